@@ -36,7 +36,7 @@ def ou_forced() -> Problem:
 
 def ou_partial_noise() -> Problem:
     """Two coupled damped oscillators (q₁, p₁, q₂, p₂), with noise on p₁ alone."""
-    matrix = tensor([[0, 1, 0, 0], [-1.5, -0.5, 0.5, 0], [0, 0, 0, 1], [0.5, 0, -1.5, -0.2]])
+    matrix = tensor([[0.0, 1, 0, 0], [-1.5, -0.5, 0.5, 0], [0, 0, 0, 1.0], [0.5, 0, -1.5, -0.2]])
     start = normal([1.0, 0.0, -1.0, 0.0], [0.25] * 4)
     return _linear("ou_partial_noise", matrix, tensor([0, 0.5, 0, 0]), start, (0.0, 1.0, 3.0))
 
