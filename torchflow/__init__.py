@@ -1,0 +1,30 @@
+"""Evolve densities and other fields as tensor trains in coordinates that move with them."""
+
+from torchflow.callbacks import Callback, Checkpointer, Snapshot
+from torchflow.equations import AdvectionDiffusionReaction, Equation, FokkerPlanck, Liouville
+from torchflow.fields import Field
+from torchflow.flows import LinearFlow
+from torchflow.solution import Solution, SolverError
+from torchflow.solver import CoordinateFlowSolver
+from torchflow.space import Grid, OpenAxis, PeriodicAxis, WalledAxis
+from torchflow.stepping import LinearMultistep
+
+__all__ = [
+    "AdvectionDiffusionReaction",
+    "Callback",
+    "Checkpointer",
+    "CoordinateFlowSolver",
+    "Equation",
+    "Field",
+    "FokkerPlanck",
+    "Grid",
+    "LinearFlow",
+    "LinearMultistep",
+    "Liouville",
+    "OpenAxis",
+    "PeriodicAxis",
+    "Snapshot",
+    "Solution",
+    "SolverError",
+    "WalledAxis",
+]

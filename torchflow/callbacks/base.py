@@ -1,0 +1,71 @@
+"""Observers of a run, and what they are shown."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+from torchflow.fields import Field
+from torchflow.fields.storage import Record
+from torchflow.solution import Stats
+
+
+class Observed(Protocol):
+    """One instant of a run."""
+
+    def field(self) -> Field: ...
+    def stats(self) -> Stats: ...
+    def normal_norm(self) -> float: ...
+    def record(self) -> Record: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The run after `step` steps. The dearer parts are computed only when asked for."""
+
+    step: int
+    t: float
+    dt: float  # the step just taken; 0 at the start
+    times: tuple[float, ...]  # all the output times
+    is_output: bool
+    wall_time: float  # seconds in the solver so far, without the callbacks'
+    _observed: Observed
+
+    @cached_property
+    def field(self) -> Field:
+        """The solution now, truncated as an output is, and detached."""
+        return self._observed.field()
+
+    @property
+    def stats(self) -> Stats:
+        return self._observed.stats()
+
+    @cached_property
+    def normal_norm(self) -> float:
+        """‖the part of v_t normal to the manifold‖ / ‖v‖: how hard the rank is being pushed."""
+        return self._observed.normal_norm()
+
+
+class Callback:
+    """Override any of the three. `on_finish` runs however the run ends."""
+
+    def on_start(self, snapshot: Snapshot) -> None:
+        """Before the first step."""
+
+    def on_step(self, snapshot: Snapshot) -> None:
+        """After each accepted step."""
+
+    def on_finish(self, snapshot: Snapshot) -> None:
+        """With the last sound state."""
+
+
+class EachStep(Callback):
+    """A plain function as a callback."""
+
+    def __init__(self, function: Callable[[Snapshot], object]) -> None:
+        self._function = function
+
+    def on_step(self, snapshot: Snapshot) -> None:
+        self._function(snapshot)

@@ -1,0 +1,141 @@
+"""Call a user's function safely, at the working precision."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_CASTS = {"float", "double", "half"}
+_WRITES = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"}
+
+
+class _Promotion(TorchFunctionMode):
+    """Runs every torch call in one dtype.
+
+    A float32 network then becomes an exact float64 function. Casting its input down instead
+    would add noise of 1e-7, which has full rank and no spectral decay.
+    """
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.dtype = dtype
+        self.acted = False
+
+    def _cast(self, item: Any) -> Any:
+        if isinstance(item, Tensor):
+            if item.is_floating_point() and item.dtype != self.dtype:
+                self.acted = True
+                item = item.to(self.dtype)
+            if item.is_inference() and not torch.is_inference_mode_enabled():
+                self.acted = True
+                item = item.clone()
+        elif isinstance(item, torch.dtype) and item.is_floating_point and item != self.dtype:
+            self.acted = True
+            return self.dtype
+        elif type(item) in (list, tuple):
+            return type(item)(map(self._cast, item))
+        return item
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in ("__get__", "__set__"):
+            return func(*args, **(kwargs or {}))
+        if name in _CASTS:
+            self.acted = True
+            return args[0].to(self.dtype)
+        kept = int(name in _WRITES or (name.endswith("_") and not name.endswith("__")))
+        options = {k: v if k == "out" else self._cast(v) for k, v in (kwargs or {}).items()}
+        result = func(*args[:kept], *self._cast(tuple(args[kept:])), **options)
+        return result if kept or not isinstance(result, Tensor) else self._cast(result)
+
+
+def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` as under no_grad when in inference mode: divergences need autograd."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not torch.is_inference_mode_enabled():
+            return function(*args, **kwargs)
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
+    """Numbers, nested lists, arrays or tensors, as `like`'s dtype. Gradients are kept."""
+    if isinstance(value, (list, tuple)) and holds_tensor(value):
+        parts = [as_tensor(item, name, like) for item in value]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"{name} is ragged: got shapes {[tuple(p.shape) for p in parts]}")
+        return torch.stack(parts)
+    if not isinstance(value, Tensor):
+        try:
+            array = np.array(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must be numbers or a tensor, got {type(value).__name__}")
+        value = torch.from_numpy(array)
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}")
+    return value.to(like)
+
+
+def holds_tensor(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(map(holds_tensor, value))
+    return isinstance(value, Tensor)
+
+
+def check_signature(function: Callable[..., Any], name: str, arguments: tuple[str, ...]) -> None:
+    """Refuse a callable that cannot take `arguments`, or that names them in another order."""
+    expected = f"({', '.join(arguments)})"
+    if not callable(function):
+        raise TypeError(f"{name} must be a callable {expected}, got {type(function).__name__}")
+    target = function.forward if isinstance(function, torch.nn.Module) else function
+    try:
+        signature = inspect.signature(target)
+    except (TypeError, ValueError):
+        return
+    names = [parameter for parameter in signature.parameters][: len(arguments)]
+    came = f"({', '.join(signature.parameters)})"
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{name} must take {expected}, but it takes {came}") from None
+    if arguments[0] == "t" and "t" in names[1:]:
+        raise TypeError(f"{name} must take {expected}, time first, but it takes {came}")
+
+
+class UserFunction:
+    """A user's callable. It gets copies of its tensors, and gives a tensor of their dtype."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self.function = function
+        self.name = name
+        self._plain = False
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        like = arguments[-1]
+        if self._plain:
+            try:
+                result = self.function(*(argument.clone() for argument in arguments))
+                if getattr(result, "dtype", None) == like.dtype:
+                    return result
+            except RuntimeError:
+                pass  # A branch not seen before may mix dtypes; a real fault recurs below.
+        copies = [argument.clone() for argument in arguments]
+        with _Promotion(like.dtype) as promotion:
+            result = self.function(*copies)
+        self._plain = isinstance(result, Tensor) and not promotion.acted
+        return as_tensor(result, f"the result of {self.name}", like)

@@ -1,0 +1,126 @@
+"""Try an equation's coefficients before any stepping, and learn their form."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchflow.calculus import not_differentiable, pull, tracked
+from torchflow.equations.diffusion import as_matrices, indefinite
+from torchflow.equations.model import Model
+from torchflow.errors import Breakdown
+from torchflow.randomness import Randomness
+
+
+def _agree(first: Tensor, second: Tensor, share: float) -> Tensor:
+    """Which rows of two [N, m] agree, to a `share` of each column's size."""
+    first, second = first.nan_to_num(0, 0, 0), second.nan_to_num(0, 0, 0)
+    return ((first - second).abs() <= share * first.abs().amax(0)).all(1)
+
+
+def _reads_time(model: Model, t: Tensor, x: Tensor) -> bool:
+    """Pass a time that notes every use, and that is NaN for the uses it cannot see."""
+    uses: list[str] = []
+
+    class Watched(Tensor):
+        @classmethod
+        def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            uses.append(getattr(func, "__name__", ""))
+            return super().__torch_function__(func, types, args, kwargs)
+
+    plain = model.coefficients(t, x)
+    try:
+        watched = model.coefficients((t * math.nan).as_subclass(Watched), x)
+    except Exception:  # whatever failed on NaN was using the time
+        return True
+    same = all(_agree(plain[name], watched[name], 0.0).all() for name in plain)
+    return not same or not set(uses) <= {"clone"}
+
+
+def _check_derivative(model: Model, name: str, t: Tensor, x: Tensor) -> None:
+    """Compare autograd with differences, since a detached term would pass as a constant."""
+    random, eps = Randomness(), torch.finfo(x.dtype).eps
+    step = eps ** (1 / 3) * x.std(0) * random.normal(x, *x.shape)
+    try:
+        with torch.enable_grad():
+            point = tracked(x)
+            values = model.coefficients(t, point)[name]
+            sizes = values.detach().nan_to_num(0, 0, 0).abs().amax(0)
+            weights = random.normal(x, *values.shape) / torch.where(sizes > 0, sizes, 1.0)
+            exact = (pull(values, point, weights, False) * step).sum(1)
+    except RuntimeError as error:
+        raise not_differentiable(name) from error
+    ahead, behind = (model.coefficients(t, x + sign * step)[name] for sign in (1, -1))
+    measured = ((ahead - behind) * weights).sum(1) / 2
+    noise = 100 * eps * (1 + (x.abs().amax(0) / x.std(0)).max())
+    wrong = (exact - measured).abs() > 10 * eps ** (1 / 3) * measured.abs().nanmedian() + noise
+    if wrong.float().mean() > 0.2:
+        raise not_differentiable(name)
+
+
+def _check_diffusion(model: Model, t: Tensor, x: Tensor, backward: bool) -> None:
+    assert model.diffusion is not None
+    name, values = model.diffusion.name, model.diffusion(t, x)
+    matrices = as_matrices(values[:16], x.shape[1]).nan_to_num(0, 0, 0)
+    sizes = matrices.diagonal(dim1=1, dim2=2).abs().sqrt()
+    if ((matrices - matrices.mT).abs() > 1e-5 * sizes[:, :, None] * sizes[:, None]).any():
+        raise ValueError(f"{name} must be symmetric (D = ½ g gᵀ, not g), got {matrices[0].tolist()}")
+    if (bad := indefinite(matrices)).any():
+        raise ValueError(f"{name} must be positive semidefinite, got {matrices[bad][0].tolist()}")
+    if backward and matrices.any():
+        raise ValueError(f"t must increase: backward time is ill-posed with a non-zero {name}")
+
+
+def examine(model: Model, times: Sequence[float], x: Tensor) -> bool:
+    """Check the coefficients at points x where the field lives, and set `model.autonomous`.
+
+    Returns whether they carry a gradient at any time.
+    """
+    t = x.new_tensor(times[0])
+    try:
+        first = model.coefficients(t, x)
+    except (RuntimeError, IndexError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"a coefficient (drift, diffusion or reaction) failed when called as f(t, x), with a "
+            f"0-d tensor t and x of shape {list(x.shape)} from a field of dimension {x.shape[1]}: "
+            f"{error}"
+        ) from error
+    except ValueError as error:
+        if isinstance(error, Breakdown) or " must " in str(error):
+            raise
+        raise ValueError(
+            f"a coefficient failed when called as f(t, x) with x of shape {list(x.shape)}: {error}"
+        ) from error
+    with torch.no_grad():
+        for name, part in model.coefficients(t, x[1:]).items():
+            if not _agree(first[name][1:], part, torch.finfo(x.dtype).eps ** 0.5).all():
+                raise ValueError(
+                    f"{name} must treat each point alone and give the same answer twice, but it "
+                    "depends on the batch or on chance (put dropout and batch norm in eval mode)"
+                )
+        model.autonomous = not _reads_time(model, t, x)
+        if model.diffusion is not None:
+            _check_diffusion(model, t, x, times[-1] < times[0])
+            if callable(model.diffusion.given):
+                _check_derivative(model, model.diffusion.name, t, x)
+        if model.drift is not None and model.density:
+            _check_derivative(model, model.drift.name, t, x)
+        if model.drift is not None:
+            model.drift.note_form(t, x)
+    later = [] if model.autonomous else times[1:]
+    everything = [first, *(model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1]) for time in later)]
+    return any(part.requires_grad for found in everything for part in found.values())
+
+
+def repeats(model: Model, t: float, x: Tensor, other: Tensor, share: float) -> bool:
+    """Whether every coefficient takes the same values at two sets of points."""
+    with torch.no_grad():
+        now = x.new_tensor(t)
+        first = model.coefficients(now, torch.cat([x, other]))
+        for values in first.values():
+            here, there = values.nan_to_num().chunk(2)
+            if ((here - there).abs() > share * values.nan_to_num().abs().amax(0)).any():
+                return False
+    return True

@@ -1,0 +1,80 @@
+"""Hold a coefficient on a module, whether it is a constant, a parameter or a callable."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchflow.calculus import VectorField
+from torchflow.calling import as_tensor, check_signature
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, (list, tuple)):
+        for item in value:
+            yield from _tensors(item)
+
+
+def register(module: nn.Module, name: str, value: Any) -> None:
+    """Set `module.name` so that `.to()`, `.parameters()` and gradients all reach it."""
+    if callable(value):
+        check_signature(value, name, ("t", "x"))
+    if value is None or callable(value) or isinstance(value, nn.Parameter):
+        setattr(module, name, value)
+        return
+    device = next((tensor.device for tensor in _tensors(value)), "cpu")
+    constant = as_tensor(value, name, torch.empty(0, dtype=torch.float64, device=device))
+    if not constant.isfinite().all():
+        raise ValueError(f"{name} must be finite, got {constant.tolist()}")
+    if not any(tensor.requires_grad for tensor in _tensors(value)):
+        module.register_buffer(name, constant.clone())
+        return
+    # Converted at each use, so that it follows the optimiser.
+    setattr(module, name, value)
+    parameters = [tensor for tensor in _tensors(value) if isinstance(tensor, nn.Parameter)]
+    setattr(module, f"{name}_parameters", nn.ParameterList(parameters))
+
+
+def vector_field(value: Any, name: str, like: Tensor, frozen: bool = False) -> VectorField:
+    """A callable, a matrix A for A x, or a constant vector. `frozen` copies the parameters."""
+    d = len(like)
+    if isinstance(value, nn.Module) and frozen:
+        named = [*value.named_parameters(), *value.named_buffers()]
+        state = {key: tensor.clone() for key, tensor in named}
+        return VectorField(lambda t, x: torch.func.functional_call(value, state, (t, x)), name)
+    if callable(value):
+        return VectorField(value, name)
+    if frozen:
+        value = as_tensor(value, name, like).clone()
+    shape = as_tensor(value, name, like).shape
+    if shape not in ((), (d,), (d, d)):
+        raise ValueError(
+            f"{name} must be a callable, a matrix [{d}, {d}] or a vector [{d}] for a field of "
+            f"dimension {d}, got shape {list(shape)}"
+        )
+    if len(shape) == 2:
+        return VectorField(lambda t, x: x @ as_tensor(value, name, x).T, name)
+    return VectorField(lambda t, x: as_tensor(value, name, x), name)
+
+
+def is_zero(value: Any, like: Tensor) -> bool:
+    """Whether a coefficient is absent, or a constant zero that no gradient is wanted for."""
+    if value is None or callable(value):
+        return value is None
+    constant = as_tensor(value, "coefficient", like)
+    return not (constant.any() or (constant.requires_grad and torch.is_grad_enabled()))
+
+
+def per_point(call: Callable[..., Tensor], name: str) -> Callable[..., Tensor]:
+    """`call` with its result checked to be [N], or one number, for x [N, d] in second place."""
+
+    def checked(*arguments: Tensor) -> Tensor:
+        values, count = call(*arguments), len(arguments[1])
+        if values.shape not in ((), (count,), (count, 1)):
+            raise ValueError(f"{name} must give [N] = [{count}], got {list(values.shape)}")
+        return values.reshape(-1).expand(count)
+
+    return checked

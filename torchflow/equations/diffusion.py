@@ -1,0 +1,129 @@
+"""A diffusion tensor in any of its shapes, as Σ_m weights_m(x) · B_m."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchflow.calculus import not_differentiable, own_derivatives, pull, tracked
+from torchflow.calling import UserFunction, as_tensor
+from torchflow.tensor.dither import leaves
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    matrices: Tensor  # [M, d, d]
+    weights: Tensor | None = None  # [M, N]
+    slope: Tensor | None = None  # Σ_i ∂_i D_ij as [N, d]
+    bend: Tensor | None = None  # Σ_ij ∂_i ∂_j D_ij as [N]
+    indefinite: Tensor | None = None
+
+
+def symmetric_basis(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """B [M, d, d] with D = Σ_m D[i_m, j_m] B_m for any symmetric D, and the indices i, j."""
+    d = len(like)
+    i, j = torch.triu_indices(d, d, device=like.device)
+    basis, m = like.new_zeros(len(i), d, d), torch.arange(len(i), device=like.device)
+    basis[m, i, j] = basis[m, j, i] = 1
+    return basis, i, j
+
+
+def as_matrices(values: Tensor, d: int) -> Tensor:
+    """Scalars [N], diagonals [N, d] or matrices, as [N, d, d]."""
+    if values.ndim == 3:
+        return values
+    return torch.diag_embed(values.reshape(len(values), -1).expand(-1, d))
+
+
+def indefinite(matrices: Tensor) -> Tensor:
+    """Which of [N, d, d] have a negative direction beyond rounding, whatever the axes' units."""
+    sizes = matrices.diagonal(dim1=1, dim2=2).abs().sqrt().clamp_min(1e-30)
+    scaled = matrices / sizes[:, :, None] / sizes[:, None]
+    margin = torch.diag(torch.full_like(sizes[0], 1e-5))
+    return torch.linalg.cholesky_ex(scaled + margin).info > 0
+
+
+class DiffusionField:
+    """A constant (number, [d], [d, d]), or a callable that gives one or [N], [N, d], [N, d, d]."""
+
+    def __init__(self, value: Any, name: str, like: Tensor) -> None:
+        self.name, self._like = name, like
+        self.uniform = True  # until a point shows otherwise
+        self.given = value
+        self._function = UserFunction(value, name) if callable(value) else None
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        """[n], [n, d] or [n, d, d], where n is N, or 1 for a constant."""
+        count, d = x.shape
+        values = self._function(t, x) if self._function else as_tensor(self.given, self.name, x)
+        leads = (count, 1) if self._function else ()
+        if values.ndim and len(values) in leads and values.shape[1:] in ((), (1,), (d,), (d, d)):
+            return values[:, 0] if values.shape[1:] == (1,) else values
+        if values.shape in ((), (d,), (d, d)):
+            return values[None]
+        more = f", or [N], [N, {d}] or [N, {d}, {d}] with N = {count}" if self._function else ""
+        raise ValueError(
+            f"{self.name} must be a number, [{d}] or [{d}, {d}]{more} for a field of dimension "
+            f"{d}, got shape {list(values.shape)}"
+        )
+
+    def flat(self, t: Tensor, x: Tensor) -> Tensor:
+        values = self(t, x)
+        return values.reshape(len(values), -1).expand(len(x), -1)
+
+    def average(self, t: Tensor, x: Tensor) -> Tensor:
+        """The mean matrix [d, d] over the points."""
+        return as_matrices(self(t, x).mean(0, keepdim=True), x.shape[1])[0]
+
+    def _constant(self, values: Tensor, count: int, audit: bool) -> Diffusion:
+        matrices = as_matrices(values[:1], len(self._like))
+        bad = indefinite(matrices.detach()).expand(count) if audit and self._function else None
+        return Diffusion((matrices + matrices.mT) / 2, indefinite=bad)
+
+    def evaluate(self, t: Tensor, x: Tensor, second: bool, audit: bool) -> Diffusion:
+        """With its divergence, and with `second` the divergence of that."""
+        keep = torch.is_grad_enabled()
+        if self._function is None or (self.uniform and not keep):
+            values = self(t, x)
+            if len(values) == 1 or (values == values[:1]).all():
+                return self._constant(values, len(x), audit)
+            self.uniform = False
+        with torch.enable_grad():
+            x = tracked(x)
+            values = self(t, x)
+            if not (values.requires_grad and _depends(values, x)):
+                if (values != values[:1]).any():
+                    raise not_differentiable(self.name)
+                return self._constant(values if keep else values.detach(), len(x), audit)
+            result = self._varying(values, x, second, keep, audit)
+        if keep:
+            return result
+        return Diffusion(*(None if part is None else part.detach() for part in vars(result).values()))
+
+    def _varying(self, values: Tensor, x: Tensor, second: bool, keep: bool, audit: bool) -> Diffusion:
+        identity, deep, bad = torch.diag(torch.ones_like(self._like)), keep or second, None
+        if values.ndim == 3 and not keep and not (values * (1 - identity)).any():
+            values = values.diagonal(dim1=1, dim2=2)
+        if values.ndim == 1:
+            matrices, weights = identity[None], values[None]
+            slope = pull(values, x, x.new_ones(()), deep)
+        elif values.ndim == 2:
+            matrices, weights = torch.diag_embed(identity), values.T
+            slope = own_derivatives(values, x, deep)
+        else:
+            values = (values + values.mT) / 2
+            matrices, i, j = symmetric_basis(self._like)
+            weights = values[:, i, j].T
+            slope = torch.stack([own_derivatives(row, x, deep).sum(1) for row in values.unbind(1)], 1)
+            bad = indefinite(values.detach()) if audit else None
+        if audit and bad is None:
+            bad = (weights < 0).any(0)
+        if not keep and not slope.any():
+            return Diffusion(matrices, weights.contiguous(), indefinite=bad)
+        bend = own_derivatives(slope, x, keep).sum(1) if second else None
+        return Diffusion(matrices, weights.contiguous(), slope, bend, bad)
+
+
+def _depends(values: Tensor, x: Tensor) -> bool:
+    return any(leaf is x for leaf in leaves(values)) if x.is_leaf else True

@@ -1,0 +1,131 @@
+"""The built-in equations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchflow.calculus import VectorField
+from torchflow.calling import UserFunction, check_signature
+from torchflow.equations.base import Equation
+from torchflow.equations.coefficients import is_zero, per_point, register, vector_field
+from torchflow.equations.diffusion import Diffusion, DiffusionField
+from torchflow.equations.model import Model, Terms
+from torchflow.equations.sde import ItoDrift, NoiseCovariance
+from torchflow.errors import Breakdown
+
+
+class FokkerPlanck(Equation):
+    """u_t = −∇·(f u) + Σ ∂_i ∂_j (D_ij u): the density of dx = f dt + g dW, with D = ½ g gᵀ.
+
+    `drift` is a callable (t, x) → [N, d], or a matrix A for f = A x. `diffusion` is a number,
+    [d] or [d, d], or a callable that gives [N], [N, d] or [N, d, d].
+    """
+
+    def __init__(self, drift: Any, diffusion: Any) -> None:
+        super().__init__()
+        register(self, "drift", drift)
+        register(self, "diffusion", diffusion)
+
+    @classmethod
+    def from_sde(cls, sde: Any) -> FokkerPlanck:
+        """From an object with torchsde's `f`, `g`, `noise_type` and `sde_type`."""
+        return cls(ItoDrift(sde), NoiseCovariance(sde))
+
+    def _bind(self, like: Tensor) -> Model:
+        return _DensityModel(like, ("drift", self.drift), ("diffusion", self.diffusion))
+
+
+class Liouville(Equation):
+    """u_t = −∇·(f u): the density carried by x' = f."""
+
+    def __init__(self, drift: Any) -> None:
+        super().__init__()
+        register(self, "drift", drift)
+
+    def _bind(self, like: Tensor) -> Model:
+        return _DensityModel(like, ("drift", self.drift), ("diffusion", None))
+
+
+class AdvectionDiffusionReaction(Equation):
+    """u_t + w·∇u = ∇·(σ ∇u) + R, where `reaction(t, x, u)` gives R [N]."""
+
+    def __init__(
+        self,
+        velocity: Any = None,
+        diffusivity: Any = None,
+        reaction: Callable[[Tensor, Tensor, Tensor], Any] | None = None,
+    ) -> None:
+        super().__init__()
+        register(self, "velocity", velocity)
+        register(self, "diffusivity", diffusivity)
+        if reaction is not None:
+            check_signature(reaction, "reaction", ("t", "x", "u"))
+        self.reaction = reaction
+
+    def _bind(self, like: Tensor) -> Model:
+        model = _ValueModel(like, ("velocity", self.velocity), ("diffusivity", self.diffusivity))
+        if self.reaction is not None:
+            model.reaction = per_point(UserFunction(self.reaction, "reaction"), "reaction")
+        return model
+
+
+class _TransportModel(Model):
+    drift: VectorField
+
+    def __init__(self, like: Tensor, drift: tuple[str, Any], diffusion: tuple[str, Any]) -> None:
+        self._like = like
+        self._given = 0.0 if drift[1] is None else drift[1]
+        self.drift = vector_field(self._given, drift[0], like)
+        if not is_zero(diffusion[1], like):
+            self.diffusion = DiffusionField(diffusion[1], diffusion[0], like)
+
+    def frozen_drift(self) -> VectorField:
+        return vector_field(self._given, self.drift.name, self._like, frozen=True)
+
+    def _diffusion(self, t: Tensor, x: Tensor, audit: bool) -> Diffusion:
+        if self.diffusion is None:
+            return Diffusion(x.new_zeros(0, x.shape[1], x.shape[1]))
+        return self.diffusion.evaluate(t, x, self.density, audit)
+
+
+class _DensityModel(_TransportModel):
+    density = True
+
+    def terms(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
+        drift, divergence = self.drift.with_divergence(t, x)
+        noise = self._diffusion(t, x, audit)
+        return Terms(
+            noise.matrices,
+            noise.weights,
+            velocity=drift if noise.slope is None else drift - 2 * noise.slope,
+            growth=-divergence if noise.bend is None else noise.bend - divergence,
+            carried=drift if noise.slope is None else drift - noise.slope,
+            conservative=True,
+            indefinite=noise.indefinite,
+        )
+
+
+class _ValueModel(_TransportModel):
+    def terms(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
+        velocity, noise, reaction = self.drift(t, x), self._diffusion(t, x, audit), self.reaction
+        return Terms(
+            noise.matrices,
+            noise.weights,
+            velocity=velocity if noise.slope is None else velocity - noise.slope,
+            carried=velocity,
+            source=None if reaction is None else lambda u, *_: reaction(t, x, u),
+            conservative=audit and self._incompressible(t, x) and reaction is None,
+            indefinite=noise.indefinite,
+        )
+
+    def _incompressible(self, t: Tensor, x: Tensor) -> bool:
+        try:
+            velocity, divergence = self.drift.with_divergence(t, x)
+        except Breakdown:
+            return False  # this equation needs no derivative of the velocity
+        rate = (velocity.abs().amax(0) / (x.amax(0) - x.amin(0))).max()
+        return bool(divergence.abs().max() <= 1e4 * torch.finfo(x.dtype).eps * rate)

@@ -1,0 +1,5 @@
+"""A train, a grid and a frame as one function: construction, integrals, sampling, storage."""
+
+from torchflow.fields.field import Field
+
+__all__ = ["Field"]

@@ -1,0 +1,200 @@
+"""Fit a train to a black-box function: cross approximation that adapts ranks and points."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchflow.errors import Breakdown
+from torchflow.fields.expansion import Expansion, Target, log_magnitude, rescaled
+from torchflow.randomness import Randomness
+from torchflow.space import resolution
+from torchflow.space.chart import Chart
+from torchflow.space.line import Line, Lines
+from torchflow.tensor import dither
+from torchflow.tensor.cross import rebuild
+from torchflow.tensor.fibres import Fibres
+from torchflow.tensor.rounding import canonical, round_train
+from torchflow.tensor.tangent import TangentSpace, follow
+from torchflow.tensor.train import Train, add, magnitude
+
+_MAX_ROUNDS = 60
+_NUDGE = 0.3  # of the tolerance
+_NUDGE_DEPTH = 1e-3  # how finely the nudge is resolved
+_ROUGH = (
+    "A jump, a kink, a point mass or a heavy tail has no spectral expansion: smooth it (a narrow "
+    "Normal for a point), put an edge on a WalledAxis, change variables, or raise tol"
+)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What a fit may spend, and whether it may move its open lines."""
+
+    max_rank: int = 128
+    max_points: int = 1024
+    max_samples: int = 200_000_000  # coordinates, summed over all rounds
+    movable: bool = True
+    slack: float = 1.0  # a function that outruns the points passes up to this times tol
+
+
+@dataclass(frozen=True)
+class Fit:
+    expansion: Expansion
+    fibres: Fibres
+    sampled_on: Chart
+    floor: float
+    error: float  # measured on fresh points
+
+
+def sample(target: Target, chart: Chart, fibres: Fibres) -> tuple[Tensor, float]:
+    """A function of y on the fibres, as [..., N] with blocks of norm about 1, and its log scale."""
+    groups = fibres.coordinates([line.nodes for line in chart.lines])
+    parts = [target(points.T.contiguous()) for points in groups]
+    mantissa, log = (torch.cat(side, -1) for side in zip(*parts, strict=True))
+    log = log + fibres.log_weights([line.basis.roots for line in chart.lines])
+    top = float(log_magnitude((mantissa, log)).max())
+    if math.isnan(top) or top == math.inf:
+        raise Breakdown("the function gave NaN or infinity", "Make it finite on the whole grid")
+    if top == -math.inf:
+        return mantissa * 0, 0.0
+    samples = rescaled((mantissa, log), top)
+    size = float(samples.detach().norm()) / math.sqrt(chart.dimension)
+    return samples / size, top + math.log(size)
+
+
+def _stars(target: Target, chart: Chart, seeds: Tensor) -> list[Train]:
+    """For each seed, the unit train of rank 1 that copies the function along the axes."""
+    counts = [line.n for line in chart.lines]
+    points = seeds[:, None].repeat(1, sum(counts), 1)
+    for k, (line, part) in enumerate(zip(chart.lines, points.split(counts, 1), strict=True)):
+        part[:, :, k] = line.nodes
+    mantissa, log = target(points.flatten(0, 1))
+    signs = mantissa.sign().view(len(seeds), -1).split(counts, 1)
+    logs = log_magnitude((mantissa, log)).nan_to_num(-1e30, -1e30, -1e30).view(len(seeds), -1)
+    factors = []
+    for line, sign, part in zip(chart.lines, signs, logs.split(counts, 1), strict=True):
+        factor = (sign + (sign == 0)) * (part - part.amax(1, keepdim=True)).exp() * line.basis.roots
+        factors.append(factor / factor.norm(dim=1, keepdim=True))
+    return [Train([factor[s].view(1, -1, 1) for factor in factors]) for s in range(len(seeds))]
+
+
+def _improved(line: Line, profile: Tensor, target: float, effort: Effort) -> Line:
+    defect = resolution.spectral_tail(line, profile)
+    if defect <= target:
+        return line
+    if defect > 0.05 or line.basis.kind != "open":
+        # Aliased values say nothing about placement.
+        better = resolution.larger(line, 2 + (defect > 0.05))
+    else:
+        better = resolution.repaired(line, profile, target, effort.movable)
+        if defect > 100 * target and line.n >= 32:
+            better = resolution.larger(better)
+    return better if better.n <= max(effort.max_points, line.n) else line
+
+
+def _reaching(lines: Lines, missed: Tensor) -> Lines:
+    """More points on the open lines whose nodes stop short of the `missed` points [P, d]."""
+    ends = zip(lines, *(side.tolist() for side in missed.aminmax(dim=0)), strict=True)
+    return tuple(
+        resolution.larger(line, 2) if low < line.nodes[0] or high > line.nodes[-1] else line
+        for line, low, high in ends
+    )
+
+
+def _misfits(expansion: Expansion, probes: Tensor, truth: tuple[Tensor, Tensor]) -> Tensor:
+    """Errors at the probes, scaled so that their norm is the relative error."""
+    top = log_magnitude(truth).max()
+    if top == -math.inf:
+        return torch.zeros_like(truth[0])
+    values = rescaled(truth, top)
+    return (rescaled(expansion.in_frame(probes), top) - values).abs() / values.norm()
+
+
+def _unresolved(line: Line, k: int, tail: float) -> Breakdown:
+    return Breakdown(
+        f"the function is not resolved by {line.n} points on axis {k} (spectral tail {tail:.1e})",
+        _ROUGH,
+    )
+
+
+def approximate(
+    target: Target, chart: Chart, seeds: Tensor, probes: Tensor, tol: float, effort: Effort
+) -> Fit:
+    """Fit `target`, a function of the chart's y, starting at `seeds` [S, d] and checked at
+    `probes` [P, d]. Lines with a fixed count may leave an error above `tol`: see `Fit.error`."""
+    padded = any(part.requires_grad for part in target(probes[:2]))
+    eps = torch.finfo(probes.dtype).eps
+    goal = max(tol * (_NUDGE * _NUDGE_DEPTH if padded else 1), 400 * eps)
+    share = goal / math.sqrt(chart.dimension)
+    random, extra, spent, doubts = Randomness(), [3] * (chart.dimension - 1), 0, 0
+    with torch.no_grad():
+        truth = target(probes)
+        stars = _stars(target, chart, seeds)
+        guide = round_train(add(stars, [1.0] * len(stars)), 1e-3).train
+    for _ in range(_MAX_ROUNDS):
+        fibres = Fibres(TangentSpace(guide), extra, random)
+        spent += sum(fibres.sizes) * chart.dimension
+        if spent > effort.max_samples:
+            break
+        samples, log_scale = sample(target, chart, fibres)
+        if samples.requires_grad:
+            nudge = dither.response(samples, dither.leaves(samples))
+            samples = samples + max(_NUDGE * tol, 30 * goal) * math.sqrt(chart.dimension) * nudge
+        rebuilt = rebuild(fibres, samples, share / 100, check=True)
+        fitted = Train(rebuilt.cores, log_scale)
+        with torch.no_grad():
+            rounded = round_train(fitted, goal / 4, spare=1)
+            space = TangentSpace(rounded.train)
+            pairs = list(zip(chart.lines, space.profiles, strict=True))
+            lines = tuple(_improved(*pair, share / 2, effort) for pair in pairs)
+            tails = [resolution.spectral_tail(*pair) for pair in pairs]
+            starved = [shortfall > share for shortfall in rebuilt.shortfall]
+            guide, worst = rounded.train, max(range(len(tails)), key=tails.__getitem__)
+            stuck = lines[worst] == chart.lines[worst] and not lines[worst].fixed
+            if stuck and not any(starved) and tails[worst] > max(effort.slack * tol, goal):
+                raise _unresolved(lines[worst], worst, tails[worst])
+            if max(rounded.needed, default=1) > effort.max_rank:
+                raise Breakdown(
+                    f"the function needs a rank above {effort.max_rank} at tolerance {tol:.0e}",
+                    "Raise tol. " + _ROUGH,
+                )
+            if lines == chart.lines and not any(starved):
+                misfits = _misfits(Expansion(guide, chart, tol), probes, truth)
+                error = float(misfits.norm())
+                limited = any(line.fixed for line in lines) and (doubts > 2 or error < 30 * max(tails))
+                if limited or error <= 3 * max(tol, goal, max(tails)):
+                    break
+                doubts += 1
+                missed = probes[misfits.topk(min(3, len(probes))).indices]
+                lines = _reaching(lines, missed)
+                if doubts > 2 and lines == chart.lines:
+                    lines = tuple(map(resolution.larger, lines))
+                if doubts > 8:
+                    raise Breakdown(f"the fit is off by {error:.1e} at fresh points", _ROUGH)
+                stars = _stars(target, chart, missed)
+                guide = add([Train(guide.cores), *stars], [1.0] + [0.01] * len(stars))
+            ranks = rounded.train.ranks[1:-1]
+            extra = [max(4, r // 2) if s else 3 for s, r in zip(starved, ranks, strict=True)]
+            guide = canonical(chart.transfer(guide, lines))
+            chart = replace(chart, lines=lines)
+    else:
+        spent = effort.max_samples + 1
+    if spent > effort.max_samples:
+        raise Breakdown(
+            f"the fit did not settle within its budget (ranks up to {max(guide.ranks)}, points up "
+            f"to {max(line.n for line in chart.lines)})",
+            "Raise tol. " + _ROUGH,
+        )
+    with torch.no_grad():
+        lines = tuple(resolution.trimmed(*pair, share / 2, False) for pair in pairs)
+        final = round_train(chart.transfer(fitted, lines), goal / 2).train
+    train = follow(chart.transfer(fitted, lines), final)
+    expansion = Expansion(train, replace(chart, lines=lines), max(tol, error), padded)
+    return Fit(expansion, fibres, chart, share / 100, error)
+
+
+def unit_scale(values: Tensor) -> Tensor:
+    """One safe divisor for each column of `values` [N, k]."""
+    return torch.stack([magnitude(column) for column in values.T])

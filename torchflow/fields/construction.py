@@ -1,0 +1,188 @@
+"""Build an expansion from a black-box function: search, orient, fit, check."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchflow.errors import Breakdown
+from torchflow.fields import orientation
+from torchflow.fields.approximation import Effort, Fit, approximate
+from torchflow.fields.expansion import Expansion, Target, log_magnitude
+from torchflow.fields.peaks import LogFunction, Peaks, find_peaks
+from torchflow.randomness import Randomness
+from torchflow.space import resolution
+from torchflow.space.chart import Chart
+from torchflow.space.frames import Frame
+from torchflow.tensor.tangent import TangentSpace
+
+_PROBES = 384
+_SEARCH_SIZE = 1_200_000  # coordinates in one round of the blind search
+_SEARCH_ROUNDS = 24
+_COARSE = 1e-3  # a fixed grid that errs by more is refused; by less, reported
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known of a function before it is fitted, in the user's coordinates."""
+
+    peaks: Peaks | None  # None without open axes
+    seeds: Tensor
+    probes: Tensor
+
+
+def log_of(target: Target) -> LogFunction:
+    def log(x: Tensor) -> Tensor:
+        with torch.no_grad():
+            return log_magnitude(target(x)).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    return log
+
+
+def _open_axes(chart: Chart) -> list[int]:
+    return [k for k, line in enumerate(chart.lines) if line.basis.kind == "open"]
+
+
+def _inside(chart: Chart, x: Tensor, random: Randomness) -> Tensor:
+    """`x` with its bounded coordinates drawn afresh."""
+    for k, line in enumerate(chart.lines):
+        if line.basis.kind != "open":
+            x[:, k] = line.center + line.scale * line.basis.reach * (2 * random.uniform(x, len(x)) - 1)
+    return x
+
+
+def _scatter(
+    log: LogFunction, chart: Chart, center: Tensor, scale: Tensor, decades: tuple[float, float],
+    random: Randomness,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """Those of many points, at distances spread over `decades`, where the function is not nil."""
+    d = len(center)
+    count = _SEARCH_SIZE // (d + 2) if _open_axes(chart) else _SEARCH_SIZE // (8 * d + 16)
+    exponents = random.uniform(center, count, 1).repeat(1, d)
+    exponents[::4] = random.uniform(center, *exponents[::4].shape)  # axes in different units
+    distances = scale * 10 ** (decades[0] + (decades[1] - decades[0]) * exponents)
+    x = center + distances * (2 * random.uniform(center, count, d) - 1)
+    x[0] = center
+    logs = log(_inside(chart, x, random))
+    return x[logs > -math.inf], logs[logs > -math.inf]
+
+
+def search(target: Target, chart: Chart, center: Tensor, scale: Tensor, tol: float) -> Survey | None:
+    """Survey a function of which nothing is known. None if every value seen is zero."""
+    log, random, axes = log_of(target), Randomness(), _open_axes(chart)
+    pool = _scatter(log, chart, center, scale, (-5, 6), random)
+    for _ in range(_SEARCH_ROUNDS if axes else 0):
+        if len(pool[0]):
+            break
+        pool = _scatter(log, chart, center, scale, (0, 3.5), random)
+    if not len(pool[0]):
+        return None
+    if not axes:
+        return survey(target, chart, pool[0], tol)
+    top = find_peaks(log, (pool[0][pool[1].argmax()][None], pool[1].max()[None]), axes, scale, 0)
+    widths = top.shapes[0].norm(dim=1) + scale * (top.shapes[0] == 0).all(1)
+    nearby = _scatter(log, chart, top.places[0], widths, (0.3, 3), random)
+    return survey(target, chart, torch.cat([nearby[0], pool[0]]), tol, top)
+
+
+def survey(
+    target: Target, chart: Chart, points: Tensor, tol: float, known: Peaks | None = None
+) -> Survey:
+    """Survey a function from `points` [N, d], some of which lie where it does."""
+    log, random, axes = log_of(target), Randomness(), _open_axes(chart)
+    logs, depth = log(points), math.log(10 / tol)
+    points, logs = points[logs > -math.inf], logs[logs > -math.inf]
+    if not len(points):
+        raise Breakdown("the function is zero wherever it was looked at", "Check it and its grid")
+    notable = points[logs > logs.max() - depth - chart.dimension]
+    notable = notable[:: math.ceil(len(notable) / (2 * _PROBES))]
+    best = points[logs.topk(min(16, len(logs))).indices]
+    if not axes:
+        return Survey(None, best[:1], torch.cat([best, notable]))
+    spread = notable.std(0) if len(notable) > 1 else torch.ones_like(points[0])
+    hint = torch.where(spread > 0, spread, 1.0)
+    peaks = find_peaks(log, (points, logs), axes, hint, depth, known)
+    which = torch.arange(_PROBES, device=points.device) % len(peaks.places)
+    draws = random.normal(points, _PROBES, len(axes))
+    draws[_PROBES // 2 :] *= 1 + 1.5 / math.sqrt(len(axes))
+    around = torch.stack([shape @ draws.T for shape in peaks.shapes], 0).mT
+    around = peaks.places[which] + around[which, torch.arange(_PROBES, device=points.device)]
+    return Survey(peaks, peaks.places, torch.cat([around, peaks.places, best, notable]))
+
+
+def fit_in(
+    target: Target, chart: Chart, frame: Frame, found: Survey, tol: float, effort: Effort
+) -> Fit:
+    """Fit a function of x in one affine frame."""
+    if found.peaks is not None:
+        chart = orientation.covering(chart, frame, found.peaks, tol)
+    seeds, probes = frame.locate(found.seeds)[0], frame.locate(found.probes)[0]
+    return approximate(lambda y: target(frame.place(y)), chart, seeds, probes, tol, effort)
+
+
+def _frames(target: Target, chart: Chart, found: Survey, tol: float) -> list[Frame]:
+    """The frames worth a try, most promising first."""
+    own, peaks = chart.frame, found.peaks
+    if peaks is None or chart.dimension == 1 or len(_open_axes(chart)) < chart.dimension:
+        return [own]
+    log = log_of(target)
+    shape = orientation.gaussian_shape(log, peaks, found.probes[: _PROBES // 2], tol)
+    if shape is not None:
+        return [Frame.spanned(shape, peaks.places[0]) if shape.tril(-1).any() else own]
+    columns, share = orientation.product_axes(log, peaks, found.probes)
+    if share > 0.7:
+        return [own]
+    turned = Frame.spanned(columns, peaks.places[0])
+    return [turned, own] if share < 0.1 else [own, turned]
+
+
+def build(target: Target, chart: Chart, found: Survey, tol: float, effort: Effort) -> Expansion:
+    """Fit a function of x in the frame, of those that suggest themselves, of lowest rank."""
+    best: Fit | None = None
+    frames = _frames(target, chart, found, tol)
+    for frame in frames:
+        rank = max(best.expansion.trimmed().ranks) if best else effort.max_rank
+        if best and rank <= 2:
+            break
+        try:
+            fit = fit_in(target, chart, frame, found, tol, replace(effort, max_rank=rank))
+        except Breakdown:
+            if best is None and frame is frames[-1]:
+                raise
+            continue
+        if best is None or sum(fit.expansion.train.ranks) < sum(best.expansion.train.ranks):
+            best = fit
+    assert best is not None
+    _check_fixed_grid(best, tol * effort.slack)
+    return replace(best.expansion, chart=best.expansion.chart.standardized())
+
+
+def _check_fixed_grid(fit: Fit, tol: float) -> None:
+    lines = fit.expansion.chart.lines
+    if fit.error <= 10 * tol or not any(line.fixed for line in lines):
+        return
+    problem = Breakdown(
+        f"the grid's points {[line.n for line in lines]} hold the function only to a relative "
+        f"error of {fit.error:.1e}",
+        "Give more points, or leave them to be chosen; a box must hold the whole function, and "
+        "a jump or a point mass must be smoothed",
+    )
+    if fit.error > _COARSE:
+        raise problem
+    warnings.warn(str(problem), stacklevel=5)
+
+
+def with_torus(expansion: Expansion) -> Expansion:
+    """Box axes along which a resolved function does not vanish at the edges are periodic."""
+    chart = expansion.chart
+    if expansion.zero or all(line.basis.kind != "box" for line in chart.lines):
+        return expansion
+    limit = max(10 * expansion.tol, 1e-4)
+    pairs = zip(chart.lines, TangentSpace(expansion.train).profiles, strict=True)
+    lines = tuple(
+        line.of_kind("periodic") if resolution.edge(line, profile) > limit else line
+        for line, profile in pairs
+    )
+    return replace(expansion, chart=replace(chart, lines=lines))

@@ -1,0 +1,80 @@
+"""The data of a field."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchflow.space.chart import Chart
+from torchflow.tensor.rounding import round_train
+from torchflow.tensor.tangent import follow
+from torchflow.tensor.train import Train, add, log_norm
+
+# A function of points [N, d] whose values [N] come as (m, s), meaning m · exp(s).
+Target = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """A canonical train on a chart, right to about the relative L² error `tol`.
+
+    A `padded` train also holds directions below `tol`, which its derivatives need.
+    """
+
+    train: Train
+    chart: Chart
+    tol: float
+    padded: bool = False
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        y, log_factor = self.chart.frame.locate(x)
+        mantissa, log = self.chart.values(self.train, y)
+        return mantissa, log + log_factor
+
+    def in_frame(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self.chart.values(self.train, y)
+
+    @property
+    def zero(self) -> bool:
+        return not self.train.cores[0].any()
+
+    def detach(self) -> Expansion:
+        return replace(self, train=self.train.detach())
+
+    def trimmed(self) -> Train:
+        """The train at its true ranks."""
+        if not self.padded:
+            return self.train
+        return follow(self.train, round_train(self.train, self.tol).train)
+
+    def amplified(self, size: float) -> Expansion:
+        """The padding raised to the relative `size`, so that a coarser truncation keeps it."""
+        if not self.padded or size <= 3 * self.tol:
+            return self
+        core = round_train(self.train, self.tol).train
+        padding = add([self.train.detach(), core], [1.0, -1.0])
+        share = math.exp(log_norm(padding) - core.log_scale)
+        if share < 1e3 * core.eps:
+            return self
+        factor = size / share
+        raised = round_train(add([core, padding], [1.0, factor]), 16 * factor * core.eps).train
+        return replace(self, train=follow(self.train, raised), tol=size)
+
+
+def log_magnitude(values: tuple[Tensor, Tensor]) -> Tensor:
+    """log |m · exp(s)|, detached."""
+    return (values[0].abs().log() + values[1]).detach()
+
+
+def rescaled(values: tuple[Tensor, Tensor], log_scale: Tensor | float) -> Tensor:
+    """m · exp(s − log_scale), with no overflow where m is tiny or zero."""
+    mantissa, log = values
+    size = mantissa.detach().abs()
+    nil = size < torch.finfo(size.dtype).tiny ** 0.9
+    size = torch.where(nil, 1.0, size)
+    exponent = log + size.log() - log_scale
+    return mantissa / size * torch.where(nil, exponent.clamp_max(0), exponent).exp()

@@ -1,0 +1,257 @@
+"""The public field."""
+
+from __future__ import annotations
+
+import math
+import operator
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchflow.calculus import VectorField
+from torchflow.calling import UserFunction, check_signature, ordinary_tensors
+from torchflow.fields import integrals, marginal, refitting, reframing, sources, storage
+from torchflow.fields.approximation import Effort
+from torchflow.fields.distribution import FieldDistribution
+from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.space.characteristic import CharacteristicFrame
+from torchflow.space.frames import Frame, as_points
+from torchflow.space.grid import Grid, grid_of
+from torchflow.tensor.train import Train
+
+
+class Field:
+    """A function of d variables, held as a tensor train in its own frame.
+
+    Make one with `from_distribution`, `from_function`, `from_tntorch` or `load`. No method
+    changes a field.
+    """
+
+    def __init__(self, expansion: Expansion) -> None:
+        if not isinstance(expansion, Expansion):
+            raise TypeError("make a Field with from_distribution, from_function or from_tntorch")
+        self._expansion = expansion
+
+    @classmethod
+    @ordinary_tensors
+    def from_distribution(
+        cls, distribution: Distribution, grid: Grid | None = None, *, tol: float | None = None
+    ) -> Field:
+        """The density of a distribution over vectors, or over scalars for d = 1.
+
+        `tol` is the relative L² error. None aims at 1e-8 and settles for 1e-6.
+        """
+        return cls(sources.from_distribution(distribution, grid, tol))
+
+    @classmethod
+    @ordinary_tensors
+    def from_function(
+        cls,
+        function: Callable[[Tensor], Any],
+        grid: Grid | None = None,
+        *,
+        center: Any = None,
+        scale: Any = None,
+        tol: float | None = None,
+        device: torch.device | str | None = None,
+    ) -> Field:
+        """Fit `function`, which maps [N, d] to [N].
+
+        On open axes `center` and `scale` (one number, or d) say where to start looking.
+        """
+        return cls(sources.from_function(function, grid, center, scale, tol, device))
+
+    @classmethod
+    @ordinary_tensors
+    def from_tntorch(cls, tensor: Any, grid: Grid) -> Field:
+        """From a `tntorch.Tensor` of the values at the grid's nodes."""
+        return cls(sources.from_tntorch(tensor, grid))
+
+    def to_tntorch(self) -> Any:
+        """The values at the nodes of `self.grid`, as a `tntorch.Tensor`."""
+        import tntorch
+
+        return tntorch.Tensor(self.cores)
+
+    @ordinary_tensors
+    def __call__(self, x: Any) -> Tensor:
+        """Values [...] at points [..., d] in the user's coordinates."""
+        chart = self._expansion.chart
+        x = as_points(x, "x", chart.like, chart.dimension)
+        return rescaled(self._expansion(x.reshape(-1, chart.dimension)), 0.0).view(x.shape[:-1])
+
+    def __repr__(self) -> str:
+        chart = self._expansion.chart
+        points = [line.n for line in chart.lines]
+        return (
+            f"Field(d={chart.dimension}, ranks={_brief(self.ranks)}, points={_brief(points)}, "
+            f"frame={chart.frame.kind}, dtype={self.dtype}, device={self.device})"
+        )
+
+    @cached_property
+    def ranks(self) -> list[int]:
+        """The d + 1 ranks, with 1 at both ends."""
+        return self._expansion.detach().trimmed().ranks
+
+    @property
+    def cores(self) -> list[Tensor]:
+        """The tensors [r, n, r'] whose product is the value at the nodes."""
+        train, lines = self._expansion.trimmed(), self._expansion.chart.lines
+        share = math.exp(train.log_scale / len(lines))
+        pairs = zip(train.cores, lines, strict=True)
+        return [core * (share / line.basis.roots[:, None]) for core, line in pairs]
+
+    @property
+    def frame(self) -> Frame:
+        return self._expansion.chart.frame
+
+    @property
+    def grid(self) -> Grid:
+        return grid_of(self._expansion.chart)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._expansion.chart.like.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._expansion.chart.like.device
+
+    @ordinary_tensors
+    def integral(self) -> Tensor:
+        """∫ u dx."""
+        return integrals.integral(self._expansion)
+
+    @ordinary_tensors
+    def norm(self) -> Tensor:
+        """(∫ u² dx)^½."""
+        return integrals.norm(self._expansion)
+
+    @ordinary_tensors
+    def mean(self) -> Tensor:
+        """∫ x u dx / ∫ u dx, as [d]."""
+        return integrals.mean(self._expansion)
+
+    @ordinary_tensors
+    def covariance(self) -> Tensor:
+        """The second central moments [d, d] of the normalised field."""
+        return integrals.covariance(self._expansion)
+
+    @ordinary_tensors
+    def expectation(self, g: Callable[[Tensor], Any]) -> Tensor:
+        """∫ g u dx / ∫ u dx, for g from [N, d] to [N] or [N, k]."""
+        check_signature(g, "g", ("x",))
+        call, shapes = UserFunction(g, "g"), []
+
+        def integrand(x: Tensor) -> Tensor:
+            values = call(x)
+            values = values if values.ndim else values.expand(len(x))
+            if len(values) != len(x):
+                raise ValueError(
+                    f"g must map [N, d] = {list(x.shape)} to [N] or [N, k], got {list(values.shape)}"
+                )
+            shapes.append(values.shape[1:])
+            return values.reshape(len(x), -1)
+
+        return integrals.expectation(self._expansion, integrand).view(shapes[0])
+
+    @ordinary_tensors
+    def marginal(self, axes: int | Iterable[int]) -> Field:
+        """The integral over all the user's axes but `axes`, which keep the order given."""
+        expansion, chart = self._expansion, self._expansion.chart
+        d = chart.dimension
+        try:
+            given = axes.tolist() if hasattr(axes, "tolist") else axes
+            kept = list(map(operator.index, given if isinstance(given, Iterable) else [given]))
+        except TypeError:
+            raise TypeError(f"axes must be integers, got {axes!r}") from None
+        if not kept or not all(-d <= k < d for k in kept) or len({k % d for k in kept}) < len(kept):
+            raise ValueError(f"axes must be distinct, at least one, and below {d}, got {kept}")
+        boxed = not chart.frame.diagonal and any(ln.basis.kind == "box" for ln in chart.lines)
+        if boxed or not chart.frame.affine:
+            expansion = refitting.flattened(expansion, Effort(slack=10))
+        return Field(marginal.marginal(expansion, [k % d for k in kept]))
+
+    @ordinary_tensors
+    def multiply(self, g: Callable[[Tensor], Any]) -> Field:
+        """The product with g, from [N, d] to [N]. With `normalize` this is a Bayes update."""
+        return Field(refitting.multiply(self._expansion, sources.pointwise(g, "g")))
+
+    @ordinary_tensors
+    def normalize(self) -> Field:
+        """The field divided by its integral."""
+        mass, log = integrals.total_mass(self._expansion)
+        size = float(mass.detach().abs())
+        train = self._expansion.train.times(size / mass).scaled(-log - math.log(size))
+        return Field(replace(self._expansion, train=train))
+
+    @ordinary_tensors
+    def reframe(self) -> Field:
+        """The same function in an affine frame that lowers its rank, if one is found.
+
+        A field in a characteristic frame always moves to an affine one, which needs no drift.
+        """
+        expansion, effort = self._expansion, Effort(slack=10)
+        if isinstance(self.frame, CharacteristicFrame):
+            expansion = refitting.flattened(expansion, effort)
+        chart = expansion.chart
+        if chart.frame.affine and all(line.free for line in chart.lines):
+            frame = reframing.better_frame(expansion, expansion.tol, descend=True)
+            if frame is not None:
+                expansion = refitting.in_frame(expansion, frame, expansion.tol, effort)
+        return Field(expansion)
+
+    @ordinary_tensors
+    def to_distribution(self) -> Distribution:
+        """The normalised field, with `log_prob`, `sample`, `mean` and `variance`."""
+        return FieldDistribution(self._expansion)
+
+    @ordinary_tensors
+    def to(self, *args: Any, **kwargs: Any) -> Field:
+        """On another device or in another dtype, with the arguments of `Tensor.to`."""
+        expansion = self._expansion
+        like = expansion.chart.like.to(*args, **kwargs)
+        if like.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, got {like.dtype}")
+        tol = max(expansion.tol, 10 * torch.finfo(like.dtype).eps)
+        train: Train = expansion.train.to(like)
+        return Field(replace(expansion, train=train, chart=expansion.chart.to(like), tol=tol))
+
+    def detach(self) -> Field:
+        """The same values, cut off from the graph."""
+        return Field(self._expansion.detach())
+
+    def save(self, path: str | os.PathLike[str], *, without_drift: bool = False) -> None:
+        """Write the field, atomically.
+
+        A file cannot hold the drift that a characteristic frame follows. `without_drift=True`
+        accepts that, and `load` must then be given the drift.
+        """
+        if isinstance(self.frame, CharacteristicFrame) and not without_drift:
+            raise ValueError(
+                "this field's frame follows the drift, which a file cannot hold. Save "
+                "u.reframe(), which needs no drift, or use u.save(path, without_drift=True) and "
+                "Field.load(path, drift=f)"
+            )
+        storage.write(path, "field", storage.encode(self._expansion))
+
+    @classmethod
+    @ordinary_tensors
+    def load(
+        cls, path: str | os.PathLike[str], *, drift: Callable[[Tensor, Tensor], Any] | None = None
+    ) -> Field:
+        """Read a saved field, on the CPU. No code in the file is run."""
+        field = None if drift is None else VectorField(drift, "drift")
+        return cls(storage.read(path, "field", lambda record: storage.decode(record, field)))
+
+
+def _brief(numbers: list[int]) -> str:
+    if len(numbers) <= 12:
+        return str(numbers)
+    return f"[{', '.join(map(str, numbers[:4]))}, ..., up to {max(numbers)}]"

@@ -1,0 +1,186 @@
+"""Integrals of an expansion over the user's coordinates."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchflow.errors import Breakdown
+from torchflow.fields.approximation import Effort, approximate, sample, unit_scale
+from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.sampling import landmarks, quantiles
+from torchflow.randomness import Randomness
+from torchflow.space.characteristic import CharacteristicFrame
+from torchflow.tensor.cross import rebuild
+from torchflow.tensor.train import Train, inner, magnitude
+
+Integrand = Callable[[Tensor], Tensor]  # x [N, d] → [N, k]
+SAMPLED_TOL = 1e-3  # of the integrand's spread: what quasi-Monte Carlo must reach
+_REPLICATES = 8
+
+
+def expand(mantissa: Tensor, log: float) -> Tensor:
+    """m · exp(s), where exp(s) alone may be out of range."""
+    return rescaled((mantissa, mantissa.new_tensor(log)), 0.0)
+
+
+def integral(expansion: Expansion) -> Tensor:
+    return expand(*expansion.chart.mass(expansion.train))
+
+
+def total_mass(expansion: Expansion) -> tuple[Tensor, float]:
+    """The integral as (m, s), refused if it is zero as far as the tolerance can tell."""
+    mantissa, log = expansion.chart.mass(expansion.train)
+    relative = log - expansion.train.log_scale - expansion.chart.log_volume
+    if not mantissa or relative < math.log(expansion.tol):
+        raise ValueError("the field's integral is zero, so it cannot be divided by")
+    return mantissa, log
+
+
+def norm(expansion: Expansion) -> Tensor:
+    chart, train = expansion.chart, expansion.train
+    if expansion.zero:
+        return chart.like.new_zeros(())
+    if isinstance(chart.frame, CharacteristicFrame):
+        values, log = integrate(expansion, lambda x: rescaled(expansion(x), train.log_scale)[:, None])
+        return expand(values[0].sqrt(), (log + train.log_scale) / 2)
+    mantissa, log = inner(train, train)
+    return expand(mantissa.sqrt(), (log + chart.log_volume) / 2)
+
+
+def _standard_moments(expansion: Expansion) -> tuple[Tensor, Tensor]:
+    """The mean [d] and covariance [d, d] of ξ, exactly, in one sweep each way."""
+    pairs = zip(expansion.chart.lines, expansion.train.cores, strict=True)
+    slices = [[line.basis.moment(power) @ core for power in range(3)] for line, core in pairs]
+    closings = [slices[0][0].new_ones(1)]
+    for plain, _, _ in slices[:0:-1]:
+        closing = plain @ closings[-1]
+        closings.append(closing / magnitude(closing))
+    stack, means, rows, d = closings[0][None], [], [], len(slices)
+    for (plain, first, second), closing in zip(slices, closings[::-1], strict=True):
+        total = stack[0] @ plain @ closing
+        once = stack @ first @ closing / total
+        means.append(once[0])
+        row = torch.cat([once[1:], (stack[:1] @ second @ closing / total)])
+        rows.append(torch.nn.functional.pad(row, (0, d - len(row))))
+        stack = torch.cat([stack @ plain, stack[:1] @ first])
+        stack = stack / magnitude(stack[0])
+    mean, lower = torch.stack(means), torch.stack(rows)
+    return mean, lower + lower.tril(-1).T - mean[:, None] * mean
+
+
+def frame_moments(expansion: Expansion) -> tuple[Tensor, Tensor]:
+    """The mean and covariance of y."""
+    total_mass(expansion)
+    mean, covariance = _standard_moments(expansion)
+    centers, scales = expansion.chart.placement
+    return centers + scales * mean, scales[:, None] * covariance * scales
+
+
+def mean(expansion: Expansion) -> Tensor:
+    frame = expansion.chart.frame
+    if frame.affine:
+        return frame.place(frame_moments(expansion)[0][None])[0]
+    with torch.no_grad():
+        origin = frame.place(landmarks(expansion, 64)).mean(0)
+    return origin + expectation(expansion, lambda x: x - origin)
+
+
+def covariance(expansion: Expansion) -> Tensor:
+    frame, d = expansion.chart.frame, expansion.chart.dimension
+    if frame.affine:
+        return frame.columns @ frame_moments(expansion)[1] @ frame.columns.T
+    with torch.no_grad():
+        origin = frame.place(landmarks(expansion, 64)).mean(0)
+
+    def powers(x: Tensor) -> Tensor:
+        x = x - origin
+        return torch.cat([x, (x[:, :, None] * x[:, None]).flatten(1)], 1)
+
+    first, second = expectation(expansion, powers).split([d, d * d])
+    return second.view(d, d) - first[:, None] * first
+
+
+def expectation(expansion: Expansion, integrand: Integrand) -> Tensor:
+    mass, log_mass = total_mass(expansion)
+    values, log = integrate(expansion, integrand)
+    return values / mass * math.exp(log - log_mass)
+
+
+def integrate(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
+    """∫ u g dx as (m [k], s): by cross approximation if u g is smooth and of low rank, or else
+    by quasi-Monte Carlo."""
+    try:
+        return _by_cross(expansion, integrand)
+    except Breakdown:
+        return by_sampling(expansion, integrand)
+
+
+def _by_cross(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
+    chart, probes = expansion.chart, landmarks(expansion, 256)
+    with torch.no_grad():
+        seen = integrand(chart.frame.place(probes))
+    scales = unit_scale(seen)
+    # Fibres that serve a random mixture of the components serve each of them.
+    mixture = 1 + Randomness().uniform(scales, len(scales))
+
+    def components(y: Tensor) -> tuple[Tensor, Tensor]:
+        mantissa, log = expansion.in_frame(y)
+        return (integrand(chart.frame.place(y)) / scales).T * mantissa, log
+
+    def mixed(y: Tensor) -> tuple[Tensor, Tensor]:
+        mantissa, log = components(y)
+        return mixture @ mantissa, log
+
+    moving = isinstance(chart.frame, CharacteristicFrame)
+    chart = chart.unpinned()
+    effort = Effort(
+        max_rank=2 * max(expansion.train.ranks) + 32 + len(scales),
+        max_points=max(192, 2 * max(line.n for line in chart.lines)),
+        max_samples=2_000_000 if moving else 100_000_000,
+    )
+    seeds = probes[(seen / scales).abs().sum(1).topk(2).indices]
+    tol = max(expansion.tol, 1e-8)
+    fit = approximate(mixed, chart, seeds, probes, tol, effort)
+    samples, log_scale = sample(components, fit.sampled_on, fit.fibres)
+    masses = [fit.sampled_on.mass(Train(rebuild(fit.fibres, row, fit.floor / len(samples)).cores)) for row in samples]
+    top = max(log for _, log in masses)
+    return scales * torch.stack([m * math.exp(log - top) for m, log in masses]), top + log_scale
+
+
+def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
+    """Scrambled Sobol points through the inverse CDFs, doubled until the replicates agree."""
+    chart, like = expansion.chart, expansion.chart.like
+    mass, log_mass = total_mass(expansion)
+    with torch.no_grad():
+        signs = expansion.in_frame(landmarks(expansion, 512, 1.0))[0] * mass
+    if (signs < 0).sum() > 2:
+        raise Breakdown("the integrand is too rough for a field that changes sign", "Smooth it")
+    with torch.device("cpu"):
+        engines = [torch.quasirandom.SobolEngine(chart.dimension, True, seed) for seed in range(_REPLICATES)]
+    sums, weights, drawn, count = like.new_zeros(()), like.new_zeros(()), 0, 1024
+    while True:
+        with torch.device("cpu"):
+            levels = torch.cat([engine.draw(count, dtype=torch.float64) for engine in engines])
+        y = quantiles(expansion, levels.to(like).clamp(1e-7, 1 - 1e-7))
+        values = integrand(chart.frame.place(y))
+        # Weights of 1 that carry the field's derivative.
+        mantissa = expansion.in_frame(y)[0] if expansion.train.requires_grad else torch.ones_like(y[:, 0])
+        unit = (mantissa / mantissa.detach()).view(_REPLICATES, count, 1)
+        sums = sums + (unit * values.view(_REPLICATES, count, -1)).sum(1)
+        weights, drawn = weights + unit.sum(1), drawn + count
+        estimates = (sums / weights).detach()
+        spread = values.detach().std(0) + 1e-9 * values.detach().abs().amax(0) + 1e-300
+        error = float((estimates.std(0) / spread).nan_to_num(0.0).max()) / math.sqrt(_REPLICATES)
+        if not estimates.isfinite().all():
+            raise Breakdown("the integrand is not finite where the field lives", "Check it")
+        if error <= max(expansion.tol, SAMPLED_TOL / 4) or drawn >= 1 << 16:
+            break
+        count = drawn
+    if error > max(expansion.tol, 2 * SAMPLED_TOL):
+        raise Breakdown(
+            f"the integrand is too rough: sampling reached only {error:.1e} of its spread",
+            "Smooth it, or average it over u.to_distribution().sample(...)",
+        )
+    return mass * sums.sum(0) / weights.sum(), log_mass

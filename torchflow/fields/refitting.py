@@ -1,0 +1,142 @@
+"""Fit an expansion again: in another frame, or multiplied by a function."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchflow.errors import Breakdown
+from torchflow.fields import construction
+from torchflow.fields.approximation import Effort, approximate, sample
+from torchflow.fields.expansion import Expansion, Target, log_magnitude
+from torchflow.fields.noise import log_noise
+from torchflow.fields.sampling import landmarks
+from torchflow.space.bases import get_basis
+from torchflow.space.chart import Chart
+from torchflow.space.frames import Frame
+from torchflow.space.line import Line
+from torchflow.space.resolution import LADDER
+from torchflow.randomness import Randomness
+from torchflow.tensor.cross import rebuild
+from torchflow.tensor.fibres import Fibres
+from torchflow.tensor.tangent import TangentSpace, follow
+from torchflow.tensor.train import Train
+
+_LANDMARKS = 512
+_NOISIEST = 0.03  # the share of a product that may be the first factor's noise
+
+
+def unbounded(chart: Chart) -> Chart:
+    """A chart in the user's coordinates, with open lines wherever a frame may move them."""
+    like = chart.like
+    hermite = Line(get_basis("open", 16, like.dtype, like.device))
+    lines = tuple(hermite if line.free else line for line in chart.lines)
+    return Chart(lines, Frame.identity(chart.dimension, like))
+
+
+def _spanning(chart: Chart, frame: Frame, source: Expansion, y: Tensor) -> Chart:
+    """Lines for `source`, whose landmarks lie at `y` in the new `frame`."""
+    lines, old = list(chart.lines), source.chart
+    middles, spreads = y.mean(0).tolist(), y.std(0).tolist()
+    if old.frame.affine:
+        # The image of the old lines' own ellipsoid is where their functions fit best.
+        centers, scales = old.placement
+        spans = frame.matrix @ (old.frame.columns * scales)
+        if all(line.basis.kind != "box" for line in old.lines):
+            middles = frame.locate(old.frame.place(centers[None]))[0][0].tolist()
+            spreads = (spans.norm(dim=1) / torch.linalg.inv(spans).norm(dim=0)).sqrt().tolist()
+    typical = sorted(line.n for line in old.lines)[old.dimension // 2]
+    for k, line in enumerate(lines):
+        if line.basis.kind == "open":
+            line = line if line.fixed else line.resized(next(n for n in LADDER if n >= min(max(typical, 16), 64)))
+            lines[k] = replace(line, center=middles[k], scale=spreads[k])
+    return Chart(tuple(lines), frame)
+
+
+def in_frame(
+    expansion: Expansion, frame: Frame, tol: float, effort: Effort, chart: Chart | None = None
+) -> Expansion:
+    """The same function in an affine `frame`, on `chart`'s kinds of line or on open ones."""
+    with torch.no_grad():
+        y = frame.locate(expansion.chart.frame.place(landmarks(expansion, _LANDMARKS)))[0]
+        chart = _spanning(chart or unbounded(expansion.chart), frame, expansion, y)
+    fit = approximate(lambda y: expansion(frame.place(y)), chart, y[:3], y, tol, effort)
+    return replace(fit.expansion, tol=max(expansion.tol, fit.expansion.tol))
+
+
+def with_derivative(copy: Expansion, original: Expansion) -> Train:
+    """`copy`'s train, carrying the derivative of `original`: the same function on another chart."""
+    chart = copy.chart
+    fibres = Fibres(TangentSpace(copy.train), [4] * (chart.dimension - 1), Randomness())
+    samples, log_scale = sample(lambda y: original(chart.frame.place(y)), chart, fibres)
+    return follow(Train(rebuild(fibres, samples, 1e3 * chart.eps).cores, log_scale), copy.train)
+
+
+def flattened(expansion: Expansion, effort: Effort) -> Expansion:
+    """The same function in an affine frame: the one that whitens it, or the user's own."""
+    with torch.no_grad():
+        x = expansion.chart.frame.place(landmarks(expansion, _LANDMARKS))
+    spread = x.std(0)
+    correlation = torch.atleast_2d(torch.corrcoef(x.T))
+    values, turns = torch.linalg.eigh(correlation)
+    columns = spread[:, None] * turns * values.clamp_min(1e-24).sqrt()
+    frame = Frame.spanned(columns if values[0] < 0.2 else torch.diag(spread), x.mean(0))
+    try:
+        return in_frame(expansion, frame, expansion.tol, effort)
+    except Breakdown as error:
+        raise Breakdown(
+            f"the field is too thin or too curled for an affine frame: {error.cause}",
+            "Evaluate it, or use its samples, u.to_distribution().sample(...)",
+        ) from None
+
+
+def multiply(expansion: Expansion, factor: Target) -> Expansion:
+    """The product with a function of x, in a frame and on lines that suit the product."""
+    chart, tol = expansion.chart, min(expansion.tol, 1e-6)
+    if expansion.zero:
+        return expansion
+    open_only = chart.frame.affine and all(line.basis.kind == "open" for line in chart.lines)
+    # The search runs in y, where the first factor is cheap and the lines mean something.
+    flat = Chart(chart.lines, Frame.identity(chart.dimension, chart.like))
+    frame = chart.frame
+
+    def product(y: Tensor) -> tuple[Tensor, Tensor]:
+        mantissa, log = expansion.in_frame(y)
+        return mantissa * factor(frame.place(y))[0], log
+
+    points = torch.cat([landmarks(expansion, 4 * _LANDMARKS), landmarks(expansion, 2 * _LANDMARKS, 0.1)])
+    with torch.no_grad():
+        values = factor(frame.place(points))[0]
+    if values.isnan().any():
+        raise ValueError("g gave NaN where the field lives")
+    if not values.any():
+        zero = expansion.train.detach().times(0.0)
+        return replace(expansion, train=Train(zero.cores))
+    found = construction.survey(product, flat, points, tol)
+    _check_overlap(expansion, found.seeds[:1], log_magnitude(product(found.seeds[:1])))
+    effort = Effort(slack=max(expansion.tol / tol, 10))
+    if open_only:
+        # In x, so that the user's own axes are among the frames tried.
+        def target(x: Tensor) -> tuple[Tensor, Tensor]:
+            return product(frame.locate(x)[0])
+
+        assert found.peaks is not None
+        peaks = replace(found.peaks, places=frame.place(found.peaks.places), shapes=frame.columns @ found.peaks.shapes)
+        found = construction.Survey(peaks, peaks.places, frame.place(found.probes))
+        result = construction.build(target, flat.unpinned(), found, tol, effort)
+    else:
+        fitted = construction.fit_in(product, flat.unpinned(), flat.frame, found, tol, effort).expansion
+        result = replace(fitted, chart=Chart(fitted.chart.lines, frame))
+    return replace(result, tol=max(result.tol, expansion.tol))
+
+
+def _check_overlap(expansion: Expansion, peak: Tensor, height: Tensor) -> None:
+    """Refuse a product that peaks where the first factor is mostly its own error."""
+    with torch.no_grad():
+        excess = float(log_noise(expansion, peak) - log_magnitude(expansion.in_frame(peak)))
+    if height.isfinite() and excess > math.log(_NOISIEST):
+        raise Breakdown(
+            "the product lies so far in the field's tail that the field is not known there",
+            "Solve with a lower tol, or use a wider g",
+        )

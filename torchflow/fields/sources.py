@@ -1,0 +1,223 @@
+"""Expansions from what users have: functions, distributions and tntorch tensors."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MixtureSameFamily
+
+from torchflow.calling import UserFunction, as_tensor, check_signature
+from torchflow.errors import Breakdown
+from torchflow.fields import construction
+from torchflow.fields.approximation import Effort
+from torchflow.fields.expansion import Expansion, Target
+from torchflow.space.chart import Chart
+from torchflow.space.grid import Grid, OpenAxis, chart_of
+from torchflow.tensor.rounding import canonical
+from torchflow.tensor.tangent import follow
+from torchflow.tensor.train import Train
+
+DEFAULT_TOL = 1e-8
+_DEFAULT_SLACK = 100.0  # what the default gives way to, for a function with slow tails
+_SAMPLES = 1024
+_MAX_DIMENSION = 128  # tried when a function's dimension has to be found by calling it
+
+
+def check_tol(tol: Any, dtype: torch.dtype = torch.float64) -> float:
+    if isinstance(tol, bool) or not isinstance(tol, (numbers.Real, Tensor)):
+        raise TypeError(f"tol must be a number, got {type(tol).__name__}")
+    least = 1e-13 if dtype == torch.float64 else 2e-5
+    if not least <= float(tol) < 1:
+        raise ValueError(f"tol must be at least {least:g} in {dtype} and below 1, got {tol}")
+    return float(tol)
+
+
+def _goal(tol: float | None, slack: float = 1.0) -> tuple[float, Effort]:
+    if tol is None:
+        return DEFAULT_TOL, Effort(slack=_DEFAULT_SLACK)
+    return check_tol(tol), Effort(slack=slack)
+
+
+def _chart(grid: Grid | None, dimension: int, what: str, like: Tensor) -> Chart:
+    if grid is None:
+        grid = Grid([OpenAxis()] * dimension)
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid or None, got {type(grid).__name__}")
+    if len(grid) != dimension:
+        raise ValueError(f"grid has {len(grid)} axes, but {what} has {dimension} dimensions")
+    return chart_of(grid, like)
+
+
+def pointwise(function: Callable[[Tensor], Any], name: str) -> Target:
+    """A user's scalar function of points, with its shape checked."""
+    check_signature(function, name, ("x",))
+    call = UserFunction(function, name)
+
+    def target(x: Tensor) -> tuple[Tensor, Tensor]:
+        values = call(x)
+        if values.shape not in ((), (len(x),), (len(x), 1)):
+            raise ValueError(
+                f"{name} must map [N, d] = {list(x.shape)} to [N], got {list(values.shape)}"
+            )
+        return values.reshape(-1).expand(len(x)), x.new_zeros(len(x))
+
+    return target
+
+
+def _only_dimension(target: Target, like: Tensor) -> int:
+    """The one d at which a function can be called."""
+
+    def accepts(d: int) -> bool:
+        try:
+            target(like.new_ones(_MAX_DIMENSION + 1, d))
+        except (RuntimeError, ValueError, IndexError):
+            return False
+        return True
+
+    with torch.no_grad():
+        found = [d for d in range(1, _MAX_DIMENSION + 1) if accepts(d)]
+    # One column broadcasts against any vector of constants.
+    if len(found) == 1 or (len(found) == 2 and found[0] == 1):
+        return found[-1]
+    raise ValueError(
+        "the function does not show its dimension: give grid=Grid([OpenAxis()] * d), or a "
+        "center or a scale of shape [d]"
+    )
+
+
+def from_function(
+    function: Callable[[Tensor], Any], grid: Grid | None, center: Any, scale: Any,
+    tol: float | None, device: torch.device | str | None,
+) -> Expansion:  # fmt: skip
+    target, (tol, effort) = pointwise(function, "function"), _goal(tol)
+    tensors = [center, scale, *getattr(function, "parameters", list)()]
+    device = device or next((item.device for item in tensors if isinstance(item, Tensor)), "cpu")
+    like = torch.empty(0, dtype=torch.float64, device=device)
+    center = as_tensor(0.0 if center is None else center, "center", like).detach()
+    scale = as_tensor(1.0 if scale is None else scale, "scale", like).detach()
+    lengths = [len(hint) for hint in (center, scale) if hint.ndim]
+    if isinstance(grid, Grid):
+        d = len(grid)
+    else:
+        d = lengths[0] if lengths else _only_dimension(target, like)
+    for name, hint in (("center", center), ("scale", scale)):
+        if hint.shape not in ((), (d,)) or not hint.isfinite().all():
+            raise ValueError(f"{name} must be one finite number or {d}, got {hint.tolist()}")
+    if not (scale > 0).all():
+        raise ValueError(f"scale must be positive, got {scale.tolist()}")
+    chart = _chart(grid, d, "the function", like)
+    found = construction.search(target, chart, center.expand(d), scale.expand(d), tol)
+    if found is None:
+        raise Breakdown(
+            "the function was zero, or not finite, at every point tried",
+            "Say where it lives with center= and scale=. For a zero field, multiply one by 0",
+        )
+    return construction.with_torus(construction.build(target, chart, found, tol, effort))
+
+
+def _draws(distribution: Distribution) -> Tensor:
+    """Repeatable samples, and the mean of every component of a mixture, however light."""
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices), torch.no_grad():
+        torch.default_generator.manual_seed(0)
+        draws = distribution.sample(torch.Size([_SAMPLES]))
+        if isinstance(distribution, MixtureSameFamily):
+            parts = distribution.component_distribution.sample(torch.Size([8]))
+            draws = torch.cat([draws, parts.flatten(0, 1)])
+    return draws
+
+
+def _support(distribution: Distribution) -> Any:
+    try:
+        return distribution.support
+    except NotImplementedError:
+        return None
+
+
+def _density(distribution: Distribution, valid: Tensor) -> Target:
+    support = _support(distribution)
+
+    def log_prob(x: Tensor) -> Tensor:
+        x = x.view(len(x), *distribution.event_shape)
+        if support is None:
+            return distribution.log_prob(x)
+        inside = support.check(x).reshape(len(x), -1).all(1)
+        x = torch.where(inside.view(-1, *[1] * (x.ndim - 1)), x, valid)
+        return distribution.log_prob(x).masked_fill(~inside, -math.inf)
+
+    call = UserFunction(log_prob, "log_prob")
+
+    def target(x: Tensor) -> tuple[Tensor, Tensor]:
+        logs = call(x)
+        nil = ~(logs > -math.inf)
+        return (~nil).to(x.dtype), logs.masked_fill(nil, -1e30)
+
+    return target
+
+
+def from_distribution(distribution: Distribution, grid: Grid | None, tol: float | None, slack: float = 1.0) -> Expansion:
+    if not isinstance(distribution, Distribution):
+        raise TypeError(f"distribution must be a torch Distribution, got {type(distribution).__name__}")
+    if len(distribution.event_shape) > 1 or distribution.batch_shape.numel() != 1:
+        raise ValueError(
+            "distribution must be one distribution over vectors or scalars, got batch shape "
+            f"{list(distribution.batch_shape)} and event shape {list(distribution.event_shape)}; "
+            "for independent coordinates use torch.distributions.Independent(distribution, 1)"
+        )
+    if getattr(_support(distribution), "is_discrete", False):
+        raise ValueError(f"distribution must have a density, got the discrete {distribution}")
+    tol, effort = _goal(tol, slack)
+    draws = _draws(distribution).double()
+    points = draws.reshape(len(draws), -1)
+    if not (points.std(0) > 0).all():
+        raise ValueError("distribution is a point mass at its own precision: give it some width")
+    chart = _chart(grid, points.shape[1], "the distribution", points)
+    target = _density(distribution, points[0].view(distribution.event_shape))
+    for k, line in enumerate(chart.lines):
+        if line.basis.kind != "open":
+            reach = line.scale * line.basis.reach
+            points[:, k] = points[:, k].clamp(line.center - reach, line.center + reach)
+    found = construction.survey(target, chart, points, tol)
+    expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
+    _check_mass(expansion)
+    return expansion
+
+
+def _check_mass(expansion: Expansion) -> None:
+    chart = expansion.chart
+    mass = math.exp(chart.log_mass(expansion.train))
+    problem = Breakdown(
+        f"the grid holds a mass of {mass:.6g} of the distribution, not 1",
+        "Widen the grid, or use Field.from_function(...).normalize() for the part inside it",
+    )
+    if abs(mass - 1) > max(0.02, 30 * expansion.tol * chart.dimension):
+        raise problem
+    if abs(mass - 1) > max(1e-5, 30 * expansion.tol * chart.dimension):
+        warnings.warn(str(problem), stacklevel=4)
+
+
+def from_tntorch(tensor: Any, grid: Grid) -> Expansion:
+    import tntorch
+
+    if not isinstance(tensor, tntorch.Tensor) or tensor.batch:
+        raise TypeError(f"tensor must be an unbatched tntorch.Tensor, got {type(tensor).__name__}")
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, got {type(grid).__name__}")
+    shape = list(tensor.shape)
+    cores = [core.double() for core in tensor.decompress_tucker_factors().tt().cores]
+    cores[0] = cores[0].sum(0, keepdim=True)
+    cores[-1] = cores[-1].sum(2, keepdim=True)
+    if len(shape) != len(grid):
+        raise ValueError(f"grid has {len(grid)} axes, but the tensor has shape {shape}")
+    chart = grid._chart.to(cores[0]) if grid._chart else chart_of(grid, cores[0], shape)
+    if shape != [line.n for line in chart.lines]:
+        raise ValueError(f"tensor has shape {shape}, expected {[line.n for line in chart.lines]}")
+    pairs = zip(cores, chart.lines, strict=True)
+    train = Train([core * line.basis.roots[:, None] for core, line in pairs])
+    expansion = Expansion(canonical(train), chart, DEFAULT_TOL)
+    return construction.with_torus(replace(expansion, train=follow(train, expansion.train)))

@@ -1,0 +1,143 @@
+"""Files: plain containers of tensors and numbers, with a version and a checksum."""
+
+import hashlib
+import io
+import math
+import os
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchflow.calculus import VectorField
+from torchflow.fields.expansion import Expansion
+from torchflow.space.bases import KINDS, get_basis
+from torchflow.space.characteristic import CharacteristicFrame, Trajectories
+from torchflow.space.chart import Chart
+from torchflow.space.frames import Frame, PolynomialFrame
+from torchflow.space.line import Line
+from torchflow.tensor.train import Train
+
+FORMAT = 1
+Record = dict[str, Any]
+T = TypeVar("T")
+
+
+def _digest(item: Any, state: Any) -> Any:
+    """torch.load does not notice a changed byte inside a tensor."""
+    if isinstance(item, Tensor):
+        state.update(f"{item.dtype}{list(item.shape)}".encode() + item.numpy().tobytes())
+    elif isinstance(item, dict):
+        _digest(sorted(item.items()), state)
+    elif isinstance(item, (list, tuple)):
+        for part in item:
+            _digest(part, state)
+        state.update(b"]")
+    else:
+        state.update(repr(item).encode() + b",")
+    return state
+
+
+def write(path: str | os.PathLike[str], kind: str, content: Record) -> None:
+    """Replace the file in one step, so that a kill leaves the old one or the new one."""
+    checksum = _digest(content, hashlib.sha256()).hexdigest()
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("wb") as file:
+            torch.save({"torchflow": kind, "format": FORMAT, "checksum": checksum, "content": content}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str], kind: str, decode: Callable[[Record], T]) -> T:
+    data = io.BytesIO(Path(path).read_bytes())
+    try:
+        record = torch.load(data, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged archive can fail in any way
+        raise ValueError(f"{path} is truncated, damaged or not a torchflow {kind}") from error
+    found = record.get("torchflow") if isinstance(record, dict) else None
+    if not isinstance(found, str) or found != kind:
+        what = f"a torchflow {found}" if isinstance(found, str) else "a foreign file"
+        raise ValueError(f"{path} is {what}, not a torchflow {kind}")
+    version = record.get("format")
+    if isinstance(version, int) and version > FORMAT:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this release's {FORMAT}: "
+            "upgrade torchflow"
+        )
+    try:
+        if version != FORMAT or _digest(record["content"], hashlib.sha256()).hexdigest() != record["checksum"]:
+            raise ValueError(f"{path} is damaged: its checksum or its format version is wrong")
+        return decode(record["content"])
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}") from error
+
+
+def _stored(tensor: Tensor) -> Tensor:
+    return tensor.detach().cpu().clone()
+
+
+def encode_train(train: Train) -> Record:
+    return {"cores": [_stored(core) for core in train.cores], "log_scale": float(train.log_scale)}
+
+
+def decode_train(record: Record) -> Train:
+    train = Train(list(record["cores"]), record["log_scale"])
+    linked = [core.shape[0] for core in train.cores] == train.ranks[:-1] and train.ranks[-1] == 1
+    if not (linked and math.isfinite(train.log_scale)):
+        raise TypeError("the cores do not form a train")
+    return train
+
+
+def encode_frame(frame: Frame) -> Record:
+    if isinstance(frame, CharacteristicFrame):
+        paths = frame.paths
+        tensors = map(_stored, (paths.accuracy, paths.spread, paths.middle, frame.mark))
+        named = dict(zip(("accuracy", "spread", "middle", "mark"), tensors, strict=True))
+        return {"base": encode_frame(frame.base), "times": list(paths.times), **named}
+    record = {"matrix": _stored(frame.matrix), "offset": _stored(frame.offset)}
+    return record | {"bends": _stored(frame.bends)} if isinstance(frame, PolynomialFrame) else record
+
+
+def decode_frame(record: Record, drift: VectorField | None) -> Frame:
+    if "bends" in record:
+        return PolynomialFrame(record["matrix"], record["offset"], record["bends"])
+    if "base" not in record:
+        return Frame(record["matrix"], record["offset"])
+    if drift is None:
+        raise ValueError("this field's frame follows a drift: give it, as Field.load(path, drift=f)")
+    paths = Trajectories(drift, tuple(record["times"]), record["accuracy"], record["spread"], record["middle"])
+    return CharacteristicFrame(decode_frame(record["base"], drift), paths, record["mark"])
+
+
+def encode(expansion: Expansion) -> Record:
+    lines = [
+        {"kind": ln.basis.kind, "center": float(ln.center), "scale": float(ln.scale), "fixed": ln.fixed}
+        for ln in expansion.chart.lines
+    ]
+    return {
+        "train": encode_train(expansion.train),
+        "lines": lines,
+        "frame": encode_frame(expansion.chart.frame),
+        "tol": float(expansion.tol),
+        "padded": expansion.padded,
+    }
+
+
+def decode(record: Record, drift: VectorField | None = None) -> Expansion:
+    train, lines = decode_train(record["train"]), []
+    for line, core in zip(record["lines"], train.cores, strict=True):
+        if line["kind"] not in KINDS:
+            raise KeyError(line["kind"])
+        basis = get_basis(line["kind"], core.shape[1], core.dtype, core.device)
+        lines.append(Line(basis, line["center"], line["scale"], line["fixed"]))
+    chart = Chart(tuple(lines), decode_frame(record["frame"], drift))
+    return Expansion(train, chart, record["tol"], record["padded"])

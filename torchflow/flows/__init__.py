@@ -1,0 +1,5 @@
+"""Choose the frame's velocity."""
+
+from torchflow.flows.linear import LinearFlow
+
+__all__ = ["LinearFlow"]

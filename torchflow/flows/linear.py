@@ -1,0 +1,111 @@
+"""Linear frames y = Γ x with Γ' = Σ Γ, as in Dektor and Venturi."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchflow.equations.model import Model
+from torchflow.fields.approximation import Effort
+from torchflow.fields.expansion import Expansion
+from torchflow.flows.base import Flow, Situation, steppable
+from torchflow.flows.closure import Closure
+from torchflow.flows.motion import Motion, Pose
+from torchflow.flows.variational import minimiser, stacked
+from torchflow.space.chart import Chart
+from torchflow.tensor.cross import rebuild
+from torchflow.tensor.train import Cores
+
+_COSTS = ("total", "normal")
+_GROUPS = ("GL", "SL", "SO")
+MAX_DIMENSION = 32  # the system has d⁴ entries
+
+
+def linear_directions(chart: Chart, cores: Cores, origin: Tensor, shifts: bool = False) -> Cores:
+    """The trains (y_j − origin_j) ∂_i v, row by row; with `shifts` each row ends with ∂_i v."""
+    d = chart.dimension
+    index = torch.arange(d * (d + shifts), device=origin.device)
+    i, j = index // (d + shifts), index % (d + shifts)
+    batch = []
+    for k, (line, core) in enumerate(zip(chart.lines, cores, strict=True)):
+        y, slope = (line.nodes - origin[k])[:, None], line.derivative @ core
+        batch.append(torch.stack([core, y * core, slope, y * slope])[(j == k) + 2 * (i == k)])
+    return batch
+
+
+def rate_train(situation: Situation, rate: Tensor) -> Cores:
+    """A sampled rate, as a batch of one train."""
+    return [core[None] for core in rebuild(situation.fibres, rate, 1e-10 * float(rate.norm())).cores]
+
+
+def _algebra(group: str, like: Tensor) -> Tensor:
+    """An orthonormal basis [d², Q] of the group's generators."""
+    d = len(like)
+    units = torch.diag(like.new_ones(d * d)).view(d, d, d * d)
+    if group == "GL":
+        return units.flatten(0, 1)
+    i, j = torch.triu_indices(d, d, 1, device=like.device)
+    if group == "SO":
+        return (units[i, j] - units[j, i]).T / 2**0.5
+    diagonal = units.diagonal()
+    return torch.cat([units[i, j].T, units[j, i].T, torch.linalg.qr(diagonal.diff(dim=1)).Q], 1)
+
+
+class LinearFlow(Flow):
+    """Σ minimises ‖v_t‖ (`cost="total"`), or the part of v_t that would raise the rank
+    (`"normal"`), over all matrices (`group="GL"`), those that keep volume (`"SL"`) or
+    rotations (`"SO"`). Where the cost cannot tell, Σ follows the drift's linear part."""
+
+    name = "linear"
+    needs_free_axes = True
+
+    def __init__(self, cost: str = "total", group: str = "GL") -> None:
+        for label, value, valid in (("cost", cost, _COSTS), ("group", group, _GROUPS)):
+            if value not in valid:
+                raise ValueError(f"{label} must be one of {valid}, got {value!r}")
+        self.cost = cost
+        self.group = group
+
+    def __repr__(self) -> str:
+        return f"LinearFlow(cost={self.cost!r}, group={self.group!r})"
+
+    def check(self, chart: Chart) -> None:
+        super().check(chart)
+        if chart.dimension > MAX_DIMENSION:
+            raise ValueError(
+                f"flow='linear' solves a d² × d² system and stops at d = {MAX_DIMENSION}, got "
+                f"d = {chart.dimension}; use 'affine' or 'auto'"
+            )
+
+    def prepare(self, start: Expansion, model: Model, t: float, tol: float, effort: Effort) -> Expansion:
+        start = steppable(start, effort)
+        matrix = start.chart.frame.matrix
+        identity = torch.diag(torch.ones_like(matrix[0]))
+        if self.group == "SO" and not torch.allclose(matrix.T @ matrix, identity, atol=1e-8):
+            return super().prepare(start, model, t, tol, effort)
+        chart = start.chart.linearized()
+        if self.group == "SL":
+            size = torch.full_like(matrix[0], chart.frame.log_volume / chart.dimension).exp()
+            chart = chart.relabelled(size, 0 * size)
+        return replace(start, chart=chart)
+
+    def motion(self, situation: Situation) -> Motion:
+        chart, zero = situation.chart, torch.zeros_like(situation.chart.like)
+        d, basis = chart.dimension, _algebra(self.group, zero)
+        if not basis.shape[1]:
+            return super().motion(situation)
+        prior = zero.new_zeros(d * d)
+        if situation.model.drift is not None:
+            prior = -basis @ (basis.T @ Closure(situation).linear_part()[0].nan_to_num(0, 0, 0).flatten())
+        left = situation.rate_in(Pose(chart.frame, prior.view(d, d), zero))
+        batch = stacked([linear_directions(chart, situation.space.right, zero), rate_train(situation, left)])
+        generator = prior + minimiser(batch, situation.space, self.cost, basis)
+        return Motion(Pose(chart.frame, generator.view(d, d), zero), self._constrain)
+
+    def _constrain(self, matrix: Tensor) -> Tensor:
+        if self.group == "SO":
+            left, _, right = torch.linalg.svd(matrix)
+            return left @ right
+        if self.group == "SL":
+            return matrix * (-torch.linalg.slogdet(matrix).logabsdet / len(matrix)).exp()
+        return matrix

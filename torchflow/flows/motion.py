@@ -1,0 +1,73 @@
+"""How a frame moves during one step.
+
+Any smooth motion gives the same u. It decides only how simple v is, and how slowly it changes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchflow.space.frames import Frame, PolynomialFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Pose:
+    """A frame and its velocity: z = Γ x + b moves as z' = generator · z + shift.
+
+    The stored train is v · exp(−gain), which takes a known growth out of the dynamics.
+    """
+
+    frame: Frame
+    generator: Tensor | None = None
+    shift: Tensor | None = None
+    bend_rates: Tensor | None = None
+    gain: float = 0.0
+    gain_rate: float = 0.0
+
+    def velocity(self, y: Tensor) -> Tensor | None:
+        """y' at fixed x, as [d, N] at points y [d, N]; None if the frame is still."""
+        if self.generator is None or self.shift is None:
+            return None
+        frame = self.frame
+        if not isinstance(frame, PolynomialFrame):
+            return torch.addmm(self.shift[:, None], self.generator, y)
+        rates = torch.addmm(self.shift, y.T + frame.bend(y.T), self.generator.T)
+        if self.bend_rates is not None:
+            rates = rates - frame.bend(y.T, self.bend_rates)
+        return (frame.straighten(y.T) * rates[:, None]).sum(2).T
+
+
+class Motion:
+    """The velocity of `start`, held for the whole step: Γ(τ) = exp(τ Σ) Γ.
+
+    `constrain` returns a nearby matrix to the flow's group, for schemes that leave it.
+    """
+
+    def __init__(self, start: Pose, constrain: Callable[[Tensor], Tensor] | None = None) -> None:
+        self.start = start
+        self.constrain = constrain
+        self._poses = {0.0: start}
+
+    def at(self, tau: float) -> Pose:
+        """The pose a time `tau` into the step. Asked again, it is the same object."""
+        if self.start.generator is None:
+            return self.start
+        if tau not in self._poses:
+            with torch.no_grad():
+                self._poses[tau] = self._advance(tau)
+        return self._poses[tau]
+
+    def _advance(self, tau: float) -> Pose:
+        start, frame = self.start, self.start.frame
+        assert start.generator is not None and start.shift is not None
+        joined = torch.cat([start.generator, start.shift[:, None]], 1)
+        # Balanced first, since axes in different units would wreck the scaling and squaring.
+        units = torch.cat([frame.matrix.new_ones(len(joined)), 1 + (tau * start.shift).abs().max()[None]])
+        joined = torch.nn.functional.pad(joined, (0, 0, 0, 1)) * units[:, None] / units
+        flow = (torch.linalg.matrix_exp(tau * joined) / units[:, None] * units)[:-1]
+        matrix, offset = flow[:, :-1] @ frame.matrix, flow[:, :-1] @ frame.offset + flow[:, -1]
+        if isinstance(frame, PolynomialFrame) and start.bend_rates is not None:
+            return replace(start, frame=PolynomialFrame(matrix, offset, frame.bends + tau * start.bend_rates))
+        return replace(start, frame=frame.with_affine(matrix, offset))

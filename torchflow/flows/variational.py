@@ -1,0 +1,59 @@
+"""The variational system A σ = b for a frame's velocity Σ_p σ_p e_p(y).
+
+With c_p = e_p · ∇v, the cost is ‖Π (v_t − Σ_p σ_p c_p)‖², so A_pq = ⟨Π c_p, c_q⟩ and
+b_p = ⟨Π c_p, v_t⟩. Π is the identity for the total cost, and the projector on the normal space
+of the manifold for the normal cost.
+"""
+
+import torch
+from torch import Tensor
+
+from torchflow.tensor.rounding import round_train
+from torchflow.tensor.tangent import TangentSpace
+from torchflow.tensor.train import Cores, Train, gram
+
+# A is singular for a Gaussian, which rotations in its whitened frame leave unchanged.
+RIDGE = 1e-8
+# The normal cost cannot see tangent directions, and jumps when the rank does. This much of the
+# total cost, in proportion to the two costs' sizes, steadies it.
+TOTAL_SHARE = 1e-2
+# Directions weaker than this are too noisy to define a tangent space.
+MANIFOLD_TOL = 1e-4
+
+
+def stacked(batches: list[Cores]) -> Cores:
+    """Batches [P, r, n, r'] of trains of different ranks, padded with zeros into one batch."""
+    result = []
+    for cores in zip(*batches, strict=True):
+        r, s = (max(core.shape[axis] for core in cores) for axis in (1, 3))
+        pads = [(0, s - core.shape[3], 0, 0, 0, r - core.shape[1]) for core in cores]
+        result.append(torch.cat(list(map(torch.nn.functional.pad, cores, pads))))
+    return result
+
+
+def cost_matrices(batch: Cores, space: TangentSpace, cost: str) -> tuple[Tensor, Tensor]:
+    """The Gram matrix of the batch under the total cost, and under the chosen one."""
+    total = gram(batch)
+    if cost == "total":
+        return total, total
+    manifold = TangentSpace(round_train(Train(space.right), MANIFOLD_TOL).train)
+    tangent = torch.cat([part.flatten(1) for part in manifold.components(batch)], 1)
+    normal = total - tangent @ tangent.T
+    seen = (normal.diagonal() / total.diagonal().clamp_min(torch.finfo(total.dtype).tiny))[:-1]
+    return total, normal + TOTAL_SHARE * seen.mean().clamp_min(1e-10) * total
+
+
+def minimiser(batch: Cores, space: TangentSpace, cost: str, basis: Tensor | None = None) -> Tensor:
+    """σ [P], for a batch of the P trains c_p and then v_t, within the span of `basis` [P, Q].
+
+    Where the cost cannot tell, σ is zero.
+    """
+    total, chosen = cost_matrices(batch, space, cost)
+    if basis is None:
+        basis = torch.diag(torch.ones_like(total[0, :-1]))
+    sizes = (basis * (total.diagonal()[:-1, None] * basis)).sum(0).sqrt()
+    basis = basis / sizes.clamp_min(torch.finfo(sizes.dtype).tiny ** 0.4)
+    values, vectors = torch.linalg.eigh(basis.T @ chosen[:-1, :-1] @ basis)
+    ridge = max(RIDGE, 100 * torch.finfo(values.dtype).eps) * values[-1]
+    loads = vectors.T @ (basis.T @ chosen[:-1, -1])
+    return (basis @ (vectors @ (loads / (values.clamp_min(0) + ridge)))).nan_to_num(0, 0, 0)

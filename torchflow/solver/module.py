@@ -1,0 +1,162 @@
+"""The public solver."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchflow.callbacks import Callback, Snapshot
+from torchflow.calling import ordinary_tensors
+from torchflow.equations import Equation, checks
+from torchflow.errors import Breakdown
+from torchflow.fields import Field, storage
+from torchflow.fields.sources import check_tol, from_distribution
+from torchflow.flows.base import Flow
+from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.solution import Solution
+from torchflow.solver import checkpoint, options, start
+from torchflow.solver.audit import audited
+from torchflow.solver.run import Run
+from torchflow.stepping.adjoint import Tape
+from torchflow.stepping.state import Plan, State
+from torchflow.stepping.system import Stepper
+
+Callbacks = Iterable[Callback | Callable[[Snapshot], object]]
+# With gradients, the solution is nudged by this share of tol, and the nudge resolved this finely.
+NUDGE, NUDGE_DEPTH = 1.0, 0.02
+
+
+class CoordinateFlowSolver(nn.Module):
+    """Evolves a field as a tensor train in coordinates that move with it.
+
+    Args:
+        equation: the PDE.
+        flow: "auto", "cartesian", "linear", "affine", "polynomial", "characteristic", or a
+            `LinearFlow`.
+        method: "auto", "euler", "ab2", "rk4", "projected", "exponential", or a `LinearMultistep`.
+        tol: the target for the relative L² error; with `dt`, the relative truncation tolerance.
+        dt: a fixed step, or None to adapt it.
+        max_rank, max_steps: limits, past which the run raises `SolverError`.
+    """
+
+    _precision: Tensor
+
+    def __init__(
+        self,
+        equation: Equation,
+        *,
+        flow: str | Flow = "auto",
+        method: str | Stepper = "auto",
+        tol: float = 1e-5,
+        dt: float | None = None,
+        max_rank: int = 128,
+        max_steps: int = 100_000,
+    ) -> None:
+        super().__init__()
+        if not isinstance(equation, Equation):
+            raise TypeError(f"equation must be an Equation, got {type(equation).__name__}")
+        self.equation = equation
+        self.flow, self.method = flow, method
+        self.tol, self.dt = check_tol(tol), options.step_of(dt)
+        self.max_rank = options.count_of(max_rank, "max_rank")
+        self.max_steps = options.count_of(max_steps, "max_steps")
+        options.flow_of(flow)
+        options.stepper_of(method, self.dt)
+        # Empty, and there only to follow .to().
+        self.register_buffer("_precision", torch.empty(0, dtype=torch.float64, device="cpu"), False)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{key}={value}" for key, value in self._options().items())
+
+    def _options(self) -> storage.Record:
+        return {"flow": str(self.flow), "method": str(self.method), "tol": self.tol, "dt": self.dt}
+
+    def _start(self, u0: Field | Distribution, tol: float) -> Field:
+        if isinstance(u0, Distribution):
+            u0 = Field(from_distribution(u0, None, max(tol / 30, 1e-12), slack=60))
+        if not isinstance(u0, Field):
+            raise TypeError(
+                f"u0 must be a Field or a torch Distribution, got {type(u0).__name__}; for a "
+                "function use Field.from_function"
+            )
+        if self._precision.dtype != torch.float64:
+            u0 = u0.to(self._precision.dtype)
+        held = [*self.equation.parameters(), *self.buffers()]
+        devices = {t.device for t in held if t.device.type != "cpu" or isinstance(t, nn.Parameter)}
+        if devices - {u0.device}:
+            raise ValueError(
+                f"u0 is on {u0.device}, but the solver is on {sorted(map(str, devices))}; move one with .to()"
+            )
+        check_tol(self.tol, u0.dtype)
+        return u0
+
+    def _plan(self, like: Tensor, times: tuple[float, ...], tol: float) -> Plan:
+        return Plan(
+            self.equation._bind(like), options.flow_of(self.flow), options.stepper_of(self.method, self.dt),
+            tol, self.dt, self.max_rank, self.max_steps, abs(times[-1] - times[0]),
+        )  # fmt: skip
+
+    def _begin(self, u0: Field | Distribution, times: tuple[float, ...], tol: float) -> Run:
+        first = self._start(u0, tol)
+        expansion = first._expansion
+        plan, probed = self._plan(expansion.chart.like, times, tol), start.probe_times(times)
+        x = start.probe_points(expansion)
+        learns = checks.examine(plan.model, probed, x) or expansion.train.requires_grad
+        if learns and torch.is_grad_enabled():
+            plan = replace(plan, nudge=NUDGE * tol, tol=max(NUDGE_DEPTH * tol, 100 * expansion.chart.eps))
+        run = Run(plan, times, State(times[0], expansion), [first] * times.count(times[0]), tol, self._options())
+        try:
+            run.plan, expansion = start.prepared(plan, expansion, probed, x)
+        except Breakdown as error:
+            raise run.failure(error) from None
+        if isinstance(run.plan.flow, CharacteristicFlow):
+            run.plan, run.state = replace(run.plan, nudge=0.0, tol=tol), State(times[0], expansion)
+            return run
+        run.outputs = [Field(expansion)] * len(run.outputs)
+        if run.plan.nudge:
+            expansion = expansion.amplified(run.plan.nudge)
+            run.tape = Tape([expansion.train])
+        run.state = State(times[0], replace(expansion.detach(), padded=False))
+        return run
+
+    @ordinary_tensors
+    def forward(
+        self, u0: Field | Distribution, t: Any, *, callbacks: Callbacks = (), progress: bool = False
+    ) -> Solution:
+        """The fields at the times `t`, hit exactly; `t[0]` is the time of `u0`."""
+        times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
+        run = self._begin(u0, times, self.tol)
+        run.complete(observers)
+        return audited(run, lambda tol: self._begin(u0, times, tol))
+
+    @ordinary_tensors
+    def resume(
+        self, path: str | os.PathLike[str], *, callbacks: Callbacks = (), progress: bool = False
+    ) -> Solution:
+        """Go on from a `Checkpointer`'s file to the end of its run. No gradient is kept."""
+        observers = options.callbacks_of(callbacks, progress)
+        with torch.no_grad():
+            run = storage.read(path, "checkpoint", self._restore)
+            run.complete(observers)
+            return audited(run, lambda tol: self._begin(run.outputs[0], run.times, tol))
+
+    def _restore(self, record: storage.Record) -> Run:
+        if record["options"] != self._options():
+            raise ValueError(f"the checkpoint was made with {record['options']}, but this solver has {self._options()}")
+        times, cores = tuple(record["times"]), record["state"]["expansion"]["train"]["cores"]
+        like = cores[0].new_zeros(len(cores), device=self._precision.device)
+        plan = self._plan(like, times, self.tol)
+        if record["flow"] != plan.flow.name:
+            plan = replace(plan, flow=options.flow_of(record["flow"]))
+        drift = plan.model.frozen_drift() if plan.model.drift else None
+        state = checkpoint.decode_state(record["state"], drift, like)
+        outputs = [Field(checkpoint.decode_expansion(u, drift, like)) for u in record["outputs"]]
+        checks.examine(plan.model, start.probe_times(times), start.probe_points(outputs[0]._expansion))
+        plan.model.recall(record["model"])
+        return Run(plan, times, state, outputs, self.tol, self._options(), drift)

@@ -1,0 +1,88 @@
+"""Check what the user asks for, and turn names into objects."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from torchflow.callbacks.base import Callback, EachStep
+from torchflow.callbacks.progress import ProgressBar
+from torchflow.calling import as_tensor
+from torchflow.flows.affine import AffineFlow, AutoFlow
+from torchflow.flows.base import Flow
+from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.flows.linear import LinearFlow
+from torchflow.flows.polynomial import PolynomialFlow
+from torchflow.ode import EULER, RK4
+from torchflow.stepping.explicit import Projected, RungeKutta
+from torchflow.stepping.exponential import Exponential
+from torchflow.stepping.multistep import AdamsBashforth2, LinearMultistep
+from torchflow.stepping.system import Stepper
+
+_FLOWS = (AutoFlow(), Flow(), LinearFlow(), AffineFlow(), PolynomialFlow(), CharacteristicFlow())
+_STEPPERS = (RungeKutta("euler", EULER), AdamsBashforth2(), RungeKutta("rk4", RK4), Projected(), Exponential())
+
+
+def _named(value: Any, label: str, options: dict[str, Any], kind: type) -> Any:
+    if isinstance(value, kind):
+        return value
+    if not isinstance(value, str) or value not in options:
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(f"{label} must be one of {list(options)} or a {label} object, got {value!r}")
+    return options[value]
+
+
+def flow_of(flow: Any) -> Flow:
+    return _named(flow, "flow", {option.name: option for option in _FLOWS}, Flow)
+
+
+def stepper_of(method: Any, dt: float | None) -> Stepper | None:
+    options = {"auto": None, **{option.name: option for option in _STEPPERS}}
+    stepper = _named(method, "method", options, Stepper)
+    if dt is None and isinstance(stepper, LinearMultistep) and not stepper.adapts:
+        raise ValueError("dt must be given for a LinearMultistep method, got None")
+    return stepper or (None if dt is None else options["rk4"])
+
+
+def step_of(dt: Any) -> float | None:
+    if dt is None:
+        return None
+    if isinstance(dt, bool) or not isinstance(dt, (numbers.Real, torch.Tensor)):
+        raise TypeError(f"dt must be a number or None, got {type(dt).__name__}")
+    if not 0 < float(dt) < math.inf:
+        raise ValueError(f"dt must be positive and finite, also for backward time, got {dt}")
+    return float(dt)
+
+
+def count_of(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, got {value}")
+    return int(value)
+
+
+def times_of(t: Any) -> tuple[float, ...]:
+    given = as_tensor(list(t) if isinstance(t, range) else t, "t", torch.empty(0, dtype=torch.float64, device="cpu"))
+    if given.ndim != 1 or not len(given):
+        raise ValueError(
+            f"t must be a list of output times, the start first, got shape {list(given.shape)}"
+        )
+    if given.requires_grad and torch.is_grad_enabled():
+        raise ValueError("t must not require a gradient; scale the coefficients to learn a time")
+    if not given.isfinite().all():
+        raise ValueError(f"t must be finite, got {given.tolist()}")
+    if (given.diff() > 0).any() and (given.diff() < 0).any():
+        raise ValueError(f"t must be in increasing, or in decreasing, order, got {given.tolist()}")
+    return tuple(given.tolist())
+
+
+def callbacks_of(callbacks: Any, progress: bool) -> list[Callback]:
+    result: list[Callback] = [ProgressBar()] if progress else []
+    for item in callbacks if isinstance(callbacks, Iterable) else [callbacks]:
+        if not (isinstance(item, Callback) or callable(item)):
+            raise TypeError(f"callbacks must be Callback objects or functions, got {item!r}")
+        result.append(item if isinstance(item, Callback) else EachStep(item))
+    return result

@@ -1,0 +1,86 @@
+"""Fit the start, the grid and the flow to the equation, before any stepping."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchflow.equations import checks
+from torchflow.equations.model import Model
+from torchflow.fields.expansion import Expansion
+from torchflow.fields.sampling import landmarks
+from torchflow.flows.affine import AutoFlow
+from torchflow.flows.base import Flow
+from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.space.chart import Chart
+from torchflow.space.line import Line
+from torchflow.stepping.state import Plan
+
+_PROBED_TIMES = 8
+
+
+def probe_points(start: Expansion) -> Tensor:
+    """Points x where the start lives. Their number differs from d, to keep shapes apart."""
+    with torch.no_grad():
+        return start.chart.frame.place(landmarks(start, 2 * start.chart.dimension + 64, 0.7))
+
+
+def probe_times(times: Sequence[float]) -> list[float]:
+    """The start, and times between the outputs, in the order of the run."""
+    even = [times[0] + (times[-1] - times[0]) * (k + 0.5) / _PROBED_TIMES for k in range(_PROBED_TIMES)]
+    between = [(a + b) / 2 for a, b in pairwise(times)]
+    return [times[0], *sorted({*even, *between}, reverse=times[-1] < times[0])]
+
+
+def _wraps(model: Model, times: list[float], x: Tensor, k: int, line: Line, everywhere: bool) -> bool:
+    """Whether the coefficients are periodic along axis k: `everywhere`, or just across its ends."""
+    half, here = line.scale * line.basis.reach, x.clone()
+    if not everywhere:
+        here[: len(x) // 2, k] = line.center - half
+    there = here.clone()
+    there[: len(x) if everywhere else len(x) // 2, k] += 2 * half
+    share = 1e-5 if everywhere else 1e-3
+    return all(checks.repeats(model, t, here, there, share) for t in times[:: 1 + len(times) // 3])
+
+
+def _settle_box(plan: Plan, chart: Chart, times: list[float], x: Tensor) -> tuple[Chart, Flow]:
+    """Decide whether a Fourier box is a torus, or stands for all of space."""
+    model, flow, lines = plan.model, plan.flow, list(enumerate(chart.lines))
+    boxes = [(k, line) for k, line in lines if line.basis.kind == "box"]
+    for k, line in lines:
+        if line.basis.kind == "periodic" and not _wraps(model, times, x, k, line, False):
+            raise ValueError(
+                f"the coefficients must be periodic along axis {k}, but differ at its two ends. "
+                "If the grid is a box that stands for all of space, widen it: the start must "
+                "vanish at its edge"
+            )
+    still = type(flow) in (Flow, AutoFlow) and chart.frame.kind == "cartesian"
+    if not (boxes and still and all(_wraps(model, times, x, *box, True) for box in boxes)):
+        return chart, flow
+    constant = all(checks.repeats(model, t, x, x.flip(0), 1e-9) for t in times[:3])
+    if isinstance(flow, AutoFlow) and constant and len(boxes) == len(lines):
+        # Either may be meant. They agree until the edge is reached, and then the run stops.
+        return chart, Flow()
+    wrapped = (line.of_kind("periodic") if line.basis.kind == "box" else line for line in chart.lines)
+    return Chart(tuple(wrapped), chart.frame), flow
+
+
+def prepared(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tuple[Plan, Expansion]:
+    """The plan with its flow settled, and the start in that flow's kind of frame."""
+    model = plan.model
+    chart, flow = _settle_box(plan, start.chart, times, x)
+    flow.check(chart)
+    if model.custom and any(line.reflects for line in chart.lines):
+        raise ValueError(
+            "a reflecting wall needs the equation's flux, which a user's own Equation does not "
+            "give; use AdvectionDiffusionReaction, or absorbing walls"
+        )
+    transport = model.drift is not None and model.diffusion is None
+    curved = model.drift is not None and not (model.drift.affine and chart.frame.affine)
+    free = all(line.free for line in chart.lines)
+    if isinstance(flow, AutoFlow) and plan.stepper is None and transport and curved and free:
+        flow = CharacteristicFlow()
+    start = flow.prepare(replace(start, chart=chart), model, times[0], plan.tol / 10, plan.effort)
+    return replace(plan, flow=flow), start

@@ -1,0 +1,240 @@
+"""Spectral bases on a standard interval.
+
+A function is stored as its values at the nodes times the square roots of the quadrature weights,
+so that the Euclidean norm of a core is an L² norm.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+
+def _tensor(array: object) -> Tensor:
+    return torch.as_tensor(np.ascontiguousarray(array), dtype=torch.float64, device="cpu")
+
+
+class Basis:
+    """n nodes, and the modes, in rising order, that interpolate on them."""
+
+    kind: str
+    bounds = (-math.inf, math.inf)
+    min_points = 8
+    max_points = 1024
+
+    def __init__(self, n: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.n = n
+        nodes, weights = self._quadrature()
+        roots = weights.sqrt()
+        values, slopes, bends = (roots[:, None] * part for part in self._mode_jets(nodes))
+        analysis = torch.linalg.inv(values)
+        identity = torch.eye(n, dtype=torch.float64, device="cpu")
+        self.nodes = nodes.to(device, dtype)
+        self.roots = roots.to(device, dtype)
+        self.analysis = analysis.to(device, dtype)  # stored values → mode coefficients
+        self.operators = torch.cat([identity, slopes @ analysis, bends @ analysis]).to(self.nodes)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # Lines compare bases by identity, so a copy must be the shared one.
+        return get_basis, (self.kind, self.n, self.nodes.dtype, self.nodes.device)
+
+    def _quadrature(self) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _mode_jets(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The modes and their first two derivatives, each [N, n]."""
+        raise NotImplementedError
+
+    def modes(self, points: Tensor) -> Tensor:
+        """[N, n] at any points, and differentiable in them."""
+        raise NotImplementedError
+
+    def moment(self, power: int) -> Tensor:
+        """The row [n] that gives ∫ ξ^power v(ξ) dξ from stored values."""
+        return self._moments[power]
+
+    @cached_property
+    def _moments(self) -> Tensor:
+        points, weights = self._fine_quadrature()
+        points, weights = _tensor(points).to(self.nodes), _tensor(weights).to(self.nodes)
+        return torch.stack([weights * points**power for power in range(3)]) @ self.rows(points)
+
+    def _fine_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        points, weights = special.roots_legendre(2 * self.n + 16)
+        return points * self.bounds[1], weights * self.bounds[1]
+
+    def rows(self, points: Tensor) -> Tensor:
+        """The matrix [N, n] from stored values to values at `points`."""
+        return self.modes(points) @ self.analysis
+
+    @property
+    def band(self) -> int:
+        """How many of the top modes count as the tail: even, as parity can empty every other."""
+        return 2 * max(1, self.n // 24)
+
+    @cached_property
+    def stiffness(self) -> tuple[float, float]:
+        """About the largest eigenvalue of the first and of the second derivative."""
+        wavenumber = math.sqrt(2 * self.n) if self.kind == "open" else self.n / 2
+        return wavenumber, wavenumber**2
+
+    @property
+    def reach(self) -> float:
+        """Beyond this distance from 0 every mode is nil."""
+        return self.bounds[1]
+
+    def resized(self, n: int) -> Basis:
+        return get_basis(self.kind, n, self.nodes.dtype, self.nodes.device)
+
+
+def hermite_functions(points: Tensor, n: int) -> Tensor:
+    """ψ_0 … ψ_{n−1} as [N, n]. Half the Gaussian is held back so that no start underflows."""
+    half = torch.exp(-points * points / 4)
+    previous, current = torch.zeros_like(points), half * math.pi**-0.25
+    columns = [current]
+    for j in range(1, n):
+        lower = previous * -math.sqrt((j - 1) / j)
+        previous, current = current, torch.addcmul(lower, points, current, value=math.sqrt(2 / j))
+        columns.append(current)
+    return (torch.stack(columns) * half).T
+
+
+class Hermite(Basis):
+    """Hermite functions on the real line. A Gaussian of unit variance is the first of them."""
+
+    kind = "open"
+    min_points = 4
+
+    def _quadrature(self) -> tuple[Tensor, Tensor]:
+        nodes = _tensor(special.roots_hermite(self.n)[0])
+        return nodes, 1 / hermite_functions(nodes, self.n).square().sum(1)
+
+    def _mode_jets(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        values = hermite_functions(points, self.n)
+        degree = torch.arange(self.n, dtype=points.dtype, device=points.device)
+        slopes = (2 * degree).sqrt() * values.roll(1, 1) - points[:, None] * values
+        return values, slopes, (points[:, None] ** 2 - 2 * degree - 1) * values
+
+    def modes(self, points: Tensor) -> Tensor:
+        precise = points.double() if self.n > 64 else points
+        return hermite_functions(precise.clamp(-60, 60), self.n).to(points.dtype)
+
+    def _fine_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        spacing = math.pi / self.reach
+        points = np.arange(-self.reach - 2, self.reach + 2, spacing)
+        return points, np.full_like(points, spacing)
+
+    @property
+    def reach(self) -> float:
+        return math.sqrt(2 * self.n) + 5
+
+
+class Fourier(Basis):
+    """Trigonometric polynomials on [−π, π): an angle."""
+
+    kind = "periodic"
+    bounds = (-math.pi, math.pi)
+
+    def _quadrature(self) -> tuple[Tensor, Tensor]:
+        nodes = _tensor(np.arange(self.n) * (2 * math.pi / self.n) - math.pi)
+        return nodes, torch.full_like(nodes, 2 * math.pi / self.n)
+
+    def _waves(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Wavenumbers, amplitudes and phases of 1, cos ξ, sin ξ, cos 2ξ, …"""
+        index = torch.arange(self.n, dtype=points.dtype, device=points.device)
+        wavenumber = ((index + 1) / 2).floor()
+        amplitude = torch.full_like(index, math.pi**-0.5)
+        amplitude[0] /= math.sqrt(2)
+        sine = ((index > 0) & (index % 2 == 0)).to(points.dtype)
+        return wavenumber, amplitude, points[:, None] * wavenumber - sine * (math.pi / 2)
+
+    def _mode_jets(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        k, amplitude, phase = self._waves(points)
+        values = amplitude * phase.cos()
+        return values, -k * amplitude * phase.sin(), -k * k * values
+
+    def modes(self, points: Tensor) -> Tensor:
+        _, amplitude, phase = self._waves(points)
+        return amplitude * phase.cos()
+
+    @property
+    def band(self) -> int:
+        return max(super().band, min(4, self.n // 2))
+
+
+class Box(Fourier):
+    """A Fourier box that stands for the whole line: nil at its edges, and zero beyond them."""
+
+    kind = "box"
+
+    def modes(self, points: Tensor) -> Tensor:
+        inside = points.abs() <= math.pi * (1 + 8 * torch.finfo(points.dtype).eps)
+        return super().modes(points.clamp(-4, 4)) * inside[:, None]
+
+
+class Legendre(Basis):
+    """Polynomials on the Lobatto nodes of [−1, 1]. An absorbing end has no node: it is zero."""
+
+    bounds = (-1.0, 1.0)
+    max_points = 256
+
+    def __init__(self, kind: str, n: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.kind = kind
+        self.absorbing = tuple(end == "absorbing" for end in kind.split("/"))
+        self._degrees = n + sum(self.absorbing)
+        # Orthonormal modes of rising degree that vanish at the absorbing ends.
+        shapes, j = np.eye(self._degrees, n), np.arange(n)
+        if all(self.absorbing):
+            shapes[j + 2, j] = -1
+        elif any(self.absorbing):
+            shapes[j + 1, j] = 1 if self.absorbing[0] else -1
+        norms = np.sqrt(2 / (2 * np.arange(self._degrees) + 1))[:, None]
+        self._shapes = np.linalg.qr(norms * shapes)[0] / norms
+        self._series = _tensor(self._shapes).to(device, dtype)
+        super().__init__(n, dtype, device)
+
+    def _quadrature(self) -> tuple[Tensor, Tensor]:
+        m = self._degrees
+        nodes = np.concatenate([[-1.0], special.roots_jacobi(m - 2, 1, 1)[0], [1.0]])
+        weights = 2 / (m * (m - 1) * special.eval_legendre(m - 1, nodes) ** 2)
+        kept = slice(int(self.absorbing[0]), m - int(self.absorbing[1]))
+        return _tensor(nodes[kept]), _tensor(weights[kept])
+
+    def _mode_jets(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        legendre = np.polynomial.legendre
+        values, slopes, bends = (
+            _tensor(legendre.legval(points.numpy(), legendre.legder(self._shapes, order)).T)
+            for order in range(3)
+        )
+        return values, slopes, bends
+
+    def modes(self, points: Tensor) -> Tensor:
+        inside = points.abs() <= 1 + 1e-6  # a wall given in float32 is still on the wall
+        points = points.clamp(-1 - 1e-12, 1 + 1e-12)
+        columns = [torch.ones_like(points), points]
+        for j in range(1, self._degrees - 1):
+            lower = columns[-2] * (-j / (j + 1))
+            columns.append(torch.addcmul(lower, points, columns[-1], value=(2 * j + 1) / (j + 1)))
+        return (torch.stack(columns) * inside).T @ self._series
+
+    @cached_property
+    def stiffness(self) -> tuple[float, float]:
+        return self._degrees**2 / 4, self._degrees**4 / 10
+
+
+WALLS = tuple(f"{a}/{b}" for a in ("reflecting", "absorbing") for b in ("reflecting", "absorbing"))
+KINDS = ("open", "periodic", "box", *WALLS)
+
+
+@lru_cache(maxsize=256)
+def get_basis(kind: str, n: int, dtype: torch.dtype, device: torch.device) -> Basis:
+    """The shared basis of one of `KINDS`."""
+    with torch.inference_mode(False):
+        if kind in WALLS:
+            return Legendre(kind, n, dtype, device)
+        return {"open": Hermite, "periodic": Fourier, "box": Box}[kind](n, dtype, device)

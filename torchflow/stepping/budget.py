@@ -1,0 +1,91 @@
+"""How the one tolerance is shared out, and when a run has overspent it."""
+
+import math
+from dataclasses import replace
+
+from torchflow.errors import Breakdown
+from torchflow.stepping.state import Control, Plan, Tally
+from torchflow.stepping.system import Stepper
+from torchflow.tensor.train import Train
+
+# Fibres are too few when they miss this many times the truncation threshold.
+SHORTFALL = 5.0
+# A fixed step is the user's own choice of accuracy, and is refused only for a gross error.
+_GROSS = 0.2
+
+
+def time_error(plan: Plan, h: float, stepper: Stepper) -> float:
+    """The local error estimate that a step may have.
+
+    An estimate of lower order than the result overstates it, so such steps share `tol` in
+    squares. The floor lets a step cross a jump in a coefficient.
+    """
+    share = abs(h) / plan.duration
+    if stepper.extrapolates:
+        return plan.tol * max(math.sqrt(share), 0.03)
+    return plan.tol * max(2 * share, 1e-4) * (0.1 if stepper.name == "hold" else 1)
+
+
+def truncation(plan: Plan, h: float, like: Train) -> float:
+    """What a step may discard at each bond."""
+    share = 0.03 if plan.dt else min(max(2 * abs(h) / plan.duration, 2e-3), 0.2)
+    return max(plan.tol * share / math.sqrt(max(len(like.cores) - 1, 1)), 30 * like.eps)
+
+
+def longest_step(plan: Plan) -> float:
+    """A coefficient that changes in time must be looked at often enough."""
+    return plan.duration / (3 if plan.model.autonomous else 12)
+
+
+def first_step(plan: Plan, speed: float, resting: bool) -> float:
+    longest = longest_step(plan)
+    return longest / 4 if resting else min(longest / 4, plan.tol**0.2 / (speed + 1e-300) / 2)
+
+
+def estimate(plan: Plan, tally: Tally) -> float:
+    """The relative L² error so far, if the dynamics neither damp nor magnify it."""
+    time = tally.time_error if plan.dt else math.sqrt(tally.time_error)
+    return math.hypot(time, math.sqrt(tally.rank_error), tally.space_error, tally.mass_correction)
+
+
+def tolerable(plan: Plan, tally: Tally, discarded: float) -> bool:
+    """Whether a step at the rank limit may discard this much and still meet the tolerance."""
+    if plan.dt:
+        return discarded <= plan.tol
+    # Such losses have the same direction at each step, so they add up in full.
+    return math.sqrt((tally.rank_error + discarded**2) * (tally.steps + 1)) <= 3 * plan.tol
+
+
+def bad_fixed_step(plan: Plan) -> Breakdown:
+    return Breakdown(
+        f"the fixed step dt = {plan.dt:g} is unstable or far too long, or the solution blows up",
+        "Lower dt, or leave it to the solver",
+    )
+
+
+def check_fixed_step(plan: Plan, tally: Tally, error: float) -> None:
+    if not tally.time_error + error + abs(tally.mass_correction) < _GROSS:
+        raise bad_fixed_step(plan)
+
+
+def check_progress(plan: Plan, control: Control, tally: Tally) -> Control:
+    """Stop a run that cannot end within `max_steps`, without waiting for them all."""
+    crawling = control.crawling + 1 if 100 * plan.max_steps * control.step < plan.duration else 0
+    if crawling > 300 and not plan.dt:
+        raise Breakdown(
+            f"the step size has collapsed to {control.step:.1e}, too short to finish within "
+            f"max_steps = {plan.max_steps}: the solution blows up, or is very stiff or rough",
+            "Stop earlier, or raise tol or max_steps",
+        )
+    return replace(control, crawling=crawling)
+
+
+def choose_stiffness(control: Control, stiffness: float, duration: float) -> Control:
+    """Take exponential steps while they are long enough to repay their cost."""
+    reach, since = control.step * stiffness, control.since_switch + 1
+    if not control.stiff and since > control.patience and reach > 1.5 and duration * stiffness > 60:
+        return replace(control, stiff=True, since_switch=0)
+    if control.stiff and since >= 6 and reach < 5 and control.step < 1.1 * abs(control.last_step):
+        step = min(control.step, 2 / stiffness)
+        return replace(control, stiff=False, since_switch=0, patience=2 * control.patience + 16, step=step)
+    return replace(control, since_switch=since)

@@ -1,0 +1,136 @@
+"""Between steps: keep the solution resolved, in a good frame, and within its limits."""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchflow.errors import Breakdown
+from torchflow.fields import refitting
+from torchflow.fields.expansion import Expansion
+from torchflow.space import resolution
+from torchflow.space.chart import Chart
+from torchflow.space.line import Line, Lines
+from torchflow.stepping.state import Plan, Replay, State
+from torchflow.tensor.rounding import canonical
+from torchflow.tensor.tangent import follow
+from torchflow.tensor.train import Train
+
+# With a fixed step `tol` is a truncation threshold, often far below the error that the user's
+# grid and step can give, so their faults are judged against at least this.
+FIXED_STEP_LIMIT = 1e-4
+# A nonlinear coefficient can hide between fewer nodes than this.
+_LEAST_POINTS = 16
+_OVERRUN = 6.0  # times the target tail: a step that ends above this is taken again
+
+
+def tail_target(plan: Plan, chart: Chart) -> float:
+    eps = 300 * chart.eps
+    return max(0.4 * plan.tol / math.sqrt(chart.dimension), eps)
+
+
+def _movable(plan: Plan, line: Line) -> bool:
+    return line.basis.kind == "open" or (line.basis.kind == "box" and plan.flow.follows)
+
+
+def _least_points(plan: Plan) -> int:
+    model = plan.model
+    uniform = model.diffusion is None or model.diffusion.uniform
+    simple = model.linear and uniform and model.drift is not None and model.drift.affine
+    return 0 if simple and not plan.nudge else _LEAST_POINTS
+
+
+def on_lines(state: State, lines: Lines) -> tuple[State, list[Replay]]:
+    """The state moved to other lines."""
+    chart, expansion = state.expansion.chart, state.expansion
+    if lines == chart.lines:
+        return state, []
+    train = canonical(chart.transfer(expansion.train, lines))
+    guide = state.guide and canonical(chart.transfer(state.guide, lines))
+    moved = replace(expansion, train=train, chart=Chart(lines, chart.frame))
+    return replace(state, expansion=moved, guide=guide, history=()), [
+        lambda trains: [follow(chart.transfer(trains[0], lines), train)]
+    ]
+
+
+def refit_lines(plan: Plan, state: State, profiles: list[Tensor], slack: list[float]) -> tuple[State, list[Replay]]:
+    """Give more room to lines that need it, and now and then take it from those that do not."""
+    chart, control, steps = state.expansion.chart, state.control, state.tally.steps
+    target, least, lines, trimmed = tail_target(plan, chart), _least_points(plan), [], False
+    trim = steps >= control.next_trim
+    for line, profile, factor in zip(chart.lines, profiles, slack, strict=True):
+        better, movable = line, _movable(plan, line)
+        if line.n < least and not line.fixed:
+            better = line.resized(least)
+        elif resolution.defect(line, profile) > target * factor:
+            if not line.fixed or trim:
+                better = resolution.repaired(line, profile, target * factor, movable)
+        elif trim:
+            better = resolution.trimmed(line, profile, target, movable, least)
+        trimmed = trimmed or better != line
+        lines.append(better)
+    if trim:
+        gap = 2 if trimmed else min(2 * control.trim_gap, 16)
+        state = replace(state, control=replace(control, next_trim=steps + gap, trim_gap=gap))
+    return on_lines(state, tuple(lines))
+
+
+def overrun(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[float]) -> Lines:
+    """The lines that a step must be taken again on, having ended with these profiles."""
+    target, lines = _OVERRUN * tail_target(plan, chart), []
+    for line, profile, factor in zip(chart.lines, profiles, slack, strict=True):
+        excess = resolution.spectral_tail(line, profile) / (target * factor)
+        lines.append(resolution.larger(line, 1 + (excess > 30) + (excess > 1e3)) if excess > 1 else line)
+    return tuple(lines)
+
+
+def space_error(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[float]) -> float:
+    """What the lines fail to hold. Raises if it is too much and cannot be repaired."""
+    limit = max(10 * (plan.tol + plan.nudge), FIXED_STEP_LIMIT if plan.dt else 0, tail_target(plan, chart) * 25)
+    total = 0.0
+    for k, (line, profile, factor) in enumerate(zip(chart.lines, profiles, slack, strict=True)):
+        edge, tail = resolution.edge(line, profile), resolution.lost_tail(line, profile) / factor
+        if edge > limit and edge > tail:
+            raise Breakdown(
+                f"the solution has reached the edge of the box on axis {k} ({edge:.1e} of its norm)",
+                "Widen the box or leave the grid out; for a torus use flow='cartesian'",
+            )
+        if tail > limit:
+            raise Breakdown(
+                f"the solution is not resolved by {line.n} points on axis {k} (spectral tail {tail:.1e})",
+                "Give more points or leave them to the solver" if line.fixed else "Raise tol, add "
+                "diffusion, or change variables to remove the sharp feature or the heavy tail",
+            )
+        total += edge**2 + tail**2
+    return math.sqrt(total)
+
+
+def check_frame(plan: Plan, chart: Chart) -> None:
+    condition = chart.frame.condition(chart.placement[1])
+    eps = chart.eps
+    if not condition * eps < max(plan.tol, 1e3 * eps) * 3 or not math.isfinite(chart.log_volume):
+        raise Breakdown(
+            f"the frame's condition number has reached {condition:.1e}: the solution is too thin "
+            "for this precision",
+            "Stop earlier, raise tol, or add diffusion",
+        )
+
+
+def reframe(plan: Plan, state: State, urgent: bool = False) -> tuple[State, list[Replay]]:
+    """Let the flow jump to another frame."""
+    current = state.expansion
+    state = replace(state, control=replace(state.control, reframe_size=sum(current.train.ranks)))
+    frame = plan.flow.reconsider(current, plan.model, plan.tol, urgent)
+    if frame is None:
+        return state, []
+    try:
+        moved = refitting.in_frame(current, frame, plan.tol / 10, plan.effort)
+    except Breakdown:
+        return state, []
+
+    def replay(trains: list[Train]) -> list[Train]:
+        return [refitting.with_derivative(moved, replace(current, train=trains[0]))]
+
+    control = replace(state.control, reframe_size=sum(moved.train.ranks), extra=())
+    tally = replace(state.tally, reframes=state.tally.reframes + 1)
+    return State(state.t, Expansion(moved.train, moved.chart, current.tol), control, tally), [replay]

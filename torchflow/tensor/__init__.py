@@ -1,0 +1,1 @@
+"""Tensor trains: arithmetic, rounding, sampling on fibres, tangent spaces. Knows no PDE."""
