@@ -1,9 +1,10 @@
 """Evolve densities and other fields as tensor trains in coordinates that move with them."""
 
-from torchflow.callbacks import Callback, Checkpointer, Snapshot
+from torchflow.callbacks import Callback, Checkpointer, Snapshot, TensorBoardLogger
 from torchflow.equations import AdvectionDiffusionReaction, Equation, FokkerPlanck, Liouville
 from torchflow.fields import Field
 from torchflow.flows import LinearFlow
+from torchflow.plotting import plot
 from torchflow.solution import Solution, SolverError
 from torchflow.solver import CoordinateFlowSolver
 from torchflow.space import Grid, OpenAxis, PeriodicAxis, WalledAxis
@@ -26,5 +27,7 @@ __all__ = [
     "Snapshot",
     "Solution",
     "SolverError",
+    "TensorBoardLogger",
     "WalledAxis",
+    "plot",
 ]

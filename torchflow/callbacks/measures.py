@@ -1,0 +1,74 @@
+"""The numbers that describe one instant of a run."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchflow.callbacks.base import Snapshot
+from torchflow.fields import Field
+from torchflow.fields.expansion import rescaled
+from torchflow.fields.sampling import landmarks
+
+_MAX_DIMENSION_WITH_ENTRIES = 5
+_ERROR_POINTS = 1024
+
+
+def describe(snapshot: Snapshot) -> dict[str, float]:
+    """Everything that needs no reference, by tag."""
+    u = snapshot.field
+    return {
+        **_ranks(u.ranks),
+        **_frame(u.frame.matrix.double().cpu()),
+        "solution/mass": float(u.integral()),
+        "solution/normal_norm": snapshot.normal_norm,
+        "time/t": snapshot.t,
+        "time/dt": snapshot.dt,
+        "time/wall": snapshot.wall_time,
+    }
+
+
+def _ranks(ranks: list[int]) -> dict[str, float]:
+    inner = {f"rank/{k}": rank for k, rank in enumerate(ranks[1:-1], 1)}
+    return {"rank/sum": sum(ranks), "rank/max": max(ranks), **inner}
+
+
+def _frame(matrix: Tensor) -> dict[str, float]:
+    sign, log = torch.linalg.slogdet(matrix)
+    scalars = {
+        "gamma/determinant": float(sign * log.exp()),
+        "gamma/condition": float(torch.linalg.cond(matrix)),
+    }
+    if len(matrix) <= _MAX_DIMENSION_WITH_ENTRIES:
+        for i, row in enumerate(matrix.tolist(), 1):
+            scalars.update({f"gamma_entries/{i}_{j}": entry for j, entry in enumerate(row, 1)})
+    return scalars
+
+
+def errors(u: Field, reference: Callable[[Tensor], Tensor]) -> dict[str, float]:
+    """The largest and the relative L² error, estimated at points drawn from a flattened u².
+
+    A part of the reference that lies far from all of u goes unseen.
+    """
+    expansion, frame = u._expansion, u.frame
+    # The higher the dimension, the less flattening the importance weights can bear.
+    power = 1 / (1 + 2.5 / math.sqrt(len(frame.matrix)))
+    x = frame.place(landmarks(expansion, _ERROR_POINTS, power))
+    y, log_factor = frame.locate(x)
+    mantissa, log = expansion.in_frame(y)
+    values = rescaled((mantissa.double(), (log + log_factor).double()), 0.0)
+    truth = reference(x.double())
+    if truth.shape not in ((len(x),), (len(x), 1)):
+        raise ValueError(
+            f"reference must map [N, d] = {list(x.shape)} to [N], got {list(truth.shape)}"
+        )
+    truth = truth.flatten()
+    gap = (values - truth).abs()
+
+    # Taking the larger of the two bounds the weight of a point where u crosses zero.
+    size = torch.maximum(values.abs(), truth.abs()).clamp_min(torch.finfo(gap.dtype).tiny)
+    log_weights = -2 * power * (size.log() - log_factor) - log_factor
+    log_gap, log_truth = ((2 * v.abs().log() + log_weights).logsumexp(0) for v in (gap, truth))
+    relative = float(((log_gap - log_truth) / 2).exp()) if gap.any() else 0.0
+    return {"error/max": float(gap.max()), "error/relative_l2": relative}

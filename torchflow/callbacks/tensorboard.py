@@ -1,0 +1,158 @@
+"""Watch a run in TensorBoard."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchflow.callbacks import measures
+from torchflow.callbacks.base import Callback, Snapshot
+from torchflow.calling import UserFunction, check_signature
+from torchflow.plotting import new_axes, plot, shown_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from torch.utils.tensorboard import SummaryWriter
+
+_PICTURE_POINTS = 96
+
+
+class TensorBoardLogger(Callback):
+    """Writes a run's ranks, frame, errors and pictures. The writer is flushed, and stays open.
+
+    Give each run a writer in a directory of its own, and their curves share one chart. A logger
+    that is used for a further solve counts on from where it stopped.
+
+    Args:
+        writer: a `torch.utils.tensorboard.SummaryWriter`.
+        prefix: a group to put every tag in.
+        reference: the true values [N] at (t, x [N, d]), for the error curves.
+        scalars: scalars are written at each of the first so many steps, then about so many times
+            over the run, evenly in time, and at every output time.
+        pictures: how many to draw after that of the start, evenly in time; 0 draws none at all.
+        axes: the one or two variables that pictures show, in a slice through the field's middle.
+        time_unit: if given, the charts count time in this unit, not steps, so that runs with
+            different steps line up.
+    """
+
+    def __init__(
+        self,
+        writer: SummaryWriter,
+        *,
+        prefix: str = "",
+        reference: Callable[[Tensor, Tensor], Any] | None = None,
+        scalars: int = 300,
+        pictures: int = 8,
+        axes: int | Iterable[int] | None = None,
+        time_unit: float | None = None,
+    ) -> None:
+        if not all(hasattr(writer, name) for name in ("add_scalar", "add_image", "flush")):
+            raise TypeError(f"writer must be a SummaryWriter, got {type(writer).__name__}")
+        if not isinstance(prefix, str):
+            raise TypeError(f"prefix must be a string, got {type(prefix).__name__}")
+        if reference is not None:
+            check_signature(reference, "reference", ("t", "x"))
+        for name, count, least in (("scalars", scalars, 1), ("pictures", pictures, 0)):
+            if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
+                raise ValueError(f"{name} must be an integer of at least {least}, got {count!r}")
+        if time_unit is not None and not (
+            isinstance(time_unit, numbers.Real) and 0 < time_unit < math.inf
+        ):
+            raise ValueError(f"time_unit must be a positive number or None, got {time_unit!r}")
+        self.writer = writer
+        self.prefix = prefix if not prefix or prefix.endswith("/") else f"{prefix}/"
+        self.scalars, self.pictures = scalars, pictures
+        self.axes, self.time_unit = axes, time_unit
+        self._reference = None if reference is None else UserFunction(reference, "reference")
+        self._first_index = self._next_index = 0
+
+    def on_start(self, snapshot: Snapshot) -> None:
+        self._shown = shown_axes(self.axes, len(snapshot.field.frame.matrix))
+        if snapshot.step == 0:
+            self._first_index = self._next_index
+        self._write_scalars(snapshot)
+        self._write_pictures(snapshot)
+
+    def on_step(self, snapshot: Snapshot) -> None:
+        early = snapshot.step <= self.scalars
+        if early or snapshot.is_output or _is_due(snapshot, self._measured_at, self.scalars):
+            self._write_scalars(snapshot)
+        if _is_due(snapshot, self._drawn_at, self.pictures):
+            self._write_pictures(snapshot)
+
+    def on_finish(self, snapshot: Snapshot) -> None:
+        try:
+            if snapshot.t != self._measured_at:
+                self._write_scalars(snapshot)
+            if snapshot.t != self._drawn_at:
+                self._write_pictures(snapshot)
+        finally:
+            self._next_index = self._index(snapshot) + 1
+            self.writer.flush()
+
+    def _index(self, snapshot: Snapshot) -> int:
+        if self.time_unit is None:
+            return self._first_index + snapshot.step
+        return self._first_index + round(abs(snapshot.t - snapshot.times[0]) / self.time_unit)
+
+    @torch.no_grad()
+    def _write_scalars(self, snapshot: Snapshot) -> None:
+        self._measured_at = snapshot.t
+        scalars = measures.describe(snapshot)
+        if (reference := self._reference) is not None:
+            now = snapshot.t
+            scalars |= measures.errors(snapshot.field, lambda x: reference(x.new_tensor(now), x))
+        index = self._index(snapshot)
+        # The writer passes each number through a tensor on the default device.
+        with torch.device("cpu"):
+            for tag, value in scalars.items():
+                self.writer.add_scalar(
+                    self.prefix + tag, value, index, new_style=True, double_precision=True
+                )
+
+    def _write_pictures(self, snapshot: Snapshot) -> None:
+        self._drawn_at = snapshot.t
+        if not self.pictures:
+            return
+        u, drawn = snapshot.field, {}
+        for tag, moving in (("solution/fixed", False), ("solution/moving", True)):
+            drawn[tag] = new_axes()
+            plot(u, self._shown, at="center", moving=moving, points=_PICTURE_POINTS, ax=drawn[tag])
+        drawn["gamma/matrix"] = _heat_map(u.frame.matrix)
+        for tag, ax in drawn.items():
+            ax.set_title(f"t = {snapshot.t:.4g}")
+            self.writer.add_image(
+                self.prefix + tag, _pixels(ax), self._index(snapshot), dataformats="HWC"
+            )
+
+
+def _is_due(snapshot: Snapshot, last: float, count: int) -> bool:
+    """Whether the run has entered another of `count` equal stretches since the time `last`."""
+    start, end = snapshot.times[0], snapshot.times[-1]
+    before, now = (int(count * (t - start) / (end - start) + 1e-9) for t in (last, snapshot.t))
+    return now > before
+
+
+def _heat_map(matrix: Tensor) -> Axes:
+    ax, top, edge = new_axes(), float(matrix.abs().max()), len(matrix) + 0.5
+    image = ax.imshow(
+        matrix.cpu().numpy(), cmap="RdBu_r", vmin=-top, vmax=top, extent=(0.5, edge, edge, 0.5)
+    )
+    ax.locator_params(integer=True, min_n_ticks=1)
+    ax.figure.colorbar(image, ax=ax, label="Γ")
+    return ax
+
+
+def _pixels(ax: Axes) -> np.ndarray:
+    """The figure as [height, width, 3]. The writer's own `add_figure` would go through pyplot."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    canvas = FigureCanvasAgg(ax.figure.figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
