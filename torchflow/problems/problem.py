@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from torchflow.fields import Field
 from torchflow.problems.quadrature import Bounds, Quadrature
-from torchflow.space import Grid
+from torchflow.space import Grid, OpenAxis
 
 Function = Callable[[Tensor], Tensor]
 Coefficient = Callable[[Tensor, Tensor], Tensor]
@@ -75,6 +75,7 @@ class Problem:
         grid = self.grid if grid is None else grid
         if isinstance(self.initial, Distribution):
             return Field.from_distribution(self.initial, grid, tol=tol)
+        grid = grid or Grid([OpenAxis()] * self.dimension)
         return Field.from_function(
             self.initial, grid, center=self.center, scale=self.scale, tol=tol
         )

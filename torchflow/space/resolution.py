@@ -95,7 +95,13 @@ def repaired(line: Line, profile: Tensor, target: float, movable: bool) -> Line:
     """A line with more room, for a function whose defect has passed `target`."""
     strain = defect(line, profile)
     if movable:
-        line, _, strain = _place(line, profile)
+        # The very top modes are partly noise, so lower ones judge the placement where they can.
+        lower = [n for n in LADDER if n <= 0.8 * line.n and line.basis.kind == "open"]
+        judge = line.resized(lower[-1]) if line.n > 8 and lower else line
+        placed = _place(judge, transfer(line, judge) @ profile)[0].resized(line.n)
+        moved = _strain(line, placed, profile)
+        if moved < 2 * strain:
+            line, strain = placed, moved
     return larger(line) if strain > target / 2 else line
 
 

@@ -38,7 +38,7 @@ def rebuild(fibres: Fibres, samples: Tensor, floor: float, *, check: bool = Fals
             fitted = inverse @ fitted
             if check:
                 misfit = (left.detach() @ fitted.detach() - block.detach().flatten(1)).norm()
-                shortfall[k - 1] = max(shortfall[k - 1], float(misfit) / width**0.5)
+                shortfall[k - 1] = max(shortfall[k - 1], float(misfit))
             if left.requires_grad:
                 fitted = fitted - (inverse @ (left - left.detach())) @ fitted.detach()
         fitted = fitted.reshape(-1, width)

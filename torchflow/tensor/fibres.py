@@ -2,7 +2,7 @@
 
 Block k of a sample has shape [I, n_k, J]: I chosen multi-indices of the axes before k, every
 index of axis k, and J chosen multi-indices of the axes after it. Rows and columns are weighted
-to unit leverage, so a sample of a train of norm 1 has entries of order 1 in any dimension.
+as quadrature rules, so each block of a train of norm 1 has a norm of about 1 in any dimension.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Cores, mirror
 
 # Rows far out in the tails get no more weight than this, or their noise would dominate.
-_MAX_WEIGHT_RATIO = 5.0
+_MAX_WEIGHT = 5.0
 # Blocks are grouped to about this many coordinates, so that the work stays in cache.
 _GROUP_SIZE = 1 << 19
 
@@ -47,36 +47,37 @@ def _pivot_rows(matrix: Tensor) -> list[int]:
     return [swapped[position] for position in range(min(matrix.shape))]
 
 
-def _explorers(leverage: Tensor, pivots: Tensor, count: int, random: Randomness) -> Tensor:
-    """`count` random rows of [parents, n], from different parents while there are any.
+def _select(bases: Cores, bonds: Cores, extra: Sequence[int], random: Randomness) -> list[Selection]:
+    """Rows for each bond: pivots, draws by leverage, and independent paths drawn from A².
 
-    The last parents, which were explorers themselves, come first. Each explorer is then an
-    independent path, and sees couplings between distant axes that the pivots share out.
+    The first two share their distant past, so only the paths see a coupling between distant axes.
+    Weights make the rows a quadrature rule, on which the basis is roughly orthonormal.
     """
-    parents, n = leverage.shape
-    waits = -random.uniform(leverage, parents, n).log() / (leverage + 1e-30)
-    waits.view(-1)[pivots] = torch.inf
-    waits, order = waits.sort(1)
-    rows = order + n * torch.arange(parents, device=order.device)[:, None]
-    return rows.flip(0).T[waits.flip(0).T < torch.inf][:count].flip(0)
-
-
-def _select(bases: Cores, extra: Sequence[int], random: Randomness) -> list[Selection]:
-    selections = []
-    sampled = bases[0].new_ones(1, 1) if bases else None
-    for core, count in zip(bases, extra, strict=True):
-        assert sampled is not None
+    selections: list[Selection] = []
+    sampled, paths = bases[0].new_ones(1, 1), 0
+    for core, bond, count in zip(bases, bonds, extra, strict=True):
         _, n, rank = core.shape
         candidates = (sampled @ core.flatten(1)).view(-1, rank)
-        leverage = candidates.norm(dim=1)
         exhaustive = len(candidates) <= rank + count
         if exhaustive:
             rows = torch.arange(len(candidates), device=core.device)
+            weight, paths = torch.ones_like(candidates[:, 0]), 0
         else:
-            rows = torch.tensor(_pivot_rows(candidates), device=core.device)
-            rows = torch.cat([rows, _explorers(leverage.view(-1, n), rows, count, random)])
-        sizes = leverage[rows]
-        weight = 1 / sizes.clamp_min(sizes.max() / _MAX_WEIGHT_RATIO)
+            leverage = candidates.square().sum(1)
+            luck = 1 / random.uniform(leverage, len(leverage)).clamp_min(1e-9)
+            keys = leverage * luck
+            keys[torch.tensor(_pivot_rows(candidates), device=core.device)] = torch.inf
+            walkers = keys.new_empty(0, dtype=torch.long)
+            if paths:
+                tail = slice(len(candidates) - paths * n, None)
+                odds = (candidates[tail] @ bond).square().sum(1) / luck[tail].log()
+                walkers = odds.view(paths, n).argmax(1) + torch.arange(tail.start, len(candidates), n, device=core.device)
+                walkers = walkers[keys[walkers] < torch.inf]
+                keys[walkers] = -1
+            drawn = keys.topk(rank + count - len(walkers)).indices
+            rows, paths = torch.cat([drawn, walkers]), count // 2
+            level = leverage.sum() / len(rows)
+            weight = (level / leverage[rows]).sqrt().clamp(1, _MAX_WEIGHT)
         sampled = candidates[rows] * weight[:, None]
         selections.append(Selection(rows // n, rows % n, weight, exhaustive))
     return selections
@@ -94,8 +95,8 @@ class Fibres:
         self._one = guide.right[0].new_ones(1, 1)
         ranks = [core.shape[2] for core in guide.left]
         more = [e + 3 + e // 2 + r // 6 for e, r in zip(extra, ranks, strict=True)]
-        self.rows = _select(guide.left, more, random)
-        self.columns = _select(mirror(guide.right[1:]), list(extra)[::-1], random)
+        self.rows = _select(guide.left, guide.bonds[1:], more, random) if ranks else []
+        self.columns = _select(mirror(guide.right[1:]), [bond.T for bond in guide.bonds[:0:-1]], list(extra)[::-1], random) if ranks else []
         heights = [1, *(len(selection.node) for selection in self.rows)]
         widths = [1, *(len(selection.node) for selection in self.columns)][::-1]
         self.blocks = list(zip(heights, self.shape, widths, strict=True))
