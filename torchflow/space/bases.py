@@ -72,6 +72,16 @@ class Basis:
         """The matrix [N, n] from stored values to values at `points`."""
         return self.modes(points) @ self.analysis
 
+    @cached_property
+    def phase_space(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For an open basis: an even mesh [m], and the matrices from stored values to weighted
+        values [m, n] there, and to the Fourier transform's two parts [2, m, n]."""
+        like, count = self.nodes, 2 * self.n + 200
+        points = torch.linspace(-self.reach, self.reach, count, dtype=like.dtype, device=like.device)
+        modes = self.modes(points) * (points[1] - points[0]).sqrt()
+        phases = like.new_tensor([[1, 0, -1, 0], [0, 1, 0, -1]]).repeat(1, self.n)[:, None, : self.n]
+        return points, modes @ self.analysis, modes * phases @ self.analysis
+
     @property
     def band(self) -> int:
         """How many of the top modes count as the tail: even, as parity can empty every other."""

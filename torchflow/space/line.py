@@ -94,9 +94,8 @@ def _transfer(source: Basis, target: Basis, shift: float, stretch: float) -> Ten
         return target.roots[:, None] * source.rows(shift + stretch * target.nodes)
     # Projection, not interpolation: what the target cannot hold is dropped, not aliased.
     spacing = 2 * math.pi / (target.reach + stretch * source.reach)
-    nodes = target.nodes
     points = torch.arange(-target.reach, target.reach, spacing, dtype=torch.float64, device="cpu")
-    points = points.to(nodes)
+    points = points.to(target.nodes)
     return spacing * target.rows(points).T @ source.rows(shift + stretch * points)
 
 

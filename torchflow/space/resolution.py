@@ -14,6 +14,7 @@ from torchflow.space.line import Line, transfer
 _LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
 LADDER = (*_LADDER, 320, 384, 512, 640, 768, 1024)
 _MAX_MOVES = 8
+_ABOVE_NOISE = 10.0
 
 
 def spectral_tail(line: Line, profile: Tensor) -> float:
@@ -48,18 +49,8 @@ def _strain(source: Line, target: Line, profile: Tensor) -> float:
         # Interpolating back would blame the move for the edge that the source already has.
         outside = target.standard(source.nodes).abs() > math.pi
         return math.hypot(volume * defect(target, moved), float(profile[outside].norm()))
-    lost = float((transfer(target, source) @ moved - profile).norm())
+    lost = float((volume**2 * transfer(source, target).T @ moved - profile).norm())
     return math.hypot(volume * defect(target, moved), lost)
-
-
-def _neighbours(line: Line) -> list[Line]:
-    """Small moves, from a fixed menu so that their matrices are computed once."""
-    if line.basis.kind == "box":
-        shift, stretch = 0.1, 1.06
-    else:
-        shift, stretch = 0.25, 1.08 if line.n > 12 else 1.04
-    moves = [(0.0, stretch), (0.0, 1 / stretch), (shift, 1.0), (-shift, 1.0)]
-    return [line.moved(*move) for move in moves]
 
 
 def moments(line: Line, profile: Tensor) -> tuple[float, float]:
@@ -72,17 +63,49 @@ def moments(line: Line, profile: Tensor) -> tuple[float, float]:
     return line.center + line.scale * center, line.scale * spread
 
 
-def _place(line: Line, profile: Tensor) -> tuple[Line, Tensor, float]:
-    """Walk downhill in shift and scale: the line, the profile on it, and its strain."""
+def _place_box(line: Line, profile: Tensor) -> Line:
+    """Walk downhill in shift and scale."""
     strain = defect(line, profile)
     for _ in range(_MAX_MOVES):
-        options = [(_strain(line, option, profile), option) for option in _neighbours(line)]
-        lowest, best = min(options, key=lambda option: option[0])
+        moves = (line.moved(*move) for move in ((0, 1.06), (0, 1 / 1.06), (0.1, 1), (-0.1, 1)))
+        lowest, best = min(((_strain(line, to, profile), to) for to in moves), key=lambda o: o[0])
         if not lowest < 0.8 * strain:
             break
-        profile = transfer(line, best) @ profile * math.sqrt(best.scale / line.scale)
-        line, strain = best, lowest
-    return line, profile, strain
+        line, profile, strain = best, _carried(line, best, profile), lowest
+    return line
+
+
+def _place_open(line: Line, profile: Tensor, level: float) -> Line:
+    """Balance the function's reach in y against its reach in wavenumber, both taken at `level`.
+
+    The level lies above the noise, which fills a line of any width.
+    """
+    points, values, waves = line.basis.phase_space
+    densities = torch.stack([values @ profile, *(waves @ profile)]).square().sum(2)
+    densities = torch.stack([densities[0], densities[0].flip(0), densities[1] + densities[2]])
+    ends = points[(densities.cumsum(1) < level**2).sum(1).clamp_max(len(points) - 1)]
+    low, high, wavenumber = ends.tolist()
+    high, wavenumber = -high, -wavenumber
+    if not (high > low and wavenumber > 0):
+        return line
+    # Rounded, so that small gains are passed over and the same few matrices recur.
+    stretch = 1.06 ** round(math.log((high - low) / 2 / wavenumber, 1.06) / 2)
+    return line.moved(round((low + high) / 2 / 0.25) * 0.25, stretch)
+
+
+def _carried(source: Line, target: Line, profile: Tensor) -> Tensor:
+    if source == target:
+        return profile
+    return transfer(source, target) @ profile * math.sqrt(target.scale / source.scale)
+
+
+def _placed(line: Line, profile: Tensor, target: float) -> Line:
+    """The line shifted and scaled to suit the function, if that loses no more than noise."""
+    if line.basis.kind == "box":
+        return _place_box(line, profile)
+    noise = max(defect(line, profile), target)
+    placed = _place_open(line, profile, min(_ABOVE_NOISE * noise, 0.05))
+    return placed if _strain(line, placed, profile) < 4 * noise else line
 
 
 def larger(line: Line, rungs: int = 1) -> Line:
@@ -93,33 +116,24 @@ def larger(line: Line, rungs: int = 1) -> Line:
 
 def repaired(line: Line, profile: Tensor, target: float, movable: bool) -> Line:
     """A line with more room, for a function whose defect has passed `target`."""
-    strain = defect(line, profile)
-    if movable:
-        # The very top modes are partly noise, so lower ones judge the placement where they can.
-        lower = [n for n in LADDER if n <= 0.8 * line.n and line.basis.kind == "open"]
-        judge = line.resized(lower[-1]) if line.n > 8 and lower else line
-        placed = _place(judge, transfer(line, judge) @ profile)[0].resized(line.n)
-        moved = _strain(line, placed, profile)
-        if moved < 2 * strain:
-            line, strain = placed, moved
-    return larger(line) if strain > target / 2 else line
+    placed = _placed(line, profile, target) if movable else line
+    if defect(placed, _carried(line, placed, profile)) <= target / 2:
+        return placed
+    return larger(placed)
 
 
 def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: int = 0) -> Line:
     """The smallest line found on which the defect stays well under `target`."""
-    if line.fixed:
-        return line
     least = max(least, line.basis.min_points)
-    while below := [n for n in LADDER if least <= n < line.n]:
-        smaller = line.resized(below[-1])
-        strain = _strain(line, smaller, profile)
-        if strain > target / 3 and movable:
-            # Placement is judged by the top of the smaller line, where there is more than noise.
-            placed, _, strain = _place(smaller, transfer(line, smaller) @ profile)
-            if strain <= target:
-                smaller, strain = placed, _strain(line, placed, profile)
-        if strain > target / 3:
+    if line.fixed or line.n <= least:
+        return line
+    placed = _placed(line, profile, target) if movable else line
+    moved, best = _carried(line, placed, profile), line
+    # The tail from each mode up.
+    tails = (placed.basis.analysis @ moved).square().sum(1).flip(0).cumsum(0).flip(0).sqrt().tolist()
+    for n in reversed([n for n in LADDER if least <= n <= line.n]):
+        smaller = placed.resized(n)
+        if tails[n - smaller.basis.band] > target / (2 if n < line.n else 1):
             break
-        profile = transfer(line, smaller) @ profile * math.sqrt(smaller.scale / line.scale)
-        line = smaller
-    return line
+        best = smaller
+    return best

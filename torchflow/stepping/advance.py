@@ -105,6 +105,7 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
     guide, rejected, reframed = state.guide, 0, False
     extra = state.control.extra or (_LEAST_EXTRA,) * (len(ranks) - 2)
     step = plan.dt or state.control.step
+    import os
     for attempt in range(_MAX_ATTEMPTS):
         train, chart = state.expansion.train, state.expansion.chart
         space = TangentSpace(train) if moves else space
@@ -118,6 +119,7 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
         slack = outset.slack(abs(interval[1] - state.t - trial.h))
         lines = upkeep.overrun(plan, chart, profiles, slack)
         capped = max(rounded.needed, default=1) > plan.max_rank and rounded.discarded > budget.SHORTFALL * allowed * len(extra) ** 0.5
+        if "D" in os.environ: print("   try", trial.stepper, f"{trial.h:.2g}", trial.rejected, [round(g/allowed,1) for g in proposal.shortfall], extra, lines != chart.lines, f"{outset.stiffness:.0f}", trial.system.motion.start.generator is not None)
         if plan.dt is not None:
             budget.check_fixed_step(plan, state.tally, proposal.error)
         if not (capped or any(starved) or lines != chart.lines):
@@ -138,14 +140,19 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
             state = replace(state, guide=round_train(proposal.guide or proposal.train, allowed / 10).train)
             state, moves = upkeep.on_lines(state, lines)
             guide = state.guide
-            extra = tuple(e + max(2, e // 2) if s else e for e, s in zip(extra, starved, strict=True))
-            if plan.dt is None and attempt >= 2:
+            extra = tuple(
+                min(e + max(2, e // 2), rank + 8) if s else e
+                for e, s, rank in zip(extra, starved, rounded.needed, strict=True)
+            )
+            if plan.dt is None and attempt >= 4:
                 step /= 2
         replays += moves
     else:
         raise Breakdown("the ranks and points did not settle within a step", "Raise tol or lower dt")
-    lean = [gap < allowed / 3 for gap in proposal.shortfall]
-    extra = tuple(max(e - 1, _LEAST_EXTRA) if is_lean else e + (not is_lean and gap > allowed) for e, is_lean, gap in zip(extra, lean, proposal.shortfall, strict=True))
+    extra = tuple(
+        min(max(e + (gap > 2 * allowed) - (gap < allowed), _LEAST_EXTRA), 4 + rank // 2)
+        for e, gap, rank in zip(extra, proposal.shortfall, rounded.needed, strict=True)
+    )
     state = replace(state, control=replace(state.control, extra=extra, slack=tuple(slack)))
     state = _accept(outset, state, trial, rounded, profiles, rejected)
     if plan.nudge:

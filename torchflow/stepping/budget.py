@@ -12,6 +12,7 @@ from torchflow.tensor.train import Train
 SHORTFALL = 5.0
 # A fixed step is the user's own choice of accuracy, and is refused only for a gross error.
 _GROSS = 0.2
+K = dict(a=3, b=0.02)
 
 
 def time_error(plan: Plan, h: float, stepper: Stepper) -> float:
@@ -28,7 +29,7 @@ def time_error(plan: Plan, h: float, stepper: Stepper) -> float:
 
 def truncation(plan: Plan, h: float, like: Train) -> float:
     """What a step may discard at each bond."""
-    share = 0.03 if plan.dt else min(max(2 * abs(h) / plan.duration, 2e-3), 0.2)
+    share = 0.2 * math.sqrt(min(plan.dt / plan.duration, 0.1)) if plan.dt else min(max(K["a"] * abs(h) / plan.duration, K["b"]), 0.3)
     return max(plan.tol * share / math.sqrt(max(len(like.cores) - 1, 1)), 30 * like.eps)
 
 

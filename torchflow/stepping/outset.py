@@ -10,6 +10,7 @@ from torch import Tensor
 from torchflow.errors import Breakdown
 from torchflow.flows.base import Situation
 from torchflow.flows.motion import Pose
+from torchflow.ode import clamp_inside
 from torchflow.randomness import Randomness
 from torchflow.stepping import mean_field
 from torchflow.stepping.dynamics import Derivatives, Dynamics
@@ -78,7 +79,11 @@ class Outset:
         train, state = self.state.expansion.train, self.state
         with torch.enable_grad():
             rate = self._dynamics().rate(train.cores, state.t, Pose(state.expansion.chart.frame), train.log_scale)[1]
-            self.leaves = dither.leaves(rate)
+            # Leaves made on the way, such as the points, are new in a second call.
+            now = rate.new_tensor(clamp_inside(state.t, *self.interval, train.eps))
+            x = state.expansion.chart.frame.place(self.dynamics.points[0].T[: len(train.cores) + 1])
+            again = [leaf for part in self.plan.model.coefficients(now, x).values() for leaf in dither.leaves(part)]
+            self.leaves = [leaf for leaf in dither.leaves(rate) if any(leaf is other for other in again)]
             if not self.leaves:
                 return None
             change = dither.response(rate, self.leaves) * self.values.norm()

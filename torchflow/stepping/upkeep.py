@@ -18,7 +18,7 @@ from torchflow.tensor.train import Train
 
 # With a fixed step `tol` is a truncation threshold, often far below the error that the user's
 # grid and step can give, so their faults are judged against at least this.
-FIXED_STEP_LIMIT = 1e-4
+FIXED_STEP_LIMIT = 5e-4
 # A nonlinear coefficient can hide between fewer nodes than this.
 _LEAST_POINTS = 16
 _OVERRUN = 6.0  # times the target tail: a step that ends above this is taken again
@@ -90,7 +90,9 @@ def space_error(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[fl
     total = 0.0
     for k, (line, profile, factor) in enumerate(zip(chart.lines, profiles, slack, strict=True)):
         edge, tail = resolution.edge(line, profile), resolution.lost_tail(line, profile) / factor
-        if edge > limit and edge > tail:
+        # Aliased waves run to a box's edges too, so a fixed step's looser limit allows for them.
+        ripple = min(10 * resolution.spectral_tail(line, profile), 10 * limit) if plan.dt else 0.0
+        if edge > max(limit, ripple, tail):
             raise Breakdown(
                 f"the solution has reached the edge of the box on axis {k} ({edge:.1e} of its norm)",
                 "Widen the box or leave the grid out; for a torus use flow='cartesian'",

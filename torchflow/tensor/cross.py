@@ -34,7 +34,7 @@ def rebuild(fibres: Fibres, samples: Tensor, floor: float, *, check: bool = Fals
         _, n, width = block.shape
         fitted = block.flatten(1)
         if k:
-            inverse = torch.linalg.pinv(left.detach(), rtol=_FAINT)
+            inverse = torch.linalg.pinv(left.detach(), atol=_FAINT)
             fitted = inverse @ fitted
             if check:
                 misfit = (left.detach() @ fitted.detach() - block.detach().flatten(1)).norm()

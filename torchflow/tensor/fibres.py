@@ -68,7 +68,7 @@ def _select(bases: Cores, bonds: Cores, extra: Sequence[int], random: Randomness
             keys = leverage * luck
             keys[torch.tensor(_pivot_rows(candidates), device=core.device)] = torch.inf
             walkers = keys.new_empty(0, dtype=torch.long)
-            if paths:
+            if paths := min(paths, count):
                 tail = slice(len(candidates) - paths * n, None)
                 odds = (candidates[tail] @ bond).square().sum(1) / luck[tail].log()
                 walkers = odds.view(paths, n).argmax(1) + torch.arange(tail.start, len(candidates), n, device=core.device)
