@@ -1,0 +1,62 @@
+"""Training through the solver, in one process and under DistributedDataParallel."""
+
+import os
+import socket
+from datetime import timedelta
+
+import pytest
+import torch
+from torch import distributed, multiprocessing, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from experiments.fit_drift import Drift, Likelihood, fit, release
+
+PROCESSES = 2
+
+
+def make_model():
+    drift = Drift(width=4).double()
+    # With the output at zero, the hidden layer would have no gradient to compare.
+    nn.init.normal_(drift.output.weight, std=0.3, generator=torch.Generator().manual_seed(1))
+    return Likelihood(drift, tol=1e-3)
+
+
+def gradient(model, clouds):
+    model(clouds).backward()
+    return torch.cat([weight.grad.flatten() for weight in model.parameters()])
+
+
+def work(rank, directory):
+    torch.set_num_threads(1)
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    os.environ["GLOO_SOCKET_IFNAME"] = loopback
+    distributed.init_process_group(
+        "gloo",
+        init_method=(directory / "meeting").as_uri(),
+        rank=rank,
+        world_size=PROCESSES,
+        timeout=timedelta(seconds=120),
+    )
+    try:
+        result = gradient(DistributedDataParallel(make_model()), [release(200)[rank]])
+        torch.save(result, directory / f"{rank}.pt")
+    finally:
+        distributed.destroy_process_group()
+
+
+@pytest.mark.skipif(not distributed.is_available(), reason="torch was built without distributed")
+def test_two_processes_give_the_gradient_of_the_joined_data(tmp_path):
+    multiprocessing.spawn(work, (tmp_path,), PROCESSES)
+    clouds = release(200)
+    joined = gradient(make_model(), clouds[:PROCESSES])
+    assert (joined - gradient(make_model(), clouds[:1])).norm() > 0.1 * joined.norm()
+    for rank in range(PROCESSES):
+        torch.testing.assert_close(
+            torch.load(tmp_path / f"{rank}.pt"), joined, rtol=1e-6, atol=1e-9
+        )
+
+
+def test_training_moves_the_drift_toward_the_truth():
+    (first_loss, _), (loss, error) = fit(Drift().double(), release(5000)[:2], steps=2, tol=1e-3)
+    assert loss < first_loss
+    assert error < 0.8  # that of the network at its start is 1
