@@ -1,0 +1,129 @@
+"""Time to a stated error, beside the peers; growth with dimension; threads; and where time goes.
+
+Every case runs in a fresh process on the same threads. Its time includes building the start. A
+case of under a second is run twice, and the second time counts.
+"""
+
+import argparse
+import math
+import os
+import platform
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+
+from experiments import cases, work_precision
+from experiments.common import add_case_options, make_parser, positive, report, table
+from experiments.isolation import Result, isolated
+from torchflow import problems
+from torchflow.problems import CATALOGUE
+
+Options = argparse.Namespace
+MOVING = ("liouville_3d", "dense_ou", "hidden_product")
+TYPICAL = ("ou_5d", "fokker_planck_3d", "quartic_chain")
+
+
+def _measure(args: Options, label: str, case: Callable[[], Result], threads: int = 0) -> Result:
+    result = isolated(case, args.limit, threads or args.threads)
+    print(f"{label}: {result}", flush=True)
+    return result
+
+
+def _ratio(slow: Result, fast: Result) -> str:
+    return "" if slow.failure or fast.failure else f"{slow.seconds / fast.seconds:.3g}×"
+
+
+def peers(args: Options) -> str:
+    patience = 3.0 if args.quick else math.inf
+    contests = work_precision.race(args.problems, partial(_measure, args), patience)
+    if contests:
+        work_precision.draw(contests).savefig(args.logdir / "work_precision.png")
+    return f"## Beside the peers, at equal error or less\n\n{work_precision.ratios(contests)}"
+
+
+def cartesian(args: Options) -> str:
+    rows = []
+    for name in (name for name in args.problems if name in MOVING or not args.quick):
+        build = partial(problems.dense_ou, 5) if name == "dense_ou" else CATALOGUE[name]
+        fixed, auto = (
+            _measure(args, f"{name}, {flow}", partial(cases.ours, build, args.tol, flow))
+            for flow in ("cartesian", "auto")
+        )
+        rows.append((name, build().dimension, fixed, auto, _ratio(fixed, auto)))
+    header = ("problem", "d", "cartesian", "auto", "speed-up")
+    return f"## Moving against fixed coordinates\n\n{table(header, rows)}"
+
+
+def dimension(args: Options) -> str:
+    series: list[tuple[Callable[[int], problems.Problem], Sequence[int]]] = [
+        (problems.quartic_chain, (5, 10, 20) if args.quick else (5, 10, 20, 35, 50)),
+        (problems.dense_ou, (10, 30, 100)),
+    ]
+    rows = []
+    for build, sizes in series:
+        name, before = build.__name__, None
+        for d in sizes if name in args.problems else ():
+            run = _measure(
+                args, f"{name}, d = {d}", partial(cases.ours, partial(build, d), args.tol)
+            )
+            growth = ""
+            if before is not None and not run.failure:
+                growth = f"{math.log(run.seconds / before[1], d / before[0]):.1f}"
+            rows.append((name, d, run, growth))
+            if run.failure:
+                break
+            before = d, run.seconds
+    header = ("problem", "d", "run", "power of d, from the row above")
+    return f"## Growth with dimension\n\n{table(header, rows)}"
+
+
+def threads(args: Options) -> str:
+    rows = []
+    for name in (name for name in TYPICAL if name in args.problems):
+        case = partial(cases.ours, CATALOGUE[name], args.tol)
+        one, two = (_measure(args, f"{name}, threads = {n}", case, n) for n in (1, 2))
+        rows.append((name, one, two, _ratio(one, two)))
+    return f"## Two threads against one\n\n{table(('problem', 'one', 'two', 'speed-up'), rows)}"
+
+
+def profile(args: Options) -> str:
+    rows = []
+    for name in (name for name in TYPICAL if name in args.problems):
+        run = _measure(
+            args, f"{name}, profiled", partial(cases.profiled, CATALOGUE[name], args.tol)
+        )
+        rows.append((name, run.verdict or f"{run.algebra_share:.0%} of {run.seconds:.2f} s"))
+    return f"## Time inside BLAS and LAPACK\n\n{table(('problem', 'share'), rows)}"
+
+
+SECTIONS = {
+    section.__name__: section for section in (peers, cartesian, dimension, threads, profile)
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = make_parser(__doc__, device=False)
+    add_case_options(parser)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="parts")
+    parser.add_argument("--tol", type=positive, default=1e-3, help="for all but the peers")
+    parser.add_argument("--quick", action="store_true", help="fewer cases, of 30 s at most")
+    # The full benchmark lets the slowest peers finish.
+    parser.set_defaults(limit=600.0)
+    if parser.parse_args(argv).quick:
+        parser.set_defaults(limit=30.0)
+    args = parser.parse_args(argv)
+    args.logdir = args.logdir / "benchmark"
+    args.logdir.mkdir(parents=True, exist_ok=True)
+
+    setting = (
+        f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}, threads = "
+        f"{args.threads}. Memory is the whole process's peak."
+    )
+    for name in args.only:
+        tol = "" if name == "peers" else f"tol = {args.tol:.0e}. "
+        report(f"{SECTIONS[name](args)}\n\n{tol}{setting}", args.logdir / f"{name}.md")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""Time one solve of a catalogue problem, and measure its error."""
+
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch.distributions import Distribution
+
+from experiments.isolation import Result
+from torchflow import CoordinateFlowSolver, Solution
+from torchflow.problems import Problem
+
+Builder = Callable[[], Problem]
+Metric = Callable[[Problem, Any], float]
+T = TypeVar("T")
+
+# Below this many seconds, first-call costs would show in the time.
+_BRIEF = 1.0
+_ALGEBRA = ("mm", "bmm", "addmm", "baddbmm", "mv", "addmv", "dot", "geqrf", "ormqr", "lu_unpack")
+_FACTORISATIONS = (
+    "svd",
+    "qr",
+    "eig",
+    "lu",
+    "solve",
+    "inv",
+    "chol",
+    "lstsq",
+    "slogdet",
+    "matrix_exp",
+)
+
+
+def known_error(problem: Problem, u: Any) -> float:
+    """The relative L² error; without a pointwise answer, the largest error of an observable."""
+    if problem.quadrature is not None:
+        return problem.error(u)
+    return max(abs(observable(u) - observable.value) for observable in problem.observables.values())
+
+
+def covariance_error(problem: Problem, u: Any) -> float:
+    """The covariance's relative error, for a problem whose answer is a Gaussian."""
+    reference = problem.reference
+    assert reference is not None
+    precision = torch.autograd.functional.hessian(
+        lambda x: -reference(problem.times[-1], x).log(),
+        torch.zeros(problem.dimension, dtype=torch.float64),
+    )
+    truth = torch.linalg.inv(precision)
+    return float((u.covariance() - truth).norm() / truth.norm())
+
+
+def solve(problem: Problem, tol: float, flow: str = "auto") -> Solution:
+    """From the start's definition to the final time, with no option but these two."""
+    solver = CoordinateFlowSolver(problem.equation, flow=flow, tol=tol)  # type: ignore[arg-type]
+    times = problem.times[0], problem.times[-1]
+    if isinstance(problem.initial, Distribution) and problem.grid is None:
+        return solver(problem.initial, times)
+    return solver(problem.start(tol=tol / 30), times)
+
+
+def ours(build: Builder, tol: float, flow: str = "auto", metric: Metric = known_error) -> Result:
+    problem = build()
+    solution, seconds = _timed(partial(solve, problem, tol, flow))
+    u, stats = solution[-1], solution.stats
+    return Result("", seconds, metric(problem, u), max(u.ranks), stats.steps, stats.flow)
+
+
+def theirs(
+    peer: Callable[..., Any], build: Builder, settings: Mapping[str, Any], metric: Metric
+) -> Result:
+    problem = build()
+    u, seconds = _timed(partial(peer, problem, **settings))
+    return Result(seconds=seconds, error=metric(problem, u))
+
+
+def profiled(build: Builder, tol: float) -> Result:
+    """The time inside BLAS and LAPACK, as a share of a solve that the profiler does not slow."""
+    run = partial(solve, build(), tol)
+    _, seconds = _timed(run)
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        run()
+    # The raw events, because building the profiler's tree of them takes minutes.
+    recorded: Any = profile.profiler
+    events = recorded.kineto_results.events()
+    inside = reached = 0
+    for start, end in sorted((e.start_ns(), e.end_ns()) for e in events if _is_algebra(e.name())):
+        inside += max(end - max(start, reached), 0)  # calls nest
+        reached = max(reached, end)
+    return Result(seconds=seconds, algebra_share=inside * 1e-9 / seconds)
+
+
+def _is_algebra(operator: str) -> bool:
+    name = operator.removeprefix("aten::").strip("_")
+    return name in _ALGEBRA or name.startswith(tuple(f"linalg_{f}" for f in _FACTORISATIONS))
+
+
+def _timed(run: Callable[[], T]) -> tuple[T, float]:
+    """The result and its seconds. A brief run is timed again."""
+    for _ in range(2):
+        began = time.perf_counter()
+        result = run()
+        seconds = time.perf_counter() - began
+        if seconds > _BRIEF:
+            break
+    return result, seconds

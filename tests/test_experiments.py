@@ -1,0 +1,73 @@
+"""Every script explains itself, and the shared machinery gets through a tiny run."""
+
+import importlib
+import os
+import time
+from functools import partial
+
+import pytest
+
+from experiments import benchmark, flows, liouville, sweep
+from experiments.isolation import Result, isolated
+from experiments.work_precision import OURS, Contest, ratios
+
+SCRIPTS = "vortex liouville fokker_planck fit_drift filter sweep flows benchmark"
+
+
+def rows(text):
+    """The body of a Markdown table, as dictionaries by column."""
+    lines = (line.strip("|").split("|") for line in text.splitlines() if line.startswith("|"))
+    header, _, *body = ([cell.strip() for cell in line] for line in lines)
+    return [dict(zip(header, row, strict=True)) for row in body]
+
+
+@pytest.mark.parametrize("script", SCRIPTS.split())
+def test_help(script, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        importlib.import_module(f"experiments.{script}").main(["--help"])
+    assert "--logdir" in capsys.readouterr().out
+
+
+def test_comparison_writes_its_logs_figures_and_table(tmp_path, capsys):
+    liouville.main(["--logdir", str(tmp_path), "--until", "0.1", "--pictures", "1"])
+    cartesian, linear = rows(capsys.readouterr().out)
+    assert int(linear["sum"]) == 4 < int(cartesian["sum"])
+    assert float(linear["L∞ error"]) < 1e-6
+    assert len(list(tmp_path.glob("liouville_3d/*/events.*"))) == 2
+    assert len(list(tmp_path.glob("liouville_3d/*.png"))) == 2
+
+
+def test_sweep_reports_error_against_tol(tmp_path):
+    sweep.main(["--logdir", str(tmp_path), "--problems", "benes", "--tol", "1e-3"])
+    (row,) = rows((tmp_path / "sweep.md").read_text(encoding="utf-8"))
+    assert 0 < float(row["error / tol"]) < 10
+
+
+def test_flows_reports_a_refusal_beside_an_answer(tmp_path):
+    chosen = ["--problems", "ou_3d", "--flows", "characteristic", "auto"]
+    flows.main(["--logdir", str(tmp_path), *chosen])
+    (row,) = rows((tmp_path / "flows.md").read_text(encoding="utf-8"))
+    assert row["characteristic"] == "refused"
+    assert row["auto"].startswith("1, ")
+
+
+def test_benchmark_runs_only_the_chosen_section(tmp_path):
+    benchmark.main(["--logdir", str(tmp_path), "--only", "profile", "--problems", "ou_5d"])
+    (path,) = (tmp_path / "benchmark").iterdir()
+    (row,) = rows(path.read_text(encoding="utf-8"))
+    assert "% of" in row["share"]
+
+
+def test_ratio_is_taken_against_a_run_of_no_larger_error():
+    def curve(*points):
+        return [Result(seconds=seconds, error=error) for seconds, error in points]
+
+    curves = {"peer": curve((10, 1e-3), (20, 1e-6)), OURS: curve((1, 1e-2), (2, 1e-4), (4, 1e-5))}
+    matched, unmatched = rows(ratios({"problem": Contest(None, None, curves)}))
+    assert matched["speed-up"] == "5×"
+    assert unmatched["torchflow's run"] == "not reached"
+
+
+def test_case_that_hangs_or_dies_is_reported():
+    assert isolated(partial(time.sleep, 600), limit=0.1).failure == "over 0.1 s"
+    assert isolated(partial(os._exit, 3), limit=60).failure == "died: exit code 3"
