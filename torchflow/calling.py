@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import numbers
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_TIMES, _STATES = {"t", "time"}, {"x", "y", "state"}
 _CASTS = {"float", "double", "half"}
 _WRITES = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"}
 
@@ -43,9 +45,7 @@ class _Promotion(TorchFunctionMode):
             return type(item)(map(self._cast, item))
         return item
 
-    def __torch_function__(
-        self, func: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name in ("__get__", "__set__"):
             return func(*args, **(kwargs or {}))
@@ -85,10 +85,18 @@ def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must be numbers or a tensor, got {type(value).__name__}")
-        value = torch.from_numpy(array)
+        value = torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float))
     if value.is_complex():
         raise TypeError(f"{name} must be real, got {value.dtype}")
     return value.to(like)
+
+
+def as_number(value: Any, name: str) -> float:
+    """One real number, from Python, NumPy or torch."""
+    plain = value.item() if getattr(value, "shape", None) in ((), (1,)) else value
+    if isinstance(plain, bool) or not isinstance(plain, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {type(value).__name__} {value!r}")
+    return float(plain)
 
 
 def holds_tensor(value: Any) -> bool:
@@ -107,14 +115,16 @@ def check_signature(function: Callable[..., Any], name: str, arguments: tuple[st
         signature = inspect.signature(target)
     except (TypeError, ValueError):
         return
-    names = [parameter for parameter in signature.parameters][: len(arguments)]
+    names = tuple(signature.parameters)[: len(arguments)]
     came = f"({', '.join(signature.parameters)})"
     try:
         signature.bind(*arguments)
     except TypeError:
         raise TypeError(f"{name} must take {expected}, but it takes {came}") from None
-    if arguments[0] == "t" and "t" in names[1:]:
+    if arguments[0] == "t" and (_TIMES.intersection(names[1:]) or names[0] in _STATES):
         raise TypeError(f"{name} must take {expected}, time first, but it takes {came}")
+    if names != arguments and set(names) == set(arguments):
+        raise TypeError(f"{name} must take {expected}, in that order, but it takes {came}")
 
 
 class UserFunction:

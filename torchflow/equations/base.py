@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchflow.calling import UserFunction
+from torchflow.calling import UserFunction, check_signature
 from torchflow.equations.coefficients import per_point
 from torchflow.equations.diffusion import symmetric_basis
 from torchflow.equations.model import Model, Terms
@@ -27,6 +27,7 @@ class _CustomModel(Model):
     def __init__(self, equation: Equation, like: Tensor) -> None:
         if type(equation).forward is Equation.forward:
             raise TypeError("equation must define forward(t, x, u, gradient, hessian)")
+        check_signature(equation, "equation.forward", ("t", "x", "u", "gradient", "hessian"))
         self._rate = per_point(UserFunction(equation, "equation"), "equation")
         self._basis = symmetric_basis(like)[0]
         self._duals = (self._basis / self._basis.sum((1, 2), keepdim=True)).flatten(1)

@@ -26,7 +26,9 @@ def _reads_time(model: Model, t: Tensor, x: Tensor) -> bool:
 
     class Watched(Tensor):
         @classmethod
-        def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def __torch_function__(
+            cls, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
             uses.append(getattr(func, "__name__", ""))
             return super().__torch_function__(func, types, args, kwargs)
 
@@ -66,7 +68,9 @@ def _check_diffusion(model: Model, t: Tensor, x: Tensor, backward: bool) -> None
     matrices = as_matrices(values[:16], x.shape[1]).nan_to_num(0, 0, 0)
     sizes = matrices.diagonal(dim1=1, dim2=2).abs().sqrt()
     if ((matrices - matrices.mT).abs() > 1e-5 * sizes[:, :, None] * sizes[:, None]).any():
-        raise ValueError(f"{name} must be symmetric (D = ½ g gᵀ, not g), got {matrices[0].tolist()}")
+        raise ValueError(
+            f"{name} must be symmetric (D = ½ g gᵀ, not g), got {matrices[0].tolist()}"
+        )
     if (bad := indefinite(matrices)).any():
         raise ValueError(f"{name} must be positive semidefinite, got {matrices[bad][0].tolist()}")
     if backward and matrices.any():
@@ -110,7 +114,10 @@ def examine(model: Model, times: Sequence[float], x: Tensor) -> bool:
         if model.drift is not None:
             model.drift.note_form(t, x)
     later = [] if model.autonomous else times[1:]
-    everything = [first, *(model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1]) for time in later)]
+    everything = [
+        first,
+        *(model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1]) for time in later),
+    ]
     return any(part.requires_grad for found in everything for part in found.values())
 
 

@@ -1,6 +1,7 @@
 """Hold a coefficient on a module, whether it is a constant, a parameter or a callable."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,24 +19,35 @@ def _tensors(value: Any) -> Iterator[Tensor]:
             yield from _tensors(item)
 
 
-def register(module: nn.Module, name: str, value: Any) -> None:
+def register(module: nn.Module, name: str, value: Any, optional: bool = False) -> None:
     """Set `module.name` so that `.to()`, `.parameters()` and gradients all reach it."""
     if callable(value):
         check_signature(value, name, ("t", "x"))
-    if value is None or callable(value) or isinstance(value, nn.Parameter):
+    if callable(value) or (optional and value is None):
         setattr(module, name, value)
         return
     device = next((tensor.device for tensor in _tensors(value)), "cpu")
     constant = as_tensor(value, name, torch.empty(0, dtype=torch.float64, device=device))
-    if not constant.isfinite().all():
+    if not (constant.is_meta or constant.isfinite().all()):
         raise ValueError(f"{name} must be finite, got {constant.tolist()}")
-    if not any(tensor.requires_grad for tensor in _tensors(value)):
+    parameters = [tensor for tensor in _tensors(value) if isinstance(tensor, nn.Parameter)]
+    if not (parameters or any(tensor.requires_grad for tensor in _tensors(value))):
         module.register_buffer(name, constant.clone())
         return
     # Converted at each use, so that it follows the optimiser.
     setattr(module, name, value)
-    parameters = [tensor for tensor in _tensors(value) if isinstance(tensor, nn.Parameter)]
-    setattr(module, f"{name}_parameters", nn.ParameterList(parameters))
+    if parameters and not isinstance(value, nn.Parameter):
+        setattr(module, f"{name}_parameters", nn.ParameterList(parameters))
+
+
+# These two are not closures, so that a field whose frame holds one can be pickled.
+def _with_state(module: nn.Module, state: dict[str, Tensor], t: Tensor, x: Tensor) -> Tensor:
+    return torch.func.functional_call(module, state, (t, x))
+
+
+def _from_constant(value: Any, name: str, t: Tensor, x: Tensor) -> Tensor:
+    constant = as_tensor(value, name, x)
+    return x @ constant.T if constant.ndim == 2 else constant
 
 
 def vector_field(value: Any, name: str, like: Tensor, frozen: bool = False) -> VectorField:
@@ -44,7 +56,7 @@ def vector_field(value: Any, name: str, like: Tensor, frozen: bool = False) -> V
     if isinstance(value, nn.Module) and frozen:
         named = [*value.named_parameters(), *value.named_buffers()]
         state = {key: tensor.clone() for key, tensor in named}
-        return VectorField(lambda t, x: torch.func.functional_call(value, state, (t, x)), name)
+        return VectorField(partial(_with_state, value, state), name)
     if callable(value):
         return VectorField(value, name)
     if frozen:
@@ -55,9 +67,7 @@ def vector_field(value: Any, name: str, like: Tensor, frozen: bool = False) -> V
             f"{name} must be a callable, a matrix [{d}, {d}] or a vector [{d}] for a field of "
             f"dimension {d}, got shape {list(shape)}"
         )
-    if len(shape) == 2:
-        return VectorField(lambda t, x: x @ as_tensor(value, name, x).T, name)
-    return VectorField(lambda t, x: as_tensor(value, name, x), name)
+    return VectorField(partial(_from_constant, value, name), name)
 
 
 def is_zero(value: Any, like: Tensor) -> bool:

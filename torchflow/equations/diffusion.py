@@ -99,9 +99,12 @@ class DiffusionField:
             result = self._varying(values, x, second, keep, audit)
         if keep:
             return result
-        return Diffusion(*(None if part is None else part.detach() for part in vars(result).values()))
+        parts = {name: part.detach() for name, part in vars(result).items() if part is not None}
+        return Diffusion(**parts)
 
-    def _varying(self, values: Tensor, x: Tensor, second: bool, keep: bool, audit: bool) -> Diffusion:
+    def _varying(
+        self, values: Tensor, x: Tensor, second: bool, keep: bool, audit: bool
+    ) -> Diffusion:
         identity, deep, bad = torch.diag(torch.ones_like(self._like)), keep or second, None
         if values.ndim == 3 and not keep and not (values * (1 - identity)).any():
             values = values.diagonal(dim1=1, dim2=2)
@@ -115,7 +118,9 @@ class DiffusionField:
             values = (values + values.mT) / 2
             matrices, i, j = symmetric_basis(self._like)
             weights = values[:, i, j].T
-            slope = torch.stack([own_derivatives(row, x, deep).sum(1) for row in values.unbind(1)], 1)
+            slope = torch.stack(
+                [own_derivatives(row, x, deep).sum(1) for row in values.unbind(1)], 1
+            )
             bad = indefinite(values.detach()) if audit else None
         if audit and bad is None:
             bad = (weights < 0).any(0)

@@ -60,5 +60,7 @@ class ItoDrift(_Coefficient):
                 # A second backward pass, through the first one's weights, gives J · column.
                 correction, weights = torch.zeros_like(x), tracked(torch.zeros_like(x))
                 for column in g.unbind(2):
-                    correction = correction + pull(pull(column, x, weights, True), weights, column, keep)
+                    correction = correction + pull(
+                        pull(column, x, weights, True), weights, column, keep
+                    )
         return self.sde.f(t, given.clone()) + correction / 2

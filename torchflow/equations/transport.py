@@ -60,8 +60,8 @@ class AdvectionDiffusionReaction(Equation):
         reaction: Callable[[Tensor, Tensor, Tensor], Any] | None = None,
     ) -> None:
         super().__init__()
-        register(self, "velocity", velocity)
-        register(self, "diffusivity", diffusivity)
+        register(self, "velocity", velocity, optional=True)
+        register(self, "diffusivity", diffusivity, optional=True)
         if reaction is not None:
             check_signature(reaction, "reaction", ("t", "x", "u"))
         self.reaction = reaction

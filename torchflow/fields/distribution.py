@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchflow.calling import ordinary_tensors
 from torchflow.fields import integrals
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.noise import log_noise
@@ -29,8 +30,9 @@ class FieldDistribution(Distribution):
         self._expansion = expansion
         with torch.no_grad():
             mass, _ = integrals.total_mass(expansion)
-            signs = expansion.in_frame(landmarks(expansion, 256, 1.0))[0]
-        if mass < 0 or (signs < 0).float().mean() > 0.01 + expansion.tol:
+            y = landmarks(expansion, 512)
+            negative = rescaled(expansion.in_frame(y), log_noise(expansion, y)) < -10 * _TRUSTED
+        if mass < 0 or negative.sum() > len(y) * (0.005 + 10 * expansion.tol):
             raise ValueError("the field has negative parts beyond its tolerance: it is no density")
         super().__init__(event_shape=torch.Size([expansion.chart.dimension]), validate_args=False)
 
@@ -38,13 +40,16 @@ class FieldDistribution(Distribution):
         return f"FieldDistribution(d={self.event_shape[0]})"
 
     @property
+    @ordinary_tensors
     def mean(self) -> Tensor:
         return integrals.mean(self._expansion)
 
     @property
+    @ordinary_tensors
     def variance(self) -> Tensor:
         return integrals.covariance(self._expansion).diagonal()
 
+    @ordinary_tensors
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape, like = self._extended_shape(torch.Size(sample_shape)), self._expansion.chart.like
         levels = torch.rand(shape, dtype=like.dtype, device=like.device).view(-1, shape[-1])
@@ -55,7 +60,9 @@ class FieldDistribution(Distribution):
 
     @cached_property
     def _free(self) -> list[int]:
-        return [k for k, line in enumerate(self._expansion.chart.lines) if line.basis.kind != "periodic"]
+        return [
+            k for k, line in enumerate(self._expansion.chart.lines) if line.basis.kind != "periodic"
+        ]
 
     def _log_gaussian(self, y: Tensor) -> Tensor:
         """Per unit of y, and uniform on angles."""
@@ -63,10 +70,13 @@ class FieldDistribution(Distribution):
         axes, lines = self._free, self._expansion.chart.lines
         factor = torch.linalg.cholesky(covariance[axes][:, axes])
         white = torch.linalg.solve_triangular(factor, (y - mean)[:, axes].T, upper=False)
-        circles = sum(math.log(2 * math.pi * ln.scale) for k, ln in enumerate(lines) if k not in axes)
+        circles = sum(
+            math.log(2 * math.pi * ln.scale) for k, ln in enumerate(lines) if k not in axes
+        )
         constant = factor.diagonal().log().sum() + len(axes) * math.log(2 * math.pi) / 2 + circles
         return -white.square().sum(0) / 2 - constant
 
+    @ordinary_tensors
     def log_prob(self, value: Any) -> Tensor:
         expansion, chart = self._expansion, self._expansion.chart
         x = as_points(value, "value", chart.like, chart.dimension)

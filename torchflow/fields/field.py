@@ -84,7 +84,9 @@ class Field:
         """Values [...] at points [..., d] in the user's coordinates."""
         chart = self._expansion.chart
         x = as_points(x, "x", chart.like, chart.dimension)
-        return rescaled(self._expansion(x.reshape(-1, chart.dimension)), 0.0).view(x.shape[:-1])
+        far = torch.finfo(x.dtype).max ** 0.5  # the frame would make NaN of an infinity
+        points = x.reshape(-1, chart.dimension).clamp(-far, far)
+        return rescaled(self._expansion(points), 0.0).view(x.shape[:-1])
 
     def __repr__(self) -> str:
         chart = self._expansion.chart
@@ -95,9 +97,13 @@ class Field:
         )
 
     @cached_property
+    def _ranks(self) -> tuple[int, ...]:
+        return tuple(self._expansion.detach().trimmed().ranks)
+
+    @property
     def ranks(self) -> list[int]:
         """The d + 1 ranks, with 1 at both ends."""
-        return self._expansion.detach().trimmed().ranks
+        return list(self._ranks)
 
     @property
     def cores(self) -> list[Tensor]:
@@ -154,7 +160,8 @@ class Field:
             values = values if values.ndim else values.expand(len(x))
             if len(values) != len(x):
                 raise ValueError(
-                    f"g must map [N, d] = {list(x.shape)} to [N] or [N, k], got {list(values.shape)}"
+                    f"g must map [N, d] = {list(x.shape)} to [N] or [N, k], "
+                    f"got {list(values.shape)}"
                 )
             shapes.append(values.shape[1:])
             return values.reshape(len(x), -1)
@@ -165,18 +172,11 @@ class Field:
     def marginal(self, axes: int | Iterable[int]) -> Field:
         """The integral over all the user's axes but `axes`, which keep the order given."""
         expansion, chart = self._expansion, self._expansion.chart
-        d = chart.dimension
-        try:
-            given = axes.tolist() if hasattr(axes, "tolist") else axes
-            kept = list(map(operator.index, given if isinstance(given, Iterable) else [given]))
-        except TypeError:
-            raise TypeError(f"axes must be integers, got {axes!r}") from None
-        if not kept or not all(-d <= k < d for k in kept) or len({k % d for k in kept}) < len(kept):
-            raise ValueError(f"axes must be distinct, at least one, and below {d}, got {kept}")
+        kept = _indices(axes, chart.dimension)
         boxed = not chart.frame.diagonal and any(ln.basis.kind == "box" for ln in chart.lines)
         if boxed or not chart.frame.affine:
             expansion = refitting.flattened(expansion, Effort(slack=10))
-        return Field(marginal.marginal(expansion, [k % d for k in kept]))
+        return Field(marginal.marginal(expansion, kept))
 
     @ordinary_tensors
     def multiply(self, g: Callable[[Tensor], Any]) -> Field:
@@ -249,6 +249,17 @@ class Field:
         """Read a saved field, on the CPU. No code in the file is run."""
         field = None if drift is None else VectorField(drift, "drift")
         return cls(storage.read(path, "field", lambda record: storage.decode(record, field)))
+
+
+def _indices(axes: Any, d: int) -> list[int]:
+    given = axes.tolist() if hasattr(axes, "tolist") else axes
+    items = list(given) if isinstance(given, Iterable) else [given]
+    if any(isinstance(k, bool) or not hasattr(k, "__index__") for k in items):
+        raise TypeError(f"axes must be integers, got {axes!r}")
+    kept = list(map(operator.index, items))
+    if not kept or not all(-d <= k < d for k in kept) or len({k % d for k in kept}) < len(kept):
+        raise ValueError(f"axes must be distinct, at least one, and below {d}, got {kept}")
+    return [k % d for k in kept]
 
 
 def _brief(numbers: list[int]) -> str:

@@ -43,7 +43,9 @@ def norm(expansion: Expansion) -> Tensor:
     if expansion.zero:
         return chart.like.new_zeros(())
     if isinstance(chart.frame, CharacteristicFrame):
-        values, log = integrate(expansion, lambda x: rescaled(expansion(x), train.log_scale)[:, None])
+        values, log = integrate(
+            expansion, lambda x: rescaled(expansion(x), train.log_scale)[:, None]
+        )
         return expand(values[0].sqrt(), (log + train.log_scale) / 2)
     mantissa, log = inner(train, train)
     return expand(mantissa.sqrt(), (log + chart.log_volume) / 2)
@@ -144,7 +146,10 @@ def _by_cross(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float
     tol = max(expansion.tol, 1e-8)
     fit = approximate(mixed, chart, seeds, probes, tol, effort)
     samples, log_scale = sample(components, fit.sampled_on, fit.fibres)
-    masses = [fit.sampled_on.mass(Train(rebuild(fit.fibres, row, fit.floor / len(samples)).cores)) for row in samples]
+    masses = [
+        fit.sampled_on.mass(Train(rebuild(fit.fibres, row, fit.floor / len(samples)).cores))
+        for row in samples
+    ]
     top = max(log for _, log in masses)
     return scales * torch.stack([m * math.exp(log - top) for m, log in masses]), top + log_scale
 
@@ -158,7 +163,10 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
     if (signs < 0).sum() > 2:
         raise Breakdown("the integrand is too rough for a field that changes sign", "Smooth it")
     with torch.device("cpu"):
-        engines = [torch.quasirandom.SobolEngine(chart.dimension, True, seed) for seed in range(_REPLICATES)]
+        engines = [
+            torch.quasirandom.SobolEngine(chart.dimension, True, seed)
+            for seed in range(_REPLICATES)
+        ]
     sums, weights, drawn, count = like.new_zeros(()), like.new_zeros(()), 0, 1024
     while True:
         with torch.device("cpu"):
@@ -166,7 +174,9 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
         y = quantiles(expansion, levels.to(like).clamp(1e-7, 1 - 1e-7))
         values = integrand(chart.frame.place(y))
         # Weights of 1 that carry the field's derivative.
-        mantissa = expansion.in_frame(y)[0] if expansion.train.requires_grad else torch.ones_like(y[:, 0])
+        mantissa = (
+            expansion.in_frame(y)[0] if expansion.train.requires_grad else torch.ones_like(y[:, 0])
+        )
         unit = (mantissa / mantissa.detach()).view(_REPLICATES, count, 1)
         sums = sums + (unit * values.view(_REPLICATES, count, -1)).sum(1)
         weights, drawn = weights + unit.sum(1), drawn + count

@@ -57,7 +57,7 @@ def _from_hartley(train: Train, lines: tuple[Line, ...]) -> Train:
         turn = torch.stack([torch.stack([cos, sin], 1), torch.stack([-sin, cos], 1)])
         modal = torch.einsum("anb,pnq->apnbq", line.basis.analysis @ core, turn)
         cores.append(torch.linalg.inv(line.basis.analysis) @ modal.flatten(3).flatten(0, 1))
-    cores[0], cores[-1] = cores[0][:1], cores[-1]
+    cores[0] = cores[0][:1]
     cores[-1] = cores[-1].sum(2, keepdim=True)
     return Train(cores, train.log_scale)
 
@@ -90,7 +90,9 @@ def _project(expansion: Expansion, kept: list[int]) -> Expansion:
         for part in k.split(4096):
             y = centers + scales * ((part * opened) @ directions)
             y[:, kept] = torch.where(opened, y[:, kept], part)
-            parts.append(evaluate(Train(spectrum), [row.to(spectrum[0].dtype) for row in chart.modes(y)]))
+            parts.append(
+                evaluate(Train(spectrum), [row.to(spectrum[0].dtype) for row in chart.modes(y)])
+            )
         values, logs = (torch.cat(side) for side in zip(*parts, strict=True))
         return values.real - values.imag, logs
 
@@ -100,14 +102,18 @@ def _project(expansion: Expansion, kept: list[int]) -> Expansion:
     fit = approximate(hartley, result, probes[:2], probes, expansion.tol / 3, Effort(movable=False))
     result = fit.expansion.chart
     train = _from_hartley(fit.expansion.train, result.lines)
-    return _finished(expansion, train.scaled(log_scale + chart.log_volume - result.log_volume), result)
+    return _finished(
+        expansion, train.scaled(log_scale + chart.log_volume - result.log_volume), result
+    )
 
 
 def _permuted(expansion: Expansion, order: list[int]) -> Expansion:
     """The field whose axis i is this one's axis order[i]."""
     chart, frame = expansion.chart, expansion.chart.frame
     if all(line.basis.kind == "open" for line in chart.lines):
-        return replace(expansion, chart=Chart(chart.lines, Frame(frame.matrix[:, order], frame.offset)))
+        return replace(
+            expansion, chart=Chart(chart.lines, Frame(frame.matrix[:, order], frame.offset))
+        )
     # A bounded line must stay on its own variable, so the cores themselves change places.
     back = sorted(range(len(order)), key=order.__getitem__)
     lines = tuple(chart.lines[k] for k in order)

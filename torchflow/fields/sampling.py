@@ -15,7 +15,9 @@ def _cells(line: Line, cells: int) -> Tensor:
     """The edges [cells + 1] of a fine mesh in ξ, finest at walls."""
     like, basis = line.basis.nodes, line.basis
     even = torch.linspace(-1, 1, cells + 1, dtype=like.dtype, device=like.device)
-    return basis.reach * (even if basis.kind in ("open", "box", "periodic") else (even * torch.pi / 2).sin())
+    return basis.reach * (
+        even if basis.kind in ("open", "box", "periodic") else (even * torch.pi / 2).sin()
+    )
 
 
 def _invert(table: Tensor, edges: Tensor, state: Tensor, levels: Tensor) -> Tensor:
@@ -30,12 +32,16 @@ def _invert(table: Tensor, edges: Tensor, state: Tensor, levels: Tensor) -> Tens
     return torch.lerp(edges[low], edges[low + 1], fraction)
 
 
-def _walk(lines: tuple[Line, ...], cores: Cores, closings: list[Tensor], levels: Tensor, tol: float) -> Tensor:
+def _walk(
+    lines: tuple[Line, ...], cores: Cores, closings: list[Tensor], levels: Tensor, tol: float
+) -> Tensor:
     width = max(core.shape[0] * core.shape[2] + core.shape[1] for core in cores)
     state, points = levels.new_ones(len(levels), 1), []
     for line, core, closing, level in zip(lines, cores, closings, levels.T, strict=True):
         # The error of a linear CDF falls as the square of the cell.
-        edges = _cells(line, 1 << min(int(line.n**0.5 * 2 / max(tol, 1e-7) ** 0.5).bit_length(), 15))
+        edges = _cells(
+            line, 1 << min(int(line.n**0.5 * 2 / max(tol, 1e-7) ** 0.5).bit_length(), 15)
+        )
         modal = line.basis.analysis @ core
         density = line.basis.modes((edges[1:] + edges[:-1]) / 2) @ (modal @ closing).T
         table = torch.nn.functional.pad((density * edges.diff()[:, None]).cumsum(0), (0, 0, 1, 0))

@@ -1,7 +1,6 @@
 """Expansions from what users have: functions, distributions and tntorch tensors."""
 
 import math
-import numbers
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
-from torchflow.calling import UserFunction, as_tensor, check_signature
+from torchflow.calling import UserFunction, as_number, as_tensor, check_signature
 from torchflow.errors import Breakdown
 from torchflow.fields import construction
 from torchflow.fields.approximation import Effort
@@ -29,12 +28,10 @@ _MAX_DIMENSION = 128  # tried when a function's dimension has to be found by cal
 
 
 def check_tol(tol: Any, dtype: torch.dtype = torch.float64) -> float:
-    if isinstance(tol, bool) or not isinstance(tol, (numbers.Real, Tensor)):
-        raise TypeError(f"tol must be a number, got {type(tol).__name__}")
-    least = 1e-13 if dtype == torch.float64 else 2e-5
-    if not least <= float(tol) < 1:
-        raise ValueError(f"tol must be at least {least:g} in {dtype} and below 1, got {tol}")
-    return float(tol)
+    value, least = as_number(tol, "tol"), 1e-13 if dtype == torch.float64 else 2e-5
+    if not least <= value < 1:
+        raise ValueError(f"tol must be at least {least:g} in {dtype} and below 1, got {value}")
+    return value
 
 
 def _goal(tol: float | None, slack: float = 1.0) -> tuple[float, Effort]:
@@ -139,7 +136,15 @@ def _support(distribution: Distribution) -> Any:
         return None
 
 
-def _density(distribution: Distribution, valid: Tensor) -> Target:
+def _inner_bounds(chart: Chart) -> tuple[Tensor, Tensor]:
+    """The ends [d] of each axis, moved just inside: a support often leaves its own ends out."""
+    centers, scales = chart.placement
+    reaches = scales * chart.like.new_tensor([line.basis.bounds[1] for line in chart.lines])
+    reaches = reaches * (1 - 1e-14) - 4 * chart.eps * centers.abs()
+    return centers - reaches, centers + reaches
+
+
+def _density(distribution: Distribution, valid: Tensor, bounds: tuple[Tensor, Tensor]) -> Target:
     support = _support(distribution)
 
     def log_prob(x: Tensor) -> Tensor:
@@ -153,16 +158,20 @@ def _density(distribution: Distribution, valid: Tensor) -> Target:
     call = UserFunction(log_prob, "log_prob")
 
     def target(x: Tensor) -> tuple[Tensor, Tensor]:
-        logs = call(x)
+        logs = call(x.clamp(*bounds))
         nil = ~(logs > -math.inf)
         return (~nil).to(x.dtype), logs.masked_fill(nil, -1e30)
 
     return target
 
 
-def from_distribution(distribution: Distribution, grid: Grid | None, tol: float | None, slack: float = 1.0) -> Expansion:
+def from_distribution(
+    distribution: Distribution, grid: Grid | None, tol: float | None, slack: float = 1.0
+) -> Expansion:
     if not isinstance(distribution, Distribution):
-        raise TypeError(f"distribution must be a torch Distribution, got {type(distribution).__name__}")
+        raise TypeError(
+            f"distribution must be a torch Distribution, got {type(distribution).__name__}"
+        )
     if len(distribution.event_shape) > 1 or distribution.batch_shape.numel() != 1:
         raise ValueError(
             "distribution must be one distribution over vectors or scalars, got batch shape "
@@ -177,12 +186,9 @@ def from_distribution(distribution: Distribution, grid: Grid | None, tol: float 
     if not (points.std(0) > 0).all():
         raise ValueError("distribution is a point mass at its own precision: give it some width")
     chart = _chart(grid, points.shape[1], "the distribution", points)
-    target = _density(distribution, points[0].view(distribution.event_shape))
-    for k, line in enumerate(chart.lines):
-        if line.basis.kind != "open":
-            reach = line.scale * line.basis.reach
-            points[:, k] = points[:, k].clamp(line.center - reach, line.center + reach)
-    found = construction.survey(target, chart, points, tol)
+    bounds = _inner_bounds(chart)
+    target = _density(distribution, points[0].view(distribution.event_shape), bounds)
+    found = construction.survey(target, chart, points.clamp(*bounds), tol)
     expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
     _check_mass(expansion)
     return expansion

@@ -49,7 +49,10 @@ def write(path: str | os.PathLike[str], kind: str, content: Record) -> None:
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("wb") as file:
-            torch.save({"torchflow": kind, "format": FORMAT, "checksum": checksum, "content": content}, file)
+            torch.save(
+                {"torchflow": kind, "format": FORMAT, "checksum": checksum, "content": content},
+                file,
+            )
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
@@ -74,7 +77,10 @@ def read(path: str | os.PathLike[str], kind: str, decode: Callable[[Record], T])
             "upgrade torchflow"
         )
     try:
-        if version != FORMAT or _digest(record["content"], hashlib.sha256()).hexdigest() != record["checksum"]:
+        if (
+            version != FORMAT
+            or _digest(record["content"], hashlib.sha256()).hexdigest() != record["checksum"]
+        ):
             raise ValueError(f"{path} is damaged: its checksum or its format version is wrong")
         return decode(record["content"])
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
@@ -104,7 +110,9 @@ def encode_frame(frame: Frame) -> Record:
         named = dict(zip(("accuracy", "spread", "middle", "mark"), tensors, strict=True))
         return {"base": encode_frame(frame.base), "times": list(paths.times), **named}
     record = {"matrix": _stored(frame.matrix), "offset": _stored(frame.offset)}
-    return record | {"bends": _stored(frame.bends)} if isinstance(frame, PolynomialFrame) else record
+    return (
+        record | {"bends": _stored(frame.bends)} if isinstance(frame, PolynomialFrame) else record
+    )
 
 
 def decode_frame(record: Record, drift: VectorField | None) -> Frame:
@@ -113,14 +121,23 @@ def decode_frame(record: Record, drift: VectorField | None) -> Frame:
     if "base" not in record:
         return Frame(record["matrix"], record["offset"])
     if drift is None:
-        raise ValueError("this field's frame follows a drift: give it, as Field.load(path, drift=f)")
-    paths = Trajectories(drift, tuple(record["times"]), record["accuracy"], record["spread"], record["middle"])
+        raise ValueError(
+            "this field's frame follows a drift: give it, as Field.load(path, drift=f)"
+        )
+    paths = Trajectories(
+        drift, tuple(record["times"]), record["accuracy"], record["spread"], record["middle"]
+    )
     return CharacteristicFrame(decode_frame(record["base"], drift), paths, record["mark"])
 
 
 def encode(expansion: Expansion) -> Record:
     lines = [
-        {"kind": ln.basis.kind, "center": float(ln.center), "scale": float(ln.scale), "fixed": ln.fixed}
+        {
+            "kind": ln.basis.kind,
+            "center": float(ln.center),
+            "scale": float(ln.scale),
+            "fixed": ln.fixed,
+        }
         for ln in expansion.chart.lines
     ]
     return {

@@ -9,7 +9,7 @@ import torch
 
 from torchflow.callbacks.base import Callback, EachStep
 from torchflow.callbacks.progress import ProgressBar
-from torchflow.calling import as_tensor
+from torchflow.calling import as_number, as_tensor, check_signature
 from torchflow.flows.affine import AffineFlow, AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
@@ -22,7 +22,13 @@ from torchflow.stepping.multistep import AdamsBashforth2, LinearMultistep
 from torchflow.stepping.system import Stepper
 
 _FLOWS = (AutoFlow(), Flow(), LinearFlow(), AffineFlow(), PolynomialFlow(), CharacteristicFlow())
-_STEPPERS = (RungeKutta("euler", EULER), AdamsBashforth2(), RungeKutta("rk4", RK4), Projected(), Exponential())
+_STEPPERS = (
+    RungeKutta("euler", EULER),
+    AdamsBashforth2(),
+    RungeKutta("rk4", RK4),
+    Projected(),
+    Exponential(),
+)
 
 
 def _named(value: Any, label: str, options: dict[str, Any], kind: type) -> Any:
@@ -49,11 +55,10 @@ def stepper_of(method: Any, dt: float | None) -> Stepper | None:
 def step_of(dt: Any) -> float | None:
     if dt is None:
         return None
-    if isinstance(dt, bool) or not isinstance(dt, (numbers.Real, torch.Tensor)):
-        raise TypeError(f"dt must be a number or None, got {type(dt).__name__}")
-    if not 0 < float(dt) < math.inf:
-        raise ValueError(f"dt must be positive and finite, also for backward time, got {dt}")
-    return float(dt)
+    step = as_number(dt, "dt")
+    if not 0 < step < math.inf:
+        raise ValueError(f"dt must be positive and finite, also for backward time, got {step}")
+    return step
 
 
 def count_of(value: Any, name: str) -> int:
@@ -65,7 +70,11 @@ def count_of(value: Any, name: str) -> int:
 
 
 def times_of(t: Any) -> tuple[float, ...]:
-    given = as_tensor(list(t) if isinstance(t, range) else t, "t", torch.empty(0, dtype=torch.float64, device="cpu"))
+    given = as_tensor(
+        list(t) if isinstance(t, range) else t,
+        "t",
+        torch.empty(0, dtype=torch.float64, device="cpu"),
+    )
     if given.ndim != 1 or not len(given):
         raise ValueError(
             f"t must be a list of output times, the start first, got shape {list(given.shape)}"
@@ -82,7 +91,11 @@ def times_of(t: Any) -> tuple[float, ...]:
 def callbacks_of(callbacks: Any, progress: bool) -> list[Callback]:
     result: list[Callback] = [ProgressBar()] if progress else []
     for item in callbacks if isinstance(callbacks, Iterable) else [callbacks]:
-        if not (isinstance(item, Callback) or callable(item)):
+        if isinstance(item, Callback):
+            result.append(item)
+        elif callable(item) and not isinstance(item, type):
+            check_signature(item, "a callback", ("snapshot",))
+            result.append(EachStep(item))
+        else:
             raise TypeError(f"callbacks must be Callback objects or functions, got {item!r}")
-        result.append(item if isinstance(item, Callback) else EachStep(item))
     return result

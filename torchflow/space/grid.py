@@ -132,7 +132,8 @@ class Grid:
         counts = list(given) if isinstance(given, Iterable) else [given] * len(pairs)
         if len(counts) != len(pairs):
             raise ValueError(f"points must be one number or {len(pairs)}, got {len(counts)}")
-        return cls(BoxAxis(*pair, n) for pair, n in zip(pairs.tolist(), counts, strict=True))
+        sides = zip(pairs.tolist(), counts, strict=True)
+        return cls(BoxAxis(low, high, n) for (low, high), n in sides)
 
     def __len__(self) -> int:
         return len(self.axes)
