@@ -110,10 +110,13 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
         values = factor(frame.place(points))[0]
     if values.isnan().any():
         raise ValueError("g gave NaN where the field lives")
-    if not values.any():
-        zero = expansion.train.detach().times(0.0)
-        return replace(expansion, train=Train(zero.cores))
-    found = construction.survey(product, flat, points, tol)
+    if values.any():
+        found = construction.survey(product, flat, points, tol)
+    else:
+        searched = construction.search(product, flat, points.mean(0), points.std(0), tol)
+        if searched is None:
+            return replace(expansion, train=Train(expansion.train.detach().times(0.0).cores))
+        found = searched
     _check_overlap(expansion, found.seeds[:1], log_magnitude(product(found.seeds[:1])))
     effort = Effort(slack=max(expansion.tol / tol, 10))
     if open_only:

@@ -14,7 +14,7 @@ from torchflow.flows.motion import Motion, Pose
 from torchflow.flows.variational import minimiser, stacked
 from torchflow.space.chart import Chart
 from torchflow.tensor.cross import rebuild
-from torchflow.tensor.train import Cores
+from torchflow.tensor.train import Cores, along
 
 _COSTS = ("total", "normal")
 _GROUPS = ("GL", "SL", "SO")
@@ -28,7 +28,7 @@ def linear_directions(chart: Chart, cores: Cores, origin: Tensor, shifts: bool =
     i, j = index // (d + shifts), index % (d + shifts)
     batch = []
     for k, (line, core) in enumerate(zip(chart.lines, cores, strict=True)):
-        y, slope = (line.nodes - origin[k])[:, None], line.derivative @ core
+        y, slope = (line.nodes - origin[k])[:, None], along(line.derivative, core)
         batch.append(torch.stack([core, y * core, slope, y * slope])[(j == k) + 2 * (i == k)])
     return batch
 

@@ -31,7 +31,7 @@ def _doubtful(run: Run) -> bool:
     return not plan.model.linear or sinking or budget.estimate(plan, tally) > 4 * run.tol
 
 
-def _difference(coarse: Field, fine: Field) -> float:
+def difference(coarse: Field, fine: Field) -> float:
     """About the relative L² distance, from points drawn from the finer field."""
     first, second = coarse._expansion, fine._expansion
     if second.zero:
@@ -43,6 +43,11 @@ def _difference(coarse: Field, fine: Field) -> float:
         top = log_magnitude(truth).max()
         values = rescaled(truth, top)
         return float((rescaled(guess, top) - values).norm() / values.norm())
+
+
+def _until(run: Run, count: int) -> Run:
+    """The run with only its first `count` outputs."""
+    return replace(run, outputs=run.outputs[:count], state=replace(run.state, t=run.times[count - 1]))
 
 
 def audited(run: Run, begin: Callable[[float], Run]) -> Solution:
@@ -57,7 +62,14 @@ def audited(run: Run, begin: Callable[[float], Run]) -> Solution:
             fine.complete()
         except SolverError:
             break
-        gaps = list(map(_difference, coarse.outputs, fine.outputs))
+        if budget.mass_error(fine.plan, fine.state.tally) > 4 * run.tol:
+            leak = Breakdown(
+                f"mass is lost or gained ({run.state.tally.mass_correction:+.1e} in all) however "
+                "fine the discretisation: a coefficient has a jump, whose divergence is a delta",
+                "Smooth the jump, for example with tanh",
+            )
+            raise _until(run, 1).failure(leak)
+        gaps = list(map(difference, coarse.outputs, fine.outputs))
         if max(gaps) <= (3 if coarse is run else 30) * run.tol:
             solution = coarse.solution() if coarse is run else fine.solution()
             solution.stats = replace(solution.stats, error_estimate=max(gaps[-1], tol))
@@ -66,8 +78,7 @@ def audited(run: Run, begin: Callable[[float], Run]) -> Solution:
             return fine.solution()
         coarse = fine
     sound = next(k for k, gap in enumerate(gaps) if not gap <= 3 * run.tol) or 1
-    failed = replace(coarse, outputs=coarse.outputs[:sound], state=replace(coarse.state, t=run.times[sound - 1]))
-    raise failed.failure(
+    raise _until(coarse, sound).failure(
         Breakdown(
             "the answer beyond this time does not hold up at a finer tolerance: the equation "
             "magnifies small errors, or the solution decays beneath them",

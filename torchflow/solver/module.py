@@ -23,6 +23,7 @@ from torchflow.solution import Solution
 from torchflow.solver import checkpoint, options, start
 from torchflow.solver.audit import audited
 from torchflow.solver.run import Run
+from torchflow.solver.steady import SteadyState, steady_state
 from torchflow.stepping.adjoint import Tape
 from torchflow.stepping.state import Plan, State
 from torchflow.stepping.system import Stepper
@@ -99,7 +100,7 @@ class CoordinateFlowSolver(nn.Module):
     def _plan(self, like: Tensor, times: tuple[float, ...], tol: float) -> Plan:
         return Plan(
             self.equation._bind(like), options.flow_of(self.flow), options.stepper_of(self.method, self.dt),
-            tol, self.dt, self.max_rank, self.max_steps, abs(times[-1] - times[0]),
+            tol, self.dt, self.max_rank, self.max_steps, abs(times[-1] - times[0]), len(like),
         )  # fmt: skip
 
     def _begin(self, u0: Field | Distribution, times: tuple[float, ...], tol: float) -> Run:
@@ -145,6 +146,20 @@ class CoordinateFlowSolver(nn.Module):
             run = storage.read(path, "checkpoint", self._restore)
             run.complete(observers)
             return audited(run, lambda tol: self._begin(run.outputs[0], run.times, tol))
+
+    @ordinary_tensors
+    def steady_state(self, u0: Field | Distribution, *, t: float = 0.0) -> SteadyState:
+        """The stationary field that `u0` tends to, and its residual ‖u_t‖ / ‖u‖.
+
+        The coefficients must not depend on time; `t` only labels the start. No gradient is kept.
+        """
+        (now,) = options.times_of([t])
+        with torch.no_grad():
+            return steady_state(
+                lambda u, duration: self._begin(u, (now, now + duration), self.tol),
+                self._start(u0, self.tol),
+                self.tol,
+            )
 
     def _restore(self, record: storage.Record) -> Run:
         if record["options"] != self._options():

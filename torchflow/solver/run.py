@@ -18,7 +18,7 @@ from torchflow.fields import Field, storage
 from torchflow.fields.expansion import Expansion
 from torchflow.flows.characteristic import CharacteristicFlow, transport
 from torchflow.solution import Solution, SolverError, Stats
-from torchflow.solver import checkpoint
+from torchflow.solver import checkpoint, start
 from torchflow.stepping import budget
 from torchflow.stepping.adjoint import Tape
 from torchflow.stepping.advance import advance
@@ -81,6 +81,7 @@ class Run:
         if state.tally.steps >= plan.max_steps:
             raise Breakdown(f"the run has used its max_steps = {plan.max_steps}", "Raise max_steps or tol")
         if state.expansion.zero:
+            self._require_no_source(interval)
             return replace(state, t=interval[1])
         if isinstance(plan.flow, CharacteristicFlow):
             return self._transport(interval)
@@ -90,6 +91,17 @@ class Run:
         if self.tape:
             self.tape.record(state, taken, step)
         return taken.state
+
+    def _require_no_source(self, interval: tuple[float, float]) -> None:
+        model, x = self.plan.model, start.probe_points(self.state.expansion)
+        for t in () if model.linear else start.probe_times(interval):
+            terms = model.terms(x.new_tensor(t), x, False)
+            zeros = torch.zeros_like(x[:, 0]), torch.zeros_like(x), x.new_zeros(len(terms.matrices), len(x))
+            if terms.source is not None and terms.source(*zeros).any():
+                raise Breakdown(
+                    "the start is zero, so there is no frame to put the equation's source in",
+                    "Start from a small multiple of the source",
+                )
 
     def _transport(self, interval: tuple[float, float]) -> State:
         plan, state, count = self.plan, self.state, len(self.outputs)

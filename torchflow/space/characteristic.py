@@ -143,6 +143,7 @@ class CharacteristicFrame(Frame):
         return self.paths.carry(self.base.place(y), False)
 
     def like(self, tensor: Tensor) -> Frame:
+        self._check_unchanged()
         paths = self.paths
         moved = (part.to(tensor) for part in (paths.accuracy, paths.spread, paths.middle))
         return CharacteristicFrame(self.base.like(tensor), Trajectories(paths.drift, paths.times, *moved))

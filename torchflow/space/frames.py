@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchflow.calling import as_tensor
+from torchflow.calling import as_tensor, ordinary_tensors
 
 
 def as_points(points: Any, name: str, like: Tensor, dimension: int) -> Tensor:
@@ -44,11 +44,13 @@ class Frame:
         matrix = torch.linalg.inv(columns / rows[:, None]) / rows
         return Frame(matrix, -matrix @ origin)
 
+    @ordinary_tensors
     def __call__(self, x: Any) -> Tensor:
         """y at points x [..., d]."""
         x = as_points(x, "x", self.matrix, len(self.matrix))
         return self.locate(x.reshape(-1, x.shape[-1]))[0].reshape(x.shape)
 
+    @ordinary_tensors
     def inverse(self, y: Any) -> Tensor:
         """x at points y [..., d]."""
         y = as_points(y, "y", self.matrix, len(self.matrix))

@@ -75,6 +75,7 @@ def _try_steps(outset: Outset, step: float) -> _Trial:
             failure = error if isinstance(error, Breakdown) else failure
         if plan.dt is not None:
             if not math.isfinite(ratio):
+                outset.require_sound(h)
                 raise failure if isinstance(failure, Unsound) else budget.bad_fixed_step(plan)
             return _Trial(scheme, system, proposal, h, step, 0)
         if ratio <= 1:
@@ -90,6 +91,7 @@ def _try_steps(outset: Outset, step: float) -> _Trial:
             isinstance(failure, Unsound) and step < 1e-4 * plan.duration and math.isnan(ratio) and rejected > 3
         ):
             break
+    outset.require_sound(h)
     raise failure
 
 
@@ -175,7 +177,9 @@ def _accept(
     low, high = torch.stack(outset.values.aminmax()).tolist()
     one_signed = min(-low, high) < 0.02 * max(-low, high) + 10 * plan.tol
     log_mass, correction = None, 0.0
-    if outset.dynamics.conservative and one_signed:
+    # A fixed step tolerates ripples at a box's edges. Their mass is no fault of the interior's.
+    rippled = plan.dt is not None and unheld > plan.tol and any(ln.basis.kind == "box" for ln in chart.lines)
+    if outset.dynamics.conservative and one_signed and not rippled:
         log_mass = before.chart.log_mass(before.train) if control.log_mass is None else control.log_mass
         correction = log_mass - chart.log_mass(train)
         train = train.scaled(correction)

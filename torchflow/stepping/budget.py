@@ -46,7 +46,13 @@ def first_step(plan: Plan, speed: float, resting: bool) -> float:
 def estimate(plan: Plan, tally: Tally) -> float:
     """The relative L² error so far, if the dynamics neither damp nor magnify it."""
     time = tally.time_error if plan.dt else math.sqrt(tally.time_error)
-    return math.hypot(time, math.sqrt(tally.rank_error), tally.space_error, tally.mass_correction)
+    return math.hypot(time, math.sqrt(tally.rank_error), tally.space_error, mass_error(plan, tally))
+
+
+def mass_error(plan: Plan, tally: Tally) -> float:
+    """The error that the mass corrections point to. Each axis, and each relaxation time, adds
+    its own leak, and the corrections undo most of it."""
+    return abs(tally.mass_correction) / (2 * math.sqrt(plan.dimension) * max(tally.steps / 50, 1))
 
 
 def tolerable(plan: Plan, tally: Tally, discarded: float) -> bool:
@@ -87,6 +93,6 @@ def choose_stiffness(control: Control, stiffness: float, duration: float) -> Con
     if not control.stiff and since > control.patience and reach > 1.5 and duration * stiffness > 60:
         return replace(control, stiff=True, since_switch=0)
     if control.stiff and since >= 6 and reach < 5 and control.step < 1.1 * abs(control.last_step):
-        step = min(control.step, 2 / stiffness)
+        step = min(control.step, 2 / (stiffness + 1e-300))
         return replace(control, stiff=False, since_switch=0, patience=2 * control.patience + 16, step=step)
     return replace(control, since_switch=since)

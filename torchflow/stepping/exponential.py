@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchflow.stepping.system import Proposal, Stepper, System
 from torchflow.tensor.cross import Rebuilt, rebuild
-from torchflow.tensor.train import Cores, Train, add, carry
+from torchflow.tensor.train import Cores, Train, add, carry, sum_along
 
 _GAUSS = 5
 _ENDS = (0.25, 0.5, 1.0)
@@ -67,18 +67,6 @@ def _propagators(matrix: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     return torch.cat([*panels, quarter, quarter @ quarter]), torch.stack([end, half, half @ half])
 
 
-def _summed(matrices: list[Tensor], cores: Cores) -> Cores:
-    """(Σ_k L_k) w, of twice the rank."""
-    result = []
-    for matrix, core in zip(matrices, cores, strict=True):
-        top, bottom = torch.cat([core, matrix @ core], 2), torch.cat([torch.zeros_like(core), core], 2)
-        result.append(torch.cat([top, bottom]))
-    result[0], result[-1] = result[0][:1], result[-1][..., 1:]
-    if len(cores) == 1:
-        return [matrices[0] @ cores[0]]
-    return result
-
-
 def _batched(propagators: list[Tensor], cores: Cores) -> Cores:
     return [
         carry(matrices.flatten(0, 1), core.transpose(0, 1)).unflatten(0, matrices.shape[:2]).transpose(1, 2)
@@ -93,7 +81,7 @@ class Exponential(Stepper):
     def step(self, system: System, h: float, estimate: bool) -> Proposal:
         assert system.means is not None
         fibres, start, means = system.dynamics.fibres, system.start, list(system.means)
-        remainder = system.first - fibres.sample(_summed(means, system.train.cores))
+        remainder = system.first - fibres.sample(sum_along(means, system.train).cores)
         shift = float((remainder.detach() @ start.detach()) / (start.detach() @ start.detach()))
         means[0] = means[0] + shift * torch.diag(torch.ones_like(means[0][0]))
         remainder = remainder - shift * start
@@ -116,11 +104,11 @@ class Exponential(Stepper):
                 shortfall = [abs(h) * gap for gap in fitted.shortfall]
             stage = system.rebuild(stages[j], estimate and j == 3)
             if j < 3:
-                remainder = system.rate(stage.cores, c * h) - fibres.sample(_summed(means, stage.cores))
+                remainder = system.rate(stage.cores, c * h) - fibres.sample(sum_along(means, Train(stage.cores)).cores)
         if not estimate:
             return system.proposal(stage, h, 0.0)
         probe = system.rebuild(stages[4]).cores
-        defect = system.rate(probe, h / 4) - fibres.sample(_summed(means, probe))
+        defect = system.rate(probe, h / 4) - fibres.sample(sum_along(means, Train(probe)).cores)
         for polynomial, earlier in zip(_QUADRATIC, remainders, strict=True):
             defect = defect - float(np.polyval(polynomial[::-1], 0.25)) * earlier
         error = abs(h) * system.relative(defect) / 2

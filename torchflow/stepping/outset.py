@@ -90,6 +90,11 @@ class Outset:
         cores = rebuild(self.fibres, change, 1e-4).cores
         return Train(cores).times(self.plan.nudge / self.plan.duration).cores
 
+    def require_sound(self, h: float) -> None:
+        """Name a coefficient that goes bad within a failed step, as its likeliest cause."""
+        state, train = self.state, self.state.expansion.train
+        self.dynamics.rate(train.cores, state.t + h, Pose(state.expansion.chart.frame), train.log_scale)
+
     @cached_property
     def stiffness(self) -> float:
         return mean_field.stiffness(self.dynamics, self.operators, self.motion.start)

@@ -27,6 +27,7 @@ class Plan:
     max_rank: int
     max_steps: int
     duration: float
+    dimension: int
     nudge: float = 0.0  # the total size of the source that makes room for gradients
 
     @property

@@ -25,8 +25,9 @@ _OVERRUN = 6.0  # times the target tail: a step that ends above this is taken ag
 
 
 def tail_target(plan: Plan, chart: Chart) -> float:
+    """Tails add in squares, but the errors that they cause in the mass add in full."""
     eps = 300 * chart.eps
-    return max(0.4 * plan.tol / math.sqrt(chart.dimension), eps)
+    return max(0.4 * plan.tol / chart.dimension**0.8, eps)
 
 
 def _movable(plan: Plan, line: Line) -> bool:
@@ -96,6 +97,12 @@ def space_error(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[fl
             raise Breakdown(
                 f"the solution has reached the edge of the box on axis {k} ({edge:.1e} of its norm)",
                 "Widen the box or leave the grid out; for a torus use flow='cartesian'",
+            )
+        if tail > limit and edge > limit:
+            raise Breakdown(
+                f"the solution has reached the edge of the box on axis {k}, or is not resolved by "
+                f"its {line.n} points (spectral tail {tail:.1e})",
+                "Widen the box and give more points, or leave the grid out",
             )
         if tail > limit:
             raise Breakdown(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchflow.tensor.fibres import Fibres, Selection
-from torchflow.tensor.train import Cores
+from torchflow.tensor.train import Cores, along
 
 
 class Jets:
@@ -26,7 +26,7 @@ class Jets:
             (matrices != torch.diag_embed(self._diagonals)).any()
         )
         self._cores = [
-            (operator @ core).view(core.shape[0], 3, *core.shape[1:])
+            torch.cat([core, along(operator[core.shape[1] :], core)], 1).unflatten(1, (3, -1))
             for operator, core in zip(operators, cores, strict=True)
         ]
         self._lefts = self._stacks(fibres.rows, self._cores, matrices)
@@ -50,12 +50,17 @@ class Jets:
             stacks.append(stack)
         return stacks
 
+    def sides(self, k: int) -> tuple[Tensor, Tensor]:
+        """The stacks [I, slots, r] and [J, slots, r'] beside core k, their axes in order."""
+        fixed, slopes = self._rights[k].tensor_split([1 + len(self.matrices)], 1)
+        return self._lefts[k], torch.cat([fixed, slopes.flip(1)], 1)
+
     def _block(self, k: int) -> tuple[Tensor, Tensor, Tensor]:
         count, core = len(self.matrices), self._cores[k]
         left = self._lefts[k].transpose(0, 1)  # [slots, I, r]
         right = self._rights[k].permute(1, 2, 0)  # [slots, r', J]
         right_slopes = right[1 + count :].flip(0)
-        plain, once, twice = (core @ right[0]).flatten(2).unbind(1)
+        plain, once, twice = (core.flatten(0, 2) @ right[0]).view(len(core), 3, -1).unbind(1)
         opened = (left[0] @ core[:, 0].flatten(1)).view(-1, core.shape[3])
         before = (left @ plain).flatten(1)
         after = torch.matmul(opened, right_slopes).flatten(1)

@@ -50,7 +50,7 @@ class Train:
     def apply(self, matrices: Sequence[Tensor | None]) -> Train:
         """Multiply each axis by its matrix [m, n]; None leaves the axis alone."""
         pairs = zip(matrices, self.cores, strict=True)
-        return Train([core if m is None else m @ core for m, core in pairs], self.log_scale)
+        return Train([core if m is None else along(m, core) for m, core in pairs], self.log_scale)
 
 
 def mirror(cores: Cores) -> Cores:
@@ -61,6 +61,11 @@ def mirror(cores: Cores) -> Cores:
 def carry(matrix: Tensor, core: Tensor) -> Tensor:
     """matrix [m, r] times core [r, n, r'], as [m, n, r']."""
     return (matrix @ core.flatten(1)).unflatten(1, core.shape[1:])
+
+
+def along(matrix: Tensor, core: Tensor) -> Tensor:
+    """matrix [m, n] times core [r, n, r'], as [r, m, r']. Broadcasting would copy the matrix."""
+    return carry(matrix, core.transpose(0, 1)).transpose(0, 1)
 
 
 def magnitude(values: Tensor) -> Tensor:
@@ -106,6 +111,17 @@ def add(trains: Sequence[Train], factors: Sequence[float]) -> Train:
     cores[0] = cores[0].sum(0, keepdim=True)
     cores[-1] = cores[-1].sum(2, keepdim=True)
     return Train(cores, log_scale)
+
+
+def sum_along(matrices: Sequence[Tensor], train: Train) -> Train:
+    """Σ_k (matrices[k] applied to axis k), of twice the rank."""
+    cores = []
+    for matrix, core in zip(matrices, train.cores, strict=True):
+        waiting = torch.cat([core, along(matrix, core)], 2)
+        cores.append(torch.cat([waiting, torch.cat([torch.zeros_like(core), core], 2)]))
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1][..., 1:]
+    return Train(cores, train.log_scale)
 
 
 def inner(first: Train, second: Train) -> tuple[Tensor, float]:

@@ -1,0 +1,100 @@
+"""Find a stationary field: by direct iteration where that works, and otherwise by marching."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+
+from torchflow.errors import Breakdown
+from torchflow.fields import Field
+from torchflow.fields.expansion import Expansion
+from torchflow.solution import SolverError
+from torchflow.solver.audit import difference
+from torchflow.solver.run import Run
+from torchflow.stepping import upkeep
+from torchflow.stepping.stationary import MAX_POINTS, Stationary
+from torchflow.tensor.tangent import TangentSpace
+from torchflow.tensor.train import log_norm
+
+_MAX_SWEEPS = 40
+_MAX_LEGS = 12
+_NONE = "A steady density needs a drift or walls that confine it, and no absorbing wall"
+Begin = Callable[[Field, float], Run]  # a run from a field, for a duration
+
+
+class SteadyState(NamedTuple):
+    field: Field
+    residual: float  # ‖u_t‖ / ‖u‖, per unit of time
+
+
+def _iterate(run: Run, problem: Stationary) -> Expansion | None:
+    """The fixed point of the sweeps, with the start's mass, if they reach one."""
+    start, tol = run.state.expansion, run.tol
+    lines = tuple(line if line.fixed else line.resized(max(line.n, 16)) for line in start.chart.lines)
+    try:
+        for current, change in islice(problem.iterates(upkeep.on_lines(run.state, lines)[0].expansion), _MAX_SWEEPS):
+            if change < tol / 2:
+                chart, profiles = current.chart, TangentSpace(current.train).profiles
+                upkeep.space_error(run.plan, chart, profiles, [1.0] * len(profiles))
+                sign = float((chart.mass(current.train)[0] * start.chart.mass(start.train)[0]).sign())
+                train = current.train.times(sign).scaled(start.chart.log_mass(start.train) - chart.log_mass(current.train))
+                return replace(current, train=train)
+    except (Breakdown, torch.linalg.LinAlgError):
+        pass
+    return None
+
+
+def _gap(run: Run) -> float:
+    """Finish a run, and measure how far it has moved."""
+    first, last = run.outputs[0], run.complete()[-1]
+    return max(difference(first, last), difference(last, first))
+
+
+def _march(begin: Begin, run: Run, problem: Stationary) -> Run:
+    """Legs of growing length, until two in a row change nothing."""
+    duration, calm, first = 0.0, 0, run.state.expansion
+    field = run.outputs[0]
+    for _ in range(_MAX_LEGS):
+        duration = max(3 * duration, 8 / (problem.residual(field._expansion)[1] + 1e-300))
+        run = begin(field, duration)
+        try:
+            calm = calm + 1 if _gap(run) < 3 * run.tol else 0
+        except SolverError as error:
+            raise run.failure(Breakdown(f"no steady state was reached: {error.cause}", _NONE)) from None
+        if calm == 2:
+            return run
+        field, last = run.outputs[-1], run.state.expansion
+        lost = first.chart.log_mass(first.train) - last.chart.log_mass(last.train)
+        if lost > 40 or any(line.n > MAX_POINTS and not line.fixed for line in last.chart.lines):
+            break
+    raise run.failure(
+        Breakdown("no steady state was reached: the solution keeps spreading, drifting, decaying or oscillating", _NONE)
+    )
+
+
+def steady_state(begin: Begin, u0: Field, tol: float) -> SteadyState:
+    run = begin(u0, 1.0)
+    model, start = run.plan.model, run.state.expansion
+    if not model.autonomous:
+        raise ValueError("steady_state needs coefficients that do not use t")
+    problem = Stationary(run.plan, run.times[0])
+
+    def result(run: Run) -> SteadyState:
+        return SteadyState(run.outputs[-1], math.exp(log_norm(problem.residual(run.state.expansion)[0])))
+
+    if start.zero or not start.chart.frame.affine:
+        raise run.failure(Breakdown("without diffusion, or from a zero start, no steady state is approached", "Add diffusion"))
+    if not problem.residual(start)[1]:
+        return SteadyState(u0, 0.0)
+    conserving = model.linear and (model.density or model.drift is None or model.drift.affine)
+    closed = not any(line.absorbs for line in start.chart.lines)
+    gaussian = model.drift is not None and model.drift.affine and all(ln.free for ln in start.chart.lines)
+    if conserving and closed and not gaussian and (found := _iterate(run, problem)):
+        # A short run proves it: the sweeps would settle on a decaying mode just as well.
+        check = begin(Field(found), 0.5 / problem.residual(found)[1])
+        if _gap(check) < 5 * tol:
+            return result(check)
+    return result(_march(begin, run, problem))
