@@ -19,10 +19,11 @@ FLOWS = ("cartesian", "linear")
 
 @dataclass(frozen=True)
 class Settings:
-    points: int
+    points: int | tuple[int, ...]
     method: str
     dt: float
     tol: float
+    bounds: Bounds | None = None  # the problem's own box by default
 
 
 def compare(
@@ -64,8 +65,9 @@ def _solve(
     times: Sequence[float],
     args: argparse.Namespace,
 ) -> Trace:
-    assert problem.bounds is not None
-    start = problem.start(Grid.periodic(problem.bounds, settings.points), settings.tol / 100)
+    bounds = settings.bounds or problem.bounds
+    assert bounds is not None
+    start = problem.start(Grid.periodic(bounds, settings.points), settings.tol / 10)
     solver = CoordinateFlowSolver(
         problem.equation,  # type: ignore[arg-type]
         flow=flow,
@@ -83,7 +85,7 @@ def _solve(
         logger = TensorBoardLogger(
             writer,
             reference=reference if problem.reference else None,
-            scalars=50,
+            scalars=35,
             pictures=args.pictures,
         )
         solver(start.to(args.device), times, callbacks=[logger, trace], progress=True)

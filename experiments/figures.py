@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torchflow import Callback, Field, Snapshot, plot
 from torchflow.problems.quadrature import Bounds
 
-_SAMPLES = 100
+_SAMPLES = 50
 
 
 class Trace(Callback):
@@ -61,7 +61,7 @@ def solutions(fixed: Trace, moving: Trace, bounds: Bounds) -> Figure:
     for column, k in zip(figure.subplots(2, len(shown), squeeze=False).T, shown):
         for ax, trace, name in zip(column, (fixed, moving), ("fixed", "moving")):
             u = trace.fields[k]
-            plot(u, at="center", moving=trace is moving, bounds=bounds, points=200, ax=ax)
+            plot(u, at="center", moving=trace is moving, bounds=bounds, points=160, ax=ax)
             ranks = ", ".join(map(str, u.ranks[1:-1]))
             ax.set_title(f"{name}, t = {trace.output_times[k]:g}: rank {ranks}")
     return figure

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from experiments.comparison import Settings, compare
 from torchflow import problems
 
-DEFAULT = Settings(points=128, method="rk4", dt=0.01, tol=1e-5)
+# A tighter box than the problem's, whose empty corners would set the largest stable step.
+BOX = ((-9.0, 8.0), (-6.0, 8.0), (-10.0, 9.0))
+DEFAULT = Settings(points=(80, 64, 64), method="rk4", dt=1 / 120, tol=1e-5, bounds=BOX)
 PAPER = Settings(points=200, method="ab2", dt=1e-3, tol=1e-5)
 WINDOW = ((-5.0, 4.0), (-3.0, 6.0))
 

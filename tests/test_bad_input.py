@@ -114,6 +114,11 @@ def test_reaction(reaction, message):
         solve(AdvectionDiffusionReaction(reaction=reaction))
 
 
+def test_a_velocity_written_in_numpy():
+    with pytest.raises(ValueError, match="autograd cannot follow velocity"):
+        solve(AdvectionDiffusionReaction(lambda t, x: np.sin(x.numpy()), 0.1))
+
+
 def test_equations():
     class Short(Equation):
         def forward(self, t, x, u):

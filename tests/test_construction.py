@@ -108,6 +108,8 @@ def test_a_box_is_a_torus_for_a_periodic_function():
         (dist.StudentT(30.0), OpenAxis(), (-4, 4)),
         (dist.Beta(3.0, 2.0), WalledAxis(0, 1), (0.01, 0.99)),
         (dist.Uniform(0.0, 2.0), WalledAxis(0, 2), (0.01, 1.99)),
+        (dist.Uniform(0.1, 0.7), WalledAxis(0.1, 0.7), (0.11, 0.69)),
+        (dist.VonMises(*tensor([-1.0, 200.0])), PeriodicAxis(0, 2 * math.pi), (5, 5.6)),
         (dist.Exponential(1.0), WalledAxis(0, 30), (0, 5)),
         (dist.VonMises(1.0, 2.0), PeriodicAxis(-math.pi, math.pi), (-3, 3)),
         (dist.VonMises(1.0, 2.0), PeriodicAxis(0, 2 * math.pi), (0, 6)),
@@ -122,7 +124,7 @@ def test_a_box_is_a_torus_for_a_periodic_function():
 )
 def test_distributions_over_scalars(distribution, axis, span):
     u = Field.from_distribution(distribution, Grid([axis]), tol=1e-6)
-    x = torch.linspace(*span, 101)
+    x = torch.linspace(*span, 101, dtype=torch.float64)
     assert relative_error(u(x), density(distribution)(x)) < 1e-5
 
 
@@ -159,6 +161,7 @@ def test_functions_that_are_no_field(function, message):
     ("distribution", "grid", "message"),
     [
         (dist.Normal(1.0, 1e-30), None, "point mass"),
+        (dist.Dirichlet(torch.ones(3)), None, "simplex"),
         (dist.Poisson(3.0), None, "density"),
         (dist.Normal(torch.zeros(2), 1.0), None, "Independent"),
         (dist.Normal(0.0, 1.0), Grid([OpenAxis()] * 2), "2 axes.*1 dim"),
@@ -204,3 +207,5 @@ def test_tntorch_round_trip_in_a_moved_frame(d):
 def test_a_tntorch_tensor_of_the_wrong_shape():
     with pytest.raises(ValueError, match=r"\[8, 8\], expected \[8, 16\]"):
         Field.from_tntorch(tntorch.ones(8, 8), Grid.periodic([(0, 1)] * 2, [8, 16]))
+    with pytest.raises(ValueError, match="at least 4 points"):
+        Field.from_tntorch(tntorch.ones(2, 2), Grid([OpenAxis()] * 2))

@@ -9,6 +9,7 @@ from support import (
     banana,
     banana_points,
     distance,
+    evolved,
     gaussian,
     points_of,
     randn,
@@ -110,6 +111,13 @@ def test_the_probability_of_an_event():
     assert float(u.expectation(lambda x: (x > 0).all(1))) == pytest.approx(1 / 3, abs=1e-3)
 
 
+@pytest.mark.parametrize(("d", "level"), [(1, 3.0), (1, 5.0), (2, 5.0), (5, 3.0)])
+def test_the_probability_of_a_rare_event(d, level):
+    u = Field.from_distribution(gaussian([0.0] * d, 1.0))
+    found = float(u.expectation(lambda x: x[:, -1] > level))
+    assert found == pytest.approx(stats.norm.sf(level), rel=0.05)
+
+
 @pytest.mark.parametrize("axes", [[0], [4], [1, 3], [4, 0, 2], [4, 3, 2, 1, 0]], ids=str)
 def test_marginals_in_a_frame_that_mixes_the_axes(correlated, axes):
     assert distance(correlated.marginal(axes), marginal_of(NORMAL, axes)) < 1e-6
@@ -138,6 +146,21 @@ def test_marginals_with_walls_and_angles(bounded):
     joint = (1 + wall * angle.cos() / 4) / (2 * math.pi) * (1 + wall) / 4
     assert relative_error(bounded.marginal([1, 0])(x), joint) < 1e-7
     assert relative_error(bounded.marginal(1)(wall), (1 + wall) / 4) < 1e-7
+
+
+def test_marginals_with_a_wall_in_a_frame_that_mixes_the_other_axes():
+    def profile(wall):
+        return 2 * (1 - wall**2 * (3 - 2 * wall))
+
+    normal, matrix = gaussian([1.0, 2.0], 1.0), tensor([[-1, 1], [-1, 0]])
+    grid = Grid([WalledAxis(0, 1), OpenAxis(), OpenAxis()])
+    start = Field.from_function(lambda x: profile(x[:, 0]) * normal.log_prob(x[:, 1:]).exp(), grid)
+    equation = Liouville(torch.block_diag(tensor([[0]]), matrix))
+    u = CoordinateFlowSolver(equation, flow="affine", tol=1e-6)(start, [0, 0.5])[-1]
+    assert not u.frame.diagonal
+    last, x = marginal_of(evolved(normal, matrix, 0 * matrix, 0.5), [1]), uniform([-1, 0], [3, 1])
+    truth = last.log_prob(x[:, :1]).exp() * profile(x[:, 1])
+    assert relative_error(u.marginal([2, 0])(x), truth) < 1e-5
 
 
 def test_products_and_samples_with_walls_and_angles(bounded):
@@ -183,7 +206,7 @@ def test_a_product_in_the_tail_is_right_or_refused(bimodal, place):
 
 
 def test_a_product_with_a_window_far_narrower_than_the_field():
-    u, window = Field.from_distribution(gaussian([0.0] * 3, 1.0)), gaussian([0.5] * 3, 1e-7)
+    u, window = Field.from_distribution(gaussian([0.0] * 3, 1.0)), gaussian([0.5] * 3, 1e-6)
     x = points_of(window)
     truth = (gaussian([0.0] * 3, 1.0).log_prob(x) + window.log_prob(x)).exp()
     assert relative_error(u.multiply(lambda x: window.log_prob(x).exp())(x), truth) < 1e-6

@@ -88,6 +88,7 @@ def test_infinite_points_are_empty_and_nan_stays_nan(field):
     )
     assert values[:3].tolist() == [0, 0, 0]
     assert values[3].isnan()
+    assert (field.to_distribution().log_prob([[torch.inf, 0.0], [0.0, -1e300]]) < -1e100).all()
     assert float(values[4]) == pytest.approx(float(START.log_prob(tensor([1.0, 0.0])).exp()))
 
 

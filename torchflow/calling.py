@@ -99,6 +99,12 @@ def as_number(value: Any, name: str) -> float:
     return float(plain)
 
 
+def finite_rows(x: Tensor) -> Tensor:
+    """Points [..., d] as [N, d], with infinities, of which a frame would make NaN, brought in."""
+    far = torch.finfo(x.dtype).max ** 0.5
+    return x.reshape(-1, x.shape[-1]).clamp(-far, far)
+
+
 def holds_tensor(value: Any) -> bool:
     if isinstance(value, (list, tuple)):
         return any(map(holds_tensor, value))

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _LANDMARKS = 512
 _MARGIN = 0.1
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 @ordinary_tensors
@@ -65,8 +66,9 @@ def plot(
         x[..., shown] = mesh
         values = u(x)
 
+    labels = [f"{'y' if moving else 'x'}{k + 1}".translate(_SUBSCRIPTS) for k in shown]
     ax = new_axes() if ax is None else ax
-    _draw(ax, ticks.cpu(), values.cpu(), [f"${'y' if moving else 'x'}_{{{k + 1}}}$" for k in shown])
+    _draw(ax, ticks.cpu(), values.cpu(), labels)
     figure: Any = ax.figure
     return figure.figure  # the root, if the axes lie in a subfigure
 
@@ -75,7 +77,8 @@ def new_axes() -> Axes:
     """Axes that fill a small figure."""
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(4.4, 3.6), dpi=100, layout="constrained").add_subplot()
+    # Fixed margins, because a layout engine would draw every figure several times.
+    return Figure(figsize=(4.6, 3.6), dpi=100).add_axes((0.16, 0.14, 0.76, 0.76))
 
 
 def shown_axes(axes: Any, dimension: int) -> list[int]:

@@ -109,9 +109,8 @@ def examine(model: Model, times: Sequence[float], x: Tensor) -> bool:
             _check_diffusion(model, t, x, times[-1] < times[0])
             if callable(model.diffusion.given):
                 _check_derivative(model, model.diffusion.name, t, x)
-        if model.drift is not None and model.density:
-            _check_derivative(model, model.drift.name, t, x)
         if model.drift is not None:
+            _check_derivative(model, model.drift.name, t, x)
             model.drift.note_form(t, x)
     later = [] if model.autonomous else times[1:]
     everything = [

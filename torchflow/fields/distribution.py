@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchflow.calling import ordinary_tensors
+from torchflow.calling import finite_rows, ordinary_tensors
 from torchflow.fields import integrals
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.noise import log_noise
@@ -74,13 +74,13 @@ class FieldDistribution(Distribution):
             math.log(2 * math.pi * ln.scale) for k, ln in enumerate(lines) if k not in axes
         )
         constant = factor.diagonal().log().sum() + len(axes) * math.log(2 * math.pi) / 2 + circles
-        return -white.square().sum(0) / 2 - constant
+        return -white.square().sum(0).clamp_max(torch.finfo(y.dtype).max) / 2 - constant
 
     @ordinary_tensors
     def log_prob(self, value: Any) -> Tensor:
         expansion, chart = self._expansion, self._expansion.chart
         x = as_points(value, "value", chart.like, chart.dimension)
-        y, log_factor = chart.frame.locate(x.reshape(-1, chart.dimension))
+        y, log_factor = chart.frame.locate(finite_rows(x))
         mass, log_mass = integrals.total_mass(expansion)
         log_mass_tensor = mass.log() + log_mass
         mantissa, log = expansion.in_frame(y)

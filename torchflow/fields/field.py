@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchflow.calculus import VectorField
-from torchflow.calling import UserFunction, check_signature, ordinary_tensors
+from torchflow.calling import UserFunction, check_signature, finite_rows, ordinary_tensors
 from torchflow.fields import integrals, marginal, refitting, reframing, sources, storage
 from torchflow.fields.approximation import Effort
 from torchflow.fields.distribution import FieldDistribution
@@ -84,9 +84,7 @@ class Field:
         """Values [...] at points [..., d] in the user's coordinates."""
         chart = self._expansion.chart
         x = as_points(x, "x", chart.like, chart.dimension)
-        far = torch.finfo(x.dtype).max ** 0.5  # the frame would make NaN of an infinity
-        points = x.reshape(-1, chart.dimension).clamp(-far, far)
-        return rescaled(self._expansion(points), 0.0).view(x.shape[:-1])
+        return rescaled(self._expansion(finite_rows(x)), 0.0).view(x.shape[:-1])
 
     def __repr__(self) -> str:
         chart = self._expansion.chart

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.fields.approximation import Effort, approximate, sample, unit_scale
-from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.sampling import landmarks, quantiles
 from torchflow.randomness import Randomness
 from torchflow.space.characteristic import CharacteristicFrame
@@ -18,6 +19,7 @@ from torchflow.tensor.train import Train, inner, magnitude
 Integrand = Callable[[Tensor], Tensor]  # x [N, d] → [N, k]
 SAMPLED_TOL = 1e-3  # of the integrand's spread: what quasi-Monte Carlo must reach
 _REPLICATES = 8
+_PROBES = 256
 
 
 def expand(mantissa: Tensor, log: float) -> Tensor:
@@ -34,7 +36,10 @@ def total_mass(expansion: Expansion) -> tuple[Tensor, float]:
     mantissa, log = expansion.chart.mass(expansion.train)
     relative = log - expansion.train.log_scale - expansion.chart.log_volume
     if not mantissa or relative < math.log(expansion.tol):
-        raise ValueError("the field's integral is zero, so it cannot be divided by")
+        raise ValueError(
+            "the field's integral is zero, so it cannot be divided by. If it is a product, the "
+            "factor was zero at every point tried: widen it"
+        )
     return mantissa, log
 
 
@@ -114,16 +119,23 @@ def integrate(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float
     """∫ u g dx as (m [k], s): by cross approximation if u g is smooth and of low rank, or else
     by quasi-Monte Carlo."""
     try:
-        return _by_cross(expansion, integrand)
+        values, log = _by_cross(expansion, integrand)
     except Breakdown:
         return by_sampling(expansion, integrand)
+    if not (values.any() or values.requires_grad):  # perhaps an event that no fibre met
+        with suppress(Breakdown):
+            return by_sampling(expansion, integrand)
+    return values, log
 
 
 def _by_cross(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
-    chart, probes = expansion.chart, landmarks(expansion, 256)
+    # The second half lie far out, where alone the indicator of a rare event shows.
+    probes = torch.cat([landmarks(expansion, _PROBES), landmarks(expansion, _PROBES, 0.08)])
+    chart = expansion.chart
     with torch.no_grad():
         seen = integrand(chart.frame.place(probes))
-    scales = unit_scale(seen)
+        scales = unit_scale(seen[:_PROBES])
+        heights = (seen / scales).abs().sum(1).log() + log_magnitude(expansion.in_frame(probes))
     # Fibres that serve a random mixture of the components serve each of them.
     mixture = 1 + Randomness().uniform(scales, len(scales))
 
@@ -142,7 +154,7 @@ def _by_cross(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float
         max_points=max(192, 2 * max(line.n for line in chart.lines)),
         max_samples=2_000_000 if moving else 100_000_000,
     )
-    seeds = probes[(seen / scales).abs().sum(1).topk(2).indices]
+    seeds = probes[heights.topk(2).indices]
     tol = max(expansion.tol, 1e-8)
     fit = approximate(mixed, chart, seeds, probes, tol, effort)
     samples, log_scale = sample(components, fit.sampled_on, fit.fibres)
@@ -152,6 +164,14 @@ def _by_cross(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float
     ]
     top = max(log for _, log in masses)
     return scales * torch.stack([m * math.exp(log - top) for m, log in masses]), top + log_scale
+
+
+def _toward_tails(levels: Tensor) -> tuple[Tensor, Tensor]:
+    """Levels [N, d] moved outward, as far as the dimension bears, and weights [N] that undo it."""
+    variance = 1 + 2 / levels.shape[1] ** 0.75
+    z = torch.special.ndtri(levels.clamp(1e-9, 1 - 1e-9))
+    weights = ((math.log(variance) - (variance - 1) * z * z) / 2).sum(1).exp()
+    return torch.special.ndtr(z * math.sqrt(variance)), weights
 
 
 def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
@@ -168,24 +188,28 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
             for seed in range(_REPLICATES)
         ]
     sums, weights, drawn, count = like.new_zeros(()), like.new_zeros(()), 0, 1024
+    edge = max(chart.eps, 1e-3 * expansion.tol)  # further out, the CDF is noise
     while True:
         with torch.device("cpu"):
             levels = torch.cat([engine.draw(count, dtype=torch.float64) for engine in engines])
-        y = quantiles(expansion, levels.to(like).clamp(1e-7, 1 - 1e-7))
+        levels, shares = (part.to(like) for part in _toward_tails(levels))
+        y = quantiles(expansion, levels.clamp(edge, 1 - edge))
         values = integrand(chart.frame.place(y))
-        # Weights of 1 that carry the field's derivative.
-        mantissa = (
-            expansion.in_frame(y)[0] if expansion.train.requires_grad else torch.ones_like(y[:, 0])
-        )
-        unit = (mantissa / mantissa.detach()).view(_REPLICATES, count, 1)
-        sums = sums + (unit * values.view(_REPLICATES, count, -1)).sum(1)
-        weights, drawn = weights + unit.sum(1), drawn + count
-        estimates = (sums / weights).detach()
-        spread = values.detach().std(0) + 1e-9 * values.detach().abs().amax(0) + 1e-300
+        if expansion.train.requires_grad:  # a factor of 1 that carries the field's derivative
+            mantissa = expansion.in_frame(y)[0]
+            shares = shares * mantissa / torch.where(mantissa == 0, 1.0, mantissa.detach())
+        sums = sums + (shares[:, None] * values).view(_REPLICATES, count, -1).sum(1)
+        weights, drawn = weights + shares.view(_REPLICATES, count, 1).sum(1), drawn + count
+        estimates, values = (sums / weights).detach(), values.detach()
+        gaps, odds = (values - estimates.mean(0)).abs(), shares.detach() / len(y)
+        noise = 100 * chart.eps * estimates.abs().amax(0)
+        spread = (odds @ gaps.square()).sqrt() + noise / SAMPLED_TOL
+        # For a rare event the spread dwarfs the probability, which is wanted to a few per cent.
+        settled = (estimates.std(0) <= 0.01 * (odds @ gaps) + noise).all() and estimates.any()
         error = float((estimates.std(0) / spread).nan_to_num(0.0).max()) / math.sqrt(_REPLICATES)
         if not estimates.isfinite().all():
             raise Breakdown("the integrand is not finite where the field lives", "Check it")
-        if error <= max(expansion.tol, SAMPLED_TOL / 4) or drawn >= 1 << 16:
+        if (settled and error <= max(expansion.tol, SAMPLED_TOL / 4)) or drawn >= 1 << 16:
             break
         count = drawn
     if error > max(expansion.tol, 2 * SAMPLED_TOL):

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily
+from torch.distributions import Distribution, MixtureSameFamily, constraints
 
 from torchflow.calling import UserFunction, as_number, as_tensor, check_signature
 from torchflow.errors import Breakdown
@@ -136,15 +136,20 @@ def _support(distribution: Distribution) -> Any:
         return None
 
 
-def _inner_bounds(chart: Chart) -> tuple[Tensor, Tensor]:
-    """The ends [d] of each axis, moved just inside: a support often leaves its own ends out."""
-    centers, scales = chart.placement
-    reaches = scales * chart.like.new_tensor([line.basis.bounds[1] for line in chart.lines])
-    reaches = reaches * (1 - 1e-14) - 4 * chart.eps * centers.abs()
-    return centers - reaches, centers + reaches
+def _within(chart: Chart, x: Tensor, margin: float = 0.0) -> Tensor:
+    """Points wrapped on angles, and held a relative `margin` inside all other ends."""
+    x = x.clone()
+    for k, line in enumerate(chart.lines):
+        if line.basis.kind != "open":
+            reach = line.scale * line.basis.reach
+            low, high, gap = line.center - reach, line.center + reach, abs(line.center) + reach
+            if line.basis.kind == "periodic":
+                x[:, k] = low + (x[:, k] - low) % (high - low)
+            x[:, k] = x[:, k].clamp(low + margin * gap, high - margin * gap)
+    return x
 
 
-def _density(distribution: Distribution, valid: Tensor, bounds: tuple[Tensor, Tensor]) -> Target:
+def _density(distribution: Distribution, valid: Tensor, chart: Chart) -> Target:
     support = _support(distribution)
 
     def log_prob(x: Tensor) -> Tensor:
@@ -156,9 +161,14 @@ def _density(distribution: Distribution, valid: Tensor, bounds: tuple[Tensor, Te
         return distribution.log_prob(x).masked_fill(~inside, -math.inf)
 
     call = UserFunction(log_prob, "log_prob")
+    bounded = any(line.basis.kind != "open" for line in chart.lines)
 
     def target(x: Tensor) -> tuple[Tensor, Tensor]:
-        logs = call(x.clamp(*bounds))
+        logs = call(x)
+        # A support can leave out its own ends, and in float32 can stop just short of a wall.
+        for margin in (1e-14, 3e-7) if bounded else ():
+            if not (logs > -math.inf).all():
+                logs = torch.where(logs > -math.inf, logs, call(_within(chart, x, margin)))
         nil = ~(logs > -math.inf)
         return (~nil).to(x.dtype), logs.masked_fill(nil, -1e30)
 
@@ -180,15 +190,16 @@ def from_distribution(
         )
     if getattr(_support(distribution), "is_discrete", False):
         raise ValueError(f"distribution must have a density, got the discrete {distribution}")
+    if _support(distribution) is constraints.simplex:
+        raise ValueError(f"distribution must fill its space, but {distribution} lies on a simplex")
     tol, effort = _goal(tol, slack)
     draws = _draws(distribution).double()
     points = draws.reshape(len(draws), -1)
     if not (points.std(0) > 0).all():
         raise ValueError("distribution is a point mass at its own precision: give it some width")
     chart = _chart(grid, points.shape[1], "the distribution", points)
-    bounds = _inner_bounds(chart)
-    target = _density(distribution, points[0].view(distribution.event_shape), bounds)
-    found = construction.survey(target, chart, points.clamp(*bounds), tol)
+    target = _density(distribution, points[0].view(distribution.event_shape), chart)
+    found = construction.survey(target, chart, _within(chart, points), tol)
     expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
     _check_mass(expansion)
     return expansion
@@ -220,6 +231,8 @@ def from_tntorch(tensor: Any, grid: Grid) -> Expansion:
     cores[-1] = cores[-1].sum(2, keepdim=True)
     if len(shape) != len(grid):
         raise ValueError(f"grid has {len(grid)} axes, but the tensor has shape {shape}")
+    if min(shape) < 4:
+        raise ValueError(f"tensor must have at least 4 points on each axis, got shape {shape}")
     chart = grid._chart.to(cores[0]) if grid._chart else chart_of(grid, cores[0], shape)
     if shape != [line.n for line in chart.lines]:
         raise ValueError(f"tensor has shape {shape}, expected {[line.n for line in chart.lines]}")

@@ -16,12 +16,14 @@ from torchflow.flows.variational import cost_matrices, minimiser, stacked
 from torchflow.space.chart import Chart
 from torchflow.space.frames import PolynomialFrame
 
-_POWERS = 1  # quadratic bends
+_POWERS = 2  # quadratic and cubic bends
 _MAX_DIMENSION = 8
-COST = "total"
 
 
 class PolynomialFlow(Flow):
+    """The velocity minimises the normal cost. The total cost bends the frame to still the core of
+    the solution, and folds its tails."""
+
     name = "polynomial"
     follows = True
     needs_free_axes = True
@@ -61,7 +63,7 @@ class PolynomialFlow(Flow):
         solutions = []
         for allowed in options:
             mask = torch.cat([allowed[used], allowed.new_ones(1)])
-            solutions.append(minimiser(batch, situation.space, COST, torch.diag(mask.to(y))[:, mask]))
+            solutions.append(minimiser(batch, situation.space, "normal", torch.diag(mask.to(y))[:, mask]))
         best = solutions[0] if total is None else max(solutions, key=lambda s: float(s @ total[:-1, -1]))
         velocity = torch.zeros_like(used, dtype=y.dtype).masked_scatter(used, best[:-1])
         bend_rates = velocity[:, d + 1 :].unflatten(1, (-1, d)).transpose(1, 2)

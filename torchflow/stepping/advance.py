@@ -107,7 +107,6 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
     guide, rejected, reframed = state.guide, 0, False
     extra = state.control.extra or (_LEAST_EXTRA,) * (len(ranks) - 2)
     step = plan.dt or state.control.step
-    import os
     for attempt in range(_MAX_ATTEMPTS):
         train, chart = state.expansion.train, state.expansion.chart
         space = TangentSpace(train) if moves else space
@@ -121,9 +120,12 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
         slack = outset.slack(abs(interval[1] - state.t - trial.h))
         lines = upkeep.overrun(plan, chart, profiles, slack)
         capped = max(rounded.needed, default=1) > plan.max_rank and rounded.discarded > budget.SHORTFALL * allowed * len(extra) ** 0.5
-        if "D" in os.environ: print("   try", trial.stepper, f"{trial.h:.2g}", trial.rejected, [round(g/allowed,1) for g in proposal.shortfall], extra, lines != chart.lines, f"{outset.stiffness:.0f}", trial.system.motion.start.generator is not None)
         if plan.dt is not None:
             budget.check_fixed_step(plan, state.tally, proposal.error)
+        near_limit = plan.dt is None and abs(trial.h) * outset.stiffness > 1.5
+        if near_limit and upkeep.excited(plan, chart, space.profiles, profiles):
+            rejected, step = rejected + 1, abs(trial.h) / 2
+            continue
         if not (capped or any(starved) or lines != chart.lines):
             break
         rejected, step = rejected + 1, plan.dt or abs(trial.h)

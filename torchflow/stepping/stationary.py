@@ -121,8 +121,9 @@ class Stationary:
         They end when a core is too large to solve for.
         """
         plan, current, reach = self.plan, replace(start, train=Train(start.train.cores)), 3.0
+        residual, scale = self.residual(current)
         while True:
-            chart, (residual, scale) = current.chart, self.residual(current)
+            chart = current.chart
             enriched = self._enriched(current, residual)
             if max(core.numel() for core in enriched.cores) > MAX_UNKNOWNS or any(
                 line.n > MAX_POINTS and not line.fixed for line in chart.lines
@@ -130,6 +131,11 @@ class Stationary:
                 return
             train = Train(round_train(self._sweep(chart, enriched, reach / scale), plan.tol / 10, spare=1).train.cores)
             change = math.exp(log_norm(add([train, current.train], [1.0, -1.0])))
+            # Unlucky bases give A a false null vector, which only the full residual exposes.
+            if reach > 100 and log_norm(self.residual(replace(current, train=train))[0]) > log_norm(residual) + 1:
+                residual = self.residual(current)[0]
+                yield current, math.inf
+                continue
             target, lines = upkeep.tail_target(plan, chart), []
             for line, profile in zip(chart.lines, TangentSpace(train).profiles, strict=True):
                 # An iterate that is still far off needs no more than its own accuracy.
@@ -139,5 +145,6 @@ class Stationary:
             settled = tuple(lines) == chart.lines and reach >= 1e4
             train = Train(canonical(chart.transfer(train, tuple(lines))).cores)
             current = replace(current, train=train, chart=Chart(tuple(lines), chart.frame))
+            residual, scale = self.residual(current)
             reach = min(reach * (3 if change > 0.1 else 30), 1e9)
             yield current, change if settled else math.inf

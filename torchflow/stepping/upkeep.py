@@ -85,6 +85,21 @@ def overrun(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[float]
     return tuple(lines)
 
 
+def excited(plan: Plan, chart: Chart, before: list[Tensor], after: list[Tensor]) -> bool:
+    """Whether a step has raised a line's top modes as an instability does: all of them alike.
+
+    More points would chase that noise, and make the problem stiffer still.
+    """
+    target = tail_target(plan, chart) / 2
+    for line, old, new in zip(chart.lines, before, after, strict=True):
+        tail = resolution.spectral_tail(line, new)
+        if tail > target and not (line.absorbs or line.reflects):
+            flat = resolution.lost_tail(line, new) > 0.6 * tail
+            if flat and tail > 1.3 * resolution.spectral_tail(line, old):
+                return True
+    return False
+
+
 def space_error(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[float]) -> float:
     """What the lines fail to hold. Raises if it is too much and cannot be repaired."""
     limit = max(10 * (plan.tol + plan.nudge), FIXED_STEP_LIMIT if plan.dt else 0, tail_target(plan, chart) * 25)
