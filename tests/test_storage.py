@@ -71,9 +71,9 @@ def test_a_frame_that_follows_the_drift_says_so(tmp_path):
     with pytest.raises(ValueError, match="drift=f"):
         Field.load(tmp_path / "u.pt")
     wrong = Field.load(tmp_path / "u.pt", drift=lambda t, x: 2 * shear(t, x))
-    for loaded in (wrong, wrong.to(torch.float32)):
+    for use in (wrong, lambda x: wrong.to(torch.float32)(x)):
         with pytest.raises(ValueError, match="no longer the one"):
-            loaded(randn(3, 2))
+            use(randn(3, 2))
 
 
 @pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.99])
