@@ -71,7 +71,7 @@ def test_a_reaction_that_blows_up():
     """u' = 2π u² from a peak of 1/π is infinite at t = ½."""
     equation = AdvectionDiffusionReaction(0, 0, lambda t, x, u: 2 * math.pi * u * u)
     error = failure(equation, "blow|resolved", start=gaussian([0.0], math.pi / 2), tol=1e-3)
-    assert 0.25 <= error.t <= 0.5
+    assert 0.25 <= error.t <= 0.5 * (1 + 10 * 1e-3)  # errors of size tol move the singularity
     assert float(error.partial[1](0.0)) == pytest.approx(2 / math.pi, rel=1e-2)
 
 

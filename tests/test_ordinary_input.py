@@ -1,5 +1,7 @@
 """Input as people write it gives the answer that clean input gives."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -103,6 +105,11 @@ def into_a_buffer(t, x):
     return out
 
 
+def down_a_potential(t, x, rate=1.0):
+    energy = rate * x.requires_grad_().square().sum() / 2
+    return -torch.autograd.grad(energy, x, create_graph=True)[0]
+
+
 def float32_layer():
     layer = nn.Linear(2, 2, bias=False).requires_grad_(False)
     layer.weight.copy_(torch.tensor(MATRIX))
@@ -121,6 +128,7 @@ def float32_layer():
         pytest.param(lambda t, x: 2 * t, ZERO, 1, id="time alone"),
         pytest.param(lambda t, x: np.pi / 2 * np.sin(np.pi * float(t)), ZERO, 1, id="float(t)"),
         pytest.param(lambda *args: -args[1], -tensor(IDENTITY), 0, id="star arguments"),
+        pytest.param(down_a_potential, -tensor(IDENTITY), 0, id="autograd inside"),
         pytest.param(into_a_buffer, MATRIX, 0, id="fills a float32 buffer"),
         pytest.param(float32_layer(), MATRIX, 0, id="a float32 layer"),
         pytest.param(lambda t, x: -x.float(), -tensor(IDENTITY), 0, id="casts down"),
@@ -130,6 +138,17 @@ def float32_layer():
 )
 def test_drifts(drift, matrix, shift):
     assert distance(solve(drift)[-1], truth(matrix, shift=shift)) < 1e-5
+
+
+@pytest.mark.parametrize(("diffusion", "flow"), [(0.5, "auto"), (0.0, "characteristic")])
+def test_autograd_inside_a_drift_gives_a_graph_only_for_its_parameters(diffusion, flow):
+    def mean(rate):
+        drift = partial(down_a_potential, rate=rate)
+        return solve(drift, diffusion, flow=flow, tol=1e-4)[-1].mean()[0]
+
+    assert not mean(1.0).requires_grad
+    rate = tensor(1.0).requires_grad_()
+    assert float(torch.autograd.grad(mean(rate), rate)[0]) == pytest.approx(-np.exp(-1), rel=1e-3)
 
 
 @pytest.mark.parametrize("zero", [0, [0.0, 0.0], lambda t, x: 0 * x[:, 0]])

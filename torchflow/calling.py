@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchflow.tensor.dither import leaves
+
 P = ParamSpec("P")
 T = TypeVar("T")
 _TIMES, _STATES = {"t", "time"}, {"x", "y", "state"}
@@ -140,18 +142,45 @@ class UserFunction:
         self.function = function
         self.name = name
         self._plain = False
+        self._uses_autograd = False  # as the gradient of a potential does, even under no_grad
 
     def __call__(self, *arguments: Tensor) -> Tensor:
+        keep = torch.is_grad_enabled()
+        try:
+            with torch.set_grad_enabled(keep or self._uses_autograd):
+                result, copies = self._call(arguments)
+        except RuntimeError as error:
+            if keep or self._uses_autograd or "does not require grad" not in str(error):
+                raise
+            self._uses_autograd = True
+            return self(*arguments)
+        if not (keep and result.requires_grad):
+            return result.detach() if result.requires_grad else result
+        marked = [copy.requires_grad and copy.is_leaf for copy in copies]
+        if not any(marked):
+            return result
+        # The function made leaves of its arguments, which would pass for parameters. If there
+        # is a true one, hang the arguments from it instead.
+        parameter = next(
+            (leaf for leaf in leaves(result) if all(leaf is not c for c in copies)), None
+        )
+        if parameter is None:
+            return result.detach()
+        zero = parameter.flatten()[:0].sum().to(result)
+        return self._call(tuple(a + zero if mark else a for a, mark in zip(arguments, marked)))[0]
+
+    def _call(self, arguments: tuple[Tensor, ...]) -> tuple[Tensor, list[Tensor]]:
         like = arguments[-1]
         if self._plain:
+            copies = [argument.clone() for argument in arguments]
             try:
-                result = self.function(*(argument.clone() for argument in arguments))
+                result = self.function(*copies)
                 if getattr(result, "dtype", None) == like.dtype:
-                    return result
+                    return result, copies
             except RuntimeError:
                 pass  # A branch not seen before may mix dtypes; a real fault recurs below.
         copies = [argument.clone() for argument in arguments]
         with _Promotion(like.dtype) as promotion:
             result = self.function(*copies)
         self._plain = isinstance(result, Tensor) and not promotion.acted
-        return as_tensor(result, f"the result of {self.name}", like)
+        return as_tensor(result, f"the result of {self.name}", like), copies
