@@ -61,6 +61,7 @@ class VectorField:
         self.name = name
         self.affine = True  # until a point shows otherwise
         self._masks: Tensor | None = None
+        self._reach: Tensor | None = None
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         values = self._function(t, x)
@@ -100,17 +101,19 @@ class VectorField:
 
     def _affine_trace(self, t: Tensor, x: Tensor, values: Tensor) -> Tensor | None:
         """tr A, if every one of `values` is A x + b to rounding error."""
-        low, high = x[:: max(len(x) // 61, 1)].aminmax(dim=0)
+        low, high = x.T.contiguous().aminmax(dim=1) if x.shape[1] <= _DENSE else x.aminmax(dim=0)
         middle, reach = (low + high) / 2, (high - low) / 2
-        if not reach.all():
-            low, high = x.aminmax(dim=0)
-            middle, reach = (low + high) / 2, (high - low) / 2
-        corners = self(t, torch.cat([middle[None], middle + torch.diag(reach)]))
-        slopes = (corners[1:] - corners[0]) / ((middle + reach) - middle)[:, None]
-        size = corners[0].abs() + (middle.abs() + reach) @ slopes.abs()
-        limit = 256 * torch.finfo(x.dtype).eps * size
-        misfit = torch.addmm(corners[0] - middle @ slopes, x, slopes).sub_(values)
-        return slopes.trace() if misfit.abs_().sub_(limit).max() <= 0 else None
+        # A batch may hardly vary along some axis, whose slope still counts.
+        self._reach = reach = reach if self._reach is None else torch.where(reach > 0, reach, self._reach)
+        steps = torch.diag(reach)
+        corners = self(t, middle + torch.cat([steps[:1] * 0, steps, -steps]))
+        centre, ahead, behind = corners[0], *corners[1:].chunk(2)
+        slopes = (ahead - behind) / ((middle + reach) - (middle - reach))[:, None]
+        size = centre.abs() + (middle.abs() + reach) @ slopes.abs()
+        limit = 64 * (2 + x.shape[1] ** 0.5) * torch.finfo(x.dtype).eps * size
+        misfit = torch.addmm(centre - middle @ slopes, x, slopes).sub_(values).abs_().sub_(limit)
+        bend = (ahead + behind - 2 * centre).abs() - limit
+        return slopes.trace() if misfit.max().maximum(bend.max()) <= 0 else None
 
     def _sparse_divergence(self, t: Tensor, values: Tensor, x: Tensor) -> Tensor | None:
         """One pass for each set of uncoupled axes, and one more to prove them uncoupled."""

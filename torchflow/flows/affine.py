@@ -135,7 +135,7 @@ class AutoFlow(AffineFlow):
 
     def _otherwise(self, situation: Situation) -> Pose:
         # A still frame lets the coefficients be reused, and suits the exponential stepper.
-        pose, share = _scaling(situation), 0.15 if situation.stiff else 0.5
+        pose, share = _scaling(situation), 0.1 if situation.stiff else 0.5
         pays = situation.change(situation.rate_in(pose)) < share * situation.change(situation.rate)
         return pose if pays else Pose(situation.chart.frame)
 

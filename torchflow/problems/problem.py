@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution
 
+from torchflow.equations import Equation
 from torchflow.fields import Field
 from torchflow.problems.quadrature import Bounds, Quadrature
 from torchflow.space import Grid, OpenAxis
@@ -54,7 +55,7 @@ class Problem:
 
     name: str
     dimension: int
-    equation: nn.Module = field(repr=False)
+    equation: Equation = field(repr=False)
     drift: Coefficient = field(repr=False)
     diffusion: float | Tensor | Coefficient = field(default=0.0, repr=False)
     reaction: Callable[[Tensor, Tensor, Tensor], Tensor] | None = field(default=None, repr=False)

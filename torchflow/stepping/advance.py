@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.ode import DORMAND_PRINCE, step_factor
+from torchflow.ode import clamp_inside, step_factor
 from torchflow.space.chart import Chart
-from torchflow.stepping import budget, upkeep
+from torchflow.stepping import budget, selection, upkeep
 from torchflow.stepping.dynamics import Unsound
-from torchflow.stepping.explicit import Hold, RungeKutta
+from torchflow.stepping.explicit import Hold
 from torchflow.stepping.exponential import Exponential
 from torchflow.stepping.outset import Outset
 from torchflow.stepping.state import Plan, Replay, State
@@ -20,10 +20,11 @@ from torchflow.stepping.system import Past, Proposal, Stepper, System
 from torchflow.tensor.rounding import Rounded, round_train
 from torchflow.tensor.tangent import TangentSpace
 
-_EXPLICIT, _STIFF, _HOLD = RungeKutta("dopri5", DORMAND_PRINCE), Exponential(), Hold()
+_HOLD = Hold()
 _MAX_ATTEMPTS = 60
 _LEAST_EXTRA = 2
 _SPARE = 1
+_SURVEY_EVERY = 16
 _ESTIMATE_EVERY = 8  # fixed steps
 
 
@@ -56,7 +57,7 @@ def _try_steps(outset: Outset, step: float) -> _Trial:
     """Shorten the step until its time error is within the budget."""
     plan, state = outset.plan, outset.state
     remaining, steps = outset.interval[1] - state.t, state.tally.steps
-    stepper = plan.stepper or (_STIFF if state.control.stiff else _EXPLICIT)
+    stepper = plan.stepper or selection.current(state.control)
     resting = not (plan.stepper or plan.nudge) and outset.speed * plan.duration < plan.tol / 30
     estimate = plan.dt is None or steps % _ESTIMATE_EVERY == 0 or plan.duration < 500 * plan.dt
     step = step or budget.first_step(plan, outset.speed, resting)
@@ -80,7 +81,7 @@ def _try_steps(outset: Outset, step: float) -> _Trial:
             return _Trial(scheme, system, proposal, h, step, 0)
         if ratio <= 1:
             factor = 5.0 if resting else step_factor(ratio, scheme.error_order - (not scheme.extrapolates))
-            longer = abs(h) * (min(factor, 1.0) if rejected else factor)
+            longer = abs(h) * min(factor, 1.0 if rejected else scheme.max_growth)
             next_step = max(longer, step) if abs(h) < step and factor >= 1 else longer
             return _Trial(scheme, system, proposal, h, min(next_step, budget.longest_step(plan)), rejected)
         if resting and math.isfinite(ratio):
@@ -104,6 +105,11 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
     space = TangentSpace(state.expansion.train)
     state, moves = upkeep.refit_lines(plan, state, space.profiles, list(state.control.slack or [1.0] * len(space.right)))
     replays += moves
+    steps = state.tally.steps
+    if steps & (steps - 1) == 0 or steps % _SURVEY_EVERY == 0:
+        now = clamp_inside(state.t, *interval, state.expansion.chart.eps)
+        state, finer = upkeep.see_coefficients(plan, state, now)
+        replays, moves = replays + finer, moves + finer
     guide, rejected, reframed = state.guide, 0, False
     extra = state.control.extra or (_LEAST_EXTRA,) * (len(ranks) - 2)
     step = plan.dt or state.control.step
@@ -111,6 +117,9 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
         train, chart = state.expansion.train, state.expansion.chart
         space = TangentSpace(train) if moves else space
         outset = Outset(plan, state, space, guide or train, extra, interval, attempt)
+        if not (plan.stepper or state.tally.steps or state.control.stiff) and outset.separable:
+            state = replace(state, control=replace(state.control, stiff=True))
+            outset = Outset(plan, state, space, guide or train, extra, interval, attempt)
         trial, moves = _try_steps(outset, step), []
         proposal, rejected = trial.proposal, rejected + trial.rejected
         allowed = budget.truncation(plan, trial.h, train)
@@ -122,9 +131,9 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
         capped = max(rounded.needed, default=1) > plan.max_rank and rounded.discarded > budget.SHORTFALL * allowed * len(extra) ** 0.5
         if plan.dt is not None:
             budget.check_fixed_step(plan, state.tally, proposal.error)
-        near_limit = plan.dt is None and abs(trial.h) * outset.stiffness > 1.5
+        near_limit = plan.dt is None and abs(trial.h) * outset.stiffness > 1.5 * trial.stepper.count
         if near_limit and upkeep.excited(plan, chart, space.profiles, profiles):
-            rejected, step = rejected + 1, abs(trial.h) / 2
+            rejected, step = rejected + 1, abs(trial.h) * (0.5 if trial.stepper.count == 1 else 0.75)
             continue
         if not (capped or any(starved) or lines != chart.lines):
             break
@@ -199,14 +208,20 @@ def _accept(
         space_error=max(tally.space_error, unheld),
         mass_correction=tally.mass_correction + correction,
         peak_norm=max(tally.peak_norm - growth, 0.0),
+        rise=max(tally.rise + growth, 0.0),
+        elapsed=tally.elapsed + abs(h),
         one_signed=tally.one_signed and log_mass is not None,
     )
+    # Growth that outruns its own average so far is faster than any exponential.
+    if not plan.model.linear and tally.rise > 2 and growth / abs(h) > 300 * tally.rise / tally.elapsed:
+        raise Breakdown("the solution blows up", "Stop earlier")
     end = outset.interval[1]
     t = end if h == end - state.t else state.t + h
     control = replace(control, step=trial.next_step, last_step=h, last_error=error / abs(h), log_mass=log_mass)
     control = budget.check_progress(plan, control, tally)
-    if plan.stepper is None and trial.stepper is not _HOLD:
-        control = budget.choose_stiffness(control, outset.stiffness, plan.duration)
+    diffusive = plan.model.diffusion is not None or plan.model.custom
+    if plan.stepper is None and trial.stepper is not _HOLD and diffusive:
+        control = selection.reconsider(control, outset.stiffness, plan.duration, proposal.guide is None)
     history = (Past(state.t, before.train, trial.system.motion.start), *state.history)
     guide = None
     if proposal.guide is not None and isinstance(trial.stepper, Exponential):

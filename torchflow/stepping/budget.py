@@ -28,7 +28,7 @@ def time_error(plan: Plan, h: float, stepper: Stepper) -> float:
 
 def truncation(plan: Plan, h: float, like: Train) -> float:
     """What a step may discard at each bond."""
-    share = 0.2 * math.sqrt(min(plan.dt / plan.duration, 0.1)) if plan.dt else min(max(3 * abs(h) / plan.duration, 0.02), 0.3)
+    share = 0.2 * math.sqrt(min(plan.dt / plan.duration, 0.1)) if plan.dt else min(max(3 * abs(h) / plan.duration, 0.01), 0.3)
     return max(plan.tol * share / math.sqrt(max(len(like.cores) - 1, 1)), 30 * like.eps)
 
 
@@ -84,16 +84,3 @@ def check_progress(plan: Plan, control: Control, tally: Tally) -> Control:
             "Stop earlier, or raise tol or max_steps",
         )
     return replace(control, crawling=crawling)
-
-
-def choose_stiffness(control: Control, stiffness: float, duration: float) -> Control:
-    """Take exponential steps while they are long enough to repay their cost."""
-    reach, since = control.step * stiffness, control.since_switch + 1
-    growing = control.step > 2 * abs(control.last_step)
-    bounded = reach > 1.5 and duration * stiffness > 60 and (reach > 6 or not growing)
-    if not control.stiff and since > control.patience and bounded:
-        return replace(control, stiff=True, since_switch=0)
-    if control.stiff and since >= 6 and reach < 2.5 and control.step < 1.1 * abs(control.last_step):
-        step = min(control.step, 2 / (stiffness + 1e-300))
-        return replace(control, stiff=False, since_switch=0, patience=2 * control.patience + 16, step=step)
-    return replace(control, since_switch=since)

@@ -40,6 +40,24 @@ class RungeKutta(Stepper):
         return system.proposal(result, h, system.relative(combine(0 * system.start, h, tableau.error, slopes)))
 
 
+class Repeated(Stepper):
+    """Several RK4 steps on the same fibres. RK4 reaches furthest along the imaginary axis for its
+    cost, and the fibres, the coefficients and the rounding are paid for once."""
+
+    name = "rk4"
+    error_order = RK4.error_order
+    count = 6
+    max_growth = 1.06  # an instability would grow over all the substeps before it is seen
+
+    def step(self, system: System, h: float, estimate: bool) -> Proposal:
+        single, part = RungeKutta("rk4", RK4), system
+        for k in range(1, self.count):
+            cores = single.step(part, h / self.count, False).train.cores
+            part = system.later(cores, k * h / self.count)
+        last = single.step(part, h / self.count, estimate)
+        return system.proposal(Rebuilt(last.train.cores, last.shortfall), h, last.error * self.count**0.5)
+
+
 class Projected(RungeKutta):
     """Dynamics on the tangent space of the fixed-rank manifold, to fourth order.
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.flows.base import Situation
+from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Pose
 from torchflow.ode import clamp_inside
 from torchflow.randomness import Randomness
@@ -21,7 +22,7 @@ from torchflow.tensor.cross import rebuild
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.rounding import round_train
 from torchflow.tensor.tangent import TangentSpace, follow
-from torchflow.tensor.train import Cores, Train
+from torchflow.tensor.train import Cores, Train, sum_along
 
 # Five billion bytes or so: a step holds several arrays of this many numbers.
 _MAX_COORDINATES = 80_000_000
@@ -104,6 +105,16 @@ class Outset:
         return mean_field.mean_operators(
             self.dynamics, self.operators, self.motion.start, self.values, self.space.profiles
         )
+
+    @property
+    def separable(self) -> bool:
+        """Whether the axes evolve independently, and a still frame would do: the exponential
+        stepper is then exact."""
+        if isinstance(self.motion, Closure) or not self.plan.model.autonomous:
+            return False
+        remainder = self.first - self.fibres.sample(sum_along(self.means, self.state.expansion.train).cores)
+        remainder = remainder - self.values * (remainder @ self.values) / (self.values @ self.values)
+        return float(remainder.norm()) < 1e-3 * float(self.first.norm())
 
     def slack(self, remaining: float) -> list[float]:
         """For each line, how far its tail may pass its target. At a wall, a start that breaks the

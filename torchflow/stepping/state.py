@@ -46,6 +46,8 @@ class Tally:
     space_error: float = 0.0  # the largest
     mass_correction: float = 0.0  # the log of the product of all the factors
     peak_norm: float = 0.0  # log of the largest norm so far over the present one
+    rise: float = 0.0  # log of the present norm over the least so far
+    elapsed: float = 0.0
     one_signed: bool = True  # and conservative, so that no error can outgrow the solution
 
 
@@ -58,9 +60,11 @@ class Control:
     log_mass: float | None = None  # what the mass should be
     slack: tuple[float, ...] = ()  # on the tail of each line
     stiff: bool = False
+    repeated: bool = False
     since_switch: int = 0
     patience: int = 0  # explicit steps to take before the exponential stepper is tried again
     reframe_size: int = 0  # the sum of ranks when other frames were last tried
+    least: tuple[int, ...] = ()  # points on each line, to see the coefficients
     next_trim: int = 0
     trim_gap: int = 2
     crawling: int = 0  # steps in a row too short ever to finish

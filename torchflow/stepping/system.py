@@ -1,6 +1,6 @@
 """The ODE that one step integrates: the train's samples on fixed fibres, in a moving frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -46,15 +46,24 @@ class System:
     history: tuple[Past, ...] = ()
     nudge: Tensor | None = None  # a small source that makes room for gradients
     means: list[Tensor] | None = None  # the exponential stepper's operator on each axis
+    elapsed: float = 0.0  # from the step's start to `start`
 
     def log_scale(self, tau: float) -> float:
         return self.train.log_scale + self.motion.at(tau).gain + self.growth * tau
 
-    def rate(self, cores: Cores, tau: float) -> Tensor:
+    def _evaluate(self, cores: Cores, tau: float) -> tuple[Tensor, Tensor]:
         pose = self.motion.at(tau)
         values, rate = self.dynamics.rate(cores, self.t + tau, pose, self.log_scale(tau))
         rate = torch.add(rate, values, alpha=-pose.gain_rate - self.growth)
-        return rate if self.nudge is None else rate + self.nudge
+        return values, rate if self.nudge is None else rate + self.nudge
+
+    def rate(self, cores: Cores, tau: float) -> Tensor:
+        return self._evaluate(cores, self.elapsed + tau)[1]
+
+    def later(self, cores: Cores, tau: float) -> "System":
+        """The same ODE, started from `cores` a time `tau` into the step."""
+        start, first = self._evaluate(cores, tau)
+        return replace(self, start=start, first=first, elapsed=tau)
 
     def rebuild(self, samples: Tensor, check: bool = False) -> Rebuilt:
         if not samples.detach().sum().isfinite():
@@ -65,6 +74,7 @@ class System:
         return float(samples.detach().norm() / self.start.detach().norm())
 
     def proposal(self, rebuilt: Rebuilt, h: float, error: float, guide: Train | None = None) -> Proposal:
+        h += self.elapsed
         train = Train(rebuilt.cores, self.log_scale(h))
         if rebuilt.unprojected is not None:
             guide = Train(rebuilt.unprojected)
@@ -78,6 +88,8 @@ class Stepper:
     error_order: int  # the estimate is O(h^error_order)
     extrapolates = True  # the result is of higher order than its error estimate
     memory = 0  # earlier steps used
+    count = 1  # substeps
+    max_growth = 5.0  # of the step size
 
     def __repr__(self) -> str:
         return self.name

@@ -11,6 +11,7 @@ from torchflow.fields.expansion import Expansion
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
+from torchflow.stepping import features
 from torchflow.stepping.state import Plan, Replay, State
 from torchflow.tensor.rounding import canonical
 from torchflow.tensor.tangent import follow
@@ -54,15 +55,47 @@ def on_lines(state: State, lines: Lines) -> tuple[State, list[Replay]]:
     ]
 
 
+def _noise(plan: Plan, line: Line, profile: Tensor, target: float) -> float:
+    """The size of a tail that is over its target but is only the steps' own noise; else 0.
+
+    It is dropped. On more points it would spread to the new top modes, and so on without end.
+    """
+    if line.fixed or line.absorbs or line.reflects or line.n < _LEAST_POINTS:
+        return 0.0
+    if resolution.spectral_tail(line, profile) <= target:
+        return 0.0
+    size = resolution.plateau(line, profile)
+    return size if size < _OVERRUN * target else 0.0
+
+
+def see_coefficients(plan: Plan, state: State, t: float) -> tuple[State, list[Replay]]:
+    """Give more points, for good, to lines whose nodes miss a feature of the coefficients."""
+    replays: list[Replay] = []
+    tol = max(plan.tol + plan.nudge, 1e3 * state.expansion.chart.eps)
+    while blind := features.blind_axes(plan.model, state.expansion, t, tol):
+        lines = state.expansion.chart.lines
+        finer = tuple(resolution.larger(ln, 3) if k in blind else ln for k, ln in enumerate(lines))
+        if finer == lines:
+            break
+        least = state.control.least or (0,) * len(lines)
+        least = tuple(ln.n if k in blind else least[k] for k, ln in enumerate(finer))
+        state, moves = on_lines(replace(state, control=replace(state.control, least=least)), finer)
+        replays += moves
+    return state, replays
+
+
 def refit_lines(plan: Plan, state: State, profiles: list[Tensor], slack: list[float]) -> tuple[State, list[Replay]]:
     """Give more room to lines that need it, and now and then take it from those that do not."""
     chart, control, steps = state.expansion.chart, state.control, state.tally.steps
-    target, least, lines, trimmed = tail_target(plan, chart), _least_points(plan), [], False
-    trim = steps >= control.next_trim
-    for line, profile, factor in zip(chart.lines, profiles, slack, strict=True):
+    target, lines, trimmed = tail_target(plan, chart), [], False
+    trim, filtered, dropped = steps >= control.next_trim, list(chart.lines), 0.0
+    for k, (line, profile, factor) in enumerate(zip(chart.lines, profiles, slack, strict=True)):
         better, movable = line, _movable(plan, line)
+        least = max(_least_points(plan), control.least[k] if control.least else 0)
         if line.n < least and not line.fixed:
             better = line.resized(least)
+        elif not control.stiff and (noise := _noise(plan, line, profile, target)):
+            filtered[k], dropped = line.resized(line.n - line.n // 4), dropped + noise**2
         elif resolution.defect(line, profile) > target * factor:
             if not line.fixed or trim:
                 better = resolution.repaired(line, profile, target * factor, movable)
@@ -73,7 +106,10 @@ def refit_lines(plan: Plan, state: State, profiles: list[Tensor], slack: list[fl
     if trim:
         gap = 2 if trimmed else min(2 * control.trim_gap, 16)
         state = replace(state, control=replace(control, next_trim=steps + gap, trim_gap=gap))
-    return on_lines(state, tuple(lines))
+    state = replace(state, tally=replace(state.tally, rank_error=state.tally.rank_error + dropped))
+    state, first = on_lines(state, tuple(filtered))
+    state, second = on_lines(state, tuple(lines))
+    return state, first + second
 
 
 def overrun(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[float]) -> Lines:
@@ -90,12 +126,12 @@ def excited(plan: Plan, chart: Chart, before: list[Tensor], after: list[Tensor])
 
     More points would chase that noise, and make the problem stiffer still.
     """
-    target = tail_target(plan, chart) / 2
+    target = tail_target(plan, chart)
     for line, old, new in zip(chart.lines, before, after, strict=True):
         tail = resolution.spectral_tail(line, new)
         if tail > target and not (line.absorbs or line.reflects):
             flat = resolution.lost_tail(line, new) > 0.6 * tail
-            if flat and tail > 1.3 * resolution.spectral_tail(line, old):
+            if flat and tail > 2 * resolution.spectral_tail(line, old):
                 return True
     return False
 
