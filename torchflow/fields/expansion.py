@@ -49,13 +49,17 @@ class Expansion:
         """The train at its true ranks."""
         if not self.padded:
             return self.train
-        return follow(self.train, round_train(self.train, self.tol).train)
+        return follow(self.train, self._without_padding())
+
+    def _without_padding(self) -> Train:
+        # All of the padding may lie at one bond.
+        return round_train(self.train, self.tol * math.sqrt(max(self.chart.dimension - 1, 1))).train
 
     def amplified(self, size: float) -> Expansion:
         """The padding raised to the relative `size`, so that a coarser truncation keeps it."""
         if not self.padded or size <= 3 * self.tol:
             return self
-        core = round_train(self.train, self.tol).train
+        core = self._without_padding()
         padding = add([self.train.detach(), core], [1.0, -1.0])
         share = math.exp(log_norm(padding) - core.log_scale)
         if share < 1e3 * core.eps:

@@ -19,6 +19,7 @@ from torchflow.tensor.train import Train, inner, magnitude
 Integrand = Callable[[Tensor], Tensor]  # x [N, d] → [N, k]
 SAMPLED_TOL = 1e-3  # of the integrand's spread: what quasi-Monte Carlo must reach
 _REPLICATES = 8
+_BATCH = 8192  # trajectories that stay in cache
 _PROBES = 256
 
 
@@ -152,7 +153,7 @@ def _by_cross(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float
     effort = Effort(
         max_rank=2 * max(expansion.train.ranks) + 32 + len(scales),
         max_points=max(192, 2 * max(line.n for line in chart.lines)),
-        max_samples=2_000_000 if moving else 100_000_000,
+        max_samples=600_000 if moving else 100_000_000,
     )
     seeds = probes[heights.topk(2).indices]
     tol = max(expansion.tol, 1e-8)
@@ -187,6 +188,8 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
             torch.quasirandom.SobolEngine(chart.dimension, True, seed)
             for seed in range(_REPLICATES)
         ]
+    frame = chart.frame.coarsened() if isinstance(chart.frame, CharacteristicFrame) else chart.frame
+    goal = SAMPLED_TOL / (4 if frame is chart.frame else 1)
     sums, weights, drawn, count = like.new_zeros(()), like.new_zeros(()), 0, 1024
     edge = max(chart.eps, 1e-3 * expansion.tol)  # further out, the CDF is noise
     while True:
@@ -194,7 +197,7 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
             levels = torch.cat([engine.draw(count, dtype=torch.float64) for engine in engines])
         levels, shares = (part.to(like) for part in _toward_tails(levels))
         y = quantiles(expansion, levels.clamp(edge, 1 - edge))
-        values = integrand(chart.frame.place(y))
+        values = integrand(torch.cat([frame.place(part) for part in y.split(_BATCH)]))
         if expansion.train.requires_grad:  # a factor of 1 that carries the field's derivative
             mantissa = expansion.in_frame(y)[0]
             shares = shares * mantissa / torch.where(mantissa == 0, 1.0, mantissa.detach())
@@ -209,7 +212,7 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
         error = float((estimates.std(0) / spread).nan_to_num(0.0).max()) / math.sqrt(_REPLICATES)
         if not estimates.isfinite().all():
             raise Breakdown("the integrand is not finite where the field lives", "Check it")
-        if (settled and error <= max(expansion.tol, SAMPLED_TOL / 4)) or drawn >= 1 << 16:
+        if (settled and error <= max(expansion.tol, goal)) or drawn >= 1 << 16:
             break
         count = drawn
     if error > max(expansion.tol, 2 * SAMPLED_TOL):

@@ -16,11 +16,13 @@ from torchflow.solver.audit import difference
 from torchflow.solver.run import Run
 from torchflow.stepping import upkeep
 from torchflow.stepping.stationary import MAX_POINTS, Stationary
+from torchflow.tensor.rounding import round_train
 from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import log_norm
 
 _MAX_SWEEPS = 40
 _MAX_LEGS = 12
+_MAX_REFINEMENTS = 5
 _NONE = "A steady density needs a drift or walls that confine it, and no absorbing wall"
 Begin = Callable[[Field, float], Run]  # a run from a field, for a duration
 
@@ -30,21 +32,39 @@ class SteadyState(NamedTuple):
     residual: float  # ‖u_t‖ / ‖u‖, per unit of time
 
 
-def _iterate(run: Run, problem: Stationary) -> Expansion | None:
-    """The fixed point of the sweeps, with the start's mass, if they reach one."""
-    start, tol = run.state.expansion, run.tol
-    lines = tuple(line if line.fixed else line.resized(max(line.n, 16)) for line in start.chart.lines)
+def _fixed_point(run: Run, problem: Stationary, guess: Expansion, fineness: float) -> Expansion | None:
+    """Where the sweeps settle, with the start's mass."""
+    start = run.state.expansion
     try:
-        for current, change in islice(problem.iterates(upkeep.on_lines(run.state, lines)[0].expansion), _MAX_SWEEPS):
-            if change < tol / 2:
+        for current, change in islice(problem.iterates(guess, fineness), _MAX_SWEEPS):
+            if change < run.tol / 2:
                 chart, profiles = current.chart, TangentSpace(current.train).profiles
                 upkeep.space_error(run.plan, chart, profiles, [1.0] * len(profiles))
-                sign = float((chart.mass(current.train)[0] * start.chart.mass(start.train)[0]).sign())
-                train = current.train.times(sign).scaled(start.chart.log_mass(start.train) - chart.log_mass(current.train))
-                return replace(current, train=train)
+                sign = chart.mass(current.train)[0] * start.chart.mass(start.train)[0]
+                shift = start.chart.log_mass(start.train) - chart.log_mass(current.train)
+                return replace(current, train=current.train.times(sign.sign()).scaled(shift))
     except (Breakdown, torch.linalg.LinAlgError):
         pass
     return None
+
+
+def _iterate(run: Run, problem: Stationary) -> Expansion | None:
+    """A fixed point that finer lines confirm: a slow mode magnifies the lines' error."""
+    lines = (ln if ln.fixed else ln.resized(max(ln.n, 16)) for ln in run.state.expansion.chart.lines)
+    found = _fixed_point(run, problem, upkeep.on_lines(run.state, tuple(lines))[0].expansion, 1.0)
+    for level in range(1, _MAX_REFINEMENTS + 1):
+        finer = found and _fixed_point(run, problem, found, 30.0**-level)
+        if not (found and finer):
+            return None
+        if difference(Field(found), Field(finer)) < 5 * run.tol:
+            return replace(finer, train=round_train(finer.train, run.tol).train, tol=run.tol)
+        found = finer
+    raise run.failure(
+        Breakdown(
+            "the steady state is too sensitive to find: its wells exchange mass too slowly",
+            "Raise tol, or the diffusion",
+        )
+    )
 
 
 def _gap(run: Run) -> float:
@@ -82,8 +102,8 @@ def steady_state(begin: Begin, u0: Field, tol: float) -> SteadyState:
         raise ValueError("steady_state needs coefficients that do not use t")
     problem = Stationary(run.plan, run.times[0])
 
-    def result(run: Run) -> SteadyState:
-        return SteadyState(run.outputs[-1], math.exp(log_norm(problem.residual(run.state.expansion)[0])))
+    def residual(expansion: Expansion) -> float:
+        return math.exp(log_norm(problem.residual(expansion)[0]))
 
     if start.zero or not start.chart.frame.affine:
         raise run.failure(Breakdown("without diffusion, or from a zero start, no steady state is approached", "Add diffusion"))
@@ -96,5 +116,6 @@ def steady_state(begin: Begin, u0: Field, tol: float) -> SteadyState:
         # A short run proves it: the sweeps would settle on a decaying mode just as well.
         check = begin(Field(found), 0.5 / problem.residual(found)[1])
         if _gap(check) < 5 * tol:
-            return result(check)
-    return result(_march(begin, run, problem))
+            return SteadyState(Field(found), residual(found))
+    field = _march(begin, run, problem).outputs[-1]
+    return SteadyState(field, residual(field._expansion))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
@@ -141,6 +141,11 @@ class CharacteristicFrame(Frame):
     def place(self, y: Tensor) -> Tensor:
         self._check_unchanged()
         return self.paths.carry(self.base.place(y), False)
+
+    def coarsened(self) -> CharacteristicFrame:
+        """A cheaper frame for sampled averages, which cannot tell errors far below the spread."""
+        accuracy = self.paths.accuracy.maximum(1e-6 * self.paths.spread)
+        return CharacteristicFrame(self.base, replace(self.paths, accuracy=accuracy), self.mark)
 
     def like(self, tensor: Tensor) -> Frame:
         self._check_unchanged()

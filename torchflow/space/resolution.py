@@ -14,6 +14,7 @@ from torchflow.space.line import Line, transfer
 _LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
 LADDER = (*_LADDER, 320, 384, 512, 640, 768, 1024)
 _MAX_MOVES = 8
+_MARGIN = 1.3
 _FLAT = 0.5
 _ABOVE_NOISE = 10.0
 
@@ -84,7 +85,7 @@ def _place_box(line: Line, profile: Tensor) -> Line:
     return line
 
 
-def _place_open(line: Line, profile: Tensor, level: float) -> Line:
+def _place_open(line: Line, profile: Tensor, level: float, snug: bool = False) -> Line:
     """Balance the function's reach in y against its reach in wavenumber, both taken at `level`.
 
     The level lies above the noise, which fills a line of any width.
@@ -97,8 +98,11 @@ def _place_open(line: Line, profile: Tensor, level: float) -> Line:
     high, wavenumber = -high, -wavenumber
     if not (high > low and wavenumber > 0):
         return line
+    stretch = math.sqrt((high - low) / 2 / wavenumber)
+    if snug:
+        stretch = min(stretch, _MARGIN * (high - low) / 2 / float(line.basis.nodes[-1]))
     # Rounded, so that small gains are passed over and the same few matrices recur.
-    stretch = 1.06 ** round(math.log((high - low) / 2 / wavenumber, 1.06) / 2)
+    stretch = 1.06 ** round(math.log(stretch, 1.06))
     return line.moved(round((low + high) / 2 / 0.25) * 0.25, stretch)
 
 
@@ -108,12 +112,15 @@ def _carried(source: Line, target: Line, profile: Tensor) -> Tensor:
     return transfer(source, target) @ profile * math.sqrt(target.scale / source.scale)
 
 
-def _placed(line: Line, profile: Tensor, target: float) -> Line:
-    """The line shifted and scaled to suit the function, if that loses no more than noise."""
+def placed_for(line: Line, profile: Tensor, target: float, snug: bool = False) -> Line:
+    """The line shifted and scaled to suit the function, if that loses no more than noise.
+
+    A `snug` line spends its spare points on finer detail, and none on a wider reach.
+    """
     if line.basis.kind == "box":
         return _place_box(line, profile)
     noise = max(defect(line, profile), target)
-    placed = _place_open(line, profile, min(_ABOVE_NOISE * noise, 0.05))
+    placed = _place_open(line, profile, min(_ABOVE_NOISE * noise, 0.05), snug)
     return placed if _strain(line, placed, profile) < 4 * noise else line
 
 
@@ -123,9 +130,9 @@ def larger(line: Line, rungs: int = 1) -> Line:
     return line.resized(above[-1]) if above and not line.fixed else line
 
 
-def repaired(line: Line, profile: Tensor, target: float, movable: bool) -> Line:
+def repaired(line: Line, profile: Tensor, target: float, movable: bool, snug: bool = False) -> Line:
     """A line with more room, for a function whose defect has passed `target`."""
-    placed = _placed(line, profile, target) if movable else line
+    placed = placed_for(line, profile, target, snug) if movable else line
     if defect(placed, _carried(line, placed, profile)) <= target / 2:
         return placed
     return larger(placed)
@@ -136,7 +143,7 @@ def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: in
     least = max(least, line.basis.min_points)
     if line.fixed or line.n <= least:
         return line
-    placed = _placed(line, profile, target) if movable else line
+    placed = placed_for(line, profile, target) if movable else line
     moved, best = _carried(line, placed, profile), line
     # The tail from each mode up.
     tails = (placed.basis.analysis @ moved).square().sum(1).flip(0).cumsum(0).flip(0).sqrt().tolist()

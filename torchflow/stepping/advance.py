@@ -10,6 +10,7 @@ from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.ode import clamp_inside, step_factor
 from torchflow.space.chart import Chart
+from torchflow.space.frames import Frame
 from torchflow.stepping import budget, selection, upkeep
 from torchflow.stepping.dynamics import Unsound
 from torchflow.stepping.explicit import Hold
@@ -19,11 +20,13 @@ from torchflow.stepping.state import Plan, Replay, State
 from torchflow.stepping.system import Past, Proposal, Stepper, System
 from torchflow.tensor.rounding import Rounded, round_train
 from torchflow.tensor.tangent import TangentSpace
+from torchflow.tensor.train import Train
 
 _HOLD = Hold()
 _MAX_ATTEMPTS = 60
 _LEAST_EXTRA = 2
 _SPARE = 1
+_MAX_LEAKS = 2  # refinements in one step
 _SURVEY_EVERY = 16
 _ESTIMATE_EVERY = 8  # fixed steps
 
@@ -96,6 +99,16 @@ def _try_steps(outset: Outset, step: float) -> _Trial:
     raise failure
 
 
+def _leaks(outset: Outset, frame: Frame, train: Train) -> bool:
+    """Whether a step lost or gained more mass than its tolerance: a sign of aliasing, which the
+    tail does not always show."""
+    plan, before = outset.plan, outset.state.expansion
+    if plan.dt is not None or not outset.conserving:
+        return False
+    change = Chart(before.chart.lines, frame).log_mass(train) - before.chart.log_mass(before.train)
+    return abs(change) > (plan.tol + 3 * plan.nudge) * math.sqrt(plan.dimension)
+
+
 def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
     """One step toward the end of `interval`."""
     replays: list[Replay] = []
@@ -110,7 +123,7 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
         now = clamp_inside(state.t, *interval, state.expansion.chart.eps)
         state, finer = upkeep.see_coefficients(plan, state, now)
         replays, moves = replays + finer, moves + finer
-    guide, rejected, reframed = state.guide, 0, False
+    guide, rejected, reframed, leaks = state.guide, 0, False, 0
     extra = state.control.extra or (_LEAST_EXTRA,) * (len(ranks) - 2)
     step = plan.dt or state.control.step
     for attempt in range(_MAX_ATTEMPTS):
@@ -128,11 +141,16 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
         profiles = TangentSpace(rounded.train).profiles
         slack = outset.slack(abs(interval[1] - state.t - trial.h))
         lines = upkeep.overrun(plan, chart, profiles, slack)
+        if lines == chart.lines and leaks < _MAX_LEAKS and _leaks(outset, proposal.frame, rounded.train):
+            lines, leaks = upkeep.finer(lines, profiles), leaks + 1
+            state = replace(state, control=replace(state.control, next_trim=steps + 4))
         capped = max(rounded.needed, default=1) > plan.max_rank and rounded.discarded > budget.SHORTFALL * allowed * len(extra) ** 0.5
         if plan.dt is not None:
             budget.check_fixed_step(plan, state.tally, proposal.error)
         near_limit = plan.dt is None and abs(trial.h) * outset.stiffness > 1.5 * trial.stepper.count
-        if near_limit and upkeep.excited(plan, chart, space.profiles, profiles):
+        # A step that hardly changes the solution cannot truly double its tail.
+        quiet = abs(trial.h) * outset.speed < 0.02 * trial.stepper.count
+        if near_limit and quiet and upkeep.excited(plan, chart, space.profiles, profiles):
             rejected, step = rejected + 1, abs(trial.h) * (0.5 if trial.stepper.count == 1 else 0.75)
             continue
         if not (capped or any(starved) or lines != chart.lines):
@@ -150,7 +168,7 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
             (state, moves), guide, reframed = found, None, True
         else:
             # The failed step's result shows where the solution is going.
-            state = replace(state, guide=round_train(proposal.guide or proposal.train, allowed / 10).train)
+            state = replace(state, guide=round_train(proposal.guide or proposal.train, allowed * len(extra) ** 0.5 / 2, spare=_SPARE).train)
             state, moves = upkeep.on_lines(state, lines)
             guide = state.guide
             extra = tuple(
@@ -185,12 +203,10 @@ def _accept(
     except Breakdown as error:
         unstable = plan.dt is not None and plan.dt * outset.stiffness > 2
         raise Breakdown(error.cause, error.remedy + "; or lower dt, as the step may be unstable" * unstable) from None
-    low, high = torch.stack(outset.values.aminmax()).tolist()
-    one_signed = min(-low, high) < 0.02 * max(-low, high) + 10 * plan.tol
     log_mass, correction = None, 0.0
     # A fixed step tolerates ripples at a box's edges. Their mass is no fault of the interior's.
     rippled = plan.dt is not None and unheld > plan.tol and any(ln.basis.kind == "box" for ln in chart.lines)
-    if outset.dynamics.conservative and one_signed and not rippled:
+    if outset.conserving and not rippled:
         log_mass = before.chart.log_mass(before.train) if control.log_mass is None else control.log_mass
         correction = log_mass - chart.log_mass(train)
         train = train.scaled(correction)
@@ -225,7 +241,8 @@ def _accept(
     history = (Past(state.t, before.train, trial.system.motion.start), *state.history)
     guide = None
     if proposal.guide is not None and isinstance(trial.stepper, Exponential):
-        guide = round_train(proposal.guide, budget.truncation(plan, h, train) * len(profiles) ** 0.5, spare=_SPARE).train
+        depth = 3 * budget.truncation(plan, h, train) * len(profiles) ** 0.5
+        guide = round_train(proposal.guide, depth, spare=_SPARE, max_rank=max(train.ranks) * 3 // 2 + 2).train
     return State(
         t, Expansion(train, chart, before.tol), control, tally, guide,
         history[: trial.stepper.memory if t != end or plan.model.autonomous else 0],

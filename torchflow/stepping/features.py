@@ -16,6 +16,7 @@ from torchflow.fields.sampling import landmarks
 from torchflow.space.bases import Basis
 
 _MESH = 640
+_ROUGH = 0.01  # an error this large does harm before the tail has had time to show it
 _MAX_POINTS = 256  # finer lines are as good as the mesh
 
 
@@ -47,6 +48,6 @@ def blind_axes(model: Model, expansion: Expansion, t: float, tol: float) -> list
         true = projection @ products[:, :_MESH]
         tail = line.basis.analysis[-line.basis.band :] @ seen
         missed, size, tail = (part.square().sum((0, 1)).sqrt() for part in (true - seen, true, tail))
-        if (missed > (tol * size).maximum(10 * tail)).any():
+        if (missed > (tol * size).maximum((10 * tail).minimum(_ROUGH * size))).any():
             blind.append(k)
     return blind

@@ -106,6 +106,13 @@ class Outset:
             self.dynamics, self.operators, self.motion.start, self.values, self.space.profiles
         )
 
+    @cached_property
+    def conserving(self) -> bool:
+        """Whether mass is conserved, and is large enough to steer by: v has one sign."""
+        low, high = torch.stack(self.values.aminmax()).tolist()
+        one_signed = min(-low, high) < 0.02 * max(-low, high) + 10 * self.plan.tol
+        return self.dynamics.conservative and one_signed
+
     @property
     def separable(self) -> bool:
         """Whether the axes evolve independently, and a still frame would do: the exponential

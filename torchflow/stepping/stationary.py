@@ -31,6 +31,7 @@ from torchflow.tensor.train import Cores, Train, add, carry, log_norm, sum_along
 MAX_UNKNOWNS = 2600
 MAX_POINTS = 320  # a solution that needs more is taken to be spreading
 _ENRICHMENT = 4
+_LONGEST = 1e9  # h, in units of the fastest time
 
 
 class Stationary:
@@ -115,10 +116,10 @@ class Stationary:
                 cores[k], cores[k + 1] = basis.unflatten(0, core.shape[:2]), carry(bond, cores[k + 1])
         return Train(cores)
 
-    def iterates(self, start: Expansion) -> Iterator[tuple[Expansion, float]]:
+    def iterates(self, start: Expansion, fineness: float) -> Iterator[tuple[Expansion, float]]:
         """Unit trains, each with its distance from the one before; infinite if the lines changed.
 
-        They end when a core is too large to solve for.
+        Tails are held to `fineness` times their usual target. They end when a core is too large to solve for.
         """
         plan, current, reach = self.plan, replace(start, train=Train(start.train.cores)), 3.0
         residual, scale = self.residual(current)
@@ -132,19 +133,19 @@ class Stationary:
             train = Train(round_train(self._sweep(chart, enriched, reach / scale), plan.tol / 10, spare=1).train.cores)
             change = math.exp(log_norm(add([train, current.train], [1.0, -1.0])))
             # Unlucky bases give A a false null vector, which only the full residual exposes.
-            if reach > 100 and log_norm(self.residual(replace(current, train=train))[0]) > log_norm(residual) + 1:
+            if change > plan.tol and reach > 100 and log_norm(self.residual(replace(current, train=train))[0]) > log_norm(residual) + 1:
                 residual = self.residual(current)[0]
                 yield current, math.inf
                 continue
-            target, lines = upkeep.tail_target(plan, chart), []
+            target, lines = max(fineness * upkeep.tail_target(plan, chart), 300 * chart.eps), []
             for line, profile in zip(chart.lines, TangentSpace(train).profiles, strict=True):
                 # An iterate that is still far off needs no more than its own accuracy.
                 goal, movable = max(target, change / 100), line.basis.kind == "open"
                 rough = resolution.defect(line, profile) > goal
                 lines.append(resolution.repaired(line, profile, goal, movable) if rough else line)
-            settled = tuple(lines) == chart.lines and reach >= 1e4
+            settled = tuple(lines) == chart.lines and reach >= _LONGEST
             train = Train(canonical(chart.transfer(train, tuple(lines))).cores)
             current = replace(current, train=train, chart=Chart(tuple(lines), chart.frame))
             residual, scale = self.residual(current)
-            reach = min(reach * (3 if change > 0.1 else 30), 1e9)
+            reach = min(reach * (3 if change > 0.1 else 100), _LONGEST)
             yield current, change if settled else math.inf

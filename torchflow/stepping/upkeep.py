@@ -14,7 +14,7 @@ from torchflow.space.line import Line, Lines
 from torchflow.stepping import features
 from torchflow.stepping.state import Plan, Replay, State
 from torchflow.tensor.rounding import canonical
-from torchflow.tensor.tangent import follow
+from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Train
 
 # With a fixed step `tol` is a truncation threshold, often far below the error that the user's
@@ -74,13 +74,21 @@ def see_coefficients(plan: Plan, state: State, t: float) -> tuple[State, list[Re
     tol = max(plan.tol + plan.nudge, 1e3 * state.expansion.chart.eps)
     while blind := features.blind_axes(plan.model, state.expansion, t, tol):
         lines = state.expansion.chart.lines
-        finer = tuple(resolution.larger(ln, 3) if k in blind else ln for k, ln in enumerate(lines))
-        if finer == lines:
+        more = tuple(resolution.larger(ln, 2) if k in blind else ln for k, ln in enumerate(lines))
+        if more == lines:
             break
         least = state.control.least or (0,) * len(lines)
-        least = tuple(ln.n if k in blind else least[k] for k, ln in enumerate(finer))
-        state, moves = on_lines(replace(state, control=replace(state.control, least=least)), finer)
-        replays += moves
+        least = tuple(ln.n if k in blind else least[k] for k, ln in enumerate(more))
+        state, moves = on_lines(replace(state, control=replace(state.control, least=least)), more)
+        chart, profiles = state.expansion.chart, TangentSpace(state.expansion.train).profiles
+        snug = (
+            resolution.placed_for(line, profiles[k], tail_target(plan, chart), snug=True)
+            if k in blind and line.basis.kind == "open"
+            else line
+            for k, line in enumerate(more)
+        )
+        state, placing = on_lines(state, tuple(snug))
+        replays += moves + placing
     return state, replays
 
 
@@ -90,17 +98,20 @@ def refit_lines(plan: Plan, state: State, profiles: list[Tensor], slack: list[fl
     target, lines, trimmed = tail_target(plan, chart), [], False
     trim, filtered, dropped = steps >= control.next_trim, list(chart.lines), 0.0
     for k, (line, profile, factor) in enumerate(zip(chart.lines, profiles, slack, strict=True)):
-        better, movable = line, _movable(plan, line)
-        least = max(_least_points(plan), control.least[k] if control.least else 0)
+        needed = control.least[k] if control.least else 0
+        least, better, movable = max(_least_points(plan), needed), line, _movable(plan, line)
         if line.n < least and not line.fixed:
             better = line.resized(least)
         elif not control.stiff and (noise := _noise(plan, line, profile, target)):
             filtered[k], dropped = line.resized(line.n - line.n // 4), dropped + noise**2
+        elif line.fixed and line.basis.kind == "open" and control.stiff:
+            # Fine detail costs the exponential stepper nothing, but far corners do.
+            better = resolution.placed_for(line, profile, target, snug=True)
         elif resolution.defect(line, profile) > target * factor:
             if not line.fixed or trim:
-                better = resolution.repaired(line, profile, target * factor, movable)
+                better = resolution.repaired(line, profile, target * factor, movable, snug=needed > 0)
         elif trim:
-            better = resolution.trimmed(line, profile, target, movable, least)
+            better = resolution.trimmed(line, profile, target, movable and not needed, least)
         trimmed = trimmed or better != line
         lines.append(better)
     if trim:
@@ -119,6 +130,15 @@ def overrun(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[float]
         excess = resolution.spectral_tail(line, profile) / (target * factor)
         lines.append(resolution.larger(line, 1 + (excess > 30) + (excess > 1e3)) if excess > 1 else line)
     return tuple(lines)
+
+
+def finer(lines: Lines, profiles: list[Tensor]) -> Lines:
+    """More points on the lines with the largest tails."""
+    tails = list(map(resolution.spectral_tail, lines, profiles))
+    pairs = zip(lines, tails, strict=True)
+    return tuple(
+        resolution.larger(ln) if tail > max(tails) / 10 and ln.n < 256 else ln for ln, tail in pairs
+    )
 
 
 def excited(plan: Plan, chart: Chart, before: list[Tensor], after: list[Tensor]) -> bool:
