@@ -42,6 +42,10 @@ class Model:
     def linear(self) -> bool:
         return self.reaction is None and not self.custom
 
+    @property
+    def diffusive(self) -> bool:
+        return self.diffusion is not None or self.custom
+
     def terms(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
         """With `audit`, also the dearer findings: `conservative` and `indefinite`."""
         raise NotImplementedError

@@ -138,6 +138,17 @@ def repaired(line: Line, profile: Tensor, target: float, movable: bool, snug: bo
     return larger(placed)
 
 
+def anticipating(line: Line, bigger: Line, before: Tensor, after: Tensor, target: float) -> Line:
+    """`bigger`, placed for where a function is going, if it still holds where it is now.
+
+    More points at the old scale would also widen the line, into corners that are stiff.
+    """
+    if bigger == line or line.basis.kind != "open":
+        return bigger
+    placed = placed_for(line, after, target).resized(bigger.n)
+    return placed if _strain(line, placed, before) < max(target, 2 * defect(line, before)) else bigger
+
+
 def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: int = 0) -> Line:
     """The smallest line found on which the defect stays well under `target`."""
     least = max(least, line.basis.min_points)

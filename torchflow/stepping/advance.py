@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
+from torchflow.flows.closure import Closure
 from torchflow.ode import clamp_inside, step_factor
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
@@ -82,6 +83,10 @@ def _try_steps(outset: Outset, step: float) -> _Trial:
                 outset.require_sound(h)
                 raise failure if isinstance(failure, Unsound) else budget.bad_fixed_step(plan)
             return _Trial(scheme, system, proposal, h, step, 0)
+        # With far too few fibres the estimate measures their error, which no shorter step cures.
+        starved = max(proposal.shortfall, default=0) > 100 * system.floor * budget.SHORTFALL if math.isfinite(ratio) else False
+        if starved and ratio > 1 and not rejected and outset.attempt < 2:
+            return _Trial(scheme, system, proposal, h, step, 0)
         if ratio <= 1:
             factor = 5.0 if resting else step_factor(ratio, scheme.error_order - (not scheme.extrapolates))
             longer = abs(h) * min(factor, 1.0 if rejected else scheme.max_growth)
@@ -97,6 +102,13 @@ def _try_steps(outset: Outset, step: float) -> _Trial:
             break
     outset.require_sound(h)
     raise failure
+
+
+def _starts_stiff(outset: Outset) -> bool:
+    plan = outset.plan
+    reach = budget.first_step(plan, outset.speed, False) * outset.stiffness
+    moving = isinstance(outset.motion, Closure)
+    return not moving and (outset.separable or (plan.model.diffusive and reach > 5))
 
 
 def _leaks(outset: Outset, frame: Frame, train: Train) -> bool:
@@ -130,13 +142,16 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
         train, chart = state.expansion.train, state.expansion.chart
         space = TangentSpace(train) if moves else space
         outset = Outset(plan, state, space, guide or train, extra, interval, attempt)
-        if not (plan.stepper or state.tally.steps or state.control.stiff) and outset.separable:
+        if not (plan.stepper or state.tally.steps or state.control.stiff) and _starts_stiff(outset):
             state = replace(state, control=replace(state.control, stiff=True))
             outset = Outset(plan, state, space, guide or train, extra, interval, attempt)
         trial, moves = _try_steps(outset, step), []
         proposal, rejected = trial.proposal, rejected + trial.rejected
         allowed = budget.truncation(plan, trial.h, train)
-        rounded = round_train(proposal.train, allowed * math.sqrt(max(len(extra), 1)), spare=_SPARE, max_rank=plan.max_rank)
+        # Directions below the fit's own error are noise, and would only feed on themselves.
+        noise = math.hypot(*(max(gap, allowed) for gap in proposal.shortfall), 0.0)
+        noise = min(noise, budget.SHORTFALL * allowed * len(extra) ** 0.5)
+        rounded = round_train(proposal.train, noise, spare=_SPARE, max_rank=plan.max_rank)
         starved = [gap > budget.SHORTFALL * allowed for gap in proposal.shortfall]
         profiles = TangentSpace(rounded.train).profiles
         slack = outset.slack(abs(interval[1] - state.t - trial.h))
@@ -168,7 +183,8 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
             (state, moves), guide, reframed = found, None, True
         else:
             # The failed step's result shows where the solution is going.
-            state = replace(state, guide=round_train(proposal.guide or proposal.train, allowed * len(extra) ** 0.5 / 2, spare=_SPARE).train)
+            state = replace(state, guide=round_train(proposal.guide or proposal.train, noise, spare=_SPARE, max_rank=max(outset.guide.ranks) * 3 // 2 + 4).train)
+            lines = upkeep.anticipating(plan, chart, lines, space.profiles, profiles)
             state, moves = upkeep.on_lines(state, lines)
             guide = state.guide
             extra = tuple(
@@ -235,13 +251,12 @@ def _accept(
     t = end if h == end - state.t else state.t + h
     control = replace(control, step=trial.next_step, last_step=h, last_error=error / abs(h), log_mass=log_mass)
     control = budget.check_progress(plan, control, tally)
-    diffusive = plan.model.diffusion is not None or plan.model.custom
-    if plan.stepper is None and trial.stepper is not _HOLD and diffusive:
+    if plan.stepper is None and trial.stepper is not _HOLD and plan.model.diffusive:
         control = selection.reconsider(control, outset.stiffness, plan.duration, proposal.guide is None)
     history = (Past(state.t, before.train, trial.system.motion.start), *state.history)
     guide = None
     if proposal.guide is not None and isinstance(trial.stepper, Exponential):
-        depth = 3 * budget.truncation(plan, h, train) * len(profiles) ** 0.5
+        depth = 2 * budget.SHORTFALL * budget.truncation(plan, h, train) * len(profiles) ** 0.5
         guide = round_train(proposal.guide, depth, spare=_SPARE, max_rank=max(train.ranks) * 3 // 2 + 2).train
     return State(
         t, Expansion(train, chart, before.tol), control, tally, guide,

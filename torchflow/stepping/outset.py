@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.flows.base import Situation
-from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Pose
 from torchflow.ode import clamp_inside
 from torchflow.randomness import Randomness
@@ -117,7 +116,7 @@ class Outset:
     def separable(self) -> bool:
         """Whether the axes evolve independently, and a still frame would do: the exponential
         stepper is then exact."""
-        if isinstance(self.motion, Closure) or not self.plan.model.autonomous:
+        if not self.plan.model.autonomous:
             return False
         remainder = self.first - self.fibres.sample(sum_along(self.means, self.state.expansion.train).cores)
         remainder = remainder - self.values * (remainder @ self.values) / (self.values @ self.values)

@@ -132,6 +132,13 @@ def overrun(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[float]
     return tuple(lines)
 
 
+def anticipating(plan: Plan, chart: Chart, lines: Lines, before: list[Tensor], after: list[Tensor]) -> Lines:
+    """The larger `lines`, placed to suit both ends of a failed step."""
+    target = tail_target(plan, chart)
+    parts = zip(chart.lines, lines, before, after, strict=True)
+    return tuple(resolution.anticipating(*part, target) for part in parts)
+
+
 def finer(lines: Lines, profiles: list[Tensor]) -> Lines:
     """More points on the lines with the largest tails."""
     tails = list(map(resolution.spectral_tail, lines, profiles))

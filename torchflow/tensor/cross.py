@@ -8,8 +8,7 @@ from torch import Tensor
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.train import Cores
 
-# A basis direction that the rows see this faintly cannot be fitted from them.
-_FAINT = 1e-5
+_RIDGE = 0.3
 
 
 @dataclass(frozen=True)
@@ -17,6 +16,14 @@ class Rebuilt:
     cores: Cores
     shortfall: list[float]  # per bond: the size of what the fibres were too few to capture
     unprojected: Cores | None = None  # the fit, if `cores` is only its projection
+
+
+def _fitting_matrix(left: Tensor, doubts: Tensor) -> Tensor:
+    """The least-squares inverse of `left`, with each direction held back by its noise-to-size
+    ratio. A weak direction that the rows see poorly would otherwise magnify the error at every
+    bond."""
+    basis, factor = torch.linalg.qr(torch.cat([left, torch.diag(_RIDGE * doubts)]))
+    return torch.linalg.solve_triangular(factor, basis[: len(left)].T, upper=True)
 
 
 def rebuild(fibres: Fibres, samples: Tensor, floor: float, *, check: bool = False) -> Rebuilt:
@@ -29,16 +36,17 @@ def rebuild(fibres: Fibres, samples: Tensor, floor: float, *, check: bool = Fals
     blocks = fibres.by_block(samples)
     cores: Cores = []
     shortfall = [0.0] * (len(blocks) - 1)
-    left = samples.new_ones(1, 1)
+    left, doubts = samples.new_ones(1, 1), samples.new_zeros(1)
     for k, block in enumerate(blocks):
         _, n, width = block.shape
         fitted = block.flatten(1)
         if k:
-            inverse = torch.linalg.pinv(left.detach(), atol=_FAINT)
+            inverse = _fitting_matrix(left.detach(), doubts)
             fitted = inverse @ fitted
             if check:
                 misfit = (left.detach() @ fitted.detach() - block.detach().flatten(1)).norm()
-                shortfall[k - 1] = max(shortfall[k - 1], float(misfit))
+                # The rows also see the errors of all the k bonds before them.
+                shortfall[k - 1] = max(shortfall[k - 1], float(misfit) / k**0.5)
             if left.requires_grad:
                 fitted = fitted - (inverse @ (left - left.detach())) @ fitted.detach()
         fitted = fitted.reshape(-1, width)
@@ -51,6 +59,9 @@ def rebuild(fibres: Fibres, samples: Tensor, floor: float, *, check: bool = Fals
         rank = max(sum(value > noise for value in spectrum), 1)
         if rank == width < len(fitted) and not fibres.columns[-1 - k].exhaustive:
             shortfall[k] = spectrum[-1]
+        doubts = max(noise, spectrum[-1] if rank == width < len(fitted) else 0.0, 1e-30) / values[:rank].clamp_min(1e-30)
+        if fibres.columns[-1 - k].exhaustive:
+            doubts = max(noise, 1e-30) / values[:rank].clamp_min(1e-30)
         core = basis[:, :rank]
         if fitted.requires_grad and spectrum[0] > 0:
             core = core + (fitted - fitted.detach()) @ (gauge[:rank].T / values[:rank])

@@ -19,6 +19,7 @@ from torchflow.tensor.train import Cores, mirror
 
 # Rows far out in the tails get no more weight than this, or their noise would dominate.
 _MAX_WEIGHT = 5.0
+_MAX_PATHS = 4
 # Blocks are grouped to about this many coordinates, so that the work stays in cache.
 _GROUP_SIZE = 1 << 19
 
@@ -54,30 +55,25 @@ def _select(bases: Cores, bonds: Cores, extra: Sequence[int], random: Randomness
     Weights make the rows a quadrature rule, on which the basis is roughly orthonormal.
     """
     selections: list[Selection] = []
-    sampled, paths = bases[0].new_ones(1, 1), 0
+    sampled = bases[0].new_ones(1, 1)
+    walkers = torch.zeros(min(min(extra) // 2, _MAX_PATHS), dtype=torch.long, device=sampled.device)
     for core, bond, count in zip(bases, bonds, extra, strict=True):
         _, n, rank = core.shape
         candidates = (sampled @ core.flatten(1)).view(-1, rank)
+        odds = (candidates.view(-1, n, rank)[walkers] @ bond).square().sum(2)
+        walkers = walkers * n + (odds / -random.uniform(odds, len(walkers), n).log()).argmax(1)
         exhaustive = len(candidates) <= rank + count
         if exhaustive:
             rows = torch.arange(len(candidates), device=core.device)
-            weight, paths = torch.ones_like(candidates[:, 0]), 0
+            weight = torch.ones_like(candidates[:, 0])
         else:
             leverage = candidates.square().sum(1)
-            luck = 1 / random.uniform(leverage, len(leverage)).clamp_min(1e-9)
-            keys = leverage * luck
+            keys = leverage / random.uniform(leverage, len(leverage)).clamp_min(1e-9)
             keys[torch.tensor(_pivot_rows(candidates), device=core.device)] = torch.inf
-            walkers = keys.new_empty(0, dtype=torch.long)
-            if paths := min(paths, count):
-                tail = slice(len(candidates) - paths * n, None)
-                odds = (candidates[tail] @ bond).square().sum(1) / luck[tail].log()
-                walkers = odds.view(paths, n).argmax(1) + torch.arange(tail.start, len(candidates), n, device=core.device)
-                walkers = walkers[keys[walkers] < torch.inf]
-                keys[walkers] = -1
-            drawn = keys.topk(rank + count - len(walkers)).indices
-            rows, paths = torch.cat([drawn, walkers]), count // 2
-            level = leverage.sum() / len(rows)
-            weight = (level / leverage[rows]).sqrt().clamp(1, _MAX_WEIGHT)
+            keys[walkers] = torch.inf
+            rows = keys.topk(rank + count).indices
+            walkers = (walkers[:, None] == rows).int().argmax(1)
+            weight = (leverage.sum() / len(rows) / leverage[rows]).sqrt().clamp(1, _MAX_WEIGHT)
         sampled = candidates[rows] * weight[:, None]
         selections.append(Selection(rows // n, rows % n, weight, exhaustive))
     return selections
