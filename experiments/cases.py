@@ -54,7 +54,7 @@ def covariance_error(problem: Problem, u: Any) -> float:
 
 def solve(problem: Problem, tol: float, flow: str = "auto") -> Solution:
     """From the start's definition to the final time, with no option but these two."""
-    solver = CoordinateFlowSolver(problem.equation, flow=flow, tol=tol)  # type: ignore[arg-type]
+    solver = CoordinateFlowSolver(problem.equation, flow=flow, tol=tol)
     times = problem.times[0], problem.times[-1]
     if isinstance(problem.initial, Distribution) and problem.grid is None:
         return solver(problem.initial, times)

@@ -69,7 +69,7 @@ def _solve(
     assert bounds is not None
     start = problem.start(Grid.periodic(bounds, settings.points), settings.tol / 10)
     solver = CoordinateFlowSolver(
-        problem.equation,  # type: ignore[arg-type]
+        problem.equation,
         flow=flow,
         method=settings.method,
         dt=settings.dt,

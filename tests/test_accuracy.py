@@ -21,7 +21,9 @@ from torchflow import (
 
 
 def solve(problem, tol=1e-5, **options):
-    return CoordinateFlowSolver(problem.equation, tol=tol, **options)(problem.start(), problem.times)
+    return CoordinateFlowSolver(problem.equation, tol=tol, **options)(
+        problem.start(), problem.times
+    )
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-7])
@@ -81,7 +83,9 @@ def test_units_do_not_matter(units, clock):
     drift, diffusion, start = random_problem(2, 0)
     plain = CoordinateFlowSolver(FokkerPlanck(drift, diffusion))(start, [0, DURATION])[-1]
     units = tensor(units)
-    equation = FokkerPlanck(lambda t, x: drift(t, x / units) * units / clock, diffusion * units**2 / clock)
+    equation = FokkerPlanck(
+        lambda t, x: drift(t, x / units) * units / clock, diffusion * units**2 / clock
+    )
     moved = gaussian(start.mean * units, units[:, None] * start.covariance_matrix * units)
     u = CoordinateFlowSolver(equation)(moved, [0, DURATION * clock])[-1]
     assert u.ranks == plain.ranks
@@ -89,11 +93,18 @@ def test_units_do_not_matter(units, clock):
 
 
 def test_a_coefficient_may_jump_at_an_output_time():
-    start, first, second = gaussian([1.0, 0.0], 0.5), tensor([[-1, 2], [0, -1]]), tensor([[0, 0], [1, -2]])
+    start, first, second = (
+        gaussian([1.0, 0.0], 0.5),
+        tensor([[-1, 2], [0, -1]]),
+        tensor([[0, 0], [1, -2]]),
+    )
     equation = FokkerPlanck(lambda t, x: x @ (first if t < 0.3 else second).T, 0.2)
     solution = CoordinateFlowSolver(equation)(start, [0, 0.3, 1])
     noise = 0.2 * torch.eye(2)
-    assert distance(solution[-1], evolved(evolved(start, first, noise, 0.3), second, noise, 0.7)) <= 1e-4
+    assert (
+        distance(solution[-1], evolved(evolved(start, first, noise, 0.3), second, noise, 0.7))
+        <= 1e-4
+    )
 
 
 @pytest.mark.parametrize("flow", ["auto", "cartesian"])
@@ -118,7 +129,9 @@ def test_a_well_narrower_than_the_first_nodes_is_seen():
 
 def test_a_jump_in_the_drift_is_refused():
     with pytest.raises(SolverError):
-        CoordinateFlowSolver(FokkerPlanck(lambda t, x: -x.sign(), 1.0), tol=1e-3)(gaussian([0.0], 1.0), [0, 2])
+        CoordinateFlowSolver(FokkerPlanck(lambda t, x: -x.sign(), 1.0), tol=1e-3)(
+            gaussian([0.0], 1.0), [0, 2]
+        )
 
 
 def test_a_solution_that_decays_beneath_its_errors_is_right_or_refused():
@@ -126,7 +139,10 @@ def test_a_solution_that_decays_beneath_its_errors_is_right_or_refused():
     start = Field.from_function(lambda x: torch.sin(4 * x[:, 0]), grid)
     solver = CoordinateFlowSolver(AdvectionDiffusionReaction(diffusivity=1.0))
     x = torch.linspace(0, 6, 50, dtype=torch.float64)[:, None]
-    assert relative_error(solver(start, [0, 0.5])[-1](x), math.exp(-8) * torch.sin(4 * x[:, 0])) <= 1e-4
+    assert (
+        relative_error(solver(start, [0, 0.5])[-1](x), math.exp(-8) * torch.sin(4 * x[:, 0]))
+        <= 1e-4
+    )
     try:
         late = solver(start, [0, 3.0])[-1]
     except SolverError:

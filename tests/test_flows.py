@@ -5,7 +5,15 @@ import torch
 from random_problems import DURATION, grid_error, random_problem
 from support import distance, evolved, gaussian, randn, tensor
 
-from torchflow import CoordinateFlowSolver, Field, FokkerPlanck, Grid, LinearFlow, Liouville, problems
+from torchflow import (
+    CoordinateFlowSolver,
+    Field,
+    FokkerPlanck,
+    Grid,
+    LinearFlow,
+    Liouville,
+    problems,
+)
 from torchflow.flows import variational
 from torchflow.flows.linear import linear_directions
 from torchflow.tensor.tangent import TangentSpace
@@ -25,7 +33,9 @@ def test_the_system_minimises_its_cost(cost):
     (first, second), v = chart.lines, dense(cores)
     rate = [randn(1, first.n, 3) / 5, randn(3, second.n, 1, seed=1) / 5]
     y = first.nodes[:, None], second.nodes[None]
-    columns = [slope * along for slope in (first.derivative @ v, v @ second.derivative.T) for along in y]
+    columns = [
+        slope * along for slope in (first.derivative @ v, v @ second.derivative.T) for along in y
+    ]
     columns = torch.stack([*columns, dense(rate)])
     if cost == "normal":
         left, _, right = torch.linalg.svd(v)
@@ -49,7 +59,9 @@ def test_each_group_keeps_its_invariant(group, cost, method):
     u0 = Field.from_distribution(start, Grid.periodic([(-9, 9)] * 2, 64))
     dt = 0.02 if method == "rk4" else 0.004
     flow = LinearFlow(cost, group)
-    u = CoordinateFlowSolver(FokkerPlanck(matrix, 0.1), flow=flow, method=method, dt=dt, tol=1e-7)(u0, [0, 0.4])[-1]
+    u = CoordinateFlowSolver(FokkerPlanck(matrix, 0.1), flow=flow, method=method, dt=dt, tol=1e-7)(
+        u0, [0, 0.4]
+    )[-1]
     gamma, identity = u.frame.matrix, torch.eye(2, dtype=torch.float64)
     assert distance(u, evolved(start, matrix, 0.1 * identity, 0.4)) <= 1e-4
     assert (gamma - identity).norm() > 0.05
@@ -57,7 +69,9 @@ def test_each_group_keeps_its_invariant(group, cost, method):
     assert bool((gamma.T @ gamma - identity).norm() < 1e-9) == (group == "SO")
 
 
-@pytest.mark.parametrize("flow", ["cartesian", "linear", "affine", "polynomial", LinearFlow("normal")], ids=str)
+@pytest.mark.parametrize(
+    "flow", ["cartesian", "linear", "affine", "polynomial", LinearFlow("normal")], ids=str
+)
 def test_every_flow_gives_the_same_density(flow):
     drift, diffusion, start = random_problem(2, 3)
     u = CoordinateFlowSolver(FokkerPlanck(drift, diffusion), flow=flow)(start, [0, DURATION])[-1]

@@ -28,7 +28,10 @@ def gap(found, expected):
 def test_ou_against_its_closed_form(d):
     # Everything starts isotropic: rank 1, with repeated singular values all round.
     identity, x = torch.eye(d, dtype=torch.float64), 0.7 * randn(5, d)
-    inputs = [part.requires_grad_() for part in (-identity, 0.5 * identity, torch.zeros(d).double(), identity.clone())]
+    inputs = [
+        part.requires_grad_()
+        for part in (-identity, 0.5 * identity, torch.zeros(d).double(), identity.clone())
+    ]
     matrix, noise, mean, factor = inputs
     start, diffusion = MultivariateNormal(mean, factor @ factor.T), (noise + noise.T) / 2
     u = CoordinateFlowSolver(FokkerPlanck(matrix, diffusion))(start, [0, 0.8])[-1]
@@ -37,20 +40,30 @@ def test_ou_against_its_closed_form(d):
     losses = [
         (u(x).sum(), truth.log_prob(x).exp().sum()),
         (u.to_distribution().log_prob(x).sum(), truth.log_prob(x).sum()),
-        (u.covariance()[0].sum() + u.mean().sum(), truth.covariance_matrix[0].sum() + truth.mean.sum()),
+        (
+            u.covariance()[0].sum() + u.mean().sum(),
+            truth.covariance_matrix[0].sum() + truth.mean.sum(),
+        ),
     ]
     for pair in losses:
-        found, expected = (torch.cat([g.flatten() for g in torch.autograd.grad(loss, inputs, retain_graph=True)]) for loss in pair)
+        found, expected = (
+            torch.cat([g.flatten() for g in torch.autograd.grad(loss, inputs, retain_graph=True)])
+            for loss in pair
+        )
         assert gap(found, expected) <= 1e-3
 
 
 def coupled(theta):
     """Rank 1 at θ = 0, and not once θ₀ moves."""
-    return FokkerPlanck(lambda t, x: -x - (0.3 + theta[1]) * x**3 + theta[0] * torch.sin(x.flip(1)), 0.5), START
+    return FokkerPlanck(
+        lambda t, x: -x - (0.3 + theta[1]) * x**3 + theta[0] * torch.sin(x.flip(1)), 0.5
+    ), START
 
 
 def noisy(theta):
-    return FokkerPlanck(lambda t, x: -x, lambda t, x: 0.5 + theta[1] + theta[0] * torch.cos(x.sum(1))), START
+    return FokkerPlanck(
+        lambda t, x: -x, lambda t, x: 0.5 + theta[1] + theta[0] * torch.cos(x.sum(1))
+    ), START
 
 
 def pendulum(theta):
@@ -61,7 +74,9 @@ def pendulum(theta):
 
 
 def reacting(theta):
-    return AdvectionDiffusionReaction(None, 0.3, lambda t, x, u: theta[0] * u - (1 + theta[1]) * u**2), START
+    return AdvectionDiffusionReaction(
+        None, 0.3, lambda t, x, u: theta[0] * u - (1 + theta[1]) * u**2
+    ), START
 
 
 def walled(theta):
@@ -72,13 +87,19 @@ def walled(theta):
 
 def started(theta):
     def bump(x):
-        return torch.exp(-(x**2).sum(1) * (1 + theta[1])) * (1 + theta[0] * torch.sin(x[:, 0]) * x[:, 1])
+        return torch.exp(-(x**2).sum(1) * (1 + theta[1])) * (
+            1 + theta[0] * torch.sin(x[:, 0]) * x[:, 1]
+        )
 
-    return FokkerPlanck(lambda t, x: -x - 0.2 * x**3, 0.3), Field.from_function(bump, center=[0.0, 0.0])
+    return FokkerPlanck(lambda t, x: -x - 0.2 * x**3, 0.3), Field.from_function(
+        bump, center=[0.0, 0.0]
+    )
 
 
 def late(theta):
-    return FokkerPlanck(lambda t, x: -x if t < 0.25 else theta[0] * torch.sin(x.flip(1)) + (theta[1] - 1) * x, 0.5), START
+    return FokkerPlanck(
+        lambda t, x: -x if t < 0.25 else theta[0] * torch.sin(x.flip(1)) + (theta[1] - 1) * x, 0.5
+    ), START
 
 
 def values(u):

@@ -10,7 +10,9 @@ B = torch.tensor([[0.0, 1, 0], [-1, 0, 0], [0, 1, 0]], dtype=torch.float64)
 
 def solve(problem, points, callbacks=(), **options):
     start = problem.start(Grid.periodic(problem.bounds, points))
-    return CoordinateFlowSolver(problem.equation, **options)(start, problem.times, callbacks=callbacks)
+    return CoordinateFlowSolver(problem.equation, **options)(
+        start, problem.times, callbacks=callbacks
+    )
 
 
 def test_the_vortex_has_a_lower_rank_in_a_linear_frame():

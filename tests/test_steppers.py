@@ -16,7 +16,9 @@ LEAPFROG = LinearMultistep([2.0], alpha=[0.0, 1.0])
 
 def error(method, steps, duration, flow):
     u0 = Field.from_distribution(START, Grid.periodic([(-9, 9)] * 2, 48), tol=1e-9)
-    solver = CoordinateFlowSolver(FokkerPlanck(MATRIX, NOISE), flow=flow, method=method, dt=duration / steps, tol=1e-10)
+    solver = CoordinateFlowSolver(
+        FokkerPlanck(MATRIX, NOISE), flow=flow, method=method, dt=duration / steps, tol=1e-10
+    )
     u = solver(u0, [0, duration])[-1]
     assert (u.frame.matrix - torch.eye(2)).norm() > 0.05
     return distance(u, evolved(START, MATRIX, NOISE, duration))
@@ -43,5 +45,7 @@ def test_order(method, order, steps, duration):
 
 @pytest.mark.parametrize("method", ["euler", "ab2", "rk4", "projected", "exponential"])
 def test_every_method_adapts_its_step(method):
-    solver = CoordinateFlowSolver(FokkerPlanck(MATRIX, NOISE), flow="cartesian", method=method, tol=1e-3)
+    solver = CoordinateFlowSolver(
+        FokkerPlanck(MATRIX, NOISE), flow="cartesian", method=method, tol=1e-3
+    )
     assert distance(solver(START, [0, 0.5])[-1], evolved(START, MATRIX, NOISE, 0.5)) <= 1e-2

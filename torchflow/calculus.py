@@ -21,9 +21,13 @@ def pull(values: Tensor, x: Tensor, weights: Tensor, keep: bool) -> Tensor:
     if not values.requires_grad:
         return torch.zeros_like(x)
     (gradient,) = torch.autograd.grad(
-        values, x, weights.expand_as(values), retain_graph=True, create_graph=keep,
+        values,
+        x,
+        weights.expand_as(values),
+        retain_graph=True,
+        create_graph=keep,
         allow_unused=True,
-    )  # fmt: skip
+    )
     return torch.zeros_like(x) if gradient is None else gradient
 
 
@@ -104,7 +108,9 @@ class VectorField:
         low, high = x.T.contiguous().aminmax(dim=1) if x.shape[1] <= _DENSE else x.aminmax(dim=0)
         middle, reach = (low + high) / 2, (high - low) / 2
         # A batch may hardly vary along some axis, whose slope still counts.
-        self._reach = reach = reach if self._reach is None else torch.where(reach > 0, reach, self._reach)
+        self._reach = reach = (
+            reach if self._reach is None else torch.where(reach > 0, reach, self._reach)
+        )
         steps = torch.diag(reach)
         corners = self(t, middle + torch.cat([steps[:1] * 0, steps, -steps]))
         centre, ahead, behind = corners[0], *corners[1:].chunk(2)

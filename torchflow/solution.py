@@ -51,15 +51,16 @@ class Solution(Sequence[Field]):
 class SolverError(RuntimeError):
     """The run cannot be trusted or cannot go on.
 
-    `partial` holds the outputs reached, and then the last sound state if it lies beyond them.
+    `partial` holds the outputs reached, and `last` the field at the time `t` where it stopped.
     """
 
-    def __init__(self, cause: str, remedy: str, t: float, partial: Solution) -> None:
-        super().__init__(cause, remedy, t, partial)
+    def __init__(self, cause: str, remedy: str, t: float, partial: Solution, last: Field) -> None:
+        super().__init__(cause, remedy, t, partial, last)
         self.cause = cause
         self.remedy = remedy
         self.t = t
         self.partial = partial
+        self.last = last
 
     def __str__(self) -> str:
         return f"At t = {self.t:.6g}, {self.cause}. {self.remedy}."

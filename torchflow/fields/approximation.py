@@ -163,7 +163,9 @@ def approximate(
             if lines == chart.lines and not any(starved):
                 misfits = _misfits(Expansion(guide, chart, tol), probes, truth)
                 error = float(misfits.norm())
-                limited = any(line.fixed for line in lines) and (doubts > 2 or error < 30 * max(tails))
+                limited = any(line.fixed for line in lines) and (
+                    doubts > 2 or error < 30 * max(tails)
+                )
                 if limited or error <= 3 * max(tol, goal, max(tails)):
                     break
                 doubts += 1

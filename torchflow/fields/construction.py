@@ -49,14 +49,20 @@ def _inside(chart: Chart, x: Tensor, random: Randomness) -> Tensor:
     """`x` with its bounded coordinates drawn afresh."""
     for k, line in enumerate(chart.lines):
         if line.basis.kind != "open":
-            x[:, k] = line.center + line.scale * line.basis.reach * (2 * random.uniform(x, len(x)) - 1)
+            x[:, k] = line.center + line.scale * line.basis.reach * (
+                2 * random.uniform(x, len(x)) - 1
+            )
     return x
 
 
 def _scatter(
-    log: LogFunction, chart: Chart, center: Tensor, scale: Tensor, decades: tuple[float, float],
+    log: LogFunction,
+    chart: Chart,
+    center: Tensor,
+    scale: Tensor,
+    decades: tuple[float, float],
     random: Randomness,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+) -> tuple[Tensor, Tensor]:
     """Those of many points, at distances spread over `decades`, where the function is not nil."""
     d = len(center)
     count = _SEARCH_SIZE // (d + 2) if _open_axes(chart) else _SEARCH_SIZE // (8 * d + 16)
@@ -69,7 +75,9 @@ def _scatter(
     return x[logs > -math.inf], logs[logs > -math.inf]
 
 
-def search(target: Target, chart: Chart, center: Tensor, scale: Tensor, tol: float) -> Survey | None:
+def search(
+    target: Target, chart: Chart, center: Tensor, scale: Tensor, tol: float
+) -> Survey | None:
     """Survey a function of which nothing is known. None if every value seen is zero."""
     log, random, axes = log_of(target), Randomness(), _open_axes(chart)
     pool = _scatter(log, chart, center, scale, (-5, 6), random)

@@ -120,9 +120,13 @@ def _permuted(expansion: Expansion, order: list[int]) -> Expansion:
     moved = Chart(lines, Frame(frame.matrix[order][:, order], frame.offset[order]))
     probes = landmarks(expansion, 256)[:, order]
     return approximate(
-        lambda y: expansion.in_frame(y[:, back]), moved, probes[:2], probes, expansion.tol / 3,
+        lambda y: expansion.in_frame(y[:, back]),
+        moved,
+        probes[:2],
+        probes,
+        expansion.tol / 3,
         Effort(movable=False, slack=30),
-    ).expansion  # fmt: skip
+    ).expansion
 
 
 def marginal(expansion: Expansion, axes: list[int]) -> Expansion:

@@ -106,7 +106,9 @@ def covering(chart: Chart, frame: Frame, peaks: Peaks, tol: float) -> Chart:
     sharpness = torch.linalg.inv(shapes / widths[:, :, None]).norm(dim=1) / widths
     wavenumbers = (sigmas * sharpness).amax(0)
     lines = list(chart.lines)
-    for k, a, b, wavenumber in zip(axes, low.tolist(), high.tolist(), wavenumbers.tolist(), strict=True):
+    for k, a, b, wavenumber in zip(
+        axes, low.tolist(), high.tolist(), wavenumbers.tolist(), strict=True
+    ):
         line, wanted = lines[k], ((b - a) * wavenumber / 2 - 2 * depth) / 2 + 12
         if not line.fixed:
             line = line.resized(next((n for n in LADDER if n >= wanted - 0.01), LADDER[-1]))

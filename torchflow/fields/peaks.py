@@ -58,7 +58,9 @@ def _first_widths(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) ->
     units = torch.diag(hint)[axes]
     sizes = 4.0 ** torch.arange(-20, 21, dtype=x.dtype, device=x.device)
     steps = (units[:, None] * sizes[:, None]).flatten(0, 1)
-    both = log((x[:, None] + torch.cat([steps, -steps])).flatten(0, 1)).view(len(x), 2, len(axes), -1)
+    both = log((x[:, None] + torch.cat([steps, -steps])).flatten(0, 1)).view(
+        len(x), 2, len(axes), -1
+    )
     bent = ~((both.sum(1) - 2 * log(x)[:, None, None]).abs() < 1)
     if not bent.any(2).any(0).all():
         raise Breakdown(
@@ -81,7 +83,9 @@ def _climb(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) -> Peaks:
         bends, turns = torch.linalg.eigh(torch.where(usable[:, None, None], -second, 4 * identity))
         # A flat top bends too little at short range and too much at long: meet halfway.
         power = -0.5 if iteration < 8 else -0.2
-        step = (shapes @ turns @ ((slope[:, None] @ turns) / bends.abs().clamp_min(1e-6)[:, None]).mT).mT
+        step = (
+            shapes @ turns @ ((slope[:, None] @ turns) / bends.abs().clamp_min(1e-6)[:, None]).mT
+        ).mT
         shapes = shapes @ (turns * bends.abs().clamp(1 / 64, 64)[:, None] ** power) @ turns.mT
         trials = x[:, None] + multiples[:, None] * step
         values = log(trials.flatten(0, 1)).view(len(x), -1)

@@ -12,12 +12,12 @@ from torchflow.fields.approximation import Effort, approximate, sample
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
 from torchflow.fields.noise import log_noise
 from torchflow.fields.sampling import landmarks
+from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.line import Line
 from torchflow.space.resolution import LADDER
-from torchflow.randomness import Randomness
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.tangent import TangentSpace, follow
@@ -49,7 +49,11 @@ def _spanning(chart: Chart, frame: Frame, source: Expansion, y: Tensor) -> Chart
     typical = sorted(line.n for line in old.lines)[old.dimension // 2]
     for k, line in enumerate(lines):
         if line.basis.kind == "open":
-            line = line if line.fixed else line.resized(next(n for n in LADDER if n >= min(max(typical, 16), 64)))
+            line = (
+                line
+                if line.fixed
+                else line.resized(next(n for n in LADDER if n >= min(max(typical, 16), 64)))
+            )
             lines[k] = replace(line, center=middles[k], scale=spreads[k])
     return Chart(tuple(lines), frame)
 
@@ -105,7 +109,9 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
         mantissa, log = expansion.in_frame(y)
         return mantissa * factor(frame.place(y))[0], log
 
-    points = torch.cat([landmarks(expansion, 4 * _LANDMARKS), landmarks(expansion, 2 * _LANDMARKS, 0.1)])
+    points = torch.cat(
+        [landmarks(expansion, 4 * _LANDMARKS), landmarks(expansion, 2 * _LANDMARKS, 0.1)]
+    )
     with torch.no_grad():
         values = factor(frame.place(points))[0]
     if values.isnan().any():
@@ -125,11 +131,17 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
             return product(frame.locate(x)[0])
 
         assert found.peaks is not None
-        peaks = replace(found.peaks, places=frame.place(found.peaks.places), shapes=frame.columns @ found.peaks.shapes)
+        peaks = replace(
+            found.peaks,
+            places=frame.place(found.peaks.places),
+            shapes=frame.columns @ found.peaks.shapes,
+        )
         found = construction.Survey(peaks, peaks.places, frame.place(found.probes))
         result = construction.build(target, flat.unpinned(), found, tol, effort)
     else:
-        fitted = construction.fit_in(product, flat.unpinned(), flat.frame, found, tol, effort).expansion
+        fitted = construction.fit_in(
+            product, flat.unpinned(), flat.frame, found, tol, effort
+        ).expansion
         result = replace(fitted, chart=Chart(fitted.chart.lines, frame))
     return replace(result, tol=max(result.tol, expansion.tol))
 

@@ -29,8 +29,11 @@ def _overlaps(first: Cores, second: Cores, expansion: Expansion) -> Tensor:
     state = first[0].new_zeros(d + 1, d + 1, 1, 1)
     state[d, d] = 1
     for k, (w, v, line) in enumerate(zip(first, second, lines, strict=True)):
+
         def passed(slots: Tensor, core: Tensor, w: Tensor = w) -> Tensor:
-            return w.flatten(0, 1).T @ (slots @ core.flatten(1)).unflatten(-1, core.shape[1:]).flatten(-3, -2)
+            return w.flatten(0, 1).T @ (slots @ core.flatten(1)).unflatten(
+                -1, core.shape[1:]
+            ).flatten(-3, -2)
 
         derived = passed(state[d], line.derivative @ v)
         weighted = passed(state[:, d], (line.nodes - line.center)[:, None] * v)
@@ -50,7 +53,10 @@ def schatten(expansion: Expansion) -> tuple[float, Tensor]:
     for k in range(1, len(space.right)):
         left, values, right = torch.linalg.svd(space.bonds[k])
         flat = [*space.left[: k - 1], space.left[k - 1] @ (left @ right), *space.right[k:]]
-        cost, gradient = cost + float(values.sum()), gradient + _overlaps(flat, space.right, expansion)
+        cost, gradient = (
+            cost + float(values.sum()),
+            gradient + _overlaps(flat, space.right, expansion),
+        )
     return cost, gradient
 
 
@@ -65,7 +71,9 @@ def size_of(expansion: Expansion, tol: float) -> int:
     return sum(round_train(expansion.train, tol).train.ranks)
 
 
-def attempt(expansion: Expansion, frame: Frame, tol: float, headroom: float = 1.0) -> Expansion | None:
+def attempt(
+    expansion: Expansion, frame: Frame, tol: float, headroom: float = 1.0
+) -> Expansion | None:
     """The function in `frame`, unless its rank there is clearly above the present one."""
     rank = max(round_train(expansion.train, tol / 4).train.ranks)
     points = max(line.n for line in expansion.chart.lines)
@@ -139,7 +147,9 @@ def better_frame(expansion: Expansion, tol: float, descend: bool) -> Frame | Non
     """A frame of lower rank at `tol`, if one is found. The lines must all be free."""
     with torch.no_grad():
         coarse_tol = max(tol, _DESCENT_TOL)
-        source = replace(expansion, train=round_train(expansion.train, tol / 10).train, padded=False)
+        source = replace(
+            expansion, train=round_train(expansion.train, tol / 10).train, padded=False
+        )
         if max(round_train(source.train, tol).train.ranks) == 1:
             return None
         best, size = source, size_of(source, tol)

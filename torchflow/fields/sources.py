@@ -88,9 +88,13 @@ def _only_dimension(target: Target, like: Tensor) -> int:
 
 
 def from_function(
-    function: Callable[[Tensor], Any], grid: Grid | None, center: Any, scale: Any,
-    tol: float | None, device: torch.device | str | None,
-) -> Expansion:  # fmt: skip
+    function: Callable[[Tensor], Any],
+    grid: Grid | None,
+    center: Any,
+    scale: Any,
+    tol: float | None,
+    device: torch.device | str | None,
+) -> Expansion:
     target, (tol, effort) = pointwise(function, "function"), _goal(tol)
     tensors = [center, scale, *getattr(function, "parameters", list)()]
     device = device or next((item.device for item in tensors if isinstance(item, Tensor)), "cpu")

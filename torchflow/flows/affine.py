@@ -43,7 +43,9 @@ def _closure(situation: Situation) -> Closure | None:
         return None
     (centres, _), points = situation.shape, situation.points
     coupling = generator - torch.diag(generator.diagonal())
-    coupled = float(situation.transported([coupling @ (y - centres[:, None]) for y in points]).norm())
+    coupled = float(
+        situation.transported([coupling @ (y - centres[:, None]) for y in points]).norm()
+    )
     if coupled <= 1e-7 * still * float(situation.values.norm()):
         return closure if moving < 0.1 * still else None
     if model.drift.affine:
@@ -62,7 +64,11 @@ def _scaling(situation: Situation) -> Pose:
     groups = situation.fibres.by_group(torch.stack([situation.values, situation.rate]))
     for y, gradient, rest in zip(situation.points, situation.gradients, groups, strict=True):
         gradient, y = gradient[:, ::stride] * situation.free[:, None], y[:, ::stride]
-        parts.append(torch.cat([gradient * (y - centres[:, None]), gradient * widths[:, None], rest[:, ::stride]]))
+        parts.append(
+            torch.cat(
+                [gradient * (y - centres[:, None]), gradient * widths[:, None], rest[:, ::stride]]
+            )
+        )
     rows = torch.cat(parts, 1)
     products = rows @ rows.T
     ridge = torch.diag(torch.full_like(products[0, :-1], 1e-6)) * products[-2, -2]
@@ -76,7 +82,9 @@ def _variational(situation: Situation) -> Pose:
     chart, (centres, _), free = situation.chart, situation.shape, situation.free
     cores, d = situation.space.right, chart.dimension
     directions = linear_directions(chart, cores, centres, shifts=True)
-    batch = stacked([directions, [core[None] for core in cores], rate_train(situation, situation.rate)])
+    batch = stacked(
+        [directions, [core[None] for core in cores], rate_train(situation, situation.rate)]
+    )
     one = free.new_ones(1)
     allowed = torch.cat([(free[:, None] * torch.cat([free, one])).flatten(), one])
     solution = minimiser(batch, situation.space, "total", torch.diag(allowed)[:, allowed > 0])
@@ -98,7 +106,9 @@ class AffineFlow(Flow):
     name = "affine"
     follows = True
 
-    def prepare(self, start: Expansion, model: Model, t: float, tol: float, effort: Effort) -> Expansion:
+    def prepare(
+        self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
+    ) -> Expansion:
         start = steppable(start, effort)
         return replace(start, chart=start.chart.standardized())
 
@@ -117,10 +127,17 @@ class AutoFlow(AffineFlow):
 
     name = "auto"
 
-    def prepare(self, start: Expansion, model: Model, t: float, tol: float, effort: Effort) -> Expansion:
+    def prepare(
+        self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
+    ) -> Expansion:
         start = super().prepare(start, model, t, tol, effort)
         frame, drift = start.chart.frame, model.drift
-        if frame.diagonal or drift is None or drift.affine or not all(ln.free for ln in start.chart.lines):
+        if (
+            frame.diagonal
+            or drift is None
+            or drift.affine
+            or not all(ln.free for ln in start.chart.lines)
+        ):
             return start
         # A frame that suits the start may not suit the drift, which has the longer say.
         own = Frame.identity(len(frame.matrix), frame.offset)
@@ -129,7 +146,9 @@ class AutoFlow(AffineFlow):
             jacobians = drift.jacobians(x.new_tensor(t), x[:12])
             here, there = (_curvature_coupling(jacobians, option, x) for option in (frame, own))
             curved = (jacobians.std(0) > 0.05 * jacobians.mean(0).abs()).any()
-            if not (curved and there < here / 2 and reframing.attempt(start.detach(), own, 1e-3, 12)):
+            if not (
+                curved and there < here / 2 and reframing.attempt(start.detach(), own, 1e-3, 12)
+            ):
                 return start
         return refitting.in_frame(start, own, tol, effort)
 
@@ -139,7 +158,9 @@ class AutoFlow(AffineFlow):
         pays = situation.change(situation.rate_in(pose)) < share * situation.change(situation.rate)
         return pose if pays else Pose(situation.chart.frame)
 
-    def reconsider(self, current: Expansion, model: Model, tol: float, urgent: bool) -> Frame | None:
+    def reconsider(
+        self, current: Expansion, model: Model, tol: float, urgent: bool
+    ) -> Frame | None:
         chart = current.chart
         if not all(line.free for line in chart.lines):
             return None
@@ -149,4 +170,8 @@ class AutoFlow(AffineFlow):
             return None
         own = Frame.identity(chart.dimension, chart.like)
         trial = reframing.attempt(current, own, tol, 1.2)
-        return own if trial and reframing.size_of(trial, tol) <= reframing.size_of(current, tol) else None
+        return (
+            own
+            if trial and reframing.size_of(trial, tol) <= reframing.size_of(current, tol)
+            else None
+        )

@@ -82,19 +82,25 @@ class Flow:
                 "'auto', 'affine' or 'cartesian'"
             )
 
-    def prepare(self, start: Expansion, model: Model, t: float, tol: float, effort: Effort) -> Expansion:
+    def prepare(
+        self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
+    ) -> Expansion:
         """The start, in a frame that this flow can move."""
         chart = start.chart
         if not (chart.frame.affine and chart.frame.diagonal and (chart.frame.matrix >= 0).all()):
             own = Frame.identity(chart.dimension, chart.like)
             boxed = all(line.basis.kind != "open" for line in chart.lines)
-            start = refitting.in_frame(start, own, tol, effort, chart if boxed and chart.frame.affine else None)
+            start = refitting.in_frame(
+                start, own, tol, effort, chart if boxed and chart.frame.affine else None
+            )
         return replace(start, chart=start.chart.linearized())
 
     def motion(self, situation: Situation) -> Motion:
         return Motion(Pose(situation.chart.frame))
 
-    def reconsider(self, current: Expansion, model: Model, tol: float, urgent: bool) -> Frame | None:
+    def reconsider(
+        self, current: Expansion, model: Model, tol: float, urgent: bool
+    ) -> Frame | None:
         """A frame to jump to, asked when the rank has climbed; `urgent` at the rank's limit."""
         return None
 

@@ -26,7 +26,9 @@ class CharacteristicFlow(Flow):
     name = "characteristic"
     needs_free_axes = True
 
-    def prepare(self, start: Expansion, model: Model, t: float, tol: float, effort: Effort) -> Expansion:
+    def prepare(
+        self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
+    ) -> Expansion:
         if model.drift is None or model.diffusion is not None:
             raise ValueError(
                 "flow='characteristic' is for pure transport, but the equation has diffusion or "
@@ -76,7 +78,9 @@ def _extend(
     x, low, high, steps = _explore(drift, x, start, end, paths.accuracy)
     low = torch.minimum(low, paths.middle - paths.spread / _MARGIN)
     high = torch.maximum(high, paths.middle + paths.spread / _MARGIN)
-    paths = Trajectories(drift, (*paths.times, end), paths.accuracy, _MARGIN * (high - low) / 2, (high + low) / 2)
+    paths = Trajectories(
+        drift, (*paths.times, end), paths.accuracy, _MARGIN * (high - low) / 2, (high + low) / 2
+    )
     error, previous = 0.0, math.inf
     while check:
         # Stretching magnifies the ODE's error, by a factor that only a round trip can tell.
@@ -84,20 +88,27 @@ def _extend(
         error = float(((returned - y[:64]) / widths).norm(dim=1).square().mean().sqrt())
         if error <= tol / 2 or (error > previous / 2 and error <= 3 * tol):
             break
-        if not error < previous / 2 and not error > 0.1 or paths.accuracy.max() < 1e-17 * paths.spread.min():
+        if (
+            not error < previous / 2 and not error > 0.1
+        ) or paths.accuracy.max() < 1e-17 * paths.spread.min():
             raise Breakdown(
                 f"the flow has stretched the field so thin that rounding error moves it by "
                 f"{error:.1e} of its width (the frame's condition number is too large)",
                 "Stop earlier, raise tol, or add diffusion",
             )
-        paths, previous = replace(paths, accuracy=paths.accuracy * max(tol / error / 8, 1e-3)), error
+        paths, previous = (
+            replace(paths, accuracy=paths.accuracy * max(tol / error / 8, 1e-3)),
+            error,
+        )
         x = paths.carry(base.place(y), False)
     moved = CharacteristicFrame(base, paths)
     moved.scouts = x
     return moved, steps, error
 
 
-def _react(current: Expansion, frame: CharacteristicFrame, model: Model, tol: float, effort: Effort) -> Expansion:
+def _react(
+    current: Expansion, frame: CharacteristicFrame, model: Model, tol: float, effort: Effort
+) -> Expansion:
     """Refit the train to the values at the ends of the trajectories, for an equation that
     carries values and not mass."""
     paths, d = frame.paths, current.chart.dimension
@@ -124,9 +135,14 @@ def _react(current: Expansion, frame: CharacteristicFrame, model: Model, tol: fl
 
 
 def transport(
-    current: Expansion, model: Model, drift: VectorField, span: tuple[float, float], tol: float,
-    check: bool, effort: Effort,
-) -> tuple[Expansion, int, float]:  # fmt: skip
+    current: Expansion,
+    model: Model,
+    drift: VectorField,
+    span: tuple[float, float],
+    tol: float,
+    check: bool,
+    effort: Effort,
+) -> tuple[Expansion, int, float]:
     """The field at the end of `span`, the ODE steps taken, and an estimate of the error."""
     with torch.no_grad():
         frame, steps, error = _extend(current, drift, *span, tol, check)

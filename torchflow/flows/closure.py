@@ -48,7 +48,11 @@ class Closure(Motion):
         t = state.new_tensor(clamp_inside(self._t + tau, *self._interval, eps))
         x = self._stencil @ state[:-1]
         f = self._model.drift(t, x)
-        return t, x, torch.cat([(f[1 : d + 1] - f[d + 1 :]) / (2 * self._reach), (self._mean @ f)[None]])
+        return (
+            t,
+            x,
+            torch.cat([(f[1 : d + 1] - f[d + 1 :]) / (2 * self._reach), (self._mean @ f)[None]]),
+        )
 
     def _slope(self, tau: float, state: Tensor) -> Tensor:
         t, x, rates = self._drift(tau, state)

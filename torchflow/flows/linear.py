@@ -35,7 +35,9 @@ def linear_directions(chart: Chart, cores: Cores, origin: Tensor, shifts: bool =
 
 def rate_train(situation: Situation, rate: Tensor) -> Cores:
     """A sampled rate, as a batch of one train."""
-    return [core[None] for core in rebuild(situation.fibres, rate, 1e-10 * float(rate.norm())).cores]
+    return [
+        core[None] for core in rebuild(situation.fibres, rate, 1e-10 * float(rate.norm())).cores
+    ]
 
 
 def _algebra(group: str, like: Tensor) -> Tensor:
@@ -77,7 +79,9 @@ class LinearFlow(Flow):
                 f"d = {chart.dimension}; use 'affine' or 'auto'"
             )
 
-    def prepare(self, start: Expansion, model: Model, t: float, tol: float, effort: Effort) -> Expansion:
+    def prepare(
+        self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
+    ) -> Expansion:
         start = steppable(start, effort)
         matrix = start.chart.frame.matrix
         identity = torch.diag(torch.ones_like(matrix[0]))
@@ -96,9 +100,13 @@ class LinearFlow(Flow):
             return super().motion(situation)
         prior = zero.new_zeros(d * d)
         if situation.model.drift is not None:
-            prior = -basis @ (basis.T @ Closure(situation).linear_part()[0].nan_to_num(0, 0, 0).flatten())
+            prior = -basis @ (
+                basis.T @ Closure(situation).linear_part()[0].nan_to_num(0, 0, 0).flatten()
+            )
         left = situation.rate_in(Pose(chart.frame, prior.view(d, d), zero))
-        batch = stacked([linear_directions(chart, situation.space.right, zero), rate_train(situation, left)])
+        batch = stacked(
+            [linear_directions(chart, situation.space.right, zero), rate_train(situation, left)]
+        )
         generator = prior + minimiser(batch, situation.space, self.cost, basis)
         return Motion(Pose(chart.frame, generator.view(d, d), zero), self._constrain)
 

@@ -64,10 +64,14 @@ class Motion:
         assert start.generator is not None and start.shift is not None
         joined = torch.cat([start.generator, start.shift[:, None]], 1)
         # Balanced first, since axes in different units would wreck the scaling and squaring.
-        units = torch.cat([frame.matrix.new_ones(len(joined)), 1 + (tau * start.shift).abs().max()[None]])
+        units = torch.cat(
+            [frame.matrix.new_ones(len(joined)), 1 + (tau * start.shift).abs().max()[None]]
+        )
         joined = torch.nn.functional.pad(joined, (0, 0, 0, 1)) * units[:, None] / units
         flow = (torch.linalg.matrix_exp(tau * joined) / units[:, None] * units)[:-1]
         matrix, offset = flow[:, :-1] @ frame.matrix, flow[:, :-1] @ frame.offset + flow[:, -1]
         if isinstance(frame, PolynomialFrame) and start.bend_rates is not None:
-            return replace(start, frame=PolynomialFrame(matrix, offset, frame.bends + tau * start.bend_rates))
+            return replace(
+                start, frame=PolynomialFrame(matrix, offset, frame.bends + tau * start.bend_rates)
+            )
         return replace(start, frame=frame.with_affine(matrix, offset))

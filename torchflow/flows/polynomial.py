@@ -32,10 +32,13 @@ class PolynomialFlow(Flow):
         super().check(chart)
         if chart.dimension > _MAX_DIMENSION:
             raise ValueError(
-                f"flow='polynomial' stops at d = {_MAX_DIMENSION}, got d = {chart.dimension}; use 'auto'"
+                f"flow='polynomial' stops at d = {_MAX_DIMENSION}, got d = {chart.dimension}; "
+                "use 'auto'"
             )
 
-    def prepare(self, start: Expansion, model: Model, t: float, tol: float, effort: Effort) -> Expansion:
+    def prepare(
+        self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
+    ) -> Expansion:
         if model.custom:
             raise ValueError("flow='polynomial' cannot carry a user's own Equation; use 'affine'")
         start = steppable(start, effort, curved=True)
@@ -58,13 +61,21 @@ class PolynomialFlow(Flow):
         options = [self._allowed(upper, frame) for upper in self._orders(frame)]
         used = torch.stack(options).any(0)
         rates = [pulled[i] * factors[j] for i, j in used.nonzero().tolist()]
-        batch = stacked([rate_train(situation, rate) for rate in (*rates, situation.values, situation.rate)])
+        batch = stacked(
+            [rate_train(situation, rate) for rate in (*rates, situation.values, situation.rate)]
+        )
         total = cost_matrices(batch, situation.space, "total")[0] if len(options) > 1 else None
         solutions = []
         for allowed in options:
             mask = torch.cat([allowed[used], allowed.new_ones(1)])
-            solutions.append(minimiser(batch, situation.space, "normal", torch.diag(mask.to(y))[:, mask]))
-        best = solutions[0] if total is None else max(solutions, key=lambda s: float(s @ total[:-1, -1]))
+            solutions.append(
+                minimiser(batch, situation.space, "normal", torch.diag(mask.to(y))[:, mask])
+            )
+        best = (
+            solutions[0]
+            if total is None
+            else max(solutions, key=lambda s: float(s @ total[:-1, -1]))
+        )
         velocity = torch.zeros_like(used, dtype=y.dtype).masked_scatter(used, best[:-1])
         bend_rates = velocity[:, d + 1 :].unflatten(1, (-1, d)).transpose(1, 2)
         return Motion(Pose(frame, velocity[:, :d], velocity[:, d], bend_rates))

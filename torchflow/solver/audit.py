@@ -47,7 +47,9 @@ def difference(coarse: Field, fine: Field) -> float:
 
 def _until(run: Run, count: int) -> Run:
     """The run with only its first `count` outputs."""
-    return replace(run, outputs=run.outputs[:count], state=replace(run.state, t=run.times[count - 1]))
+    return replace(
+        run, outputs=run.outputs[:count], state=replace(run.state, t=run.times[count - 1])
+    )
 
 
 def audited(run: Run, begin: Callable[[float], Run]) -> Solution:

@@ -92,16 +92,24 @@ class CoordinateFlowSolver(nn.Module):
         devices = {t.device for t in held if t.device.type != "cpu" or isinstance(t, nn.Parameter)}
         if devices - {u0.device}:
             raise ValueError(
-                f"u0 is on {u0.device}, but the solver is on {sorted(map(str, devices))}; move one with .to()"
+                f"u0 is on {u0.device}, but the solver is on {sorted(map(str, devices))}; "
+                "move one with .to()"
             )
         check_tol(self.tol, u0.dtype)
         return u0
 
     def _plan(self, like: Tensor, times: tuple[float, ...], tol: float) -> Plan:
         return Plan(
-            self.equation._bind(like), options.flow_of(self.flow), options.stepper_of(self.method, self.dt),
-            tol, self.dt, self.max_rank, self.max_steps, abs(times[-1] - times[0]), len(like),
-        )  # fmt: skip
+            self.equation._bind(like),
+            options.flow_of(self.flow),
+            options.stepper_of(self.method, self.dt),
+            tol,
+            self.dt,
+            self.max_rank,
+            self.max_steps,
+            abs(times[-1] - times[0]),
+            len(like),
+        )
 
     def _begin(self, u0: Field | Distribution, times: tuple[float, ...], tol: float) -> Run:
         first = self._start(u0, tol)
@@ -110,8 +118,17 @@ class CoordinateFlowSolver(nn.Module):
         x = start.probe_points(expansion)
         learns = checks.examine(plan.model, probed, x) or expansion.train.requires_grad
         if learns and torch.is_grad_enabled():
-            plan = replace(plan, nudge=NUDGE * tol, tol=max(NUDGE_DEPTH * tol, 100 * expansion.chart.eps))
-        run = Run(plan, times, State(times[0], expansion), [first] * times.count(times[0]), tol, self._options())
+            plan = replace(
+                plan, nudge=NUDGE * tol, tol=max(NUDGE_DEPTH * tol, 100 * expansion.chart.eps)
+            )
+        run = Run(
+            plan,
+            times,
+            State(times[0], expansion),
+            [first] * times.count(times[0]),
+            tol,
+            self._options(),
+        )
         try:
             run.plan, expansion = start.prepared(plan, expansion, probed, x)
         except Breakdown as error:
@@ -163,7 +180,10 @@ class CoordinateFlowSolver(nn.Module):
 
     def _restore(self, record: storage.Record) -> Run:
         if record["options"] != self._options():
-            raise ValueError(f"the checkpoint was made with {record['options']}, but this solver has {self._options()}")
+            raise ValueError(
+                f"the checkpoint was made with {record['options']}, "
+                f"but this solver has {self._options()}"
+            )
         times, cores = tuple(record["times"]), record["state"]["expansion"]["train"]["cores"]
         like = cores[0].new_zeros(len(cores), device=self._precision.device)
         plan = self._plan(like, times, self.tol)
@@ -172,6 +192,8 @@ class CoordinateFlowSolver(nn.Module):
         drift = plan.model.frozen_drift() if plan.model.drift else None
         state = checkpoint.decode_state(record["state"], drift, like)
         outputs = [Field(checkpoint.decode_expansion(u, drift, like)) for u in record["outputs"]]
-        checks.examine(plan.model, start.probe_times(times), start.probe_points(outputs[0]._expansion))
+        checks.examine(
+            plan.model, start.probe_times(times), start.probe_points(outputs[0]._expansion)
+        )
         plan.model.recall(record["model"])
         return Run(plan, times, state, outputs, self.tol, self._options(), drift)

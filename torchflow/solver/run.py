@@ -49,54 +49,67 @@ class Run:
         train = rounded.train
         if state.control.log_mass is not None:
             train = train.scaled(state.control.log_mass - chart.log_mass(train))
-        exact = not rounded.discarded and max(line.n for line in chart.lines) <= 4
-        tol = min(self.tol, expansion.tol + budget.estimate(self.plan, state.tally)) if exact else self.tol
+        tol = self.tol
+        if not rounded.discarded and max(line.n for line in chart.lines) <= 4:
+            # A Gaussian carried by its frame is known further into its tails than tol says.
+            tol = min(tol, expansion.tol + budget.estimate(self.plan, state.tally))
         return Expansion(train, chart.standardized() if self.plan.flow.follows else chart, tol)
 
     def stats(self, state: State) -> Stats:
-        plan, tally, frame = self.plan, state.tally, state.expansion.chart.frame
-        kind = "cartesian" if frame.affine and frame.diagonal else frame.kind
-        method = plan.stepper.name if plan.stepper else "exponential" if 2 * tally.stiff_steps > tally.steps else "dopri5"
+        plan, tally, expansion = self.plan, state.tally, state.expansion
+        flow, stiff = plan.flow.name, 2 * tally.stiff_steps > tally.steps
+        if flow == "auto":
+            flow = "scaled" if expansion.chart.frame.diagonal else "affine"
+        rounding = self.tol / 2 if max(expansion.train.ranks) > 1 else 0.0
         return Stats(
-            tally.steps, tally.rejected, tally.stiff_steps, tally.reframes,
-            math.hypot(budget.estimate(plan, tally), plan.nudge, self.tol / 2 * (max(state.expansion.train.ranks) > 1)),
-            math.expm1(tally.mass_correction),
-            plan.flow.name if plan.flow.name != "auto" else {"cartesian": "scaled", "linear": "affine"}.get(kind, kind),
-            method,
-        )  # fmt: skip
+            steps=tally.steps,
+            rejected=tally.rejected,
+            stiff_steps=tally.stiff_steps,
+            reframes=tally.reframes,
+            error_estimate=math.hypot(budget.estimate(plan, tally), plan.nudge, rounding),
+            mass_correction=math.expm1(tally.mass_correction),
+            flow=flow,
+            method=plan.stepper.name if plan.stepper else "exponential" if stiff else "dopri5",
+        )
 
     def solution(self) -> Solution:
-        fields, times = list(self.outputs), list(self.times[: len(self.outputs)])
-        if len(times) < len(self.times) and self.state.t != times[-1]:
-            fields.append(Field(self.output(self.state)))
-            times.append(self.state.t)
-        device = self.state.expansion.chart.like.device
-        return Solution(fields, torch.tensor(times, dtype=torch.float64, device=device), self.stats(self.state))
+        like = self.state.expansion.chart.like
+        times = torch.tensor(self.times, dtype=torch.float64, device=like.device)
+        return Solution(self.outputs, times[: len(self.outputs)], self.stats(self.state))
 
     def failure(self, error: Breakdown) -> SolverError:
-        return SolverError(error.cause, error.remedy, self.state.t, self.solution())
+        at_output = self.state.t == self.times[len(self.outputs) - 1]
+        last = self.outputs[-1] if at_output else Field(self.output(self.state))
+        return SolverError(error.cause, error.remedy, self.state.t, self.solution(), last)
 
     def _step(self, interval: tuple[float, float]) -> State:
         plan, state = self.plan, self.state
         if state.tally.steps >= plan.max_steps:
-            raise Breakdown(f"the run has used its max_steps = {plan.max_steps}", "Raise max_steps or tol")
+            raise Breakdown(
+                f"the run has used its max_steps = {plan.max_steps}", "Raise max_steps or tol"
+            )
         if state.expansion.zero:
             self._require_no_source(interval)
             return replace(state, t=interval[1])
         if isinstance(plan.flow, CharacteristicFlow):
             return self._transport(interval)
         step = partial(advance, plan, interval=interval)
+        rewind = partial(plan.model.recall, plan.model.findings())
         with torch.no_grad():
             taken = step(state)
         if self.tape:
-            self.tape.record(state, taken, step)
+            self.tape.record(state, taken, step, rewind)
         return taken.state
 
     def _require_no_source(self, interval: tuple[float, float]) -> None:
         model, x = self.plan.model, start.probe_points(self.state.expansion)
         for t in () if model.linear else start.probe_times(interval):
             terms = model.terms(x.new_tensor(t), x, False)
-            zeros = torch.zeros_like(x[:, 0]), torch.zeros_like(x), x.new_zeros(len(terms.matrices), len(x))
+            zeros = (
+                torch.zeros_like(x[:, 0]),
+                torch.zeros_like(x),
+                x.new_zeros(len(terms.matrices), len(x)),
+            )
             if terms.source is not None and terms.source(*zeros).any():
                 raise Breakdown(
                     "the start is zero, so there is no frame to put the equation's source in",
@@ -108,17 +121,25 @@ class Run:
         self.drift = self.drift or plan.model.frozen_drift()
         # A round trip costs the whole history, so long runs check at doubling intervals.
         check = count < 16 or count & (count - 1) == 0 or interval[1] == self.times[-1]
-        result, steps, error = transport(state.expansion, plan.model, self.drift, interval, plan.tol, check, plan.effort)
+        result, steps, error = transport(
+            state.expansion, plan.model, self.drift, interval, plan.tol, check, plan.effort
+        )
         tally = replace(
-            state.tally, steps=state.tally.steps + steps, space_error=max(state.tally.space_error, error),
+            state.tally,
+            steps=state.tally.steps + steps,
+            space_error=max(state.tally.space_error, error),
             one_signed=plan.model.reaction is None,
-        )  # fmt: skip
-        return State(interval[1], result, replace(state.control, last_step=interval[1] - interval[0]), tally)
+        )
+        return State(
+            interval[1], result, replace(state.control, last_step=interval[1] - interval[0]), tally
+        )
 
     def _collect(self, state: State) -> list[Field]:
         """The outputs, with those that `state` has just reached."""
         outputs = self.outputs
-        due = self.times[len(outputs) :].count(state.t) if self.times[len(outputs)] == state.t else 0
+        due = (
+            self.times[len(outputs) :].count(state.t) if self.times[len(outputs)] == state.t else 0
+        )
         if not due:
             return outputs
         expansion = self.output(state)
@@ -132,9 +153,14 @@ class Run:
         def snapshot() -> Snapshot:
             state, instant = self.state, _Instant(self, self.state, self.outputs)
             return Snapshot(
-                state.tally.steps, state.t, state.control.last_step, self.times,
-                state.t == self.times[len(self.outputs) - 1], time.perf_counter() - clock - outside, instant,
-            )  # fmt: skip
+                state.tally.steps,
+                state.t,
+                state.control.last_step,
+                self.times,
+                state.t == self.times[len(self.outputs) - 1],
+                time.perf_counter() - clock - outside,
+                instant,
+            )
 
         with ExitStack() as stack:
             for callback in callbacks:
@@ -150,7 +176,9 @@ class Run:
                 except (MemoryError, RuntimeError) as error:
                     if not _out_of_memory(error):
                         raise
-                    raise self.failure(Breakdown("the memory has run out", "Lower max_rank, or raise tol")) from None
+                    raise self.failure(
+                        Breakdown("the memory has run out", "Lower max_rank, or raise tol")
+                    ) from None
                 # One statement, so that an interrupt finds the two in step.
                 self.state, self.outputs = state, self._collect(state)
                 if callbacks:
@@ -163,7 +191,9 @@ class Run:
 
 def _out_of_memory(error: BaseException) -> bool:
     text = str(error)
-    return isinstance(error, MemoryError) or any(word in text for word in ("allocate memory", "out of memory", "bad_alloc"))
+    return isinstance(error, MemoryError) or any(
+        word in text for word in ("allocate memory", "out of memory", "bad_alloc")
+    )
 
 
 @dataclass(frozen=True)
@@ -180,10 +210,16 @@ class _Instant:
 
     def normal_norm(self) -> float:
         run, count = self.run, min(len(self.outputs), len(self.run.times) - 1)
-        if isinstance(run.plan.flow, CharacteristicFlow) or self.state.expansion.zero or not run.plan.duration:
+        if (
+            isinstance(run.plan.flow, CharacteristicFlow)
+            or self.state.expansion.zero
+            or not run.plan.duration
+        ):
             return 0.0
         with torch.no_grad():
-            return normal_norm(run.plan, self.state, (run.times[count - 1], run.times[count]), run.tol)
+            return normal_norm(
+                run.plan, self.state, (run.times[count - 1], run.times[count]), run.tol
+            )
 
     def record(self) -> storage.Record:
         run = self.run

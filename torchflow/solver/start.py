@@ -29,12 +29,16 @@ def probe_points(start: Expansion) -> Tensor:
 
 def probe_times(times: Sequence[float]) -> list[float]:
     """The start, and times between the outputs, in the order of the run."""
-    even = [times[0] + (times[-1] - times[0]) * (k + 0.5) / _PROBED_TIMES for k in range(_PROBED_TIMES)]
+    even = [
+        times[0] + (times[-1] - times[0]) * (k + 0.5) / _PROBED_TIMES for k in range(_PROBED_TIMES)
+    ]
     between = [(a + b) / 2 for a, b in pairwise(times)]
     return [times[0], *sorted({*even, *between}, reverse=times[-1] < times[0])]
 
 
-def _wraps(model: Model, times: list[float], x: Tensor, k: int, line: Line, everywhere: bool) -> bool:
+def _wraps(
+    model: Model, times: list[float], x: Tensor, k: int, line: Line, everywhere: bool
+) -> bool:
     """Whether the coefficients are periodic along axis k: `everywhere`, or just across its ends."""
     half, here = line.scale * line.basis.reach, x.clone()
     if not everywhere:
@@ -63,7 +67,9 @@ def _settle_box(plan: Plan, chart: Chart, times: list[float], x: Tensor) -> tupl
     if isinstance(flow, AutoFlow) and constant and len(boxes) == len(lines):
         # Either may be meant. They agree until the edge is reached, and then the run stops.
         return chart, Flow()
-    wrapped = (line.of_kind("periodic") if line.basis.kind == "box" else line for line in chart.lines)
+    wrapped = (
+        line.of_kind("periodic") if line.basis.kind == "box" else line for line in chart.lines
+    )
     return Chart(tuple(wrapped), chart.frame), flow
 
 

@@ -32,7 +32,9 @@ class SteadyState(NamedTuple):
     residual: float  # ‖u_t‖ / ‖u‖, per unit of time
 
 
-def _fixed_point(run: Run, problem: Stationary, guess: Expansion, fineness: float) -> Expansion | None:
+def _fixed_point(
+    run: Run, problem: Stationary, guess: Expansion, fineness: float
+) -> Expansion | None:
     """Where the sweeps settle, with the start's mass."""
     start = run.state.expansion
     try:
@@ -50,7 +52,9 @@ def _fixed_point(run: Run, problem: Stationary, guess: Expansion, fineness: floa
 
 def _iterate(run: Run, problem: Stationary) -> Expansion | None:
     """A fixed point that finer lines confirm: a slow mode magnifies the lines' error."""
-    lines = (ln if ln.fixed else ln.resized(max(ln.n, 16)) for ln in run.state.expansion.chart.lines)
+    lines = (
+        ln if ln.fixed else ln.resized(max(ln.n, 16)) for ln in run.state.expansion.chart.lines
+    )
     found = _fixed_point(run, problem, upkeep.on_lines(run.state, tuple(lines))[0].expansion, 1.0)
     for level in range(1, _MAX_REFINEMENTS + 1):
         finer = found and _fixed_point(run, problem, found, 30.0**-level)
@@ -83,7 +87,9 @@ def _march(begin: Begin, run: Run, problem: Stationary) -> Run:
         try:
             calm = calm + 1 if _gap(run) < 3 * run.tol else 0
         except SolverError as error:
-            raise run.failure(Breakdown(f"no steady state was reached: {error.cause}", _NONE)) from None
+            raise run.failure(
+                Breakdown(f"no steady state was reached: {error.cause}", _NONE)
+            ) from None
         if calm == 2:
             return run
         field, last = run.outputs[-1], run.state.expansion
@@ -91,7 +97,11 @@ def _march(begin: Begin, run: Run, problem: Stationary) -> Run:
         if lost > 40 or any(line.n > MAX_POINTS and not line.fixed for line in last.chart.lines):
             break
     raise run.failure(
-        Breakdown("no steady state was reached: the solution keeps spreading, drifting, decaying or oscillating", _NONE)
+        Breakdown(
+            "no steady state was reached: the solution keeps spreading, drifting, "
+            "decaying or oscillating",
+            _NONE,
+        )
     )
 
 
@@ -106,12 +116,19 @@ def steady_state(begin: Begin, u0: Field, tol: float) -> SteadyState:
         return math.exp(log_norm(problem.residual(expansion)[0]))
 
     if start.zero or not start.chart.frame.affine:
-        raise run.failure(Breakdown("without diffusion, or from a zero start, no steady state is approached", "Add diffusion"))
+        raise run.failure(
+            Breakdown(
+                "without diffusion, or from a zero start, no steady state is approached",
+                "Add diffusion",
+            )
+        )
     if not problem.residual(start)[1]:
         return SteadyState(u0, 0.0)
     conserving = model.linear and (model.density or model.drift is None or model.drift.affine)
     closed = not any(line.absorbs for line in start.chart.lines)
-    gaussian = model.drift is not None and model.drift.affine and all(ln.free for ln in start.chart.lines)
+    gaussian = (
+        model.drift is not None and model.drift.affine and all(ln.free for ln in start.chart.lines)
+    )
     if conserving and closed and not gaussian and (found := _iterate(run, problem)):
         # A short run proves it: the sweeps would settle on a decaying mode just as well.
         check = begin(Field(found), 0.5 / problem.residual(found)[1])

@@ -60,8 +60,7 @@ class Basis:
 
     @cached_property
     def _moments(self) -> Tensor:
-        points, weights = self._fine_quadrature()
-        points, weights = _tensor(points).to(self.nodes), _tensor(weights).to(self.nodes)
+        points, weights = (_tensor(part).to(self.nodes) for part in self._fine_quadrature())
         return torch.stack([weights * points**power for power in range(3)]) @ self.rows(points)
 
     def _fine_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
@@ -77,9 +76,13 @@ class Basis:
         """For an open basis: an even mesh [m], and the matrices from stored values to weighted
         values [m, n] there, and to the Fourier transform's two parts [2, m, n]."""
         like, count = self.nodes, 2 * self.n + 200
-        points = torch.linspace(-self.reach, self.reach, count, dtype=like.dtype, device=like.device)
+        points = torch.linspace(
+            -self.reach, self.reach, count, dtype=like.dtype, device=like.device
+        )
         modes = self.modes(points) * (points[1] - points[0]).sqrt()
-        phases = like.new_tensor([[1, 0, -1, 0], [0, 1, 0, -1]]).repeat(1, self.n)[:, None, : self.n]
+        phases = like.new_tensor([[1, 0, -1, 0], [0, 1, 0, -1]]).repeat(1, self.n)[
+            :, None, : self.n
+        ]
         return points, modes @ self.analysis, modes * phases @ self.analysis
 
     @property

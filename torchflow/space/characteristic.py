@@ -46,9 +46,7 @@ class Trajectories:
                 state = self._interval(state, start, end, rider)
         return state
 
-    def _interval(
-        self, state: Tensor, start: float, end: float, rider: Rider | None
-    ) -> Tensor:
+    def _interval(self, state: Tensor, start: float, end: float, rider: Rider | None) -> Tensor:
         d, eps = len(self.accuracy), torch.finfo(state.dtype).eps
         relative = max(float((self.accuracy / self.spread).min()), 100 * eps)
         low, high = self.middle - 1.5 * self.spread, self.middle + 1.5 * self.spread
@@ -151,7 +149,9 @@ class CharacteristicFrame(Frame):
         self._check_unchanged()
         paths = self.paths
         moved = (part.to(tensor) for part in (paths.accuracy, paths.spread, paths.middle))
-        return CharacteristicFrame(self.base.like(tensor), Trajectories(paths.drift, paths.times, *moved))
+        return CharacteristicFrame(
+            self.base.like(tensor), Trajectories(paths.drift, paths.times, *moved)
+        )
 
     @property
     def kind(self) -> str:

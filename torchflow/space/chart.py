@@ -63,7 +63,7 @@ class Chart:
         """Each line's modes [N, n] at points y [N, d], one recurrence per distinct basis."""
         centers, scales = self.placement
         standard = ((y - centers) / scales).T
-        found = {}
+        found: dict[int, Tensor] = {}
         for basis in {line.basis for line in self.lines}:
             axes = [k for k, line in enumerate(self.lines) if line.basis is basis]
             modes = basis.modes(standard[axes].flatten()).unflatten(0, (len(axes), len(y)))
@@ -89,7 +89,9 @@ class Chart:
     def relabelled(self, stretch: Tensor, shift: Tensor) -> Chart:
         """The same nodes under an affine frame's new names y' = stretch · y + shift."""
         pairs = zip(self.lines, stretch.tolist(), shift.tolist(), strict=True)
-        lines = tuple(replace(ln, center=a * ln.center + b, scale=a * ln.scale) for ln, a, b in pairs)
+        lines = tuple(
+            replace(ln, center=a * ln.center + b, scale=a * ln.scale) for ln, a, b in pairs
+        )
         frame = Frame(stretch[:, None] * self.frame.matrix, stretch * self.frame.offset + shift)
         return Chart(lines, frame)
 
@@ -101,7 +103,9 @@ class Chart:
         is_open = self.like.new_tensor([line.basis.kind == "open" for line in self.lines]) > 0
         stretch = torch.where(is_open, 1 / scales, 1.0)
         frame = self.relabelled(stretch, -centers * stretch * is_open).frame
-        lines = (Line(ln.basis, fixed=ln.fixed) if ln.basis.kind == "open" else ln for ln in self.lines)
+        lines = (
+            Line(ln.basis, fixed=ln.fixed) if ln.basis.kind == "open" else ln for ln in self.lines
+        )
         return Chart(tuple(lines), frame)
 
     def linearized(self) -> Chart:

@@ -146,7 +146,9 @@ def anticipating(line: Line, bigger: Line, before: Tensor, after: Tensor, target
     if bigger == line or line.basis.kind != "open":
         return bigger
     placed = placed_for(line, after, target).resized(bigger.n)
-    return placed if _strain(line, placed, before) < max(target, 2 * defect(line, before)) else bigger
+    return (
+        placed if _strain(line, placed, before) < max(target, 2 * defect(line, before)) else bigger
+    )
 
 
 def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: int = 0) -> Line:
@@ -157,7 +159,9 @@ def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: in
     placed = placed_for(line, profile, target) if movable else line
     moved, best = _carried(line, placed, profile), line
     # The tail from each mode up.
-    tails = (placed.basis.analysis @ moved).square().sum(1).flip(0).cumsum(0).flip(0).sqrt().tolist()
+    tails = (
+        (placed.basis.analysis @ moved).square().sum(1).flip(0).cumsum(0).flip(0).sqrt().tolist()
+    )
     for n in reversed([n for n in LADDER if least <= n <= line.n]):
         smaller = placed.resized(n)
         if tails[n - smaller.basis.band] > target / (2 if n < line.n else 1):

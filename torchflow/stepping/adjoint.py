@@ -18,6 +18,7 @@ from torchflow.tensor import dither
 from torchflow.tensor.train import Train
 
 _KEPT_STEPS = 256
+Step = Callable[[State], Advance]
 Record = tuple[list[Train], list[Replay], list[Tensor]]  # a step's trains, replays and parameters
 
 
@@ -31,8 +32,8 @@ def _regroup(cores: list[Tensor], like: list[Train]) -> list[Train]:
 
 
 class _Segment:
-    def __init__(self, start: State, step: Callable[[State], Advance]) -> None:
-        self.start, self.end, self._step = start, start, step
+    def __init__(self, start: State, step: Step, rewind: Callable[[], None]) -> None:
+        self.start, self.end, self._step, self._rewind = start, start, step, rewind
         self.leaves: dict[int, Tensor] = {}
         self._records: list[Record] | None = [] if start.tally.steps < _KEPT_STEPS else None
         self._count = 0
@@ -51,6 +52,7 @@ class _Segment:
         if self._records is not None:
             return self._records
         state, records = self.start, []
+        self._rewind()
         with torch.no_grad():
             for _ in range(self._count):
                 taken = self._step(state)
@@ -70,11 +72,17 @@ class _Segment:
                     trains = replay(trains)
                 outputs = _flatten(trains)[: len(cotangents)]
                 # A coefficient may close over a tensor whose own graph later steps need too.
-                found = torch.autograd.grad(outputs, inputs + leaves, cotangents, retain_graph=True, allow_unused=True)
-            cotangents = [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=False)]
+                found = torch.autograd.grad(
+                    outputs, inputs + leaves, cotangents, retain_graph=True, allow_unused=True
+                )
+            cotangents = [
+                torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=False)
+            ]
             for leaf, gradient in zip(leaves, found[len(inputs) :], strict=True):
                 if gradient is None:
-                    raise RuntimeError("a parameter was replaced between the solve and its backward pass")
+                    raise RuntimeError(
+                        "a parameter was replaced between the solve and its backward pass"
+                    )
                 totals[id(leaf)] = totals.get(id(leaf), 0) + gradient
         return [*cotangents, *(totals.get(key) for key in self.leaves)]
 
@@ -91,7 +99,9 @@ class _Node(torch.autograd.Function):
         if dither.probing.is_set():
             return (None,) * (ctx.count + 1)
         if torch.is_grad_enabled():
-            raise RuntimeError("second derivatives through the solver (create_graph=True) are not supported")
+            raise RuntimeError(
+                "second derivatives through the solver (create_graph=True) are not supported"
+            )
         _ = ctx.saved_tensors  # autograd checks here that no parameter was changed in place
         return None, *ctx.segment.backward(list(cotangents))
 
@@ -103,8 +113,9 @@ class Tape:
         self._trains = trains
         self._segment: _Segment | None = None
 
-    def record(self, before: State, taken: Advance, step: Callable[[State], Advance]) -> None:
-        self._segment = self._segment or _Segment(before, step)
+    def record(self, before: State, taken: Advance, step: Step, rewind: Callable[[], None]) -> None:
+        """`step` took `before` to `taken`; `rewind` makes the model forget what it learnt since."""
+        self._segment = self._segment or _Segment(before, step, rewind)
         self._segment.extend(taken)
         if self._segment.full:
             self.trains()

@@ -28,7 +28,11 @@ def time_error(plan: Plan, h: float, stepper: Stepper) -> float:
 
 def truncation(plan: Plan, h: float, like: Train) -> float:
     """What a step may discard at each bond."""
-    share = 0.2 * math.sqrt(min(plan.dt / plan.duration, 0.1)) if plan.dt else min(max(3 * abs(h) / plan.duration, 0.01), 0.3)
+    share = (
+        0.2 * math.sqrt(min(plan.dt / plan.duration, 0.1))
+        if plan.dt
+        else min(max(3 * abs(h) / plan.duration, 0.01), 0.3)
+    )
     return max(plan.tol * share / math.sqrt(max(len(like.cores) - 1, 1)), 30 * like.eps)
 
 
@@ -54,27 +58,23 @@ def mass_error(plan: Plan, tally: Tally) -> float:
     return abs(tally.mass_correction) / (2 * math.sqrt(plan.dimension) * max(tally.steps / 50, 1))
 
 
-def tolerable(plan: Plan, tally: Tally, discarded: float) -> bool:
-    """Whether a step at the rank limit may discard this much and still meet the tolerance."""
-    if plan.dt:
-        return discarded <= plan.tol
+def check_rank_loss(plan: Plan, tally: Tally, discarded: float) -> None:
+    """Stop unless a step at the rank limit may discard this much and still meet the tolerance."""
     # Such losses have the same direction at each step, so they add up in full.
-    return math.sqrt((tally.rank_error + discarded**2) * (tally.steps + 1)) <= 3 * plan.tol
+    total = math.sqrt((tally.rank_error + discarded**2) * (tally.steps + 1))
+    if (discarded if plan.dt else total / 3) > plan.tol:
+        raise Breakdown(
+            f"the solution needs a rank above max_rank = {plan.max_rank}",
+            "Raise max_rank or tol, or try another flow",
+        )
 
 
-def bad_fixed_step(plan: Plan) -> Breakdown:
-    return Breakdown(
-        f"the fixed step dt = {plan.dt:g} is unstable or far too long, or the solution blows up",
-        "Lower dt, or leave it to the solver",
-    )
+def bearable(tally: Tally, error: float) -> bool:
+    """Whether a fixed step with this error estimate leaves the run short of a gross error."""
+    return tally.time_error + error + abs(tally.mass_correction) < _GROSS
 
 
-def check_fixed_step(plan: Plan, tally: Tally, error: float) -> None:
-    if not tally.time_error + error + abs(tally.mass_correction) < _GROSS:
-        raise bad_fixed_step(plan)
-
-
-def check_progress(plan: Plan, control: Control, tally: Tally) -> Control:
+def check_progress(plan: Plan, control: Control) -> Control:
     """Stop a run that cannot end within `max_steps`, without waiting for them all."""
     crawling = control.crawling + 1 if 100 * plan.max_steps * control.step < plan.duration else 0
     if crawling > 300 and not plan.dt:

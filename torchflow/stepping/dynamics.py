@@ -29,7 +29,11 @@ class Unsound(Breakdown):
 def _undefined(terms: Terms) -> Tensor | None:
     parts = [terms.velocity, terms.growth, None if terms.weights is None else terms.weights.T]
     present = [part.detach() for part in parts if part is not None]
-    if torch.stack([terms.matrices.detach().sum(), *(part.sum() for part in present)]).isfinite().all():
+    if (
+        torch.stack([terms.matrices.detach().sum(), *(part.sum() for part in present)])
+        .isfinite()
+        .all()
+    ):
         return None
     bad = ~terms.matrices.isfinite().all()
     for part in present:
@@ -41,7 +45,12 @@ class Dynamics:
     """Samples of v_t for trains on `lines`. Samples under `negligible` count as nothing."""
 
     def __init__(
-        self, model: Model, lines: Lines, fibres: Fibres, interval: tuple[float, float], negligible: float
+        self,
+        model: Model,
+        lines: Lines,
+        fibres: Fibres,
+        interval: tuple[float, float],
+        negligible: float,
     ) -> None:
         self.model, self.lines, self.fibres = model, lines, fibres
         self.interval, self.negligible = interval, negligible
@@ -68,8 +77,14 @@ class Dynamics:
         terms = self.model.terms(t, x, audit or self.model.indefinite)
         if audit:
             self.conservative = self.conservative and terms.conservative
-            if self.interval[1] < self.interval[0] and self.model.diffusion and self.model.diffusion(t, x).any():
-                raise Breakdown("backward time is ill-posed once there is diffusion", "Solve forward")
+            if (
+                self.interval[1] < self.interval[0]
+                and self.model.diffusion
+                and self.model.diffusion(t, x).any()
+            ):
+                raise Breakdown(
+                    "backward time is ill-posed once there is diffusion", "Solve forward"
+                )
         unsound = _undefined(terms)
         if terms.indefinite is not None and terms.indefinite.any():
             self.model.indefinite = True
@@ -77,23 +92,32 @@ class Dynamics:
         if unsound is not None:
             # Stand-ins keep NaN out of the gradients; the rate there is set to zero later.
             unsound = unsound.expand(len(x))
-            terms = self.model.terms(t, torch.where(unsound[:, None], x[unsound.int().argmin()], x), False)
+            terms = self.model.terms(
+                t, torch.where(unsound[:, None], x[unsound.int().argmin()], x), False
+            )
         return replace(with_walls(pull_back(terms, frame, y), self.lines, y), unsound=unsound)
 
     def derivatives(self, cores: Cores, operators: list[Operator]) -> Iterator[Derivatives]:
         jets = None
         for group, operator in zip(self.fibres.groups, operators, strict=True):
             if jets is None or not torch.equal(jets.matrices, operator.matrices):
-                jets = Jets(self.fibres, cores, [line.operators for line in self.lines], operator.matrices)
+                jets = Jets(
+                    self.fibres, cores, [line.operators for line in self.lines], operator.matrices
+                )
             yield jets.on(group)
 
-    def source(self, index: int, operator: Operator, found: Derivatives, frame: Frame, log_scale: float) -> Tensor:
+    def source(
+        self, index: int, operator: Operator, found: Derivatives, frame: Frame, log_scale: float
+    ) -> Tensor:
         """The nonlinear term of one group. It needs true values, not weighted ones."""
         assert operator.source is not None
         log = log_scale - self._log_weights[index]
         u, gradient, curvatures = found
         if self.model.custom:
-            gradient, curvatures = rescaled((gradient, log), 0.0).T @ frame.matrix, rescaled((curvatures, log), 0.0)
+            gradient, curvatures = (
+                rescaled((gradient, log), 0.0).T @ frame.matrix,
+                rescaled((curvatures, log), 0.0),
+            )
         rate = operator.source(rescaled((u, log), 0.0), gradient, curvatures)
         undefined = ~rate.isfinite()
         self._require_nothing(u, undefined)
@@ -108,7 +132,12 @@ class Dynamics:
             )
 
     def rate(
-        self, cores: Cores, t: float, pose: Pose, log_scale: float, kept: list[Derivatives] | None = None
+        self,
+        cores: Cores,
+        t: float,
+        pose: Pose,
+        log_scale: float,
+        kept: list[Derivatives] | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Samples of v and of v_t, for v = exp(log_scale) · cores. Derivatives go to `kept`."""
         operators, values, rates = self.operators(t, pose.frame), [], []
@@ -126,7 +155,9 @@ class Dynamics:
             rates.append(rate)
         return torch.cat(values), torch.cat(rates)
 
-    def linearized(self, t: float, frame: Frame, log_scale: float, kept: list[Derivatives]) -> list[Operator]:
+    def linearized(
+        self, t: float, frame: Frame, log_scale: float, kept: list[Derivatives]
+    ) -> list[Operator]:
         """The operators without their wall terms, and with a user's own equation differentiated."""
         operators = [operator.bulk or operator for operator in self.operators(t, frame)]
         if not self.model.custom:
@@ -135,8 +166,13 @@ class Dynamics:
         for index, (operator, found) in enumerate(zip(operators, kept, strict=True)):
             with torch.enable_grad():
                 u, gradient, curvatures = (part.detach().requires_grad_() for part in found)
-                total = self.source(index, operator, (u, gradient, curvatures), frame, log_scale).sum()
+                total = self.source(
+                    index, operator, (u, gradient, curvatures), frame, log_scale
+                ).sum()
                 total = total + 0 * (u.sum() + gradient.sum() + curvatures.sum())
-                growth, pull, weights = (part.nan_to_num(0, 0, 0) for part in torch.autograd.grad(total, (u, gradient, curvatures)))
+                growth, pull, weights = (
+                    part.nan_to_num(0, 0, 0)
+                    for part in torch.autograd.grad(total, (u, gradient, curvatures))
+                )
             result.append(replace(operator, weights=weights, velocity=-pull, growth=growth))
         return result

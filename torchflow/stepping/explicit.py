@@ -29,7 +29,9 @@ class RungeKutta(Stepper):
         for node, row in zip(tableau.nodes, tableau.rows[:-1], strict=False):
             stage = self._truncate(system, combine(system.start, h, row, slopes))
             slopes.append(system.rate(stage.cores, node * h))
-        result = self._truncate(system, combine(system.start, h, tableau.rows[-1], slopes), estimate)
+        result = self._truncate(
+            system, combine(system.start, h, tableau.rows[-1], slopes), estimate
+        )
         if not estimate:
             return system.proposal(result, h, 0.0)
         if tableau.probe is None:
@@ -37,7 +39,9 @@ class RungeKutta(Stepper):
         else:
             probe = self._truncate(system, combine(system.start, h, tableau.probe, slopes))
             slopes.append(system.rate(probe.cores, sum(tableau.probe) * h))
-        return system.proposal(result, h, system.relative(combine(0 * system.start, h, tableau.error, slopes)))
+        return system.proposal(
+            result, h, system.relative(combine(0 * system.start, h, tableau.error, slopes))
+        )
 
 
 class Repeated(Stepper):
@@ -55,7 +59,9 @@ class Repeated(Stepper):
             cores = single.step(part, h / self.count, False).train.cores
             part = system.later(cores, k * h / self.count)
         last = single.step(part, h / self.count, estimate)
-        return system.proposal(Rebuilt(last.train.cores, last.shortfall), h, last.error * self.count**0.5)
+        return system.proposal(
+            Rebuilt(last.train.cores, last.shortfall), h, last.error * self.count**0.5
+        )
 
 
 class Projected(RungeKutta):

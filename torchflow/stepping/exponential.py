@@ -69,7 +69,9 @@ def _propagators(matrix: Tensor, depth: int) -> tuple[Tensor, Tensor]:
 
 def _batched(propagators: list[Tensor], cores: Cores) -> Cores:
     return [
-        carry(matrices.flatten(0, 1), core.transpose(0, 1)).unflatten(0, matrices.shape[:2]).transpose(1, 2)
+        carry(matrices.flatten(0, 1), core.transpose(0, 1))
+        .unflatten(0, matrices.shape[:2])
+        .transpose(1, 2)
         for matrices, core in zip(propagators, cores, strict=True)
     ]
 
@@ -99,12 +101,16 @@ class Exponential(Stepper):
             if not remainder.detach().sum().isfinite():
                 raise FloatingPointError
             if remainder.requires_grad or abs(h) * float(remainder.norm()) > system.floor:
-                fitted = rebuild(fibres, remainder, system.floor / abs(h), check=estimate and j == 3)
+                fitted = rebuild(
+                    fibres, remainder, system.floor / abs(h), check=estimate and j == 3
+                )
                 stages = stages + weights[:, j] @ fibres.sample(_batched(list(inner), fitted.cores))
                 shortfall = [abs(h) * gap for gap in fitted.shortfall]
             stage = system.rebuild(stages[j], estimate and j == 3)
             if j < 3:
-                remainder = system.rate(stage.cores, c * h) - fibres.sample(sum_along(means, Train(stage.cores)).cores)
+                remainder = system.rate(stage.cores, c * h) - fibres.sample(
+                    sum_along(means, Train(stage.cores)).cores
+                )
         if not estimate:
             return system.proposal(stage, h, 0.0)
         probe = system.rebuild(stages[4]).cores
@@ -114,10 +120,14 @@ class Exponential(Stepper):
         error = abs(h) * system.relative(defect) / 2
         if error > system.floor:
             # A stiff component of the defect is damped before it can do harm.
-            smoothed = _batched(list(inner), rebuild(fibres, defect, float(defect.norm()) * 1e-4).cores)
+            smoothed = _batched(
+                list(inner), rebuild(fibres, defect, float(defect.norm()) * 1e-4).cores
+            )
             error = system.relative(weights[3].sum(0) @ fibres.sample(smoothed)) / 2
         if not 0.2 < system.relative(stages[3]) < 5:
             raise FloatingPointError  # the rule is not exact for so much growth
         result = Rebuilt(stage.cores, list(map(max, stage.shortfall, shortfall)))
-        guide = fitted and add([Train(stage.cores), Train(fitted.cores)], [1.0, 0.37 * h])
+        guide = None
+        if fitted is not None:  # the next fibres must serve N too; an odd factor cannot cancel
+            guide = add([Train(stage.cores), Train(fitted.cores)], [1.0, 0.37 * h])
         return system.proposal(result, h, error, guide)

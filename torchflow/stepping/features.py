@@ -42,12 +42,16 @@ def blind_axes(model: Model, expansion: Expansion, t: float, tol: float) -> list
         y = y.flatten(0, 1)
         values = expansion.in_frame(y)
         weights = rescaled(values, log_magnitude(values).max())[:, None]
-        columns = torch.cat(list(model.coefficients(y.new_tensor(t), chart.frame.place(y)).values()), 1)
+        columns = torch.cat(
+            list(model.coefficients(y.new_tensor(t), chart.frame.place(y)).values()), 1
+        )
         products = (columns * weights).nan_to_num(0, 0, 0).unflatten(0, (len(anchors), -1))
         seen = products[:, _MESH:] * line.basis.roots[:, None]
         true = projection @ products[:, :_MESH]
         tail = line.basis.analysis[-line.basis.band :] @ seen
-        missed, size, tail = (part.square().sum((0, 1)).sqrt() for part in (true - seen, true, tail))
+        missed, size, tail = (
+            part.square().sum((0, 1)).sqrt() for part in (true - seen, true, tail)
+        )
         if (missed > (tol * size).maximum((10 * tail).minimum(_ROUGH * size))).any():
             blind.append(k)
     return blind

@@ -24,7 +24,9 @@ def _parameters(pose: Pose) -> tuple[Tensor, Tensor]:
         rates[:, -1] += pose.shift
     bends = frame.bends if isinstance(frame, PolynomialFrame) else joined[:0]
     bend_rates = torch.zeros_like(bends) if pose.bend_rates is None else pose.bend_rates
-    return torch.cat([joined.flatten(), bends.flatten()]), torch.cat([rates.flatten(), bend_rates.flatten()])
+    return torch.cat([joined.flatten(), bends.flatten()]), torch.cat(
+        [rates.flatten(), bend_rates.flatten()]
+    )
 
 
 class LinearMultistep(Stepper):
@@ -40,7 +42,9 @@ class LinearMultistep(Stepper):
 
     def __init__(self, beta: Sequence[float], alpha: Sequence[float] = (1.0,)) -> None:
         steps = max(len(alpha), len(beta))
-        self.alpha, self.beta = ([float(c) for c in row] + [0.0] * (steps - len(row)) for row in (alpha, beta))
+        self.alpha, self.beta = (
+            [float(c) for c in row] + [0.0] * (steps - len(row)) for row in (alpha, beta)
+        )
         speed = math.fsum(self.beta) - math.fsum(j * a for j, a in enumerate(self.alpha))
         if not (math.isclose(math.fsum(self.alpha), 1) and math.isclose(speed, 1)):
             raise ValueError(
@@ -77,7 +81,9 @@ class LinearMultistep(Stepper):
         if estimate:
             last = dynamics.rate(result.cores, system.t + h, held.at(h), log_scale)[1]
             error = system.relative(samples - system.start - h / 2 * (slope + last))
-        return Proposal(Train(result.cores, log_scale), _frame(frame, system.motion), error, result.shortfall)
+        return Proposal(
+            Train(result.cores, log_scale), _frame(frame, system.motion), error, result.shortfall
+        )
 
 
 class AdamsBashforth2(LinearMultistep):

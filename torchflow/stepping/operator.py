@@ -24,7 +24,9 @@ class Operator:
     bulk: "Operator | None" = None  # the same without its wall terms
     unsound: Tensor | None = None  # [N]: where the coefficients are undefined or ill-posed
 
-    def apply(self, values: Tensor, gradient: Tensor, curvatures: Tensor, moving: Tensor | None) -> Tensor:
+    def apply(
+        self, values: Tensor, gradient: Tensor, curvatures: Tensor, moving: Tensor | None
+    ) -> Tensor:
         """The linear part [N], in a frame whose own velocity is `moving`."""
         velocity = self.velocity if moving is None else self.velocity + moving
         rate = self.growth * values - (velocity * gradient).sum(0)
@@ -46,12 +48,16 @@ class Operator:
 def pull_back(terms: Terms, frame: Frame, y: Tensor) -> Operator:
     """The operator at points y [d, N] of a frame held still."""
     matrix = frame.matrix
-    if terms.velocity is None:
-        velocity = torch.zeros_like(y)
-    else:
-        velocity = matrix @ terms.velocity.T
+    velocity = torch.zeros_like(y) if terms.velocity is None else matrix @ terms.velocity.T
     growth = y.new_zeros(()) if terms.growth is None else terms.growth
-    operator = Operator(matrix @ terms.matrices @ matrix.T, terms.weights, velocity, growth, terms.source, terms.carried)
+    operator = Operator(
+        matrix @ terms.matrices @ matrix.T,
+        terms.weights,
+        velocity,
+        growth,
+        terms.source,
+        terms.carried,
+    )
     return _bent(operator, frame, y.T) if isinstance(frame, PolynomialFrame) else operator
 
 
@@ -63,7 +69,9 @@ def _bent(flat: Operator, frame: PolynomialFrame, y: Tensor) -> Operator:
         weights = y.new_ones(1, len(flat.matrices)) if flat.weights is None else flat.weights.T
         diffusion = (weights @ flat.matrices.flatten(1)).unflatten(1, flat.matrices.shape[1:])
         diffusion = inverse @ diffusion @ inverse.mT
-        velocity = velocity + (frame.bend_derivative(y, 2) * diffusion.diagonal(dim1=1, dim2=2)[:, None]).sum(2)
+        velocity = velocity + (
+            frame.bend_derivative(y, 2) * diffusion.diagonal(dim1=1, dim2=2)[:, None]
+        ).sum(2)
         basis, i, j = symmetric_basis(y[0])
         flat = replace(flat, matrices=basis, weights=diffusion[:, i, j].T)
     return replace(flat, velocity=(inverse * velocity[:, None]).sum(2).T)

@@ -23,18 +23,17 @@ from torchflow.tensor.rounding import round_train
 from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Cores, Train, sum_along
 
-# Five billion bytes or so: a step holds several arrays of this many numbers.
+# A step holds several arrays of this many numbers: about 5 GB in all.
 _MAX_COORDINATES = 80_000_000
 
 
 @dataclass(eq=False)
 class Outset:
-    """A state, sampled on fibres chosen from `guide`. Any step size can be tried from it."""
+    """A state, sampled on fibres chosen from its guide. Any step size can be tried from it."""
 
     plan: Plan
     state: State
     space: TangentSpace
-    guide: Train
     extra: tuple[int, ...]
     interval: tuple[float, float]
     attempt: int
@@ -42,6 +41,7 @@ class Outset:
     def __post_init__(self) -> None:
         plan, state, chart = self.plan, self.state, self.state.expansion.chart
         train = state.expansion.train
+        self.guide = state.guide or train
         space = self.space if self.guide is train else TangentSpace(self.guide)
         self.fibres = Fibres(space, self.extra, Randomness(64 * state.tally.steps + self.attempt))
         if sum(self.fibres.sizes) * chart.dimension > _MAX_COORDINATES:
@@ -52,15 +52,29 @@ class Outset:
         self.dynamics = self._dynamics()
         self.dynamics.operators(state.t, chart.frame, audit=True)
         kept: list[Derivatives] = []
-        self.values, rate = self.dynamics.rate(train.cores, state.t, Pose(chart.frame), train.log_scale, kept)
+        self.values, rate = self.dynamics.rate(
+            train.cores, state.t, Pose(chart.frame), train.log_scale, kept
+        )
         self.operators = self.dynamics.linearized(state.t, chart.frame, train.log_scale, kept)
         situation = Situation(
-            plan.model, chart, self.space, self.fibres, state.t, self.interval,
-            max(plan.tol / 100, 100 * chart.eps), state.control.stiff, self.values, rate,
-            self.dynamics.points, [found[1] for found in kept], [op.velocity for op in self.operators],
-        )  # fmt: skip
+            plan.model,
+            chart,
+            self.space,
+            self.fibres,
+            state.t,
+            self.interval,
+            max(plan.tol / 100, 100 * chart.eps),
+            state.control.stiff,
+            self.values,
+            rate,
+            self.dynamics.points,
+            [found[1] for found in kept],
+            [op.velocity for op in self.operators],
+        )
         if not rate.sum().isfinite():
-            raise Breakdown("the solution's rate of change is not finite: it blows up", "Stop earlier")
+            raise Breakdown(
+                "the solution's rate of change is not finite: it blows up", "Stop earlier"
+            )
         self.motion = plan.flow.motion(situation)
         rate = situation.rate_in(self.motion.start)
         growth = float((rate @ self.values) / (self.values @ self.values))
@@ -78,12 +92,20 @@ class Outset:
         """The rate's response to a random change of the parameters, as a small train."""
         train, state = self.state.expansion.train, self.state
         with torch.enable_grad():
-            rate = self._dynamics().rate(train.cores, state.t, Pose(state.expansion.chart.frame), train.log_scale)[1]
+            rate = self._dynamics().rate(
+                train.cores, state.t, Pose(state.expansion.chart.frame), train.log_scale
+            )[1]
             # Leaves made on the way, such as the points, are new in a second call.
             now = rate.new_tensor(clamp_inside(state.t, *self.interval, train.eps))
             x = state.expansion.chart.frame.place(self.dynamics.points[0].T[: len(train.cores) + 1])
-            again = [leaf for part in self.plan.model.coefficients(now, x).values() for leaf in dither.leaves(part)]
-            self.leaves = [leaf for leaf in dither.leaves(rate) if any(leaf is other for other in again)]
+            again = [
+                leaf
+                for part in self.plan.model.coefficients(now, x).values()
+                for leaf in dither.leaves(part)
+            ]
+            self.leaves = [
+                leaf for leaf in dither.leaves(rate) if any(leaf is other for other in again)
+            ]
             if not self.leaves:
                 return None
             change = dither.response(rate, self.leaves) * self.values.norm()
@@ -93,7 +115,9 @@ class Outset:
     def require_sound(self, h: float) -> None:
         """Name a coefficient that goes bad within a failed step, as its likeliest cause."""
         state, train = self.state, self.state.expansion.train
-        self.dynamics.rate(train.cores, state.t + h, Pose(state.expansion.chart.frame), train.log_scale)
+        self.dynamics.rate(
+            train.cores, state.t + h, Pose(state.expansion.chart.frame), train.log_scale
+        )
 
     @cached_property
     def stiffness(self) -> float:
@@ -118,8 +142,12 @@ class Outset:
         stepper is then exact."""
         if not self.plan.model.autonomous:
             return False
-        remainder = self.first - self.fibres.sample(sum_along(self.means, self.state.expansion.train).cores)
-        remainder = remainder - self.values * (remainder @ self.values) / (self.values @ self.values)
+        remainder = self.first - self.fibres.sample(
+            sum_along(self.means, self.state.expansion.train).cores
+        )
+        remainder = remainder - self.values * (remainder @ self.values) / (
+            self.values @ self.values
+        )
         return float(remainder.norm()) < 1e-3 * float(self.first.norm())
 
     def slack(self, remaining: float) -> list[float]:
@@ -130,16 +158,28 @@ class Outset:
             return [1.0] * len(lines)
         rates = mean_field.damping(lines, self.operators)
         walled = (line.absorbs or line.reflects for line in lines)
-        return [min(1 + wall * rate * remaining / 4, 1e3) for wall, rate in zip(walled, rates, strict=True)]
+        return [
+            min(1 + wall * rate * remaining / 4, 1e3)
+            for wall, rate in zip(walled, rates, strict=True)
+        ]
 
     def system(self, floor: float, stiff: bool) -> System:
         state = self.state
         nudge = None if self.nudge is None else self.fibres.sample(self.nudge)
         return System(
-            self.dynamics, self.motion, state.t, state.expansion.train, self.values,
-            self.first if nudge is None else self.first + nudge, self.growth, floor, self.guide,
-            state.history, nudge, self.means if stiff else None,
-        )  # fmt: skip
+            self.dynamics,
+            self.motion,
+            state.t,
+            state.expansion.train,
+            self.values,
+            self.first if nudge is None else self.first + nudge,
+            self.growth,
+            floor,
+            self.guide,
+            state.history,
+            nudge,
+            self.means if stiff else None,
+        )
 
     def replay(self, system: System, stepper: Stepper, h: float, result: Train) -> Replay:
         """The accepted step as a function of its trains. It keeps no sample of this outset."""
@@ -151,14 +191,25 @@ class Outset:
 
         def replay(trains: list[Train]) -> list[Train]:
             fresh = Dynamics(*arguments)
-            history = tuple(replace(past, train=train) for past, train in zip(bare.history, trains[1:], strict=True))
+            history = tuple(
+                replace(past, train=train)
+                for past, train in zip(bare.history, trains[1:], strict=True)
+            )
             again = replace(
-                bare, dynamics=fresh, train=trains[0], start=fresh.fibres.sample(trains[0].cores),
-                history=history, nudge=None if nudge is None else fresh.fibres.sample(nudge),
-            )  # fmt: skip
+                bare,
+                dynamics=fresh,
+                train=trains[0],
+                start=fresh.fibres.sample(trains[0].cores),
+                history=history,
+                nudge=None if nudge is None else fresh.fibres.sample(nudge),
+            )
             again = replace(again, first=again.rate(trains[0].cores, 0.0))
-            if not math.isclose(float(again.first.detach().norm()), expected, abs_tol=result.eps**0.6 * scale):
-                raise RuntimeError("the equation's coefficients changed between the solve and its backward pass")
+            if not math.isclose(
+                float(again.first.detach().norm()), expected, abs_tol=result.eps**0.6 * scale
+            ):
+                raise RuntimeError(
+                    "the equation's coefficients changed between the solve and its backward pass"
+                )
             return [follow(stepper.step(again, h, False).train, result), *trains[: stepper.memory]]
 
         return replay
@@ -167,8 +218,8 @@ class Outset:
 def normal_norm(plan: Plan, state: State, interval: tuple[float, float], tol: float) -> float:
     """The norm of v_t's part normal to the manifold of v's ranks at `tol`, for ‖v‖ = 1."""
     train = round_train(state.expansion.train, tol).train
-    trimmed = replace(state, expansion=replace(state.expansion, train=train))
     space, guide = TangentSpace(train), state.expansion.train
+    trimmed = replace(state, expansion=replace(state.expansion, train=train), guide=guide)
     extra = tuple(4 + rank // 2 for rank in guide.ranks[1:-1])
-    outset = Outset(replace(plan, nudge=0.0), trimmed, space, guide, extra, interval, 0)
+    outset = Outset(replace(plan, nudge=0.0), trimmed, space, extra, interval, 0)
     return space.normal_norm(Train(rebuild(outset.fibres, outset.first, 0.0).cores))

@@ -7,14 +7,31 @@ cheapest way on is several RK4 steps on one set of fibres.
 
 from dataclasses import replace
 
+from torchflow.flows.closure import Closure
 from torchflow.ode import DORMAND_PRINCE
-from torchflow.stepping.explicit import Repeated, RungeKutta
+from torchflow.stepping import budget
+from torchflow.stepping.explicit import Hold, Repeated, RungeKutta
 from torchflow.stepping.exponential import Exponential
+from torchflow.stepping.outset import Outset
 from torchflow.stepping.state import Control
 from torchflow.stepping.system import Stepper
 
 _ACCURATE, _STIFF, _REPEATED = RungeKutta("dopri5", DORMAND_PRINCE), Exponential(), Repeated()
+HOLD = Hold()
 _TRIAL_STEPS = 6
+
+
+def should_start_stiff(outset: Outset) -> bool:
+    plan, state = outset.plan, outset.state
+    if (
+        plan.stepper
+        or state.tally.steps
+        or state.control.stiff
+        or isinstance(outset.motion, Closure)
+    ):
+        return False
+    reach = budget.first_step(plan, outset.speed, False) * outset.stiffness
+    return outset.separable or (plan.model.diffusive and reach > 5)
 
 
 def current(control: Control) -> Stepper:
@@ -34,7 +51,10 @@ def reconsider(control: Control, stiffness: float, duration: float, separable: b
             return replace(switched, stiff=False, repeated=repeated, patience=patience, step=step)
     elif control.repeated and since >= _TRIAL_STEPS and reach < 0.5:
         return replace(switched, repeated=False, step=single)
-    elif since > control.patience and reach > 1.3 and duration * stiffness > 60:
-        if reach > 6 or growth < 2:
-            return replace(switched, stiff=True, repeated=False, step=single)
+    elif (
+        since > control.patience
+        and duration * stiffness > 60
+        and reach > (1.3 if growth < 2 else 6)
+    ):
+        return replace(switched, stiff=True, repeated=False, step=single)
     return replace(control, since_switch=since)

@@ -51,12 +51,15 @@ class Stationary:
         train, chart = expansion.train, expansion.chart
         dynamics, kept = self._dynamics(chart, train, 4 + max(train.ranks)), []  # type: ignore[var-annotated]
         values, rate = dynamics.rate(train.cores, self.t, Pose(chart.frame), train.log_scale, kept)
-        pairs = zip(dynamics.linearized(self.t, chart.frame, train.log_scale, kept), kept, strict=True)
+        pairs = zip(
+            dynamics.linearized(self.t, chart.frame, train.log_scale, kept), kept, strict=True
+        )
         sizes = [
-            (op.velocity * gradient).square().sum() + (op.growth * v).square().sum()
+            (op.velocity * gradient).square().sum()
+            + (op.growth * v).square().sum()
             + (curvatures * (1 if op.weights is None else op.weights)).square().sum()
             for op, (v, gradient, curvatures) in pairs
-        ]  # fmt: skip
+        ]
         scale = float(torch.stack(sizes).sum().sqrt() / values.norm())
         return Train(rebuild(dynamics.fibres, rate, 1e-4 * float(rate.norm())).cores), scale
 
@@ -65,9 +68,14 @@ class Stationary:
         the solution is still needed to pin it down."""
         train, lines = current.train, current.chart.lines
         weights = (1 + self._random.uniform(train.cores[0], len(lines))).tolist()
-        scalings = [torch.diag(w * line.basis.nodes) for w, line in zip(weights, lines, strict=True)]
+        scalings = [
+            torch.diag(w * line.basis.nodes) for w, line in zip(weights, lines, strict=True)
+        ]
         leading = round_train(train, 0.03).train
-        parts = [Train(round_train(part, 1e-3, max_rank=_ENRICHMENT).train.cores) for part in (residual, sum_along(scalings, leading))]
+        parts = [
+            Train(round_train(part, 1e-3, max_rank=_ENRICHMENT).train.cores)
+            for part in (residual, sum_along(scalings, leading))
+        ]
         return canonical(add([train, *parts], [1.0, self.plan.tol / 10, self.plan.tol / 10]))
 
     def _local_matrix(self, dynamics: Dynamics, chart: Chart, cores: Cores, k: int) -> Tensor:
@@ -76,21 +84,40 @@ class Stationary:
         index, group = next((i, group) for i, group in enumerate(fibres.groups) if k in group)
         operator = dynamics.operators(self.t, chart.frame)[index]
         count, size = len(operator.matrices), sum(fibres.sizes[j] for j in group)
-        weights = operator.matrices.new_ones(count, 1) if operator.weights is None else operator.weights
-        parts = operator.growth[None] if operator.growth.ndim else operator.growth.view(1, 1), operator.velocity, weights
+        weights = (
+            operator.matrices.new_ones(count, 1) if operator.weights is None else operator.weights
+        )
+        parts = (
+            operator.growth[None] if operator.growth.ndim else operator.growth.view(1, 1),
+            operator.velocity,
+            weights,
+        )
         growth, velocity, weights = (
             fibres.by_block(part.expand(len(part), size), group)[k - group.start] for part in parts
         )
-        left, right = Jets(fibres, cores, [ln.operators for ln in chart.lines], operator.matrices).sides(k)
+        left, right = Jets(
+            fibres, cores, [ln.operators for ln in chart.lines], operator.matrices
+        ).sides(k)
         mixed = torch.einsum("minj,mab->injab", weights, operator.matrices)
         # Entry [slot, order, slot'] multiplies the left stack, a derivative along k, and the right.
         i, n, j = fibres.blocks[k]
         table = growth.new_zeros(i, n, j, left.shape[1], 3, right.shape[1])
-        own, slopes, bends = velocity.permute(1, 2, 3, 0), slice(1 + count, None), slice(1, 1 + count)
-        table[..., 0, 0, 0], table[..., 0, 1, 0], table[..., 0, 2, 0] = growth[0], -own[..., k], mixed[..., k, k]
+        own, slopes, bends = (
+            velocity.permute(1, 2, 3, 0),
+            slice(1 + count, None),
+            slice(1, 1 + count),
+        )
+        table[..., 0, 0, 0], table[..., 0, 1, 0], table[..., 0, 2, 0] = (
+            growth[0],
+            -own[..., k],
+            mixed[..., k, k],
+        )
         table[..., bends, 0, 0] = table[..., 0, 0, bends] = weights.permute(1, 2, 3, 0)
         table[..., slopes, 0, 0], table[..., 0, 0, slopes] = -own[..., :k], -own[..., k + 1 :]
-        table[..., slopes, 1, 0], table[..., 0, 1, slopes] = 2 * mixed[..., :k, k], 2 * mixed[..., k, k + 1 :]
+        table[..., slopes, 1, 0], table[..., 0, 1, slopes] = (
+            2 * mixed[..., :k, k],
+            2 * mixed[..., k, k + 1 :],
+        )
         table[..., slopes, 0, slopes] = 2 * mixed[..., :k, k + 1 :]
         tests = torch.linalg.pinv(left[:, 0]), torch.linalg.pinv(right[:, 0])
         half = torch.einsum("injsot,jtd->injsod", table, right)
@@ -113,13 +140,17 @@ class Stationary:
             cores[k] = (vector * (vector.T @ core.reshape(-1, 1)).sign()).view(core.shape)
             if k + 1 < len(cores):
                 basis, bond = torch.linalg.qr(cores[k].flatten(0, 1))
-                cores[k], cores[k + 1] = basis.unflatten(0, core.shape[:2]), carry(bond, cores[k + 1])
+                cores[k], cores[k + 1] = (
+                    basis.unflatten(0, core.shape[:2]),
+                    carry(bond, cores[k + 1]),
+                )
         return Train(cores)
 
     def iterates(self, start: Expansion, fineness: float) -> Iterator[tuple[Expansion, float]]:
         """Unit trains, each with its distance from the one before; infinite if the lines changed.
 
-        Tails are held to `fineness` times their usual target. They end when a core is too large to solve for.
+        Tails are held to `fineness` times their usual target. They end when a
+        core is too large to solve for.
         """
         plan, current, reach = self.plan, replace(start, train=Train(start.train.cores)), 3.0
         residual, scale = self.residual(current)
@@ -130,10 +161,19 @@ class Stationary:
                 line.n > MAX_POINTS and not line.fixed for line in chart.lines
             ):
                 return
-            train = Train(round_train(self._sweep(chart, enriched, reach / scale), plan.tol / 10, spare=1).train.cores)
+            train = Train(
+                round_train(
+                    self._sweep(chart, enriched, reach / scale), plan.tol / 10, spare=1
+                ).train.cores
+            )
             change = math.exp(log_norm(add([train, current.train], [1.0, -1.0])))
             # Unlucky bases give A a false null vector, which only the full residual exposes.
-            if change > plan.tol and reach > 100 and log_norm(self.residual(replace(current, train=train))[0]) > log_norm(residual) + 1:
+            if (
+                change > plan.tol
+                and reach > 100
+                and log_norm(self.residual(replace(current, train=train))[0])
+                > log_norm(residual) + 1
+            ):
                 residual = self.residual(current)[0]
                 yield current, math.inf
                 continue

@@ -73,7 +73,9 @@ class System:
     def relative(self, samples: Tensor) -> float:
         return float(samples.detach().norm() / self.start.detach().norm())
 
-    def proposal(self, rebuilt: Rebuilt, h: float, error: float, guide: Train | None = None) -> Proposal:
+    def proposal(
+        self, rebuilt: Rebuilt, h: float, error: float, guide: Train | None = None
+    ) -> Proposal:
         h += self.elapsed
         train = Train(rebuilt.cores, self.log_scale(h))
         if rebuilt.unprojected is not None:

@@ -92,10 +92,11 @@ def see_coefficients(plan: Plan, state: State, t: float) -> tuple[State, list[Re
     return state, replays
 
 
-def refit_lines(plan: Plan, state: State, profiles: list[Tensor], slack: list[float]) -> tuple[State, list[Replay]]:
+def refit_lines(plan: Plan, state: State, profiles: list[Tensor]) -> tuple[State, list[Replay]]:
     """Give more room to lines that need it, and now and then take it from those that do not."""
     chart, control, steps = state.expansion.chart, state.control, state.tally.steps
     target, lines, trimmed = tail_target(plan, chart), [], False
+    slack = control.slack or (1.0,) * plan.dimension
     trim, filtered, dropped = steps >= control.next_trim, list(chart.lines), 0.0
     for k, (line, profile, factor) in enumerate(zip(chart.lines, profiles, slack, strict=True)):
         needed = control.least[k] if control.least else 0
@@ -109,7 +110,9 @@ def refit_lines(plan: Plan, state: State, profiles: list[Tensor], slack: list[fl
             better = resolution.placed_for(line, profile, target, snug=True)
         elif resolution.defect(line, profile) > target * factor:
             if not line.fixed or trim:
-                better = resolution.repaired(line, profile, target * factor, movable, snug=needed > 0)
+                better = resolution.repaired(
+                    line, profile, target * factor, movable, snug=needed > 0
+                )
         elif trim:
             better = resolution.trimmed(line, profile, target, movable and not needed, least)
         trimmed = trimmed or better != line
@@ -128,11 +131,15 @@ def overrun(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[float]
     target, lines = _OVERRUN * tail_target(plan, chart), []
     for line, profile, factor in zip(chart.lines, profiles, slack, strict=True):
         excess = resolution.spectral_tail(line, profile) / (target * factor)
-        lines.append(resolution.larger(line, 1 + (excess > 30) + (excess > 1e3)) if excess > 1 else line)
+        lines.append(
+            resolution.larger(line, 1 + (excess > 30) + (excess > 1e3)) if excess > 1 else line
+        )
     return tuple(lines)
 
 
-def anticipating(plan: Plan, chart: Chart, lines: Lines, before: list[Tensor], after: list[Tensor]) -> Lines:
+def anticipating(
+    plan: Plan, chart: Chart, lines: Lines, before: list[Tensor], after: list[Tensor]
+) -> Lines:
     """The larger `lines`, placed to suit both ends of a failed step."""
     target = tail_target(plan, chart)
     parts = zip(chart.lines, lines, before, after, strict=True)
@@ -165,7 +172,11 @@ def excited(plan: Plan, chart: Chart, before: list[Tensor], after: list[Tensor])
 
 def space_error(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[float]) -> float:
     """What the lines fail to hold. Raises if it is too much and cannot be repaired."""
-    limit = max(10 * (plan.tol + plan.nudge), FIXED_STEP_LIMIT if plan.dt else 0, tail_target(plan, chart) * 25)
+    limit = max(
+        10 * (plan.tol + plan.nudge),
+        FIXED_STEP_LIMIT if plan.dt else 0,
+        tail_target(plan, chart) * 25,
+    )
     total = 0.0
     for k, (line, profile, factor) in enumerate(zip(chart.lines, profiles, slack, strict=True)):
         edge, tail = resolution.edge(line, profile), resolution.lost_tail(line, profile) / factor
@@ -173,7 +184,8 @@ def space_error(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[fl
         ripple = min(10 * resolution.spectral_tail(line, profile), 10 * limit) if plan.dt else 0.0
         if edge > max(limit, ripple, tail):
             raise Breakdown(
-                f"the solution has reached the edge of the box on axis {k} ({edge:.1e} of its norm)",
+                f"the solution has reached the edge of the box on axis {k} "
+                f"({edge:.1e} of its norm)",
                 "Widen the box or leave the grid out; for a torus use flow='cartesian'",
             )
         if tail > limit and edge > limit:
@@ -184,8 +196,11 @@ def space_error(plan: Plan, chart: Chart, profiles: list[Tensor], slack: list[fl
             )
         if tail > limit:
             raise Breakdown(
-                f"the solution is not resolved by {line.n} points on axis {k} (spectral tail {tail:.1e})",
-                "Give more points or leave them to the solver" if line.fixed else "Raise tol, add "
+                f"the solution is not resolved by {line.n} points on axis {k} "
+                f"(spectral tail {tail:.1e})",
+                "Give more points or leave them to the solver"
+                if line.fixed
+                else "Raise tol, add "
                 "diffusion, or change variables to remove the sharp feature or the heavy tail",
             )
         total += edge**2 + tail**2
@@ -220,4 +235,6 @@ def reframe(plan: Plan, state: State, urgent: bool = False) -> tuple[State, list
 
     control = replace(state.control, reframe_size=sum(moved.train.ranks), extra=())
     tally = replace(state.tally, reframes=state.tally.reframes + 1)
-    return State(state.t, Expansion(moved.train, moved.chart, current.tol), control, tally), [replay]
+    return State(state.t, Expansion(moved.train, moved.chart, current.tol), control, tally), [
+        replay
+    ]

@@ -59,7 +59,9 @@ def rebuild(fibres: Fibres, samples: Tensor, floor: float, *, check: bool = Fals
         rank = max(sum(value > noise for value in spectrum), 1)
         if rank == width < len(fitted) and not fibres.columns[-1 - k].exhaustive:
             shortfall[k] = spectrum[-1]
-        doubts = max(noise, spectrum[-1] if rank == width < len(fitted) else 0.0, 1e-30) / values[:rank].clamp_min(1e-30)
+        doubts = max(noise, spectrum[-1] if rank == width < len(fitted) else 0.0, 1e-30) / values[
+            :rank
+        ].clamp_min(1e-30)
         if fibres.columns[-1 - k].exhaustive:
             doubts = max(noise, 1e-30) / values[:rank].clamp_min(1e-30)
         core = basis[:, :rank]

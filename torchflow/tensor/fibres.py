@@ -48,7 +48,9 @@ def _pivot_rows(matrix: Tensor) -> list[int]:
     return [swapped[position] for position in range(min(matrix.shape))]
 
 
-def _select(bases: Cores, bonds: Cores, extra: Sequence[int], random: Randomness) -> list[Selection]:
+def _select(
+    bases: Cores, bonds: Cores, extra: Sequence[int], random: Randomness
+) -> list[Selection]:
     """Rows for each bond: pivots, draws by leverage, and independent paths drawn from A².
 
     The first two share their distant past, so only the paths see a coupling between distant axes.
@@ -92,7 +94,16 @@ class Fibres:
         ranks = [core.shape[2] for core in guide.left]
         more = [e + 3 + e // 2 + r // 6 for e, r in zip(extra, ranks, strict=True)]
         self.rows = _select(guide.left, guide.bonds[1:], more, random) if ranks else []
-        self.columns = _select(mirror(guide.right[1:]), [bond.T for bond in guide.bonds[:0:-1]], list(extra)[::-1], random) if ranks else []
+        self.columns = (
+            _select(
+                mirror(guide.right[1:]),
+                [bond.T for bond in guide.bonds[:0:-1]],
+                list(extra)[::-1],
+                random,
+            )
+            if ranks
+            else []
+        )
         heights = [1, *(len(selection.node) for selection in self.rows)]
         widths = [1, *(len(selection.node) for selection in self.columns)][::-1]
         self.blocks = list(zip(heights, self.shape, widths, strict=True))
@@ -137,7 +148,9 @@ class Fibres:
         def paths(selections: list[Selection], axes: Sequence[Tensor]) -> list[Tensor]:
             found = [self._one[:0]]
             for selection, axis in zip(selections, axes, strict=False):
-                found.append(torch.cat([found[-1][:, selection.parent], axis[None, selection.node]]))
+                found.append(
+                    torch.cat([found[-1][:, selection.parent], axis[None, selection.node]])
+                )
             return found
 
         lefts, rights = paths(self.rows, nodes), paths(self.columns, nodes[::-1])[::-1]

@@ -74,8 +74,8 @@ class Jets:
             slopes = (self.matrices[:, k, :k] @ left[1 + count :].flatten(1)).view(-1, len(core))
             curvature = torch.add(curvature, (slopes @ once).view(count, -1), alpha=2)
         if self._mixed and len(right_slopes):
-            slopes = [left[1 + count :] @ core[:, 0].flatten(1), left[:1] @ core[:, 1].flatten(1)]
-            near = torch.cat(slopes).view(k + 1, *opened.shape).transpose(0, 1).flatten(1)
+            parts = [left[1 + count :] @ core[:, 0].flatten(1), left[:1] @ core[:, 1].flatten(1)]
+            near = torch.cat(parts).view(k + 1, *opened.shape).transpose(0, 1).flatten(1)
             far = self.matrices[:, : k + 1, k + 1 :] @ right_slopes.flatten(1)
             across = torch.matmul(near, far.view(count, near.shape[1], -1))
             curvature = torch.add(curvature, across.flatten(1), alpha=2)

@@ -1,0 +1,157 @@
+"""Judge a trial step in space and rank, and turn it into the next state."""
+
+import math
+from dataclasses import replace
+
+from torchflow.errors import Breakdown
+from torchflow.fields.expansion import Expansion
+from torchflow.space.chart import Chart
+from torchflow.stepping import budget, selection, upkeep
+from torchflow.stepping.exponential import Exponential
+from torchflow.stepping.outset import Outset
+from torchflow.stepping.state import State, Tally
+from torchflow.stepping.system import Past
+from torchflow.stepping.trial import Trial
+from torchflow.tensor.rounding import round_train
+from torchflow.tensor.tangent import TangentSpace
+from torchflow.tensor.train import Train
+
+LEAST_EXTRA = 2
+_SPARE = 1  # ranks carried beyond need, or short steps would truncate every new direction away
+
+
+class Outcome:
+    """A trial's result, rounded."""
+
+    def __init__(self, outset: Outset, trial: Trial) -> None:
+        self.outset, self.trial = outset, trial
+        self.plan, self.before = outset.plan, outset.state.expansion
+        self.chart = Chart(self.before.chart.lines, trial.proposal.frame)
+        self.allowed = budget.truncation(self.plan, trial.h, self.before.train)
+        shortfall = trial.proposal.shortfall
+        self._limit = budget.SHORTFALL * self.allowed * math.sqrt(len(shortfall))
+        # Directions below the fit's own error are noise, and would only feed on themselves.
+        self._noise = min(math.hypot(*(max(gap, self.allowed) for gap in shortfall)), self._limit)
+        self.rounded = round_train(
+            trial.proposal.train, self._noise, spare=_SPARE, max_rank=self.plan.max_rank
+        )
+        self.starved = [gap > budget.SHORTFALL * self.allowed for gap in shortfall]
+        self.profiles = TangentSpace(self.rounded.train).profiles
+        self.slack = outset.slack(abs(outset.interval[1] - outset.state.t - trial.h))
+
+    @property
+    def capped(self) -> bool:
+        """Whether the rank limit cut off more than a step may lose."""
+        over = max(self.rounded.needed, default=1) > self.plan.max_rank
+        return over and self.rounded.discarded > self._limit
+
+    @property
+    def unstable(self) -> bool:
+        """A step that hardly changes the solution cannot truly double its tail."""
+        outset, h = self.outset, abs(self.trial.h) / self.trial.stepper.count
+        if self.plan.dt is not None or h * outset.stiffness < 1.5 or h * outset.speed > 0.02:
+            return False
+        return upkeep.excited(self.plan, self.chart, outset.space.profiles, self.profiles)
+
+    @property
+    def leaks(self) -> bool:
+        """Losing or gaining mass is a sign of aliasing, which the tail does not always show."""
+        plan, before = self.plan, self.before
+        if plan.dt is not None or not self.outset.conserving:
+            return False
+        change = self.chart.log_mass(self.rounded.train) - before.chart.log_mass(before.train)
+        return abs(change) > (plan.tol + 3 * plan.nudge) * math.sqrt(plan.dimension)
+
+    def next_guide(self) -> Train:
+        """For another try: the failed step's result shows where the solution is going."""
+        proposal, most = self.trial.proposal, max(self.outset.guide.ranks) * 3 // 2 + 4
+        guide = proposal.guide or proposal.train
+        return round_train(guide, self._noise, spare=_SPARE, max_rank=most).train
+
+    def more_fibres(self) -> tuple[int, ...]:
+        bonds = zip(self.outset.extra, self.starved, self.rounded.needed, strict=True)
+        return tuple(min(e + max(2, e // 2), r + 8) if short else e for e, short, r in bonds)
+
+    def _next_fibres(self) -> tuple[int, ...]:
+        gaps = (gap / self.allowed for gap in self.trial.proposal.shortfall)
+        return tuple(
+            min(max(extra + (gap > 2) - (gap < 1), LEAST_EXTRA), 4 + rank // 2)
+            for extra, gap, rank in zip(self.outset.extra, gaps, self.rounded.needed, strict=True)
+        )
+
+    def _space_error(self) -> float:
+        plan = self.plan
+        upkeep.check_frame(plan, self.chart)
+        try:
+            return upkeep.space_error(plan, self.chart, self.profiles, self.slack)
+        except Breakdown as error:
+            if plan.dt is None or plan.dt * self.outset.stiffness < 1:
+                raise
+            remedy = f"{error.remedy}; or lower dt, as the step may be unstable"
+            raise Breakdown(error.cause, remedy) from None
+
+    def _mass_target(self, unheld: float) -> float | None:
+        plan, before, held = self.plan, self.before, self.outset.state.control.log_mass
+        # A fixed step tolerates ripples at a box's edges. Their mass is no fault of the interior's.
+        boxed = any(line.basis.kind == "box" for line in self.chart.lines)
+        if not self.outset.conserving or (plan.dt is not None and boxed and unheld > plan.tol):
+            return None
+        return before.chart.log_mass(before.train) if held is None else held
+
+    def _with_growth(self, tally: Tally, train: Train) -> Tally:
+        before, h, nonlinear = self.before, abs(self.trial.h), not self.plan.model.linear
+        growth = train.log_scale - before.train.log_scale
+        growth += (self.chart.log_volume - before.chart.log_volume) / 2
+        rise, elapsed = max(tally.rise + growth, 0.0), tally.elapsed + h
+        # Growth that so outruns its own average is faster than any exponential.
+        runaway = train.log_scale > 300 or (rise > 2 and growth / h > 300 * rise / elapsed)
+        if not train.log_scale < 1e5 or (nonlinear and runaway):
+            raise Breakdown("the solution blows up", "Stop earlier")
+        return replace(
+            tally, peak_norm=max(tally.peak_norm - growth, 0), rise=rise, elapsed=elapsed
+        )
+
+    def accept(self, rejected: int) -> State:
+        outset, trial, plan = self.outset, self.trial, self.plan
+        state, h, proposal = outset.state, trial.h, trial.proposal
+        control, tally, stiff = state.control, state.tally, isinstance(trial.stepper, Exponential)
+        unheld = self._space_error()
+        log_mass = self._mass_target(unheld)
+        correction = 0.0 if log_mass is None else log_mass - self.chart.log_mass(self.rounded.train)
+        train = self.rounded.train.scaled(correction)
+        error = proposal.error or (control.last_error * abs(h) if plan.dt else 0.0)
+        tally = replace(
+            self._with_growth(tally, train),
+            steps=tally.steps + 1,
+            rejected=tally.rejected + rejected,
+            stiff_steps=tally.stiff_steps + stiff,
+            time_error=tally.time_error + (error if plan.dt else error**2),
+            rank_error=tally.rank_error + self.rounded.discarded**2,
+            space_error=max(tally.space_error, unheld),
+            mass_correction=tally.mass_correction + correction,
+            one_signed=tally.one_signed and log_mass is not None,
+        )
+        control = replace(
+            control,
+            step=trial.next_step,
+            last_step=h,
+            last_error=error / abs(h),
+            log_mass=log_mass,
+            extra=self._next_fibres(),
+            slack=tuple(self.slack),
+        )
+        control = budget.check_progress(plan, control)
+        if plan.stepper is None and trial.stepper is not selection.HOLD and plan.model.diffusive:
+            separable = proposal.guide is None
+            control = selection.reconsider(control, outset.stiffness, plan.duration, separable)
+        guide = None
+        if stiff and proposal.guide is not None:
+            most = max(train.ranks) * 3 // 2 + 2
+            guide = round_train(proposal.guide, 2 * self._limit, spare=_SPARE, max_rank=most).train
+        end = outset.interval[1]
+        t = end if h == end - state.t else state.t + h
+        # A coefficient may jump at an output time, and the past is then no guide.
+        memory = trial.stepper.memory if t != end or plan.model.autonomous else 0
+        history = (Past(state.t, self.before.train, outset.motion.start), *state.history)[:memory]
+        expansion = Expansion(train, self.chart, self.before.tol)
+        return State(t, expansion, control, tally, guide, history)
