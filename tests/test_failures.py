@@ -33,9 +33,9 @@ def failure(equation, message, t=(0.0, 0.25, 1.0), start=START, **options):
     error = caught.value
     assert f"t = {error.t:.6g}" in str(error)
     assert error.remedy in str(error)
-    assert float(error.partial.t[-1]) == error.t
+    assert float(error.partial.t[-1]) <= error.t
     assert len(error.partial) == len(error.partial.t)
-    assert all(u.norm().isfinite() for u in error.partial)
+    assert all(u.norm().isfinite() for u in [*error.partial, error.last])
     return error
 
 
@@ -87,14 +87,14 @@ def test_an_unstable_fixed_step():
 
 def test_the_rank_limit():
     error = failure(FokkerPlanck(double_well, 0.2), "max_rank = 2", tol=1e-6, max_rank=2)
-    assert max(error.partial[-1].ranks) <= 2
+    assert max(error.last.ranks) <= 2
 
 
 def test_the_step_limit_and_going_on_from_the_partial_result():
     equation = FokkerPlanck(-IDENTITY, 0.2)
     error = pickle.loads(pickle.dumps(failure(equation, "max_steps = 3", dt=0.125, max_steps=3)))
     assert error.t == 0.375
-    u = CoordinateFlowSolver(equation)(error.partial[-1], [error.t, 1.0])[-1]
+    u = CoordinateFlowSolver(equation)(error.last, [error.t, 1.0])[-1]
     assert distance(u, evolved(START, -IDENTITY, 0.2 * IDENTITY, 1.0)) < 1e-3
 
 

@@ -31,11 +31,16 @@ class Outcome:
         shortfall = trial.proposal.shortfall
         self._limit = budget.SHORTFALL * self.allowed * math.sqrt(len(shortfall))
         # Directions below the fit's own error are noise, and would only feed on themselves.
-        self._noise = min(math.hypot(*(max(gap, self.allowed) for gap in shortfall)), self._limit)
+        # The longer the train, the more of that error the misfit fails to show.
+        hidden = 1 + len(shortfall) / 4
+        noise = math.hypot(*(max(hidden * gap, self.allowed) for gap in shortfall))
+        self._noise = min(noise, self._limit)
         self.rounded = round_train(
             trial.proposal.train, self._noise, spare=_SPARE, max_rank=self.plan.max_rank
         )
-        self.starved = [gap > budget.SHORTFALL * self.allowed for gap in shortfall]
+        # Among many bonds, one is always unlucky.
+        short = math.hypot(*shortfall) > self._limit
+        self.starved = [short and gap > budget.SHORTFALL * self.allowed for gap in shortfall]
         self.profiles = TangentSpace(self.rounded.train).profiles
         self.slack = outset.slack(abs(outset.interval[1] - outset.state.t - trial.h))
 

@@ -14,6 +14,7 @@ from torchflow.stepping.outset import Outset
 from torchflow.stepping.system import Proposal, Stepper, System
 
 _MAX_REJECTIONS = 60
+_FLOOR = 0.7  # of the truncation threshold: what the stages drop
 _ESTIMATE_EVERY = 8  # fixed steps, in a long run
 _FAULTS = (FloatingPointError, torch.linalg.LinAlgError, Breakdown)
 
@@ -37,7 +38,7 @@ def _within(step: float, remaining: float, fixed: bool) -> float:
 
 
 def _take(outset: Outset, stepper: Stepper, h: float, estimate: bool) -> tuple[System, Proposal]:
-    floor = budget.truncation(outset.plan, h, outset.guide) / 10
+    floor = budget.truncation(outset.plan, h, outset.guide) * _FLOOR
     system = outset.system(floor, isinstance(stepper, Exponential))
     return system, stepper.step(system, h, estimate)
 
@@ -89,7 +90,7 @@ def adaptive_trial(outset: Outset, step: float) -> Trial:
                 )
             # With far too few fibres the estimate measures their error, which no shorter step
             # cures. The caller sees the shortfall, and tries again with more.
-            starved = max(proposal.shortfall, default=0) > 100 * budget.SHORTFALL * system.floor
+            starved = max(proposal.shortfall, default=0) > 15 * budget.SHORTFALL * system.floor
             if starved and not rejected and outset.attempt < 2:
                 return Trial(scheme, system, proposal, h, step)
             if resting:
