@@ -33,6 +33,8 @@ def truncation(plan: Plan, h: float, like: Train) -> float:
         if plan.dt
         else min(max(3 * abs(h) / plan.duration, 0.01), 0.3)
     )
+    if plan.nudge:  # the nudge mixes all the parameters, and each one's part has to survive
+        share *= 0.07
     return max(plan.tol * share / math.sqrt(max(len(like.cores) - 1, 1)), 30 * like.eps)
 
 
