@@ -35,7 +35,7 @@ def _ratio(slow: Result, fast: Result) -> str:
 
 
 def peers(args: Options) -> str:
-    patience = 3.0 if args.quick else math.inf
+    patience = min(args.patience, 3.0) if args.quick else args.patience
     contests = work_precision.race(args.problems, partial(_measure, args), patience)
     if contests:
         work_precision.draw(contests).savefig(args.logdir / "work_precision.png")
@@ -107,6 +107,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     add_case_options(parser)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="parts")
     parser.add_argument("--tol", type=positive, default=1e-3, help="for all but the peers")
+    parser.add_argument(
+        "--patience", type=positive, default=math.inf, help="a peer stops after a run this long"
+    )
     parser.add_argument("--quick", action="store_true", help="fewer cases, of 30 s at most")
     # The full benchmark lets the slowest peers finish.
     parser.set_defaults(limit=600.0)

@@ -33,7 +33,7 @@ def error(method, steps, duration, flow):
         (AB3, 3, 24, 0.3),
         ("rk4", 4, 6, 0.4),
         ("projected", 4, 6, 0.4),
-        ("exponential", 4, 6, 0.4),
+        ("exponential", 4, 3, 0.4),
     ],
     ids=str,
 )

@@ -14,13 +14,15 @@ from torchflow.fields.expansion import Expansion
 from torchflow.solution import SolverError
 from torchflow.solver.audit import difference
 from torchflow.solver.run import Run
+from torchflow.space import resolution
 from torchflow.stepping import upkeep
 from torchflow.stepping.stationary import MAX_POINTS, Stationary
-from torchflow.tensor.rounding import round_train
+from torchflow.tensor.rounding import canonical, round_train
 from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import log_norm
 
 _MAX_SWEEPS = 40
+_TRIES = 3
 _MAX_LEGS = 12
 _MAX_REFINEMENTS = 5
 _NONE = "A steady density needs a drift or walls that confine it, and no absorbing wall"
@@ -32,7 +34,7 @@ class SteadyState(NamedTuple):
     residual: float  # ‖u_t‖ / ‖u‖, per unit of time
 
 
-def _fixed_point(
+def _sweep_to_rest(
     run: Run, problem: Stationary, guess: Expansion, fineness: float
 ) -> Expansion | None:
     """Where the sweeps settle, with the start's mass."""
@@ -50,6 +52,21 @@ def _fixed_point(
     return None
 
 
+def _fixed_point(
+    run: Run, problem: Stationary, guess: Expansion, fineness: float
+) -> Expansion | None:
+    """Sweeps on unlucky fibres can wander off, and another try is far cheaper than marching."""
+    tries = (_sweep_to_rest(run, problem, guess, fineness) for _ in range(_TRIES))
+    return next(filter(None, tries), None)
+
+
+def _refined(expansion: Expansion) -> Expansion:
+    chart = expansion.chart
+    lines = tuple(map(resolution.larger, chart.lines))
+    train = canonical(chart.transfer(expansion.train, lines))
+    return replace(expansion, train=train, chart=replace(chart, lines=lines))
+
+
 def _iterate(run: Run, problem: Stationary) -> Expansion | None:
     """A fixed point that finer lines confirm: a slow mode magnifies the lines' error."""
     lines = (
@@ -57,7 +74,7 @@ def _iterate(run: Run, problem: Stationary) -> Expansion | None:
     )
     found = _fixed_point(run, problem, upkeep.on_lines(run.state, tuple(lines))[0].expansion, 1.0)
     for level in range(1, _MAX_REFINEMENTS + 1):
-        finer = found and _fixed_point(run, problem, found, 30.0**-level)
+        finer = found and _fixed_point(run, problem, _refined(found), 10.0**-level)
         if not (found and finer):
             return None
         if difference(Field(found), Field(finer)) < 5 * run.tol:

@@ -28,7 +28,7 @@ from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Cores, Train, add, carry, log_norm, sum_along
 
 # Past this many unknowns in a core, marching is cheaper than a dense solve.
-MAX_UNKNOWNS = 2600
+MAX_UNKNOWNS = 3600
 MAX_POINTS = 320  # a solution that needs more is taken to be spreading
 _ENRICHMENT = 4
 _LONGEST = 1e9  # h, in units of the fastest time
@@ -153,7 +153,7 @@ class Stationary:
         core is too large to solve for.
         """
         plan, current, reach = self.plan, replace(start, train=Train(start.train.cores)), 3.0
-        residual, scale = self.residual(current)
+        (residual, scale), change = self.residual(current), 0.0
         while True:
             chart = current.chart
             enriched = self._enriched(current, residual)
@@ -163,7 +163,7 @@ class Stationary:
                 return
             train = Train(
                 round_train(
-                    self._sweep(chart, enriched, reach / scale), plan.tol / 10, spare=1
+                    self._sweep(chart, enriched, reach / scale), max(plan.tol / 10, change / 100), spare=1
                 ).train.cores
             )
             change = math.exp(log_norm(add([train, current.train], [1.0, -1.0])))
@@ -175,6 +175,7 @@ class Stationary:
                 > log_norm(residual) + 1
             ):
                 residual = self.residual(current)[0]
+                change = 0.0
                 yield current, math.inf
                 continue
             target, lines = max(fineness * upkeep.tail_target(plan, chart), 300 * chart.eps), []
@@ -187,5 +188,5 @@ class Stationary:
             train = Train(canonical(chart.transfer(train, tuple(lines))).cores)
             current = replace(current, train=train, chart=Chart(tuple(lines), chart.frame))
             residual, scale = self.residual(current)
-            reach = min(reach * (3 if change > 0.1 else 100), _LONGEST)
+            reach = min(reach * (5 if change > 0.1 else 100), _LONGEST)
             yield current, change if settled else math.inf

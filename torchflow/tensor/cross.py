@@ -59,11 +59,8 @@ def rebuild(fibres: Fibres, samples: Tensor, floor: float, *, check: bool = Fals
         rank = max(sum(value > noise for value in spectrum), 1)
         if rank == width < len(fitted) and not fibres.columns[-1 - k].exhaustive:
             shortfall[k] = spectrum[-1]
-        doubts = max(noise, spectrum[-1] if rank == width < len(fitted) else 0.0, 1e-30) / values[
-            :rank
-        ].clamp_min(1e-30)
-        if fibres.columns[-1 - k].exhaustive:
-            doubts = max(noise, 1e-30) / values[:rank].clamp_min(1e-30)
+        tiny = torch.finfo(values.dtype).tiny
+        doubts = max(noise, shortfall[k], tiny) / values[:rank].clamp_min(tiny)
         core = basis[:, :rank]
         if fitted.requires_grad and spectrum[0] > 0:
             core = core + (fitted - fitted.detach()) @ (gauge[:rank].T / values[:rank])
