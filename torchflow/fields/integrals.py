@@ -119,6 +119,11 @@ def expectation(expansion: Expansion, integrand: Integrand) -> Tensor:
 def integrate(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
     """∫ u g dx as (m [k], s): by cross approximation if u g is smooth and of low rank, or else
     by quasi-Monte Carlo."""
+    # Each point of a characteristic frame costs a trajectory, and past three dimensions a cross
+    # needs more of them than sampling does.
+    if isinstance(expansion.chart.frame, CharacteristicFrame) and expansion.chart.dimension > 3:
+        with suppress(Breakdown):
+            return by_sampling(expansion, integrand)
     try:
         values, log = _by_cross(expansion, integrand)
     except Breakdown:
@@ -189,7 +194,7 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
             for seed in range(_REPLICATES)
         ]
     frame = chart.frame.coarsened() if isinstance(chart.frame, CharacteristicFrame) else chart.frame
-    goal = SAMPLED_TOL / (4 if frame is chart.frame else 1)
+    goal = SAMPLED_TOL / (4 if frame is chart.frame else 2)
     sums, weights, drawn, count = like.new_zeros(()), like.new_zeros(()), 0, 1024
     edge = max(chart.eps, 1e-3 * expansion.tol)  # further out, the CDF is noise
     while True:
