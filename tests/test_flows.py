@@ -116,3 +116,14 @@ def test_points_whose_past_blows_up_have_no_density():
     squeeze = (1 - 2 * x**2).clamp_min(1e-9)
     truth = gaussian([0.0], 0.25).log_prob((x / squeeze.sqrt())[:, None]).exp() / squeeze**1.5
     assert torch.allclose(u(x[:, None]), truth, atol=1e-4)
+
+
+def test_auto_bends_the_frame_for_a_thin_banana_under_weak_noise():
+    def shear(t, x):
+        return torch.stack([0 * x[:, 0], x[:, 0] ** 2], 1)
+
+    solver = CoordinateFlowSolver(FokkerPlanck(shear, [0, 1e-5]), tol=1e-4)
+    solution = solver(gaussian([0.0, 0.0], [1, 1e-4]), [0, 1])
+    straight = gaussian([0.0, 0.0], [1, 1.2e-4])
+    assert solution.stats.flow == "polynomial"
+    assert distance(lambda z: solution[-1](z + shear(0, z)), straight) <= 1e-3

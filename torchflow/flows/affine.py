@@ -92,7 +92,7 @@ def _variational(situation: Situation) -> Pose:
     return Pose(chart.frame, generator, shift[:, 0] - generator @ centres)
 
 
-def _curvature_coupling(jacobians: Tensor, frame: Frame, x: Tensor) -> float:
+def curvature_coupling(jacobians: Tensor, frame: Frame, x: Tensor) -> float:
     """How much the drift's nonlinear part couples the axes of a frame."""
     widths = frame.locate(x)[0].std(0)
     local = (frame.matrix @ jacobians @ frame.columns) * widths / widths[:, None]
@@ -144,7 +144,7 @@ class AutoFlow(AffineFlow):
         with torch.no_grad():
             x = frame.place(landmarks(start, 64))
             jacobians = drift.jacobians(x.new_tensor(t), x[:12])
-            here, there = (_curvature_coupling(jacobians, option, x) for option in (frame, own))
+            here, there = (curvature_coupling(jacobians, option, x) for option in (frame, own))
             curved = (jacobians.std(0) > 0.05 * jacobians.mean(0).abs()).any()
             if not (
                 curved and there < here / 2 and reframing.attempt(start.detach(), own, 1e-3, 12)

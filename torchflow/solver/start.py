@@ -11,14 +11,16 @@ from torchflow.equations import checks
 from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import landmarks
-from torchflow.flows.affine import AutoFlow
+from torchflow.flows.affine import AutoFlow, curvature_coupling
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.flows.polynomial import PolynomialFlow
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
 from torchflow.stepping.state import Plan
 
 _PROBED_TIMES = 8
+_MAX_BENT_DIMENSION = 4
 
 
 def probe_points(start: Expansion) -> Tensor:
@@ -73,6 +75,23 @@ def _settle_box(plan: Plan, chart: Chart, times: list[float], x: Tensor) -> tupl
     return Chart(tuple(wrapped), chart.frame), flow
 
 
+def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
+    """Whether the drift bends the start by many widths, far faster than diffusion blurs it."""
+    model, frame = plan.model, chart.frame
+    if model.drift is None or model.diffusion is None or model.drift.affine:
+        return False
+    if not (frame.affine and chart.dimension <= _MAX_BENT_DIMENSION):
+        return False
+    with torch.no_grad():
+        now, near = x.new_tensor(t), x[:12]
+        bending = (
+            curvature_coupling(model.drift.jacobians(now, near), frame, x) / len(near)
+        ) ** 0.5
+        spreading = frame.matrix @ model.diffusion.average(now, x) @ frame.matrix.T
+        blurring = float((spreading.diagonal() / frame.locate(x)[0].var(0)).max())
+    return bending > max(100 * blurring, 30 / (plan.duration + 1e-300))
+
+
 def prepared(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tuple[Plan, Expansion]:
     """The plan with its flow settled, and the start in that flow's kind of frame."""
     model = plan.model
@@ -88,5 +107,7 @@ def prepared(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tup
     free = all(line.free for line in chart.lines)
     if isinstance(flow, AutoFlow) and plan.stepper is None and transport and curved and free:
         flow = CharacteristicFlow()
+    elif isinstance(flow, AutoFlow) and free and _bends(plan, chart, times[0], x):
+        flow = PolynomialFlow()
     start = flow.prepare(replace(start, chart=chart), model, times[0], plan.tol / 10, plan.effort)
     return replace(plan, flow=flow), start

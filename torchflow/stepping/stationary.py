@@ -163,7 +163,9 @@ class Stationary:
                 return
             train = Train(
                 round_train(
-                    self._sweep(chart, enriched, reach / scale), max(plan.tol / 10, change / 100), spare=1
+                    self._sweep(chart, enriched, reach / scale),
+                    max(plan.tol / 10, change / 100),
+                    spare=1,
                 ).train.cores
             )
             change = math.exp(log_norm(add([train, current.train], [1.0, -1.0])))
