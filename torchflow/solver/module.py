@@ -30,7 +30,7 @@ from torchflow.stepping.system import Stepper
 
 Callbacks = Iterable[Callback | Callable[[Snapshot], object]]
 # With gradients, the solution is nudged by this share of tol, and the nudge resolved this finely.
-NUDGE, NUDGE_DEPTH = 0.7, 0.015
+NUDGE, NUDGE_DEPTH = 0.7, 0.008
 
 
 class CoordinateFlowSolver(nn.Module):

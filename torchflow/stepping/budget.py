@@ -44,7 +44,8 @@ def longest_step(plan: Plan) -> float:
 
 
 def first_step(plan: Plan, speed: float, resting: bool) -> float:
-    longest = longest_step(plan)
+    # The first step's fibres have not yet met the nudge's directions, so little rests on it.
+    longest = longest_step(plan) / (10 if plan.nudge else 1)
     return longest / 4 if resting else min(longest / 4, plan.tol**0.2 / (speed + 1e-300) / 2)
 
 
