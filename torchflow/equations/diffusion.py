@@ -1,6 +1,6 @@
 """A diffusion tensor in any of its shapes, as Σ_m weights_m(x) · B_m."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -102,32 +102,50 @@ class DiffusionField:
         parts = {name: part.detach() for name, part in vars(result).items() if part is not None}
         return Diffusion(**parts)
 
+    def entries(self, t: Tensor, x: Tensor, audit: bool) -> Diffusion:
+        """Without its derivatives or its graph."""
+        values = self(t, x).detach()
+        if len(values) == 1:
+            return self._constant(values, len(x), audit)
+        return self._spanned(_simplest(values, False), audit)
+
+    def _spanned(self, values: Tensor, audit: bool) -> Diffusion:
+        if values.ndim == 3:
+            matrices, i, j = symmetric_basis(self._like)
+            bad = indefinite(values.detach()) if audit else None
+            return Diffusion(matrices, values[:, i, j].T.contiguous(), indefinite=bad)
+        identity = torch.diag(torch.ones_like(self._like))
+        matrices = identity[None] if values.ndim == 1 else torch.diag_embed(identity)
+        weights = values.reshape(len(values), -1).T.contiguous()
+        return Diffusion(matrices, weights, indefinite=(weights < 0).any(0) if audit else None)
+
     def _varying(
         self, values: Tensor, x: Tensor, second: bool, keep: bool, audit: bool
     ) -> Diffusion:
-        identity, deep, bad = torch.diag(torch.ones_like(self._like)), keep or second, None
-        if values.ndim == 3 and not keep and not (values * (1 - identity)).any():
-            values = values.diagonal(dim1=1, dim2=2)
+        values, deep = _simplest(values, keep), keep or second
         if values.ndim == 1:
-            matrices, weights = identity[None], values[None]
             slope = pull(values, x, x.new_ones(()), deep)
         elif values.ndim == 2:
-            matrices, weights = torch.diag_embed(identity), values.T
             slope = own_derivatives(values, x, deep)
         else:
-            values = (values + values.mT) / 2
-            matrices, i, j = symmetric_basis(self._like)
-            weights = values[:, i, j].T
             slope = torch.stack(
                 [own_derivatives(row, x, deep).sum(1) for row in values.unbind(1)], 1
             )
-            bad = indefinite(values.detach()) if audit else None
-        if audit and bad is None:
-            bad = (weights < 0).any(0)
+        spanned = self._spanned(values, audit)
         if not keep and not slope.any():
-            return Diffusion(matrices, weights.contiguous(), indefinite=bad)
+            return spanned
         bend = own_derivatives(slope, x, keep).sum(1) if second else None
-        return Diffusion(matrices, weights.contiguous(), slope, bend, bad)
+        return replace(spanned, slope=slope, bend=bend)
+
+
+def _simplest(values: Tensor, keep: bool) -> Tensor:
+    """Matrices made symmetric, or cut to their diagonals if a gradient needs no more."""
+    if values.ndim < 3:
+        return values
+    diagonals = values.diagonal(dim1=1, dim2=2)
+    if not keep and not (values - torch.diag_embed(diagonals)).any():
+        return diagonals
+    return (values + values.mT) / 2
 
 
 def _depends(values: Tensor, x: Tensor) -> bool:

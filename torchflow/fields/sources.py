@@ -12,7 +12,7 @@ from torch.distributions import Distribution, MixtureSameFamily, constraints
 
 from torchflow.calling import UserFunction, as_number, as_tensor, check_signature
 from torchflow.errors import Breakdown
-from torchflow.fields import construction
+from torchflow.fields import construction, normal
 from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion, Target
 from torchflow.space.chart import Chart
@@ -197,6 +197,8 @@ def from_distribution(
     if _support(distribution) is constraints.simplex:
         raise ValueError(f"distribution must fill its space, but {distribution} lies on a simplex")
     tol, effort = _goal(tol, slack)
+    if grid is None and (exact := normal.expansion_of(distribution, tol)):
+        return exact
     draws = _draws(distribution).double()
     points = draws.reshape(len(draws), -1)
     if not (points.std(0) > 0).all():

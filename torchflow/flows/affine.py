@@ -127,6 +127,10 @@ class AutoFlow(AffineFlow):
 
     name = "auto"
 
+    @property
+    def insists(self) -> bool:
+        return False
+
     def prepare(
         self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
     ) -> Expansion:

@@ -75,6 +75,11 @@ class Flow:
     def __repr__(self) -> str:
         return self.name
 
+    @property
+    def insists(self) -> bool:
+        """Whether the frame must move as `motion` says, even where a still one is faster."""
+        return type(self) is not Flow
+
     def check(self, chart: Chart) -> None:
         if self.needs_free_axes and not all(line.free for line in chart.lines):
             raise ValueError(

@@ -15,6 +15,7 @@ from scipy import special
 from torch import Tensor
 
 
+import os;SEAL=float(os.environ.get("SEAL",1))
 def _tensor(array: object) -> Tensor:
     return torch.as_tensor(np.ascontiguousarray(array), dtype=torch.float64, device="cpu")
 
@@ -66,6 +67,11 @@ class Basis:
     def _fine_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         points, weights = special.roots_legendre(2 * self.n + 16)
         return points * self.bounds[1], weights * self.bounds[1]
+
+    @cached_property
+    def sealed(self) -> Tensor:
+        """`operators`, for derivatives of fluxes: none lets mass out of an open line."""
+        return self.operators
 
     def rows(self, points: Tensor) -> Tensor:
         """The matrix [N, n] from stored values to values at `points`."""
@@ -136,6 +142,17 @@ class Hermite(Basis):
     def modes(self, points: Tensor) -> Tensor:
         precise = points.double() if self.n > 64 else points
         return hermite_functions(precise.clamp(-60, 60), self.n).to(points.dtype)
+
+    @cached_property
+    def sealed(self) -> Tensor:
+        # What a derivative loses of ∫ v and ∫ ξ v is given back at the two end nodes. Under a
+        # strong drift that loss is tens of times the spectral tail.
+        moments, operators = self._moments[:2], self.operators.clone()
+        wanted = torch.zeros_like(moments).repeat(2, 1, 1)
+        wanted[0, 1] = -moments[0]
+        derivatives = operators[self.n :].view(2, self.n, self.n)
+        derivatives[:, [0, -1]] += SEAL*torch.linalg.solve(moments[:, [0, -1]], wanted - moments @ derivatives)
+        return operators
 
     def _fine_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         spacing = math.pi / self.reach

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.ode import clamp_inside
-from torchflow.stepping import budget, selection, upkeep
+from torchflow.stepping import budget, galerkin, gaussian, selection, upkeep
 from torchflow.stepping.outcome import LEAST_EXTRA, Outcome
 from torchflow.stepping.outset import Outset
 from torchflow.stepping.state import Plan, Replay, State
@@ -35,7 +35,8 @@ def _prepare(
         state, replays = upkeep.reframe(plan, state)
     space = TangentSpace(state.expansion.train)
     state, moves = upkeep.refit_lines(plan, state, space.profiles)
-    if steps & (steps - 1) == 0 or steps % _SURVEY_EVERY == 0:
+    due = steps & (steps - 1) == 0 or steps % _SURVEY_EVERY == 0
+    if due and not state.control.swept:  # sweeps look along their own path
         now = clamp_inside(state.t, *interval, state.expansion.chart.eps)
         state, finer = upkeep.see_coefficients(plan, state, now)
         moves += finer
@@ -44,14 +45,23 @@ def _prepare(
 
 def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
     """One step toward the end of `interval`."""
+    if gaussian.suits(plan, state) and (exact := gaussian.step(plan, state, interval[1])):
+        return Advance(exact, [], [])
     state, replays, space = _prepare(plan, state, interval)
     extra = state.control.extra or (LEAST_EXTRA,) * (plan.dimension - 1)
     step, rejected, leaks, reframed = state.control.step, 0, 0, False
     for attempt in range(_MAX_ATTEMPTS):
         outset = Outset(plan, state, space, extra, interval, attempt)
+        if not attempt and galerkin.suits(outset):
+            if swept := galerkin.step(outset):
+                return Advance(swept, [], [])
+            wait = 2 * state.tally.steps + 8
+            outset.state = state = replace(state, control=replace(state.control, wait=wait))
         if selection.should_start_stiff(outset):
             state = replace(state, control=replace(state.control, stiff=True))
             outset = Outset(plan, state, space, extra, interval, attempt)
+        if state.control.swept and not attempt:
+            step = 0.0
         if plan.stepper and plan.dt:
             trial = fixed_trial(outset, plan.stepper, plan.dt)
         else:

@@ -49,6 +49,14 @@ def first_step(plan: Plan, speed: float, resting: bool) -> float:
     return longest / 4 if resting else min(longest / 4, plan.tol**0.2 / (speed + 1e-300) / 2)
 
 
+def within(step: float, remaining: float, fixed: bool) -> float:
+    """The signed step, which leaves no sliver before the output time."""
+    if step >= abs(remaining) * (1 - 1e-9 if fixed else 0.92):
+        return remaining
+    halve = not fixed and 2 * step > abs(remaining)
+    return remaining / 2 if halve else math.copysign(step, remaining)
+
+
 def estimate(plan: Plan, tally: Tally) -> float:
     """The relative L² error so far, if the dynamics neither damp nor magnify it."""
     time = tally.time_error if plan.dt else math.sqrt(tally.time_error)

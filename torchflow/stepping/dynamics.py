@@ -55,7 +55,7 @@ class Dynamics:
         self.model, self.lines, self.fibres = model, lines, fibres
         self.interval, self.negligible = interval, negligible
         self.points = fibres.coordinates([line.nodes for line in lines])
-        self.conservative = not any(line.absorbs for line in lines)
+        self.in_flux_form = True  # until an audit shows otherwise
         self._cached: tuple[float | None, Frame | None, list[Operator]] = None, None, []
 
     @cached_property
@@ -76,7 +76,7 @@ class Dynamics:
         x = frame.place(y.T).contiguous()
         terms = self.model.terms(t, x, audit or self.model.indefinite)
         if audit:
-            self.conservative = self.conservative and terms.conservative
+            self.in_flux_form = self.in_flux_form and terms.conservative
             if (
                 self.interval[1] < self.interval[0]
                 and self.model.diffusion

@@ -87,11 +87,12 @@ class Exponential(Stepper):
         shift = float((remainder.detach() @ start.detach()) / (start.detach() @ start.detach()))
         means[0] = means[0] + shift * torch.diag(torch.ones_like(means[0][0]))
         remainder = remainder - shift * start
-        size = abs(h) * max(float(matrix.abs().sum(1).max()) for matrix in means)
+        whole = list(map(torch.add, means, system.seals)) if system.seals else means
+        size = abs(h) * max(float(matrix.abs().sum(1).max()) for matrix in whole)
         if not math.isfinite(size):
             raise FloatingPointError
         depth = max(math.ceil(math.log(size / 24 + 1e-30, 4)), 0)
-        inner, outer = zip(*(_propagators(h * matrix, depth) for matrix in means), strict=True)
+        inner, outer = zip(*(_propagators(h * matrix, depth) for matrix in whole), strict=True)
         weights = h * start.new_tensor(_rule(depth)[1])
         free = fibres.sample(_batched(list(outer), system.train.cores))
         stages = free[[_ENDS.index(c) for c, _ in _STAGES]]

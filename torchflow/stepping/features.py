@@ -11,46 +11,75 @@ from scipy import special
 from torch import Tensor
 
 from torchflow.equations.model import Model
-from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
+from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import landmarks
 from torchflow.space.bases import Basis
+from torchflow.tensor.train import along, carry, magnitude
 
 _MESH = 640
 _ROUGH = 0.01  # an error this large does harm before the tail has had time to show it
 _MAX_POINTS = 256  # finer lines are as good as the mesh
 
 
+@lru_cache(maxsize=1)
+def _gauss_rule() -> tuple[Tensor, Tensor]:
+    points, weights = special.roots_legendre(_MESH)
+    return torch.from_numpy(points), torch.from_numpy(weights)
+
+
 @lru_cache(maxsize=64)
-def _mesh(basis: Basis) -> tuple[Tensor, Tensor]:
-    """Fine points [m] and then the nodes, and the matrix [n, m] that projects on the basis."""
-    points, weights = (basis.nodes.new_tensor(part) for part in special.roots_legendre(_MESH))
+def _mesh(basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
+    """Fine points and then the nodes [m + n], the matrix [m + n, n] from stored values to values
+    there, and the matrix [n, m] that projects on the basis."""
+    points, weights = (part.to(basis.nodes) for part in _gauss_rule())
     reach = basis.reach - 2 if basis.kind == "open" else basis.reach
-    projection = basis.rows(reach * points).T * (reach * weights)
-    return torch.cat([reach * points, basis.nodes]), projection
+    points = torch.cat([reach * points, basis.nodes])
+    rows = basis.rows(points)
+    return points, rows, rows[:_MESH].T * (reach * weights)
+
+
+def _fibres(expansion: Expansion, anchors: Tensor) -> list[Tensor]:
+    """For each axis the stored values [A, n] along it, through the `anchors` y [A, d]."""
+    chart, cores = expansion.chart, expansion.train.cores
+    slices = [
+        along(modes @ line.basis.analysis, core).transpose(0, 1)
+        for modes, line, core in zip(chart.modes(anchors), chart.lines, cores, strict=True)
+    ]
+
+    def products(matrices: list[Tensor]) -> list[Tensor]:
+        found = [anchors.new_ones(len(anchors), 1, 1)]
+        for matrix in matrices[:-1]:
+            product = found[-1] @ matrix
+            found.append(product / magnitude(product))
+        return found
+
+    lefts, rights = products(slices), products([matrix.mT for matrix in slices[::-1]])[::-1]
+    parts = zip(lefts, cores, rights, strict=True)
+    return [(carry(left[:, 0], core) * right).sum(2) for left, core, right in parts]
 
 
 def blind_axes(model: Model, expansion: Expansion, t: float, tol: float) -> list[int]:
     """The axes along which coefficient × solution is far from what the nodes make of it."""
     chart, blind = expansion.chart, []
+    axes = [k for k, line in enumerate(chart.lines) if not line.fixed and line.n <= _MAX_POINTS]
+    if not axes:
+        return []
     anchors = landmarks(expansion, max(12 // chart.dimension, 1) if chart.dimension > 1 else 1)
-    for k, line in enumerate(chart.lines):
-        if line.fixed or line.n > _MAX_POINTS:
-            continue
-        points, projection = _mesh(line.basis)
-        y = anchors[:, None].repeat(1, len(points), 1)
-        y[:, :, k] = line.center + line.scale * points
-        y = y.flatten(0, 1)
-        values = expansion.in_frame(y)
-        weights = rescaled(values, log_magnitude(values).max())[:, None]
-        columns = torch.cat(
-            list(model.coefficients(y.new_tensor(t), chart.frame.place(y)).values()), 1
-        )
-        products = (columns * weights).nan_to_num(0, 0, 0).unflatten(0, (len(anchors), -1))
-        seen = products[:, _MESH:] * line.basis.roots[:, None]
-        true = projection @ products[:, :_MESH]
+    fibres, now = _fibres(expansion, anchors), anchors.new_tensor(t)
+    for k in axes:
+        line = chart.lines[k]
+        points, rows, projection = _mesh(line.basis)
+        y = anchors.repeat(len(points), 1, 1)
+        y[:, :, k] = (line.center + line.scale * points)[:, None]
+        found = model.coefficients(now, chart.frame.place(y.flatten(0, 1)))
+        columns = torch.cat(list(found.values()), 1).unflatten(0, y.shape[:2])
+        weights = rows @ (fibres[k] / magnitude(fibres[k])).T
+        products = (columns * weights[:, :, None]).nan_to_num_(0, 0, 0).flatten(1)
+        seen = products[_MESH:] * line.basis.roots[:, None]
+        true = projection @ products[:_MESH]
         tail = line.basis.analysis[-line.basis.band :] @ seen
         missed, size, tail = (
-            part.square().sum((0, 1)).sqrt() for part in (true - seen, true, tail)
+            part.view(-1, columns.shape[2]).norm(dim=0) for part in (true - seen, true, tail)
         )
         if (missed > (tol * size).maximum((10 * tail).minimum(_ROUGH * size))).any():
             blind.append(k)

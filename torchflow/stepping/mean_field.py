@@ -1,10 +1,13 @@
 """The part of an operator that acts on one axis at a time, and how stiff the whole is."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchflow.flows.motion import Pose
-from torchflow.space.line import Lines
+from torchflow.space.line import Line, Lines
 from torchflow.stepping.dynamics import Dynamics
 from torchflow.stepping.operator import Operator
 
@@ -38,9 +41,19 @@ def damping(lines: Lines, operators: list[Operator]) -> list[float]:
     ]
 
 
+@dataclass(frozen=True)
+class Averages:
+    """One axis's own coefficients [n], averaged over the other axes with the weight v²."""
+
+    growth: Tensor
+    velocity: Tensor
+    diffusivity: Tensor  # raised toward its largest value
+    carried: Tensor
+
+
 def _averaged(
     dynamics: Dynamics, operator: Operator, group: range, y: Tensor, values: Tensor, pose: Pose
-) -> list[Tensor]:
+) -> Iterator[Averages]:
     moving = pose.velocity(y)
     velocity = operator.velocity if moving is None else operator.velocity + moving
     carried = velocity if operator.carried is None else operator.carried.T
@@ -49,32 +62,16 @@ def _averaged(
         dynamics.fibres.by_block(part.expand(*part.shape[:-1], len(values)), group)
         for part in parts
     ]
-    result = []
     for k, samples, growth, speed, diffusivity, carry in zip(group, *blocks, strict=True):
-        line, weights = dynamics.lines[k], samples.square().sum(1, keepdim=True)
-        weights = weights / weights.sum()
-        c, b, a, flux = (
-            (part * weights).sum((0, 2))[:, None]
-            for part in (growth, speed[k], diffusivity[k], carry[k])
-        )
-        a = a.maximum(_ENVELOPE * diffusivity[k].amax((0, 2))[:, None])
-        if line.reflects:
-            wall = line.wall_weight(line.nodes)[:, None]
-            c, b = c + wall * flux, b + wall * a
-        identity, first, second = line.operators.chunk(3)
-        result.append(c * identity - b * first + a * second)
-    return result
+        weights = samples.square().sum(1, keepdim=True)
+        own = torch.stack([growth, speed[k], diffusivity[k], carry[k]])
+        c, b, a, flux = (own * (weights / weights.sum())).sum((1, 3))
+        yield Averages(c, b, a.maximum(_ENVELOPE * own[2].amax((0, 2))), flux)
 
 
-def mean_operators(
-    dynamics: Dynamics,
-    operators: list[Operator],
-    pose: Pose,
-    values: Tensor,
-    profiles: list[Tensor],
-) -> list[Tensor]:
-    """For each axis the matrix L_k [n, n] of its coefficients averaged over the other axes,
-    shifted so that ⟨v, L_k v⟩ = 0. If the equation is separable, Σ L_k is all of it."""
+def averages(
+    dynamics: Dynamics, operators: list[Operator], pose: Pose, values: Tensor
+) -> list[Averages]:
     groups = zip(
         operators,
         dynamics.fibres.groups,
@@ -82,7 +79,16 @@ def mean_operators(
         dynamics.fibres.by_group(values),
         strict=True,
     )
-    matrices = [matrix for group in groups for matrix in _averaged(dynamics, *group, pose)]
-    for matrix, profile in zip(matrices, profiles, strict=True):
-        matrix.diagonal().sub_((profile * (matrix @ profile)).sum())
-    return matrices
+    return [mean for group in groups for mean in _averaged(dynamics, *group, pose)]
+
+
+def mean_operator(line: Line, mean: Averages, profile: Tensor) -> Tensor:
+    """An axis's matrix L [n, n], shifted so that ⟨v, L v⟩ = 0. If the equation is separable, the
+    sum of these over the axes is all of it."""
+    c, b, a = mean.growth, mean.velocity, mean.diffusivity
+    if line.reflects:
+        wall = line.wall_weight(line.nodes)
+        c, b = c + wall * mean.carried, b + wall * a
+    matrix = (torch.stack([c, -b, a])[:, :, None] * line.operators.view(3, line.n, -1)).sum(0)
+    matrix.diagonal().sub_((profile * (matrix @ profile)).sum())
+    return matrix

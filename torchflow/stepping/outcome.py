@@ -4,12 +4,11 @@ import math
 from dataclasses import replace
 
 from torchflow.errors import Breakdown
-from torchflow.fields.expansion import Expansion
 from torchflow.space.chart import Chart
-from torchflow.stepping import budget, selection, upkeep
+from torchflow.stepping import budget, ledger, selection, upkeep
 from torchflow.stepping.exponential import Exponential
 from torchflow.stepping.outset import Outset
-from torchflow.stepping.state import State, Tally
+from torchflow.stepping.state import State
 from torchflow.stepping.system import Past
 from torchflow.stepping.trial import Trial
 from torchflow.tensor.rounding import round_train
@@ -60,12 +59,9 @@ class Outcome:
 
     @property
     def leaks(self) -> bool:
-        """Losing or gaining mass is a sign of aliasing, which the tail does not always show."""
-        plan, before = self.plan, self.before
-        if plan.dt is not None or not self.outset.conserving:
+        if self.plan.dt is not None or not self.outset.conserving:
             return False
-        change = self.chart.log_mass(self.rounded.train) - before.chart.log_mass(before.train)
-        return abs(change) > (plan.tol + 3 * plan.nudge) * math.sqrt(plan.dimension)
+        return ledger.leaks(self.plan, self.before, self.chart, self.rounded.train)
 
     def next_guide(self) -> Train:
         """For another try: the failed step's result shows where the solution is going."""
@@ -95,68 +91,38 @@ class Outcome:
             remedy = f"{error.remedy}; or lower dt, as the step may be unstable"
             raise Breakdown(error.cause, remedy) from None
 
-    def _mass_target(self, unheld: float) -> float | None:
-        plan, before, held = self.plan, self.before, self.outset.state.control.log_mass
+    def _conserving(self, unheld: float) -> bool:
         # A fixed step tolerates ripples at a box's edges. Their mass is no fault of the interior's.
         boxed = any(line.basis.kind == "box" for line in self.chart.lines)
-        if not self.outset.conserving or (plan.dt is not None and boxed and unheld > plan.tol):
-            return None
-        return before.chart.log_mass(before.train) if held is None else held
-
-    def _with_growth(self, tally: Tally, train: Train) -> Tally:
-        before, h, nonlinear = self.before, abs(self.trial.h), not self.plan.model.linear
-        growth = train.log_scale - before.train.log_scale
-        growth += (self.chart.log_volume - before.chart.log_volume) / 2
-        rise, elapsed = max(tally.rise + growth, 0.0), tally.elapsed + h
-        # Growth that so outruns its own average is faster than any exponential.
-        runaway = train.log_scale > 300 or (rise > 2 and growth / h > 300 * rise / elapsed)
-        if not train.log_scale < 1e5 or (nonlinear and runaway):
-            raise Breakdown("the solution blows up", "Stop earlier")
-        return replace(
-            tally, peak_norm=max(tally.peak_norm - growth, 0), rise=rise, elapsed=elapsed
-        )
+        rippled = self.plan.dt is not None and boxed and unheld > self.plan.tol
+        return self.outset.conserving and not rippled
 
     def accept(self, rejected: int) -> State:
         outset, trial, plan = self.outset, self.trial, self.plan
-        state, h, proposal = outset.state, trial.h, trial.proposal
-        control, tally, stiff = state.control, state.tally, isinstance(trial.stepper, Exponential)
-        unheld = self._space_error()
-        log_mass = self._mass_target(unheld)
-        correction = 0.0 if log_mass is None else log_mass - self.chart.log_mass(self.rounded.train)
-        train = self.rounded.train.scaled(correction)
-        error = proposal.error or (control.last_error * abs(h) if plan.dt else 0.0)
-        tally = replace(
-            self._with_growth(tally, train),
-            steps=tally.steps + 1,
-            rejected=tally.rejected + rejected,
-            stiff_steps=tally.stiff_steps + stiff,
-            time_error=tally.time_error + (error if plan.dt else error**2),
-            rank_error=tally.rank_error + self.rounded.discarded**2,
-            space_error=max(tally.space_error, unheld),
-            mass_correction=tally.mass_correction + correction,
-            one_signed=tally.one_signed and log_mass is not None,
+        before, h, proposal, end = outset.state, trial.h, trial.proposal, outset.interval[1]
+        stiff, unheld = isinstance(trial.stepper, Exponential), self._space_error()
+        entry = ledger.Entry(
+            self.rounded.train,
+            self.chart,
+            h,
+            trial.next_step,
+            self._conserving(unheld),
+            proposal.error or (before.control.last_error * abs(h) if plan.dt else 0.0),
+            self.rounded.discarded,
+            unheld,
+            rejected,
+            stiff,
         )
-        control = replace(
-            control,
-            step=trial.next_step,
-            last_step=h,
-            last_error=error / abs(h),
-            log_mass=log_mass,
-            extra=self._next_fibres(),
-            slack=tuple(self.slack),
-        )
-        control = budget.check_progress(plan, control)
+        state = ledger.enter(plan, before, end, entry)
+        control = replace(state.control, extra=self._next_fibres(), slack=tuple(self.slack), swept=False)
         if plan.stepper is None and trial.stepper is not selection.HOLD and plan.model.diffusive:
             separable = proposal.guide is None
             control = selection.reconsider(control, outset.stiffness, plan.duration, separable)
         guide = None
         if stiff and proposal.guide is not None:
-            most = max(train.ranks) * 3 // 2 + 2
+            most = max(self.rounded.train.ranks) * 3 // 2 + 2
             guide = round_train(proposal.guide, 2 * self._limit, spare=_SPARE, max_rank=most).train
-        end = outset.interval[1]
-        t = end if h == end - state.t else state.t + h
         # A coefficient may jump at an output time, and the past is then no guide.
-        memory = trial.stepper.memory if t != end or plan.model.autonomous else 0
-        history = (Past(state.t, self.before.train, outset.motion.start), *state.history)[:memory]
-        expansion = Expansion(train, self.chart, self.before.tol)
-        return State(t, expansion, control, tally, guide, history)
+        memory = trial.stepper.memory if state.t != end or plan.model.autonomous else 0
+        history = (Past(before.t, self.before.train, outset.motion.start), *before.history)[:memory]
+        return replace(state, control=control, guide=guide, history=history)

@@ -12,7 +12,7 @@ from torchflow.flows.base import Situation
 from torchflow.flows.motion import Pose
 from torchflow.ode import clamp_inside
 from torchflow.randomness import Randomness
-from torchflow.stepping import mean_field
+from torchflow.stepping import mean_field, sealing
 from torchflow.stepping.dynamics import Derivatives, Dynamics
 from torchflow.stepping.state import Plan, Replay, State
 from torchflow.stepping.system import Stepper, System
@@ -24,6 +24,7 @@ from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Cores, Train, sum_along
 
 # A step holds several arrays of this many numbers: about 5 GB in all.
+import os;NOSEAL='NOSEAL' in os.environ
 _MAX_COORDINATES = 80_000_000
 
 
@@ -75,6 +76,7 @@ class Outset:
             raise Breakdown(
                 "the solution's rate of change is not finite: it blows up", "Stop earlier"
             )
+        self.still_speed = situation.change(rate)
         self.motion = plan.flow.motion(situation)
         rate = situation.rate_in(self.motion.start)
         growth = float((rate @ self.values) / (self.values @ self.values))
@@ -124,17 +126,30 @@ class Outset:
         return mean_field.stiffness(self.dynamics, self.operators, self.motion.start)
 
     @cached_property
+    def _averages(self) -> list[mean_field.Averages]:
+        return mean_field.averages(self.dynamics, self.operators, self.motion.start, self.values)
+
+    @cached_property
     def means(self) -> list[Tensor]:
-        return mean_field.mean_operators(
-            self.dynamics, self.operators, self.motion.start, self.values, self.space.profiles
-        )
+        lines, profiles = self.dynamics.lines, self.space.profiles
+        return list(map(mean_field.mean_operator, lines, self._averages, profiles))
+
+    @cached_property
+    def seals(self) -> list[Tensor] | None:
+        """A fixed step gets none, as they could move its limit of stability."""
+        lines = self.dynamics.lines
+        if NOSEAL or self.plan.dt or not (self.dynamics.in_flux_form and any(map(sealing.applies, lines))):
+            return None
+        pairs = zip(lines, self._averages, strict=True)
+        return [sealing.correction(line, mean.velocity, mean.diffusivity) for line, mean in pairs]
 
     @cached_property
     def conserving(self) -> bool:
         """Whether mass is conserved, and is large enough to steer by: v has one sign."""
         low, high = torch.stack(self.values.aminmax()).tolist()
         one_signed = min(-low, high) < 0.02 * max(-low, high) + 10 * self.plan.tol
-        return self.dynamics.conservative and one_signed
+        closed = not any(line.absorbs for line in self.dynamics.lines)
+        return self.dynamics.in_flux_form and closed and one_signed
 
     @property
     def separable(self) -> bool:
@@ -166,19 +181,23 @@ class Outset:
     def system(self, floor: float, stiff: bool) -> System:
         state = self.state
         nudge = None if self.nudge is None else self.fibres.sample(self.nudge)
+        first = self.first if nudge is None else self.first + nudge
+        if self.seals and not stiff:
+            first = first + self.fibres.sample(sum_along(self.seals, state.expansion.train).cores)
         return System(
             self.dynamics,
             self.motion,
             state.t,
             state.expansion.train,
             self.values,
-            self.first if nudge is None else self.first + nudge,
+            first,
             self.growth,
             floor,
             self.guide,
             state.history,
             nudge,
             self.means if stiff else None,
+            self.seals,
         )
 
     def replay(self, system: System, stepper: Stepper, h: float, result: Train) -> Replay:

@@ -40,6 +40,7 @@ class Tally:
     steps: int = 0
     rejected: int = 0
     stiff_steps: int = 0
+    swept_steps: int = 0  # of the stiff ones
     reframes: int = 0
     time_error: float = 0.0  # a sum of squares, or for a fixed step a plain sum
     rank_error: float = 0.0  # a sum of squares
@@ -61,6 +62,9 @@ class Control:
     slack: tuple[float, ...] = ()  # on the tail of each line
     stiff: bool = False
     repeated: bool = False
+    swept: bool = False  # the last step was by Galerkin sweeps
+    wait: int = 0  # the step before which they are not tried again
+    strictness: float = 1.0  # how much finer than usual they must truncate
     since_switch: int = 0
     patience: int = 0  # explicit steps to take before the exponential stepper is tried again
     reframe_size: int = 0  # the sum of ranks when other frames were last tried

@@ -9,7 +9,7 @@ from torchflow.flows.motion import Motion, Pose
 from torchflow.space.frames import Frame
 from torchflow.stepping.dynamics import Dynamics
 from torchflow.tensor.cross import Rebuilt, rebuild
-from torchflow.tensor.train import Cores, Train
+from torchflow.tensor.train import Cores, Train, sum_along
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,7 @@ class System:
     history: tuple[Past, ...] = ()
     nudge: Tensor | None = None  # a small source that makes room for gradients
     means: list[Tensor] | None = None  # the exponential stepper's operator on each axis
+    seals: list[Tensor] | None = None  # more on each axis; with `means`, not part of `rate`
     elapsed: float = 0.0  # from the step's start to `start`
 
     def log_scale(self, tau: float) -> float:
@@ -55,6 +56,8 @@ class System:
         pose = self.motion.at(tau)
         values, rate = self.dynamics.rate(cores, self.t + tau, pose, self.log_scale(tau))
         rate = torch.add(rate, values, alpha=-pose.gain_rate - self.growth)
+        if self.seals and not self.means:
+            rate = rate + self.dynamics.fibres.sample(sum_along(self.seals, Train(cores)).cores)
         return values, rate if self.nudge is None else rate + self.nudge
 
     def rate(self, cores: Cores, tau: float) -> Tensor:

@@ -1,6 +1,5 @@
 """Find a step size whose time error is within the budget."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -29,14 +28,6 @@ class Trial:
     rejected: int = 0
 
 
-def _within(step: float, remaining: float, fixed: bool) -> float:
-    """The signed step, which leaves no sliver before the output time."""
-    if step >= abs(remaining) * (1 - 1e-9 if fixed else 0.92):
-        return remaining
-    halve = not fixed and 2 * step > abs(remaining)
-    return remaining / 2 if halve else math.copysign(step, remaining)
-
-
 def _take(outset: Outset, stepper: Stepper, h: float, estimate: bool) -> tuple[System, Proposal]:
     floor = budget.truncation(outset.plan, h, outset.guide) * _FLOOR
     system = outset.system(floor, isinstance(stepper, Exponential))
@@ -45,7 +36,7 @@ def _take(outset: Outset, stepper: Stepper, h: float, estimate: bool) -> tuple[S
 
 def fixed_trial(outset: Outset, stepper: Stepper, dt: float) -> Trial:
     plan, state = outset.plan, outset.state
-    h = _within(dt, outset.interval[1] - state.t, True)
+    h = budget.within(dt, outset.interval[1] - state.t, True)
     estimate = state.tally.steps % _ESTIMATE_EVERY == 0 or plan.duration < 500 * dt
     try:
         system, proposal = _take(outset, stepper, h, estimate)
@@ -73,7 +64,7 @@ def adaptive_trial(outset: Outset, step: float) -> Trial:
         "Stop before that time, or make the time of a jump an output time",
     )
     for rejected in range(_MAX_REJECTIONS):
-        h = _within(step, outset.interval[1] - state.t, False)
+        h = budget.within(step, outset.interval[1] - state.t, False)
         scheme = selection.HOLD if resting else stepper
         try:
             system, proposal = _take(outset, scheme, h, True)

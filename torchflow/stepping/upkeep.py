@@ -25,13 +25,14 @@ _LEAST_POINTS = 16
 _OVERRUN = 6.0  # times the target tail: a step that ends above this is taken again
 
 
-def tail_target(plan: Plan, chart: Chart) -> float:
-    """Tails add in squares, but the errors that they cause in the mass add in full."""
-    eps = 300 * chart.eps
-    return max(0.4 * plan.tol / chart.dimension**0.8, eps)
+def tail_target(plan: Plan, chart: Chart, sealed: bool = False) -> float:
+    """Tails add in squares. Unless the lines are `sealed`, they also leak mass, and leaks add in
+    full."""
+    share = 0.5 / chart.dimension**0.5 if sealed else 0.4 / chart.dimension**0.8
+    return max(share * plan.tol, 300 * chart.eps)
 
 
-def _movable(plan: Plan, line: Line) -> bool:
+def movable(plan: Plan, line: Line) -> bool:
     return line.basis.kind == "open" or (line.basis.kind == "box" and plan.flow.follows)
 
 
@@ -68,12 +69,17 @@ def _noise(plan: Plan, line: Line, profile: Tensor, target: float) -> float:
     return size if size < _OVERRUN * target else 0.0
 
 
-def see_coefficients(plan: Plan, state: State, t: float) -> tuple[State, list[Replay]]:
-    """Give more points, for good, to lines whose nodes miss a feature of the coefficients."""
+def see_coefficients(
+    plan: Plan, state: State, t: float, around: Expansion | None = None
+) -> tuple[State, list[Replay]]:
+    """Give more points, for good, to lines whose nodes miss a feature of the coefficients.
+
+    They are looked at where the solution is, or at first `around` another function on its lines.
+    """
     replays: list[Replay] = []
     tol = max(plan.tol + plan.nudge, 1e3 * state.expansion.chart.eps)
-    while blind := features.blind_axes(plan.model, state.expansion, t, tol):
-        lines = state.expansion.chart.lines
+    while blind := features.blind_axes(plan.model, around or state.expansion, t, tol):
+        lines, around = state.expansion.chart.lines, None
         more = tuple(resolution.larger(ln, 2) if k in blind else ln for k, ln in enumerate(lines))
         if more == lines:
             break
@@ -95,12 +101,12 @@ def see_coefficients(plan: Plan, state: State, t: float) -> tuple[State, list[Re
 def refit_lines(plan: Plan, state: State, profiles: list[Tensor]) -> tuple[State, list[Replay]]:
     """Give more room to lines that need it, and now and then take it from those that do not."""
     chart, control, steps = state.expansion.chart, state.control, state.tally.steps
-    target, lines, trimmed = tail_target(plan, chart), [], False
+    target, lines, trimmed = tail_target(plan, chart, control.swept), [], False
     slack = control.slack or (1.0,) * plan.dimension
     trim, filtered, dropped = steps >= control.next_trim, list(chart.lines), 0.0
     for k, (line, profile, factor) in enumerate(zip(chart.lines, profiles, slack, strict=True)):
         needed = control.least[k] if control.least else 0
-        least, better, movable = max(_least_points(plan), needed), line, _movable(plan, line)
+        least, better, loose = max(_least_points(plan), needed), line, movable(plan, line)
         if line.n < least and not line.fixed:
             better = line.resized(least)
         elif not control.stiff and (noise := _noise(plan, line, profile, target)):
@@ -111,10 +117,10 @@ def refit_lines(plan: Plan, state: State, profiles: list[Tensor]) -> tuple[State
         elif resolution.defect(line, profile) > target * factor:
             if not line.fixed or trim:
                 better = resolution.repaired(
-                    line, profile, target * factor, movable, snug=needed > 0
+                    line, profile, target * factor, loose, snug=needed > 0
                 )
         elif trim:
-            better = resolution.trimmed(line, profile, target, movable and not needed, least)
+            better = resolution.trimmed(line, profile, target, loose and not needed, least)
         trimmed = trimmed or better != line
         lines.append(better)
     if trim:

@@ -1,0 +1,57 @@
+"""Stop an open line from making or losing mass at its ends.
+
+Sampling gives −f ∂v − (∂f) v, which differs from −∂(f v) on a line's top modes. Under a strong
+drift that difference is unstable, and leaks tens of times the spectral tail. The matrices here
+cancel it for a smooth fit of the drift. They vanish on a resolved function, whatever the fit.
+"""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from torchflow.space.bases import Basis
+from torchflow.space.line import Line
+
+_LEAST_POINTS = 8
+_DEGREE = 5
+_WAVES = 0.5  # of the line's highest wavenumber
+_RIDGE = 0.03  # on the waves, so that a polynomial needs none
+
+
+@lru_cache(maxsize=32)
+def _smoother(basis: Basis) -> Tensor:
+    """The matrices [2, n, n] from values at the nodes to a fit's values and slopes there."""
+    reach = basis.nodes[-1]
+    s, degrees = basis.nodes[:, None] / reach, torch.arange(_DEGREE + 1).to(reach)
+    count = int(_WAVES * basis.stiffness[0] * float(reach) / (math.pi / 1.5))
+    waves = torch.arange(1, count + 1).to(reach) * (math.pi / 1.5)
+    cosines, sines = (waves * s).cos(), (waves * s).sin()
+    values = torch.cat([s**degrees, cosines, sines], 1)
+    slopes = torch.cat([degrees * s ** (degrees - 1).clamp_min(0), -waves * sines, waves * cosines], 1)
+    ridge = torch.diag(torch.cat([0 * degrees, waves, waves]) * (_RIDGE / waves[0]))
+    fit = torch.linalg.pinv(torch.cat([values, ridge]))[:, : basis.n]
+    return torch.stack([values, slopes / reach]) @ fit
+
+
+def applies(line: Line) -> bool:
+    return line.basis.kind == "open" and line.n >= _LEAST_POINTS
+
+
+def middle(values: Tensor) -> Tensor:
+    """The mean over a line's middle nodes. This much of a drift is left unsealed, since it flows
+    out at one end, and sealing an outflow is unstable."""
+    return values[len(values) // 4 : -(len(values) // 4)].mean(0)
+
+
+def correction(line: Line, velocity: Tensor, diffusivity: Tensor) -> Tensor:
+    """The matrix [n, n] to add to the equation, given its mean coefficients [n] along a line."""
+    if not applies(line):
+        return velocity.new_zeros(line.n, line.n)
+    drift, slope = _smoother(line.basis) @ (velocity / line.scale)
+    drift = drift - middle(drift)
+    _, first, second = line.basis.operators.chunk(3)
+    _, sealed_first, sealed_second = line.basis.sealed.chunk(3)
+    least = diffusivity.min().clamp_min(0) / line.scale**2
+    return drift[:, None] * first + torch.diag(slope) - sealed_first * drift + least * (sealed_second - second)
