@@ -42,10 +42,15 @@ def not_differentiable(name: str) -> Breakdown:
     )
 
 
+def by_axis(values: Tensor) -> Tensor:
+    """[N, d] as a contiguous [d, N], on which torch is several times faster for a small d."""
+    return torch.stack(values.unbind(1)) if values.shape[1] <= _DENSE else values.T.contiguous()
+
+
 def own_derivatives(values: Tensor, x: Tensor, keep: bool) -> Tensor:
-    """∂ values_i / ∂ x_i as [N, d], one pass for each axis."""
+    """∂ values_i / ∂ x_i as [d, N], one pass for each axis."""
     units = torch.diag(x.new_ones(x.shape[1]))
-    return torch.stack([pull(values, x, unit, keep)[:, k] for k, unit in enumerate(units)], 1)
+    return torch.stack([pull(values, x, unit, keep)[:, k] for k, unit in enumerate(units)])
 
 
 def _colour_masks(coupled: Tensor) -> Tensor:
@@ -96,7 +101,7 @@ class VectorField:
             if not values.requires_grad and (values != values[:1]).any():
                 raise not_differentiable(self.name)
             sparse = None if keep else self._sparse_divergence(t, values, x)
-            divergence = own_derivatives(values, x, keep).sum(1) if sparse is None else sparse
+            divergence = own_derivatives(values, x, keep).sum(0) if sparse is None else sparse
         return values if keep else values.detach(), divergence
 
     def note_form(self, t: Tensor, x: Tensor) -> None:
@@ -105,7 +110,8 @@ class VectorField:
 
     def _affine_trace(self, t: Tensor, x: Tensor, values: Tensor) -> Tensor | None:
         """tr A, if every one of `values` is A x + b to rounding error."""
-        low, high = x.T.contiguous().aminmax(dim=1) if x.shape[1] <= _DENSE else x.aminmax(dim=0)
+        x, values = by_axis(x), by_axis(values)
+        low, high = x.amin(1), x.amax(1)
         middle, reach = (low + high) / 2, (high - low) / 2
         # A batch may hardly vary along some axis, whose slope still counts.
         self._reach = reach = (
@@ -116,10 +122,10 @@ class VectorField:
         centre, ahead, behind = corners[0], *corners[1:].chunk(2)
         slopes = (ahead - behind) / ((middle + reach) - (middle - reach))[:, None]
         size = centre.abs() + (middle.abs() + reach) @ slopes.abs()
-        limit = 64 * (2 + x.shape[1] ** 0.5) * torch.finfo(x.dtype).eps * size
-        misfit = torch.addmm(centre - middle @ slopes, x, slopes).sub_(values).abs_().sub_(limit)
-        bend = (ahead + behind - 2 * centre).abs() - limit
-        return slopes.trace() if misfit.max().maximum(bend.max()) <= 0 else None
+        limit = 64 * (2 + len(x) ** 0.5) * torch.finfo(x.dtype).eps * size
+        misfit = torch.addmm(values, slopes.T, x, alpha=-1).sub_((centre - middle @ slopes)[:, None])
+        bend = (ahead + behind - 2 * centre).abs().amax(0)
+        return slopes.trace() if (misfit.abs_().amax(1).maximum(bend) <= limit).all() else None
 
     def _sparse_divergence(self, t: Tensor, values: Tensor, x: Tensor) -> Tensor | None:
         """One pass for each set of uncoupled axes, and one more to prove them uncoupled."""

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchflow.calculus import not_differentiable, own_derivatives, pull, tracked
+from torchflow.calculus import by_axis, not_differentiable, own_derivatives, pull, tracked
 from torchflow.calling import UserFunction, as_tensor
 from torchflow.tensor.dither import leaves
+
+_FEW = 1000
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class DiffusionField:
     def __init__(self, value: Any, name: str, like: Tensor) -> None:
         self.name, self._like = name, like
         self.uniform = True  # until a point shows otherwise
+        self._level = False  # it varies, but its divergence was zero
         self.given = value
         self._function = UserFunction(value, name) if callable(value) else None
 
@@ -89,6 +92,10 @@ class DiffusionField:
             if len(values) == 1 or (values == values[:1]).all():
                 return self._constant(values, len(x), audit)
             self.uniform = False
+        if self._level and not (audit or keep) and len(x) > _FEW:
+            # No point of the last audit had a slope, so a share of these is check enough.
+            if self.evaluate(t, x[:: (len(x) // _FEW + 1) | 1], second, True).slope is None:
+                return self.entries(t, x, False)
         with torch.enable_grad():
             x = tracked(x)
             values = self(t, x)
@@ -97,6 +104,7 @@ class DiffusionField:
                     raise not_differentiable(self.name)
                 return self._constant(values if keep else values.detach(), len(x), audit)
             result = self._varying(values, x, second, keep, audit)
+        self._level = result.slope is None and (self._level or audit)
         if keep:
             return result
         parts = {name: part.detach() for name, part in vars(result).items() if part is not None}
@@ -116,7 +124,7 @@ class DiffusionField:
             return Diffusion(matrices, values[:, i, j].T.contiguous(), indefinite=bad)
         identity = torch.diag(torch.ones_like(self._like))
         matrices = identity[None] if values.ndim == 1 else torch.diag_embed(identity)
-        weights = values.reshape(len(values), -1).T.contiguous()
+        weights = by_axis(values.reshape(len(values), -1))
         return Diffusion(matrices, weights, indefinite=(weights < 0).any(0) if audit else None)
 
     def _varying(
@@ -126,15 +134,15 @@ class DiffusionField:
         if values.ndim == 1:
             slope = pull(values, x, x.new_ones(()), deep)
         elif values.ndim == 2:
-            slope = own_derivatives(values, x, deep)
+            slope = own_derivatives(values, x, deep).T
         else:
             slope = torch.stack(
-                [own_derivatives(row, x, deep).sum(1) for row in values.unbind(1)], 1
+                [own_derivatives(row, x, deep).sum(0) for row in values.unbind(1)], 1
             )
         spanned = self._spanned(values, audit)
         if not keep and not slope.any():
             return spanned
-        bend = own_derivatives(slope, x, keep).sum(1) if second else None
+        bend = own_derivatives(slope, x, keep).sum(0) if second else None
         return replace(spanned, slope=slope, bend=bend)
 
 

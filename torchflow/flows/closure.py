@@ -12,12 +12,15 @@ The means are taken on 2d + 1 points, so the frame obeys an ODE of its own.
 import math
 
 import torch
+from scipy.integrate import RK45
 from torch import Tensor
 
 from torchflow.flows.base import Situation
 from torchflow.flows.motion import Motion, Pose
-from torchflow.ode import clamp_inside, integrate
+from torchflow.ode import DORMAND_PRINCE, clamp_inside, integrate, runge_kutta_step
 from torchflow.space.frames import Frame
+
+_LOOSER = 10.0  # than the ODE's own accuracy
 
 
 class Closure(Motion):
@@ -39,7 +42,10 @@ class Closure(Motion):
         # Rows: the columns of B, then m, then the gain in the first entry.
         state = torch.cat([frame.columns.T, frame.place(centres[None]), offsets[:1]])
         self._states = {0.0: state}
-        super().__init__(self._pose(0.0, state, frame))
+        self._first = self._slope(0.0, state)
+        self._span = 0.0
+        self._polynomial: Tensor | None = None
+        super().__init__(self._pose(state, self._first, frame))
 
     def _drift(self, tau: float, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The time, the points, and the rates [d + 1, d] of B's columns and m from the drift."""
@@ -67,7 +73,7 @@ class Closure(Motion):
         last[0, 0] = gain - (matrix * rates[:-1]).sum()
         return torch.cat([rates, last])
 
-    def _pose(self, tau: float, state: Tensor, frame: Frame | None = None) -> Pose:
+    def _pose(self, state: Tensor, rates: Tensor, frame: Frame | None = None) -> Pose:
         if frame is None:
             frame = Frame.spanned(state[:-2].T, state[-2] - self._centres @ state[:-2])
             if self._bounded:  # a wall's row must stay exactly as it was
@@ -76,7 +82,6 @@ class Closure(Motion):
                     torch.where(fixed[:, None] | fixed, held.matrix, frame.matrix),
                     torch.where(fixed, held.offset, frame.offset),
                 )
-        rates = self._slope(tau, state)
         generator = -frame.matrix @ rates[:-2].T
         shift = -frame.matrix @ rates[-2] - generator @ self._centres
         return Pose(frame, generator, shift, None, float(state[-1, 0]), float(rates[-1, 0]))
@@ -87,13 +92,31 @@ class Closure(Motion):
         moved[:, :-1] *= self._widths
         return (float(moved.norm()) + abs(float(error[-1, 0]))) / self._accuracy
 
+    def expect(self, h: float) -> None:
+        """Cover the step by one polynomial if that is accurate. Its derivative is the velocity,
+        so whatever it errs by changes v but not u."""
+        start = self._states[0.0]
+        with torch.no_grad():
+            end, slopes = runge_kutta_step(self._slope, 0.0, h, start, self._first)
+            stacked = torch.stack(slopes).flatten(1)
+            error = (h * stacked.new_tensor(DORMAND_PRINCE.error) @ stacked).view_as(start)
+            self._span, self._polynomial, self._poses = h, None, {0.0: self.start}
+            if self._measure(start, end, error) < _LOOSER:
+                self._polynomial = stacked.new_tensor(RK45.P.T) @ stacked
+
     def _advance(self, tau: float) -> Pose:
+        if self._polynomial is not None:
+            s = tau / self._span
+            powers = [[tau * s**p for p in range(4)], [(p + 1) * s**p for p in range(4)]]
+            both = self._polynomial.new_tensor(powers) @ self._polynomial
+            change, rates = both.view(2, *self._first.shape)
+            return self._pose(self._states[0.0] + change, rates)
         nearest = max((known for known in self._states if abs(known) < abs(tau)), key=abs)
         state, _, self._step = integrate(
             self._slope, self._states[nearest], nearest, tau, self._measure, self._step
         )
         self._states[tau] = state
-        return self._pose(tau, state)
+        return self._pose(state, self._slope(tau, state))
 
     def linear_part(self) -> tuple[Tensor, Tensor]:
         """(A, a) with Γ f ≈ A y + a at the start."""

@@ -50,6 +50,9 @@ class Motion:
         self.constrain = constrain
         self._poses = {0.0: start}
 
+    def expect(self, h: float) -> None:
+        """Poses will be asked for at many times up to `h`."""
+
     def at(self, tau: float) -> Pose:
         """The pose a time `tau` into the step. Asked again, it is the same object."""
         if self.start.generator is None:

@@ -65,9 +65,10 @@ class Frame:
 
     def place(self, y: Tensor) -> Tensor:
         """x [N, d]."""
+        shifted = y.T - self.offset[:, None]
         if self.diagonal:
-            return (y - self.offset) / self.matrix.diagonal()
-        return (y - self.offset) @ self.columns.T
+            return (shifted / self.matrix.diagonal()[:, None]).T
+        return shifted.T @ self.columns.T
 
     def with_affine(self, matrix: Tensor, offset: Tensor) -> Frame:
         return Frame(matrix, offset)

@@ -25,6 +25,7 @@ from torchflow.tensor.train import Cores, Train, sum_along
 
 # A step holds several arrays of this many numbers: about 5 GB in all.
 import os;NOSEAL='NOSEAL' in os.environ
+_MILD = 3.0  # a drift that squeezes by fewer e-folds in the whole run needs no seal
 _MAX_COORDINATES = 80_000_000
 
 
@@ -140,7 +141,10 @@ class Outset:
         lines = self.dynamics.lines
         if NOSEAL or self.plan.dt or not (self.dynamics.in_flux_form and any(map(sealing.applies, lines))):
             return None
-        pairs = zip(lines, self._averages, strict=True)
+        pairs = list(zip(lines, self._averages, strict=True))
+        squeeze = max(sealing.squeeze(line, mean.velocity) for line, mean in pairs)
+        if squeeze * self.plan.duration < _MILD:
+            return None
         return [sealing.correction(line, mean.velocity, mean.diffusivity) for line, mean in pairs]
 
     @cached_property

@@ -30,7 +30,7 @@ def _smoother(basis: Basis) -> Tensor:
     cosines, sines = (waves * s).cos(), (waves * s).sin()
     values = torch.cat([s**degrees, cosines, sines], 1)
     slopes = torch.cat([degrees * s ** (degrees - 1).clamp_min(0), -waves * sines, waves * cosines], 1)
-    ridge = torch.diag(torch.cat([0 * degrees, waves, waves]) * (_RIDGE / waves[0]))
+    ridge = torch.diag(torch.cat([0 * degrees, waves, waves]) * (_RIDGE * 1.5 / math.pi))
     fit = torch.linalg.pinv(torch.cat([values, ridge]))[:, : basis.n]
     return torch.stack([values, slopes / reach]) @ fit
 
@@ -43,6 +43,11 @@ def middle(values: Tensor) -> Tensor:
     """The mean over a line's middle nodes. This much of a drift is left unsealed, since it flows
     out at one end, and sealing an outflow is unstable."""
     return values[len(values) // 4 : -(len(values) // 4)].mean(0)
+
+
+def squeeze(line: Line, velocity: Tensor) -> float:
+    """The fastest rate at which a drift [n] changes lengths along a line."""
+    return float((velocity.diff() / line.nodes.diff()).abs().max()) if applies(line) else 0.0
 
 
 def correction(line: Line, velocity: Tensor, diffusivity: Tensor) -> Tensor:

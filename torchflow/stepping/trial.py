@@ -30,6 +30,8 @@ class Trial:
 
 def _take(outset: Outset, stepper: Stepper, h: float, estimate: bool) -> tuple[System, Proposal]:
     floor = budget.truncation(outset.plan, h, outset.guide) * _FLOOR
+    if not (stepper is selection.HOLD or stepper.memory or outset.plan.dt):
+        outset.motion.expect(h)
     system = outset.system(floor, isinstance(stepper, Exponential))
     return system, stepper.step(system, h, estimate)
 
