@@ -100,14 +100,14 @@ def test_resuming_after_a_kill(tmp_path):
 
 def test_an_interrupt_leaves_a_checkpoint_of_the_last_step(tmp_path):
     def interrupt(snapshot):
-        if snapshot.step == 3:
+        if snapshot.step == 2:
             raise KeyboardInterrupt
 
     steps, solver, path = [], SOLVERS["auto"], tmp_path / "run.pt"
     with pytest.raises(KeyboardInterrupt):
         solver(START, TIMES, callbacks=[Checkpointer(path, every=100), interrupt])
     resumed = solver.resume(path, callbacks=[lambda s: steps.append(s.step)])
-    assert steps[0] == 4
+    assert steps[0] == 3
     assert_same(resumed, solver(START, TIMES))
 
 

@@ -123,7 +123,9 @@ class VectorField:
         slopes = (ahead - behind) / ((middle + reach) - (middle - reach))[:, None]
         size = centre.abs() + (middle.abs() + reach) @ slopes.abs()
         limit = 64 * (2 + len(x) ** 0.5) * torch.finfo(x.dtype).eps * size
-        misfit = torch.addmm(values, slopes.T, x, alpha=-1).sub_((centre - middle @ slopes)[:, None])
+        misfit = torch.addmm(values, slopes.T, x, alpha=-1).sub_(
+            (centre - middle @ slopes)[:, None]
+        )
         bend = (ahead + behind - 2 * centre).abs().amax(0)
         return slopes.trace() if (misfit.abs_().amax(1).maximum(bend) <= limit).all() else None
 

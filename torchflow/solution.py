@@ -13,7 +13,7 @@ from torchflow.fields import Field
 class Stats:
     steps: int
     rejected: int
-    stiff_steps: int  # of `steps`, those taken by the exponential stepper
+    stiff_steps: int  # of `steps`, those taken by matrix exponentials
     reframes: int  # jumps to a frame of lower rank
     error_estimate: float  # relative L², at the end
     mass_correction: float  # the relative change made, in all, to conserve mass

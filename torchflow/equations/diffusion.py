@@ -94,7 +94,8 @@ class DiffusionField:
             self.uniform = False
         if self._level and not (audit or keep) and len(x) > _FEW:
             # No point of the last audit had a slope, so a share of these is check enough.
-            if self.evaluate(t, x[:: (len(x) // _FEW + 1) | 1], second, True).slope is None:
+            share = x[:: (len(x) // _FEW + 1) | 1]
+            if self.evaluate(t, share, second, True).slope is None:
                 return self.entries(t, x, False)
         with torch.enable_grad():
             x = tracked(x)

@@ -55,7 +55,7 @@ class ItoDrift(_Coefficient):
             if not g.requires_grad and (g != g[:1]).any():
                 raise not_differentiable("sde.g")
             if g.ndim == 2:
-                correction = g * own_derivatives(g, x, keep)
+                correction = g * own_derivatives(g, x, keep).T
             else:
                 # A second backward pass, through the first one's weights, gives J · column.
                 correction, weights = torch.zeros_like(x), tracked(torch.zeros_like(x))

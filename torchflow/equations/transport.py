@@ -110,7 +110,9 @@ class _DensityModel(_TransportModel):
         )
 
     def fluxes(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
-        noise = self.diffusion.entries(t, x, audit) if self.diffusion else self._diffusion(t, x, False)
+        noise = (
+            self.diffusion.entries(t, x, audit) if self.diffusion else self._diffusion(t, x, False)
+        )
         return Terms(
             noise.matrices,
             noise.weights,

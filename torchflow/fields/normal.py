@@ -34,7 +34,9 @@ def expansion_of(distribution: Distribution, tol: float) -> Expansion | None:
         return None
     mean, factor = (part.detach().double() for part in found)
     widths, eps = factor.diagonal(), torch.finfo(found[0].dtype).eps
-    if not (factor.isfinite().all() and (widths > 100 * eps * (mean.abs() + factor.norm(dim=1))).all()):
+    if not (
+        factor.isfinite().all() and (widths > 100 * eps * (mean.abs() + factor.norm(dim=1))).all()
+    ):
         return None
     basis, d = get_basis("open", 4, mean.dtype, mean.device), len(mean)
     core = basis.roots * torch.exp(-(basis.nodes**2) / 2) * math.pi**-0.25

@@ -12,12 +12,11 @@ The means are taken on 2d + 1 points, so the frame obeys an ODE of its own.
 import math
 
 import torch
-from scipy.integrate import RK45
 from torch import Tensor
 
 from torchflow.flows.base import Situation
 from torchflow.flows.motion import Motion, Pose
-from torchflow.ode import DORMAND_PRINCE, clamp_inside, integrate, runge_kutta_step
+from torchflow.ode import DENSE_OUTPUT, DORMAND_PRINCE, clamp_inside, integrate, runge_kutta_step
 from torchflow.space.frames import Frame
 
 _LOOSER = 10.0  # than the ODE's own accuracy
@@ -102,7 +101,7 @@ class Closure(Motion):
             error = (h * stacked.new_tensor(DORMAND_PRINCE.error) @ stacked).view_as(start)
             self._span, self._polynomial, self._poses = h, None, {0.0: self.start}
             if self._measure(start, end, error) < _LOOSER:
-                self._polynomial = stacked.new_tensor(RK45.P.T) @ stacked
+                self._polynomial = stacked.new_tensor(DENSE_OUTPUT) @ stacked
 
     def _advance(self, tau: float) -> Pose:
         if self._polynomial is not None:

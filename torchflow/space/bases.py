@@ -15,7 +15,6 @@ from scipy import special
 from torch import Tensor
 
 
-import os;SEAL=float(os.environ.get("SEAL",1))
 def _tensor(array: object) -> Tensor:
     return torch.as_tensor(np.ascontiguousarray(array), dtype=torch.float64, device="cpu")
 
@@ -151,7 +150,9 @@ class Hermite(Basis):
         wanted = torch.zeros_like(moments).repeat(2, 1, 1)
         wanted[0, 1] = -moments[0]
         derivatives = operators[self.n :].view(2, self.n, self.n)
-        derivatives[:, [0, -1]] += SEAL*torch.linalg.solve(moments[:, [0, -1]], wanted - moments @ derivatives)
+        derivatives[:, [0, -1]] += torch.linalg.solve(
+            moments[:, [0, -1]], wanted - moments @ derivatives
+        )
         return operators
 
     def _fine_quadrature(self) -> tuple[np.ndarray, np.ndarray]:

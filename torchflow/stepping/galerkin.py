@@ -22,23 +22,17 @@ from torchflow.stepping.symbol import Symbol
 from torchflow.tensor.rounding import Rounded, canonical, round_train
 from torchflow.tensor.sweeps import Accuracy, Sweeps
 from torchflow.tensor.train import Train
-import os
-DEBUG = 'G' in os.environ
 
 _MAX_SWEEPS = 6  # on the same lines
 _MAX_REGRIDS = 6
 _MAX_LEAKS = 2
 _MAX_REJECTIONS = 4
-# A frame that leaves under this share of the change is worth the cost of fibres.
-_WORTH_MOVING = 0.03
 # Past this ratio of the fastest rate to the solution's own, Krylov spaces grow too large.
 _TOO_STIFF = 3000.0
 _TAIL = 1.5  # times the target: the path's rows hold the start, the end and the mean
-_FIRST_REACH = 12.0
-_CHANGE = 0.7
-_TRUNC = 0.4
-_KRY = 2.0
-_SPARE = 1
+_CHANGE = 0.7  # how far the first sweep may move a step's end
+_PRODUCTS = 400  # in one core's solve
+_STRETCH = (4.0, 4.0, 4.0, 2.0, 1.0, 0.7, 0.5)  # of the next step, by the sweeps that this one took
 
 
 class _TooLong(Exception):
@@ -54,7 +48,7 @@ def _worth_moving(outset: Outset) -> bool:
     if isinstance(outset.motion, Closure):
         return True
     control, share = outset.state.control, outset.speed / (outset.still_speed + 1e-300)
-    if control.swept or not control.step:
+    if control.swept or not control.step:  # the gap between the two keeps a run from dithering
         return share < (0.002 if control.swept else 0.01)
     return share < 0.2 and control.step * outset.still_speed > 0.6
 
@@ -64,11 +58,12 @@ def suits(outset: Outset) -> bool:
     plan, state, chart = outset.plan, outset.state, outset.state.expansion.chart
     if plan.stepper or plan.nudge or plan.flow.insists or state.tally.steps < state.control.wait:
         return False
-    if not (outset.dynamics.in_flux_form and plan.model.linear and plan.model.autonomous and chart.frame.affine):
+    if not (outset.dynamics.in_flux_form and plan.model.linear and plan.model.autonomous):
         return False
-    if chart.dimension == 1 or any(line.absorbs or line.reflects for line in chart.lines):
+    if chart.dimension == 1 or not chart.frame.affine:
         return False
-    if DEBUG: print('   ?',type(outset.motion).__name__,outset.speed,outset.still_speed,outset.stiffness,state.control.step)
+    if any(line.absorbs or line.reflects for line in chart.lines):
+        return False
     if _worth_moving(outset):
         return False
     pace = max(outset.still_speed, 3 / plan.duration)
@@ -91,11 +86,16 @@ class _Attempt:
     """One try at a step of length h. Lines grow between its sweeps."""
 
     def __init__(self, outset: Outset, state: State, symbol: Symbol, h: float) -> None:
-        self.outset, self.plan, self.state, self.symbol, self.h = outset, outset.plan, state, symbol, h
-        train, self.first_lines = state.expansion.train, state.expansion.chart.lines
-        self.allowed = max(
-            self.plan.tol * max(_TRUNC * (abs(h) / self.plan.duration) ** 0.6, 0.01), 300 * train.eps
+        self.outset, self.plan, self.state, self.symbol, self.h = (
+            outset,
+            outset.plan,
+            state,
+            symbol,
+            h,
         )
+        train, self.first_lines = state.expansion.train, state.expansion.chart.lines
+        share = max(0.4 * (abs(h) / self.plan.duration) ** 0.6, 0.01)
+        self.allowed = max(share * self.plan.tol, 300 * train.eps)
         self.strictness = max(state.control.strictness * 0.7, 1.0)
         self.sweeps = Sweeps(train.cores, symbol.factors(self.first_lines), h, state.tally.steps)
 
@@ -107,7 +107,7 @@ class _Attempt:
     def accuracy(self) -> Accuracy:
         per_core = self.allowed / math.sqrt(self.plan.dimension) / self.strictness
         per_core = max(per_core, 30 * self.chart.eps)
-        return Accuracy(per_core, _KRY * per_core, 2 * self.plan.max_rank)
+        return Accuracy(per_core, 2 * per_core, 2 * self.plan.max_rank)
 
     def _roomier(self) -> Lines:
         """Lines that hold the path as it now looks."""
@@ -130,7 +130,9 @@ class _Attempt:
 
     def _regrid(self, lines: Lines) -> None:
         pairs = zip(self.chart.lines, lines, strict=True)
-        self.sweeps.move([None if a == b else transfer(a, b) for a, b in pairs], self.symbol.factors(lines))
+        self.sweeps.move(
+            [None if a == b else transfer(a, b) for a, b in pairs], self.symbol.factors(lines)
+        )
         state = upkeep.on_lines(self.state, lines)[0]
         self.state = replace(state, control=replace(state.control, next_trim=state.tally.steps + 3))
 
@@ -139,7 +141,6 @@ class _Attempt:
         while since < _MAX_SWEEPS and regrids <= _MAX_REGRIDS:
             changes.append(self.sweeps.sweep(self.accuracy))
             since += 1
-            if DEBUG: print(f'    h={self.h:.3g} c={changes[-1]:.1e} al={self.allowed:.1e} r={[x.shape[1] for x in self.sweeps._cores[1:]][:4]} s={self.strictness:.1f} n={[(l.n,round(l.scale*float(self.chart.frame.columns[k,k]),2)) for k,l in enumerate(self.chart.lines)][:3]} m={self.sweeps.vectors} P={self.sweeps.products}')
             if self.sweeps.capped or (len(changes) > 1 and changes[-1] > 0.5):
                 raise _TooLong
             lines = self._roomier()
@@ -155,7 +156,9 @@ class _Attempt:
                 if lines == self.chart.lines:
                     mean = Train(self.sweeps.mixture([1.0, 0.7, 0.8, 0.9]))
                     longer = abs(self.h) * self._stretch(changes[0], since)
-                    return _Settled(replace(self.state,control=replace(self.state.control,strictness=self.strictness)), rounded, error, longer, profiles, mean)
+                    control = replace(self.state.control, strictness=self.strictness)
+                    state = replace(self.state, control=control)
+                    return _Settled(state, rounded, error, longer, profiles, mean)
             if lines != self.chart.lines:
                 self._regrid(lines)
                 regrids, since = regrids + 1, 0
@@ -166,16 +169,17 @@ class _Attempt:
 
     def _end(self) -> Rounded:
         log_scale = self.state.expansion.train.log_scale + self.sweeps.growth
-        rounded = round_train(Train(self.sweeps.mixture([0.0, 1.0]), log_scale), self.allowed, spare=_SPARE)
+        rounded = round_train(
+            Train(self.sweeps.mixture([0.0, 1.0]), log_scale), self.allowed, spare=1
+        )
         if max(rounded.needed) >= self.plan.max_rank:
             raise _Unfit
         return rounded
 
     def _stretch(self, change: float, sweeps: int) -> float:
         """How much longer the next step may be, given how far the first sweep moved the end."""
-        by_sweeps = (4.0, 4.0, 4.0, 2.0, 1.0, 0.7, 0.5)[sweeps]
-        by_products = 400 / self.sweeps.longest
-        return min(by_sweeps, by_products, max(_CHANGE / (change + 1e-9), 0.7))
+        by_change = max(_CHANGE / (change + 1e-9), 0.7)
+        return min(_STRETCH[sweeps], _PRODUCTS / self.sweeps.longest, by_change)
 
 
 def _remaining(changes: list[float]) -> float:
@@ -185,19 +189,25 @@ def _remaining(changes: list[float]) -> float:
     return changes[-1] * min(max(changes[-1] / (changes[-2] + 1e-300), 0.15), 0.3)
 
 
+def _first_step(outset: Outset) -> float:
+    """In a long train, the first sweep sees so little of the path that it must be short."""
+    return min(max(12 / outset.plan.dimension, 0.5), 3) / (outset.still_speed + 1e-300)
+
+
 def _step(outset: Outset) -> State:
     plan, state, end = outset.plan, outset.state, outset.interval[1]
     negligible = 0.01 * plan.tol / plan.duration
-    symbol = Symbol.find(plan.model, state.expansion.chart, state.t, outset.space.profiles, negligible / 10)
+    symbol = Symbol.find(
+        plan.model, state.expansion.chart, state.t, outset.space.profiles, negligible / 10
+    )
     if symbol is None:
         raise _Unfit
-    step = state.control.step if state.control.swept else min(max(_FIRST_REACH / plan.dimension, 0.5), 3) / (outset.still_speed + 1e-300)
+    step = state.control.step if state.control.swept else _first_step(outset)
     for rejected in range(_MAX_REJECTIONS):
         h = budget.within(step, end - state.t, False)
         try:
             found = _Attempt(outset, state, symbol, h).settle()
-        except (_TooLong, FloatingPointError, torch.linalg.LinAlgError) as e:
-            if DEBUG: print('    rejected', repr(e))
+        except (_TooLong, FloatingPointError, torch.linalg.LinAlgError):
             step = abs(h) / 3
             continue
         chart = found.state.expansion.chart
@@ -208,11 +218,13 @@ def _step(outset: Outset) -> State:
         if finer.expansion.chart.lines != chart.lines:
             state = finer
             continue
+        # A step cut short by an output time says nothing against the longer one.
+        after = max(found.next_step, step) if found.next_step > abs(h) else found.next_step
         entry = ledger.Entry(
             found.rounded.train,
             chart,
             h,
-            max(found.next_step, step) if abs(h) < step and found.next_step > abs(h) else found.next_step,
+            after,
             outset.conserving,
             found.error,
             found.rounded.discarded,
@@ -221,8 +233,7 @@ def _step(outset: Outset) -> State:
             stiff=True,
         )
         state = ledger.enter(plan, found.state, end, entry)
-        tally = replace(state.tally, swept_steps=state.tally.swept_steps + 1)
-        return replace(state, tally=tally, control=replace(state.control, swept=True))
+        return replace(state, control=replace(state.control, swept=True))
     raise _Unfit
 
 
@@ -230,6 +241,5 @@ def step(outset: Outset) -> State | None:
     """The state one step on, or None if this kind of step does not work here."""
     try:
         return _step(outset)
-    except (_Unfit, Breakdown) as e:
-        if DEBUG: import traceback; traceback.print_exc(limit=-1)
+    except (_Unfit, Breakdown):
         return None

@@ -79,7 +79,10 @@ def step(plan: Plan, state: State, end: float) -> State | None:
     solution becomes too thin for a covariance to describe it."""
     model, chart = plan.model, state.expansion.chart.standardized()
     assert model.drift is not None
-    h, t = budget.within(plan.duration / _STEPS, end - state.t, False), chart.like.new_tensor(state.t)
+    h, t = (
+        budget.within(plan.duration / _STEPS, end - state.t, False),
+        chart.like.new_tensor(state.t),
+    )
     before, d = chart.frame.columns, chart.dimension
     mean = -before @ chart.frame.offset
     slope, units = model.drift.jacobians(t, mean[None])[0], before.norm(dim=1)[:, None]
@@ -106,7 +109,8 @@ def step(plan: Plan, state: State, end: float) -> State | None:
         return None
     gain = chart.log_volume - after.log_volume + (0 if model.density else h * float(slope.trace()))
     train = state.expansion.train.scaled(gain)
-    return ledger.enter(plan, state, end, ledger.Entry(train, after, h, abs(h), model.density))
+    entry = ledger.Entry(train, after, h, abs(h), model.density, stiff=True)
+    return ledger.enter(plan, state, end, entry)
 
 
 def _precise(plan: Plan, chart: Chart, power: int) -> bool:

@@ -114,7 +114,9 @@ class Outcome:
             stiff,
         )
         state = ledger.enter(plan, before, end, entry)
-        control = replace(state.control, extra=self._next_fibres(), slack=tuple(self.slack), swept=False)
+        control = replace(
+            state.control, extra=self._next_fibres(), slack=tuple(self.slack), swept=False
+        )
         if plan.stepper is None and trial.stepper is not selection.HOLD and plan.model.diffusive:
             separable = proposal.guide is None
             control = selection.reconsider(control, outset.stiffness, plan.duration, separable)

@@ -23,9 +23,8 @@ from torchflow.tensor.rounding import round_train
 from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Cores, Train, sum_along
 
-# A step holds several arrays of this many numbers: about 5 GB in all.
-import os;NOSEAL='NOSEAL' in os.environ
 _MILD = 3.0  # a drift that squeezes by fewer e-folds in the whole run needs no seal
+# A step holds several arrays of this many numbers: about 5 GB in all.
 _MAX_COORDINATES = 80_000_000
 
 
@@ -139,7 +138,7 @@ class Outset:
     def seals(self) -> list[Tensor] | None:
         """A fixed step gets none, as they could move its limit of stability."""
         lines = self.dynamics.lines
-        if NOSEAL or self.plan.dt or not (self.dynamics.in_flux_form and any(map(sealing.applies, lines))):
+        if self.plan.dt or not (self.dynamics.in_flux_form and any(map(sealing.applies, lines))):
             return None
         pairs = list(zip(lines, self._averages, strict=True))
         squeeze = max(sealing.squeeze(line, mean.velocity) for line, mean in pairs)

@@ -29,7 +29,9 @@ def _smoother(basis: Basis) -> Tensor:
     waves = torch.arange(1, count + 1).to(reach) * (math.pi / 1.5)
     cosines, sines = (waves * s).cos(), (waves * s).sin()
     values = torch.cat([s**degrees, cosines, sines], 1)
-    slopes = torch.cat([degrees * s ** (degrees - 1).clamp_min(0), -waves * sines, waves * cosines], 1)
+    slopes = torch.cat(
+        [degrees * s ** (degrees - 1).clamp_min(0), -waves * sines, waves * cosines], 1
+    )
     ridge = torch.diag(torch.cat([0 * degrees, waves, waves]) * (_RIDGE * 1.5 / math.pi))
     fit = torch.linalg.pinv(torch.cat([values, ridge]))[:, : basis.n]
     return torch.stack([values, slopes / reach]) @ fit
@@ -59,4 +61,9 @@ def correction(line: Line, velocity: Tensor, diffusivity: Tensor) -> Tensor:
     _, first, second = line.basis.operators.chunk(3)
     _, sealed_first, sealed_second = line.basis.sealed.chunk(3)
     least = diffusivity.min().clamp_min(0) / line.scale**2
-    return drift[:, None] * first + torch.diag(slope) - sealed_first * drift + least * (sealed_second - second)
+    return (
+        drift[:, None] * first
+        + torch.diag(slope)
+        - sealed_first * drift
+        + least * (sealed_second - second)
+    )

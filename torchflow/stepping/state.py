@@ -40,7 +40,6 @@ class Tally:
     steps: int = 0
     rejected: int = 0
     stiff_steps: int = 0
-    swept_steps: int = 0  # of the stiff ones
     reframes: int = 0
     time_error: float = 0.0  # a sum of squares, or for a fixed step a plain sum
     rank_error: float = 0.0  # a sum of squares

@@ -1,7 +1,7 @@
 """A linear equation's operator as a train, found by sampling its symbol.
 
-The symbol S(y, p) = growth − velocity · p + Σ weights · pᵀ C p is the operator with p in place of
-∇. If it has a low rank as a function of the pairs (y_k, p_k), a few anchor points on each side of
+The operator is in flux form, −∇·(f v) + Σ ∂_i ∂_j (D_ij v). Its symbol is S(y, p) = −f·p + pᵀDp.
+If that has a low rank as a function of the pairs (y_k, p_k), a few anchor points on each side of
 each bond determine it, as in a cross approximation.
 """
 
@@ -58,7 +58,9 @@ def _value(operator: Operator, p: Tensor) -> Tensor:
 def _pivots(samples: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, list[int]] | None:
     """Rows and columns [K, R] by complete pivoting on K matrices, and each one's rank."""
     count, _, width = samples.shape
-    every, picks, sizes = torch.arange(count, device=samples.device), [], []
+    every = torch.arange(count, device=samples.device)
+    picks: list[Tensor] = []
+    sizes: list[Tensor] = []
     for _ in range(_MAX_RANK + 1):
         size, pick = samples.flatten(1).abs().max(1)
         if picks and (size <= floor).all():
@@ -142,7 +144,9 @@ class Symbol:
         """The factors of these cores, whose lines have equally many points."""
         axes = torch.arange(len(lines), device=self.t.device)
         own = axes[:, None] == axes[cores]
-        y, p = _joined(self.lefts[:, :, cores], self.rights[:, :, cores], axes[:, None] < axes[cores])
+        y, p = _joined(
+            self.lefts[:, :, cores], self.rights[:, :, cores], axes[:, None] < axes[cores]
+        )
         nodes = torch.stack([lines[k].nodes for k in cores])
         y = torch.where(own[:, :, None, None, None], nodes[:, None, None], y[..., None])
         operator = _sampled(self.model, self.frame, self.t, y.flatten(1))
@@ -164,15 +168,20 @@ class Symbol:
         for k, block in zip(cores, samples, strict=True):
             block = block[:, : ranks[k], :, : ranks[k + 1]]
             solved = (self.inverses[k] @ block.flatten(2)).view(block.shape)
-            scales = block.new_tensor([lines[k].scale ** -order for order in range(3)])
-            derivatives = (lines[k].basis.sealed.view(3, len(block), -1).permute(1, 2, 0) * scales).flatten(1)
-            if lines[k].basis.kind == "open":
-                n = len(block)
-                middle = sealing.middle(solved[:, :, 1:2]).expand(n, -1, -1, -1)
-                solved = torch.cat([solved, middle], 2)
-                undo = (lines[k].basis.operators - lines[k].basis.sealed)[n : 2 * n] / lines[k].scale
-                derivatives = torch.cat([derivatives.view(n, n, 3), undo[:, :, None]], 2).flatten(1)
-            self.known[k, lines[k]] = Factor(solved, derivatives)
+            self.known[k, lines[k]] = _factor(lines[k], solved)
+
+
+def _factor(line: Line, weights: Tensor) -> Factor:
+    """A core from the symbol's coefficients [n, α, 3, β] of 1, p and p²."""
+    basis, n = line.basis, line.n
+    scales = weights.new_tensor([line.scale**-order for order in range(3)])
+    derivatives = basis.sealed.view(3, n, n).permute(1, 2, 0) * scales
+    if basis.kind == "open":  # a fourth term takes the seal off the drift that passes through
+        passing = sealing.middle(weights[:, :, 1:2]).expand(n, -1, -1, -1)
+        unseal = (basis.operators - basis.sealed)[n : 2 * n] / line.scale
+        weights = torch.cat([weights, passing], 2)
+        derivatives = torch.cat([derivatives, unseal[:, :, None]], 2)
+    return Factor(weights, derivatives.flatten(1))
 
 
 def _sampled(model: Model, frame: Frame, t: Tensor, y: Tensor) -> Operator:

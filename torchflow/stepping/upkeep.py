@@ -116,9 +116,7 @@ def refit_lines(plan: Plan, state: State, profiles: list[Tensor]) -> tuple[State
             better = resolution.placed_for(line, profile, target, snug=True)
         elif resolution.defect(line, profile) > target * factor:
             if not line.fixed or trim:
-                better = resolution.repaired(
-                    line, profile, target * factor, loose, snug=needed > 0
-                )
+                better = resolution.repaired(line, profile, target * factor, loose, snug=needed > 0)
         elif trim:
             better = resolution.trimmed(line, profile, target, loose and not needed, least)
         trimmed = trimmed or better != line

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-DAMP=10;DMAX=5
 _FIRST_CHECK = 10
 _MAX_VECTORS = 64
 _MAX_RESTARTS = 12
@@ -107,7 +106,7 @@ def _errors(space: _Arnoldi, h: float) -> tuple[Tensor, Tensor, list[float]]:
     gathered = (columns[-1].abs() / columns.norm(dim=0) * spans).cumsum(0)[-_EVEN:]
     # The residual points along the last vector, which diffusion soon damps.
     damping = -h * float(space.matrix.diagonal()[-3:].mean())
-    weight = abs(h) * space.residual / min(max(damping / DAMP, 1.0), DMAX)
+    weight = abs(h) * space.residual / min(max(damping / 10, 1.0), 5.0)
     return columns, spans, (gathered.nan_to_num(1e30) * weight).tolist()
 
 
@@ -157,5 +156,6 @@ def evolve(product: Product, start: Tensor, h: float, tol: float, guess: int = 0
         left *= 1 - share
         if not left:
             rows = torch.cat([start[None], end[None], *spanned])
-            return Path(rows, growth, max(space.wanted, min(products, _MAX_VECTORS) * (len(spanned) > 1)), products)
+            vectors = space.wanted if len(spanned) == 1 else max(space.wanted, products)
+            return Path(rows, growth, min(vectors, _MAX_VECTORS), products)
     raise FloatingPointError

@@ -78,7 +78,8 @@ class Sweeps:
         self._edge, self._mirrored = Side(one, one[:0]), False
         self._prepare(factors)
         self.growth = 0.0  # log of the end's norm over the start's
-        self.products = self.longest = self.vectors = 0  # in all, in one solve, in one space
+        self.longest = 0  # the most products that one core's solve has taken
+        self._vectors = 0
         self.capped = False  # the last sweep wanted more than the highest rank
         self.profiles: list[Tensor] = []  # [n, q, m] for each axis and row, in the last sweep
 
@@ -100,7 +101,10 @@ class Sweeps:
         ]
         for k in range(len(cores) - 1, 0, -1):
             basis, bond = torch.linalg.qr(cores[k].mT.flatten(0, 1))
-            cores[k], cores[k - 1] = basis.unflatten(0, (len(cores[k]), -1)).mT, cores[k - 1] @ bond.T
+            cores[k], cores[k - 1] = (
+                basis.unflatten(0, (len(cores[k]), -1)).mT,
+                cores[k - 1] @ bond.T,
+            )
         rows = cores[0].transpose(0, 1)[:, :, None]
         self._cores, self._rows = cores, rows / rows[0].norm()
         self._prepare(factors)
@@ -124,7 +128,10 @@ class Sweeps:
         _, n, a, b = self._rows.shape
         joined = joined[:, :, :a].mT.reshape(n, joined.shape[1] * a, -1)
         closing, derivatives = right.tested.permute(2, 1, 0).flatten(1), factor.derivatives
-        closed, fluxes = joined.new_empty(n * a, closing.shape[1]), joined.new_empty(*joined.shape[:2], b)
+        closed, fluxes = (
+            joined.new_empty(n * a, closing.shape[1]),
+            joined.new_empty(*joined.shape[:2], b),
+        )
         closed_by_node, stacked = closed.view(n, -1, b), fluxes.view(-1, a * b)
 
         def product(x: Tensor, out: Tensor) -> None:
@@ -133,10 +140,10 @@ class Sweeps:
             torch.mm(derivatives, stacked, out=out.view(n, -1))
 
         rows = self._rows.flatten(1)
-        path = krylov.evolve(product, rows[0], self.h, tol, self.vectors)
+        path = krylov.evolve(product, rows[0], self.h, tol, self._vectors)
         self._rows = path.rows.view(-1, n, a, b)
-        self.growth, self.vectors = path.growth, path.vectors
-        self.products, self.longest = self.products + path.products, max(self.longest, path.products)
+        self.growth, self._vectors = path.growth, path.vectors
+        self.longest = max(self.longest, path.products)
         return float((path.rows[1] - rows[min(1, len(rows) - 1)]).norm())
 
     def _span(self, paths: Tensor, old: int, accuracy: Accuracy) -> Tensor:
