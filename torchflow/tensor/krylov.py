@@ -10,7 +10,7 @@ from torch import Tensor
 _FIRST_CHECK = 10
 _MAX_VECTORS = 64
 _MAX_RESTARTS = 12
-_DOUBLINGS = 4
+_DOUBLINGS = 5
 _EVEN = 2**_DOUBLINGS  # evenly spaced snapshots on each Krylov space
 _SERIES = [[1 / math.factorial(4 * i + j) for j in range(4)] for i in range(3)]
 

@@ -1,0 +1,183 @@
+"""Galerkin sweeps and their parts, against full matrices and full grids."""
+
+import math
+
+import pytest
+import torch
+from support import gaussian, randn, relative_error, tensor
+
+from experiments.peers import solve_on_grid
+from torchflow import AdvectionDiffusionReaction, CoordinateFlowSolver, FokkerPlanck, problems
+from torchflow.space.bases import get_basis
+from torchflow.stepping import galerkin
+from torchflow.tensor import krylov
+from torchflow.tensor.rounding import canonical
+from torchflow.tensor.sweeps import Accuracy, Factor, Sweeps
+from torchflow.tensor.train import Train
+
+
+@pytest.fixture
+def swept(monkeypatch):
+    """For each try at a swept step, whether it was taken."""
+    taken, step = [], galerkin.step
+
+    def spy(outset):
+        state = step(outset)
+        taken.append(state is not None)
+        return state
+
+    monkeypatch.setattr(galerkin, "step", spy)
+    return taken
+
+
+def transport_matrix(n, speed, noise):
+    ahead = torch.eye(n, dtype=torch.float64).roll(1, 0)
+    return speed * (ahead - ahead.T) + noise * (ahead + ahead.T - 2 * torch.eye(n))
+
+
+def evolve(matrix, start, h, tol):
+    return krylov.evolve(lambda x, out: torch.mv(matrix, x, out=out), start, h, tol)
+
+
+@pytest.mark.parametrize(
+    ("n", "speed", "noise", "h"),
+    [(3, 1, 1, 1), (200, 1, 0.1, -0.5), (200, 60, 0, 1), (200, 5, 400, 1), (200, 0, 0, 1)],
+)
+def test_a_krylov_path_against_the_matrix_exponential(n, speed, noise, h):
+    matrix, start = transport_matrix(n, speed, noise), randn(n) + 1
+    path = evolve(matrix, start, h, 1e-7)
+    end = path.rows[1] * start.norm() * math.exp(path.growth)
+    assert relative_error(end, torch.matrix_exp(h * matrix) @ start) < 1e-6
+    middle, basis = torch.matrix_exp(h / 2 * matrix) @ start, torch.linalg.qr(path.rows.T).Q
+    assert relative_error(basis @ (basis.T @ middle), middle) < 1e-3
+
+
+@pytest.mark.parametrize("speed", [1e6, math.nan])
+def test_a_path_beyond_reach_is_refused(speed):
+    with pytest.raises(FloatingPointError):
+        evolve(transport_matrix(400, speed, 0), randn(400), 1.0, 1e-7)
+
+
+def full(cores):
+    result = cores[0]
+    for core in cores[1:]:
+        result = torch.tensordot(result, core, 1)
+    return result.flatten()
+
+
+def test_sweeps_from_rank_one_against_the_full_matrix():
+    sizes, bonds, factors = (5, 4, 6, 3), (1, 2, 3, 2, 1), []
+    whole = torch.ones(1, 1, 1, dtype=torch.float64)
+    for k, n in enumerate(sizes):
+        weights = randn(n, bonds[k], 2, bonds[k + 1], seed=k) / 2
+        matrices = randn(n, n, 2, seed=10 + k) / 2
+        factors.append(Factor(weights, matrices.flatten(1)))
+        whole = torch.einsum("pqa,ijo,jaob->piqjb", whole, matrices, weights)
+        whole = whole.flatten(2, 3).flatten(0, 1)
+    start = canonical(Train([randn(1, n, 1, seed=20 + n) for n in sizes])).cores
+    sweeps = Sweeps(start, factors, 0.3, 0)
+    changes = [sweeps.sweep(Accuracy(1e-9, 1e-9, 64)) for _ in range(7)]
+    end = full(sweeps.mixture([0.0, 1.0])) * math.exp(sweeps.growth)
+    assert relative_error(end, torch.matrix_exp(0.3 * whole[..., 0]) @ full(start)) < 1e-7
+    assert changes[-1] < 1e-7 < changes[0]
+
+
+def test_sealed_derivatives_keep_the_mass_of_a_rough_function():
+    basis = get_basis("open", 24, torch.float64, torch.device("cpu"))
+    xi, rough = basis.nodes, randn(24)
+    for operator in basis.sealed.chunk(3)[1:]:
+        assert abs(basis._moments[0] @ operator @ rough) < 1e-10
+    smooth = basis.roots * torch.exp(-(xi**2) / 2)
+    assert relative_error(basis.sealed.chunk(3)[1] @ smooth, -xi * smooth) < 1e-10
+
+
+def grid_error(u, drift, diffusion, start, end, reach, points, autonomous=True):
+    box = [(-side, side) for side in reach]
+    truth = solve_on_grid(
+        drift, diffusion, lambda x: start.log_prob(x).exp(), box, points, [0, end],
+        autonomous=autonomous,
+    )[-1]  # fmt: skip
+    x = torch.cartesian_prod(*(axis.nodes for axis in truth.axes))
+    return relative_error(u(x), truth.values.flatten())
+
+
+def deep_wells(t, x):
+    return 0.3 * x.flip(1) - x + tensor([1.0, 0.0]) * (3 * x - 2 * x**3)
+
+
+def limit_cycle(t, x):
+    return x @ tensor([[1, 1], [-1, 1]]) - x * x.square().sum(1, keepdim=True)
+
+
+@pytest.mark.parametrize("method", ["auto", "exponential"])
+def test_the_slow_exchange_between_deep_wells(method, swept):
+    """Mass that leaked at the lines' ends would land in the wrong well."""
+    start, noise = gaussian([-0.8, 0.0], 0.05), tensor(0.15)
+    solver = CoordinateFlowSolver(FokkerPlanck(deep_wells, noise), method=method, tol=1e-3)
+    u = solver(start, [0, 10])[-1]
+    assert any(swept) == (method == "auto")
+    assert grid_error(u, deep_wells, noise, start, 10, (2.6, 3.2), (72, 56)) <= 1e-2
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-6), (torch.float32, 1e-3)])
+def test_a_limit_cycle_in_a_few_steps(dtype, tol, swept):
+    start, noise = gaussian([0.5, 0.0], 0.06), tensor(0.1)
+    solver = CoordinateFlowSolver(FokkerPlanck(limit_cycle, noise), tol=tol).to(dtype)
+    solution = solver(start, [0, 3])
+    assert sum(swept) == solution.stats.steps <= 12
+    assert grid_error(solution[-1], limit_cycle, noise, start, 3, (2.5, 2.5), 80) <= 10 * tol
+
+
+def test_a_full_diffusion_that_varies_along_its_own_axes(swept):
+    def diffusion(t, x):
+        level = 0.3 + 0.1 * torch.tanh(x[:, 0] - x[:, 0] ** 2 / 4)
+        return level[:, None, None] * tensor([[1.0, 0.4], [0.4, 0.8]])
+
+    start = gaussian([0.5, 0.0], 0.1)
+    u = CoordinateFlowSolver(FokkerPlanck(limit_cycle, diffusion))(start, [0, 0.7])[-1]
+    assert swept and all(swept)
+    assert grid_error(u, limit_cycle, diffusion, start, 0.7, (3.2, 3.2), 64) <= 1e-4
+
+
+def test_a_scalar_in_a_flow_that_keeps_volume(swept):
+    def velocity(t, x):
+        return torch.stack([torch.sin(2 * x[:, 1]), torch.cos(2 * x[:, 0])], 1)
+
+    def diffusivity(t, x):
+        return 0.2 + 0.1 * torch.tanh(x[:, 0])
+
+    def drift(t, x):  # ∇·(σ ∇u) = Δ(σ u) − ∇·(u ∇σ)
+        return velocity(t, x) + tensor([0.1, 0.0]) / torch.cosh(x[:, :1]) ** 2
+
+    start = gaussian([0.0, 0.0], 0.3)
+    solver = CoordinateFlowSolver(AdvectionDiffusionReaction(velocity, diffusivity), tol=1e-4)
+    u = solver(start, [0, 1])[-1]
+    assert any(swept)
+    assert grid_error(u, drift, diffusivity, start, 1, (6, 6), 72) <= 1e-3
+
+
+def test_an_operator_of_high_rank_is_left_to_the_fibres(swept):
+    def drift(t, x):
+        return 0.5 * torch.sin(2 * x[:, :1] * x[:, 1:] + tensor([0.0, 1.0])) - x
+
+    start, noise = gaussian([0.0, 0.0], 0.6), tensor(0.6)
+    u = CoordinateFlowSolver(FokkerPlanck(drift, noise), tol=1e-4)(start, [0, 0.3])[-1]
+    assert swept and not swept[0]
+    assert grid_error(u, drift, noise, start, 0.3, (5.5, 5.5), 96) <= 1e-3
+
+
+def test_a_long_chain_keeps_its_true_rank():
+    problem = problems.quartic_chain(30)
+    u = CoordinateFlowSolver(problem.equation, tol=1e-3)(problem.initial, problem.times)[-1]
+    assert problem.error(u) <= 1e-3
+    assert max(u.ranks) <= 5
+
+
+def test_a_swept_result_can_be_differentiated_and_solved_on(swept):
+    strength = tensor(1.0).requires_grad_()
+    solver = CoordinateFlowSolver(FokkerPlanck(limit_cycle, 0.2), tol=1e-3)
+    u = solver(gaussian([0.5, 0.0], 0.1), [0, 0.5])[-1]
+    assert swept == [True] * len(swept) != []
+    push = FokkerPlanck(lambda t, x: strength * torch.ones_like(x), 0.2)
+    CoordinateFlowSolver(push, tol=1e-3)(u, [0, 0.1])[-1].mean()[0].backward()
+    assert float(strength.grad) == pytest.approx(0.1, rel=1e-2)
