@@ -1,7 +1,7 @@
 """Time to a stated error, beside the peers; growth with dimension; threads; and where time goes.
 
 Every case runs in a fresh process on the same threads. Its time includes building the start. A
-case of under a second is run twice, and the second time counts.
+case is repeated, up to five times, until it has run for three seconds; its best time counts.
 """
 
 import argparse

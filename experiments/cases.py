@@ -9,15 +9,16 @@ import torch
 from torch.distributions import Distribution
 
 from experiments.isolation import Result
+from experiments.metrics import Metric, known_error
 from torchflow import CoordinateFlowSolver, Solution
 from torchflow.problems import Problem
 
 Builder = Callable[[], Problem]
-Metric = Callable[[Problem, Any], float]
 T = TypeVar("T")
 
-# Below this many seconds, first-call costs would show in the time.
-_BRIEF = 1.0
+# First-call costs and the machine's noise would show in one brief run.
+_BRIEF = 3.0
+_REPEATS = 5
 _ALGEBRA = ("mm", "bmm", "addmm", "baddbmm", "mv", "addmv", "dot", "geqrf", "ormqr", "lu_unpack")
 _FACTORISATIONS = (
     "svd",
@@ -31,25 +32,6 @@ _FACTORISATIONS = (
     "slogdet",
     "matrix_exp",
 )
-
-
-def known_error(problem: Problem, u: Any) -> float:
-    """The relative L² error; without a pointwise answer, the largest error of an observable."""
-    if problem.quadrature is not None:
-        return problem.error(u)
-    return max(abs(observable(u) - observable.value) for observable in problem.observables.values())
-
-
-def covariance_error(problem: Problem, u: Any) -> float:
-    """The covariance's relative error, for a problem whose answer is a Gaussian."""
-    reference = problem.reference
-    assert reference is not None
-    precision = torch.autograd.functional.hessian(
-        lambda x: -reference(problem.times[-1], x).log(),
-        torch.zeros(problem.dimension, dtype=torch.float64),
-    )
-    truth = torch.linalg.inv(precision)
-    return float((u.covariance() - truth).norm() / truth.norm())
 
 
 def solve(problem: Problem, tol: float, flow: str = "auto") -> Solution:
@@ -98,11 +80,10 @@ def _is_algebra(operator: str) -> bool:
 
 
 def _timed(run: Callable[[], T]) -> tuple[T, float]:
-    """The result and its seconds. A brief run is timed again."""
-    for _ in range(2):
+    """The result and its seconds. A brief run is repeated, and its best time counts."""
+    times: list[float] = []
+    while len(times) < _REPEATS and sum(times) < _BRIEF:
         began = time.perf_counter()
         result = run()
-        seconds = time.perf_counter() - began
-        if seconds > _BRIEF:
-            break
-    return result, seconds
+        times.append(time.perf_counter() - began)
+    return result, min(times)

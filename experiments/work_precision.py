@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from experiments import cases
 from experiments.common import table
 from experiments.isolation import Result
+from experiments.metrics import Metric, covariance_error, known_error, uniform_error
 from experiments.peers import LADDERS, Ladder, euler_maruyama, fpcross_demo
 from torchflow.problems import Problem
 
@@ -18,7 +19,7 @@ Measure = Callable[[str, Callable[[], Result]], Result]
 Rung = tuple[str, Callable[[], Result]]
 
 OURS = "torchflow"
-TOLS = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8)
+TOLS = (1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4, 5e-5, 2e-5, 1e-5, 1e-6, 1e-7, 1e-8)
 
 
 @dataclass
@@ -26,18 +27,22 @@ class Contest:
     """Everyone's results on one problem, under one measure of error."""
 
     build: cases.Builder
-    metric: cases.Metric
+    metric: Metric
     curves: dict[str, list[Result]] = field(default_factory=dict)
 
 
-def _metric(ladder: Ladder, problem: Problem) -> tuple[str, cases.Metric]:
+def _kind(ladder: Ladder, problem: Problem) -> str:
     if problem.quadrature is None:
-        return "stresses", cases.known_error
+        return "stresses"
     if ladder.peer is euler_maruyama:
-        return "covariance", cases.covariance_error
-    if problem.bounds is not None:
-        return "L∞", Problem.max_error
-    return "relative L²", cases.known_error
+        return "covariance"
+    return "relative L²" if problem.bounds is None else "L∞"
+
+
+def _metric(kind: str, problem: Problem) -> Metric:
+    if kind == "L∞":
+        return uniform_error(problem)
+    return covariance_error if kind == "covariance" else known_error
 
 
 def _climb(rungs: Iterable[Rung], measure: Measure, patience: float, goal: float) -> list[Result]:
@@ -57,9 +62,11 @@ def race(names: Sequence[str], measure: Measure, patience: float) -> dict[str, C
         problem, peer = ladder.problem(), ladder.peer.__name__
         if problem.name not in names:
             continue
-        kind, metric = _metric(ladder, problem)
+        kind = _kind(ladder, problem)
         title = f"{problem.name}, d = {problem.dimension}, {kind}"
-        curves = contests.setdefault(title, Contest(ladder.problem, metric)).curves
+        if title not in contests:
+            contests[title] = Contest(ladder.problem, _metric(kind, problem))
+        curves, metric = contests[title].curves, contests[title].metric
         if ladder.peer is fpcross_demo and importlib.util.find_spec("fpcross") is None:
             curves[peer] = [Result("not installed")]
             continue

@@ -36,12 +36,10 @@ _LIOUVILLE_GRIDS = (
     ([(-7, 5.5), (-5, 6), (-8, 7.5)], (48, 48, 28), 1 / 72),
     ([(-8, 7), (-6, 7), (-9, 9)], (64, 64, 40), 1 / 120),
 )
-# These boxes are fitted to the stored points. Over all of space the largest errors are about ten
-# times those at the stored points: 1e-4, 4e-5 and 7e-6.
 _FOKKER_PLANCK_GRIDS = (
-    ([(-6, 4.5), (-3, 6), (-7, 7)], (28, 30, 28), 1 / 36),
-    ([(-6.5, 5.5), (-4.5, 6), (-7.5, 7)], (40, 42, 32), 1 / 44),
-    ([(-7, 6), (-5, 6.5), (-7.5, 7)], (48, 52, 40), 1 / 72),
+    ([(-5.75, 4.25), (-3, 6), (-6, 6)], (24, 26, 20), 1 / 28),
+    ([(-6.75, 5.5), (-4.25, 6.5), (-7, 7)], (36, 38, 28), 1 / 40),
+    ([(-7.5, 6.5), (-5.25, 7.25), (-8, 7.75)], (50, 54, 38), 1 / 76),
 )
 
 
@@ -88,7 +86,7 @@ LADDERS = [
     Ladder(
         step_truncation,
         problems.fokker_planck_3d,
-        _train_rungs(_FOKKER_PLANCK_GRIDS, 3e-5, 1e-5, 1e-6),
+        _train_rungs(_FOKKER_PLANCK_GRIDS, 3e-4, 1e-5, 1e-6),
     ),
     Ladder(fpcross_demo, problems.ou_3d, _FPCROSS_OU),
     Ladder(fpcross_demo, problems.ou_5d, _FPCROSS_OU),
