@@ -11,7 +11,7 @@ from torchflow.errors import Breakdown
 from torchflow.fields import orientation
 from torchflow.fields.approximation import Effort, Fit, approximate
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
-from torchflow.fields.peaks import LogFunction, Peaks, find_peaks
+from torchflow.fields.peaks import LogFunction, Peaks, Pool, find_peaks
 from torchflow.randomness import Randomness
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
@@ -21,6 +21,7 @@ from torchflow.tensor.tangent import TangentSpace
 _PROBES = 384
 _SEARCH_SIZE = 1_200_000  # coordinates in one round of the blind search
 _SEARCH_ROUNDS = 24
+_BATCH = 1 << 16  # coordinates in one call, so that the function's work stays in cache
 _COARSE = 1e-3  # a fixed grid that errs by more is refused; by less, reported
 
 
@@ -36,7 +37,8 @@ class Survey:
 def log_of(target: Target) -> LogFunction:
     def log(x: Tensor) -> Tensor:
         with torch.no_grad():
-            return log_magnitude(target(x)).nan_to_num(-math.inf, -math.inf, -math.inf)
+            parts = [log_magnitude(target(part)) for part in x.split(_BATCH // x.shape[1])]
+        return torch.cat(parts).nan_to_num_(-math.inf, -math.inf, -math.inf)
 
     return log
 
@@ -55,6 +57,11 @@ def _inside(chart: Chart, x: Tensor, random: Randomness) -> Tensor:
     return x
 
 
+def _where_not_nil(x: Tensor, logs: Tensor) -> Pool:
+    rows = (logs > -math.inf).nonzero()[:, 0]
+    return x.index_select(0, rows), logs[rows]
+
+
 def _scatter(
     log: LogFunction,
     chart: Chart,
@@ -62,17 +69,18 @@ def _scatter(
     scale: Tensor,
     decades: tuple[float, float],
     random: Randomness,
-) -> tuple[Tensor, Tensor]:
+) -> Pool:
     """Those of many points, at distances spread over `decades`, where the function is not nil."""
     d = len(center)
     count = _SEARCH_SIZE // (d + 2) if _open_axes(chart) else _SEARCH_SIZE // (8 * d + 16)
     exponents = random.uniform(center, count, 1).repeat(1, d)
     exponents[::4] = random.uniform(center, *exponents[::4].shape)  # axes in different units
-    distances = scale * 10 ** (decades[0] + (decades[1] - decades[0]) * exponents)
-    x = center + distances * (2 * random.uniform(center, count, d) - 1)
+    low, high = (math.log(10) * decade for decade in decades)
+    distances = exponents.mul_(high - low).add_(low).exp_()
+    x = random.uniform(center, count, d).mul_(2).sub_(1).mul_(distances).mul_(scale).add_(center)
     x[0] = center
     logs = log(_inside(chart, x, random))
-    return x[logs > -math.inf], logs[logs > -math.inf]
+    return _where_not_nil(x, logs)
 
 
 def search(
@@ -88,20 +96,25 @@ def search(
     if not len(pool[0]):
         return None
     if not axes:
-        return survey(target, chart, pool[0], tol)
+        return _surveyed(log, chart, pool, tol)
     top = find_peaks(log, (pool[0][pool[1].argmax()][None], pool[1].max()[None]), axes, scale, 0)
     widths = top.shapes[0].norm(dim=1) + scale * (top.shapes[0] == 0).all(1)
     nearby = _scatter(log, chart, top.places[0], widths, (0.3, 3), random)
-    return survey(target, chart, torch.cat([nearby[0], pool[0]]), tol, top)
+    pool = torch.cat([nearby[0], pool[0]]), torch.cat([nearby[1], pool[1]])
+    return _surveyed(log, chart, pool, tol, top)
 
 
-def survey(
-    target: Target, chart: Chart, points: Tensor, tol: float, known: Peaks | None = None
-) -> Survey:
+def survey(target: Target, chart: Chart, points: Tensor, tol: float) -> Survey:
     """Survey a function from `points` [N, d], some of which lie where it does."""
-    log, random, axes = log_of(target), Randomness(), _open_axes(chart)
-    logs, depth = log(points), math.log(10 / tol)
-    points, logs = points[logs > -math.inf], logs[logs > -math.inf]
+    log = log_of(target)
+    return _surveyed(log, chart, _where_not_nil(points, log(points)), tol)
+
+
+def _surveyed(
+    log: LogFunction, chart: Chart, pool: Pool, tol: float, known: Peaks | None = None
+) -> Survey:
+    (points, logs), depth = pool, math.log(10 / tol)
+    random, axes = Randomness(), _open_axes(chart)
     if not len(points):
         raise Breakdown("the function is zero wherever it was looked at", "Check it and its grid")
     notable = points[logs > logs.max() - depth - chart.dimension]
@@ -111,7 +124,7 @@ def survey(
         return Survey(None, best[:1], torch.cat([best, notable]))
     spread = notable.std(0) if len(notable) > 1 else torch.ones_like(points[0])
     hint = torch.where(spread > 0, spread, 1.0)
-    peaks = find_peaks(log, (points, logs), axes, hint, depth, known)
+    peaks = find_peaks(log, pool, axes, hint, depth, known)
     which = torch.arange(_PROBES, device=points.device) % len(peaks.places)
     draws = random.normal(points, _PROBES, len(axes))
     draws[_PROBES // 2 :] *= 1 + 1.5 / math.sqrt(len(axes))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchflow.errors import Breakdown
 
 LogFunction = Callable[[Tensor], Tensor]  # points [N, d] → log |f| [N]
+Pool = tuple[Tensor, Tensor]  # points, and log |f| at them
 _MAX_PEAKS = 48
 _MAX_ITERATIONS = 30
 _STENCIL_BUDGET = 4_000_000  # coordinates per Newton iteration
@@ -35,8 +36,8 @@ class Peaks:
         rows = self.shapes[:, axes].abs().amax(2, keepdim=True)
         inverses = torch.linalg.inv_ex(self.shapes[:, axes] / rows).inverse / rows.mT
         pairs = zip(self.places[:, axes], inverses, strict=True)
-        points = x[:, axes]
-        return torch.stack([((points - at) @ inverse.T).square().sum(1) for at, inverse in pairs])
+        points = x.T[axes]  # sums over a short last axis are slow
+        return torch.stack([(rule @ (points - at[:, None])).square().sum(0) for at, rule in pairs])
 
 
 def differences(log: LogFunction, x: Tensor, shapes: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,13 +113,13 @@ def _distinct(peaks: Peaks, axes: list[int], depth: float) -> Peaks:
 
 def find_peaks(
     log: LogFunction,
-    pool: tuple[Tensor, Tensor],
+    pool: Pool,
     axes: list[int],
     hint: Tensor,
     depth: float,
     known: Peaks | None = None,
 ) -> Peaks:
-    """Climb from the best of a pool of (points, logs), then from those that the peaks so far
+    """Climb from the best of a pool, then from those that the peaks so far
     fail to explain, until nothing new turns up. Peaks `depth` below the top are dropped."""
     points, logs = pool
     starts = max(min(48, _STENCIL_BUDGET // (2 * len(axes) ** 2 * points.shape[1])), 2)

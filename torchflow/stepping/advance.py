@@ -7,7 +7,7 @@ from torch import Tensor
 from torchflow.errors import Breakdown
 from torchflow.ode import clamp_inside
 from torchflow.stepping import budget, galerkin, gaussian, selection, upkeep
-from torchflow.stepping.outcome import LEAST_EXTRA, Outcome
+from torchflow.stepping.outcome import Outcome
 from torchflow.stepping.outset import Outset
 from torchflow.stepping.state import Plan, Replay, State
 from torchflow.stepping.trial import adaptive_trial, fixed_trial
@@ -48,7 +48,7 @@ def advance(plan: Plan, state: State, interval: tuple[float, float]) -> Advance:
     if gaussian.suits(plan, state) and (exact := gaussian.step(plan, state, interval[1])):
         return Advance(exact, [], [])
     state, replays, space = _prepare(plan, state, interval)
-    extra = state.control.extra or (LEAST_EXTRA,) * (plan.dimension - 1)
+    extra = state.control.extra or (budget.least_extra(plan),) * (plan.dimension - 1)
     step, rejected, leaks, reframed = state.control.step, 0, 0, False
     for attempt in range(_MAX_ATTEMPTS):
         outset = Outset(plan, state, space, extra, interval, attempt)

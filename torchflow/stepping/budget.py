@@ -38,6 +38,12 @@ def truncation(plan: Plan, h: float, like: Train) -> float:
     return max(plan.tol * share / math.sqrt(max(len(like.cores) - 1, 1)), 30 * like.eps)
 
 
+def least_extra(plan: Plan) -> int:
+    """The fewest random fibres at a bond. A short train has few bonds to notice a new direction,
+    and more fibres cost it little."""
+    return 4 if plan.dimension <= 4 else 2
+
+
 def longest_step(plan: Plan) -> float:
     """A coefficient that changes in time must be looked at often enough."""
     return plan.duration / (3 if plan.model.autonomous else 12)

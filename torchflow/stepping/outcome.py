@@ -15,7 +15,6 @@ from torchflow.tensor.rounding import round_train
 from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train
 
-LEAST_EXTRA = 2
 _SPARE = 1  # ranks carried beyond need, or short steps would truncate every new direction away
 
 
@@ -75,8 +74,9 @@ class Outcome:
 
     def _next_fibres(self) -> tuple[int, ...]:
         gaps = (gap / self.allowed for gap in self.trial.proposal.shortfall)
+        least = budget.least_extra(self.plan)
         return tuple(
-            min(max(extra + (gap > 2) - (gap < 1), LEAST_EXTRA), 4 + rank // 2)
+            min(max(extra + (gap > 2) - (gap < 1), least), 4 + rank // 2)
             for extra, gap, rank in zip(self.outset.extra, gaps, self.rounded.needed, strict=True)
         )
 
