@@ -1,4 +1,4 @@
-"""The paper's three problems, on its own Fourier boxes and with a fixed step."""
+"""The paper's three problems, mostly on its own Fourier boxes and with a fixed step."""
 
 import pytest
 import torch
@@ -51,3 +51,10 @@ def test_fokker_planck_matches_the_full_grid(method):
     for u, t in zip(solution, problem.times, strict=True):
         assert problem.max_error(u, t) <= 5e-6
     assert sum(solution[-1].ranks) <= 40
+
+
+@pytest.mark.parametrize("tol", [5e-3, 1e-3, 3e-4])
+def test_fokker_planck_stays_near_tol_while_its_rank_grows_fast(tol):
+    problem = problems.fokker_planck_3d()
+    u = CoordinateFlowSolver(problem.equation, tol=tol)(problem.initial, [0.0, 1.0])[-1]
+    assert problem.error(u) <= 1.5 * tol

@@ -36,6 +36,7 @@ class Effort:
     max_points: int = 1024
     max_samples: int = 200_000_000  # coordinates, summed over all rounds
     movable: bool = True
+    extra: int = 3  # the fewest random fibres at a bond
     slack: float = 1.0  # a function that outruns the points passes up to this times tol
 
 
@@ -120,19 +121,23 @@ def _unresolved(line: Line, k: int, tail: float) -> Breakdown:
 
 
 def approximate(
-    target: Target, chart: Chart, seeds: Tensor, probes: Tensor, tol: float, effort: Effort
+    target: Target, chart: Chart, seeds: Tensor | Train, probes: Tensor, tol: float, effort: Effort
 ) -> Fit:
-    """Fit `target`, a function of the chart's y, starting at `seeds` [S, d] and checked at
-    `probes` [P, d]. Lines with a fixed count may leave an error above `tol`: see `Fit.error`."""
-    padded = any(part.requires_grad for part in target(probes[:2]))
+    """Fit `target`, a function of the chart's y, starting at `seeds` [S, d], or from a train like
+    it, and checked at `probes` [P, d]. Lines with a fixed count may leave an error above `tol`:
+    see `Fit.error`."""
+    padded = torch.is_grad_enabled() and any(part.requires_grad for part in target(probes[:2]))
     eps = torch.finfo(probes.dtype).eps
     goal = max(tol * (_NUDGE * _NUDGE_DEPTH if padded else 1), 400 * eps)
     share = goal / math.sqrt(chart.dimension)
-    random, extra, spent, doubts = Randomness(), [3] * (chart.dimension - 1), 0, 0
+    random, extra, spent, doubts = Randomness(), [effort.extra] * (chart.dimension - 1), 0, 0
     with torch.no_grad():
         truth = target(probes)
-        stars = _stars(target, chart, seeds)
-        guide = round_train(add(stars, [1.0] * len(stars)), 1e-3).train
+        if isinstance(seeds, Train):
+            guide = canonical(seeds)
+        else:
+            stars = _stars(target, chart, seeds)
+            guide = round_train(add(stars, [1.0] * len(stars)), 1e-3).train
     for _ in range(_MAX_ROUNDS):
         fibres = Fibres(TangentSpace(guide), extra, random)
         spent += sum(fibres.sizes) * chart.dimension
@@ -178,7 +183,8 @@ def approximate(
                 stars = _stars(target, chart, missed)
                 guide = add([Train(guide.cores), *stars], [1.0] + [0.01] * len(stars))
             ranks = rounded.train.ranks[1:-1]
-            extra = [max(4, r // 2) if s else 3 for s, r in zip(starved, ranks, strict=True)]
+            bonds = zip(starved, ranks, strict=True)
+            extra = [max(effort.extra + s, s * rank // 2) for s, rank in bonds]
             guide = canonical(chart.transfer(guide, lines))
             chart = replace(chart, lines=lines)
     else:

@@ -20,6 +20,8 @@ from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 
 _MARGIN = 1.5  # of the box around the scouts' paths
+_ROOMY_POINTS = 24
+_ROOMY_FIBRES = 20  # shared among the axes
 
 
 class CharacteristicFlow(Flow):
@@ -127,8 +129,15 @@ def _react(
         return state[:, d + 1] * (state[:, d] - inherited).exp(), torch.zeros_like(values)
 
     probes = torch.cat([landmarks(current, 128), landmarks(current, 128, 0.1)])
-    chart = Chart(current.chart.lines, Frame.identity(d, current.chart.like))
-    fit = approximate(target, chart, probes[:2], probes, tol, effort)
+    # A round of the fit solves an ODE, whose cost hardly depends on the number of points.
+    least = min(_ROOMY_POINTS, effort.max_points)
+    lines = (
+        line if line.fixed else line.resized(max(line.n, least)) for line in current.chart.lines
+    )
+    chart = Chart(tuple(lines), Frame.identity(d, current.chart.like))
+    effort = replace(effort, extra=max(effort.extra, _ROOMY_FIBRES // d))
+    guide = current.chart.transfer(current.detach().train, chart.lines)
+    fit = approximate(target, chart, guide, probes, tol, effort)
     if fit.error > 10 * tol * effort.slack:
         raise Breakdown(f"the grid holds the solution only to {fit.error:.1e}", "Give more points")
     return replace(fit.expansion, chart=Chart(fit.expansion.chart.lines, frame))
