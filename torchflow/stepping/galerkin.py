@@ -20,7 +20,7 @@ from torchflow.stepping.outset import Outset
 from torchflow.stepping.state import State
 from torchflow.stepping.symbol import Symbol
 from torchflow.tensor.rounding import Rounded, canonical, round_train
-from torchflow.tensor.sweeps import Accuracy, Sweeps
+from torchflow.tensor.sweeps import Accuracy, Crowded, Sweeps
 from torchflow.tensor.train import Train
 
 _MAX_SWEEPS = 6  # on the same lines
@@ -32,6 +32,9 @@ _TOO_STIFF = 3000.0
 _TAIL = 1.5  # times the target: the path's rows hold the start, the end and the mean
 _CHANGE = 0.7  # how far the first sweep may move a step's end
 _PRODUCTS = 400  # in one core's solve
+# A long path needs ranks far above those of its ends, and a product costs their cube. Its rows
+# measure that, and grow about as the step to the power 1 / _CROWDING.
+_ROWS, _CROWDING, _OVER = 12, 2.5, 1.25
 _STRETCH = (4.0, 4.0, 4.0, 2.0, 1.0, 0.7, 0.5)  # of the next step, by the sweeps that this one took
 
 
@@ -83,19 +86,16 @@ class _Settled:
 
 
 class _Attempt:
-    """One try at a step of length h. Lines grow between its sweeps."""
+    """One try at a step of length h. Lines grow between its sweeps. A `picky` try gives up as
+    soon as shorter steps look cheaper."""
 
-    def __init__(self, outset: Outset, state: State, symbol: Symbol, h: float) -> None:
-        self.outset, self.plan, self.state, self.symbol, self.h = (
-            outset,
-            outset.plan,
-            state,
-            symbol,
-            h,
-        )
+    def __init__(self, outset: Outset, state: State, symbol: Symbol, h: float, picky: bool) -> None:
+        self.outset, self.plan, self.state = outset, outset.plan, state
+        self.symbol, self.h, self.picky = symbol, h, picky
         train, self.first_lines = state.expansion.train, state.expansion.chart.lines
         share = max(0.4 * (abs(h) / self.plan.duration) ** 0.6, 0.01)
         self.allowed = max(share * self.plan.tol, 300 * train.eps)
+        self.rows = max(_ROWS, -2 * math.log10(self.allowed))
         self.strictness = max(state.control.strictness * 0.7, 1.0)
         self.sweeps = Sweeps(train.cores, symbol.factors(self.first_lines), h, state.tally.steps)
 
@@ -107,7 +107,13 @@ class _Attempt:
     def accuracy(self) -> Accuracy:
         per_core = self.allowed / math.sqrt(self.plan.dimension) / self.strictness
         per_core = max(per_core, 30 * self.chart.eps)
-        return Accuracy(per_core, 2 * per_core, 2 * self.plan.max_rank)
+        most = _OVER * self.rows if self.picky else math.inf
+        return Accuracy(per_core, 2 * per_core, 2 * self.plan.max_rank, most)
+
+    @property
+    def room(self) -> float:
+        """How many times longer the step would be with as many rows as pay."""
+        return (self.rows / max(self.sweeps.crowd, 1)) ** _CROWDING
 
     def _roomier(self) -> Lines:
         """Lines that hold the path as it now looks."""
@@ -179,7 +185,7 @@ class _Attempt:
     def _stretch(self, change: float, sweeps: int) -> float:
         """How much longer the next step may be, given how far the first sweep moved the end."""
         by_change = max(_CHANGE / (change + 1e-9), 0.7)
-        return min(_STRETCH[sweeps], _PRODUCTS / self.sweeps.longest, by_change)
+        return min(_STRETCH[sweeps], _PRODUCTS / self.sweeps.longest, by_change, max(self.room, 0.7))
 
 
 def _remaining(changes: list[float]) -> float:
@@ -205,8 +211,12 @@ def _step(outset: Outset) -> State:
     step = state.control.step if state.control.swept else _first_step(outset)
     for rejected in range(_MAX_REJECTIONS):
         h = budget.within(step, end - state.t, False)
+        attempt = _Attempt(outset, state, symbol, h, picky=not rejected)
         try:
-            found = _Attempt(outset, state, symbol, h).settle()
+            found = attempt.settle()
+        except Crowded:
+            step = abs(h) * max(attempt.room / 2, 0.08)
+            continue
         except (_TooLong, FloatingPointError, torch.linalg.LinAlgError):
             step = abs(h) / 3
             continue
