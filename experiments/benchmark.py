@@ -22,12 +22,25 @@ from torchflow.problems import CATALOGUE
 Options = argparse.Namespace
 MOVING = ("liouville_3d", "dense_ou", "hidden_product")
 TYPICAL = ("ou_5d", "fokker_planck_3d", "quartic_chain")
+_TURNS = 3
+_LONG = 10.0  # seconds, over which slow spells average out
 
 
 def _measure(args: Options, label: str, case: Callable[[], Result], threads: int = 0) -> Result:
     result = isolated(case, args.limit, threads or args.threads)
     print(f"{label}: {result}", flush=True)
     return result
+
+
+def _in_turns(*contenders: Callable[[], Result]) -> list[Result]:
+    """Each contender's best run. They take turns, so that a slow spell falls on all alike."""
+    best = [measure() for measure in contenders]
+    for _ in range(_TURNS - 1):
+        if any(run.failure or run.seconds > _LONG for run in best):
+            break
+        again = (measure() for measure in contenders)
+        best = [b if b.failure or b.seconds < a.seconds else a for a, b in zip(best, again)]
+    return best
 
 
 def _ratio(slow: Result, fast: Result) -> str:
@@ -46,9 +59,9 @@ def cartesian(args: Options) -> str:
     rows = []
     for name in (name for name in args.problems if name in MOVING or not args.quick):
         build = partial(problems.dense_ou, 5) if name == "dense_ou" else CATALOGUE[name]
-        fixed, auto = (
-            _measure(args, f"{name}, {flow}", partial(cases.ours, build, args.tol, flow))
-            for flow in ("cartesian", "auto")
+        runs = {flow: partial(cases.ours, build, args.tol, flow) for flow in ("cartesian", "auto")}
+        fixed, auto = _in_turns(
+            *(partial(_measure, args, f"{name}, {flow}", run) for flow, run in runs.items())
         )
         rows.append((name, build().dimension, fixed, auto, _ratio(fixed, auto)))
     header = ("problem", "d", "cartesian", "auto", "speed-up")
@@ -82,7 +95,9 @@ def threads(args: Options) -> str:
     rows = []
     for name in (name for name in TYPICAL if name in args.problems):
         case = partial(cases.ours, CATALOGUE[name], args.tol)
-        one, two = (_measure(args, f"{name}, threads = {n}", case, n) for n in (1, 2))
+        one, two = _in_turns(
+            *(partial(_measure, args, f"{name}, threads = {n}", case, n) for n in (1, 2))
+        )
         rows.append((name, one, two, _ratio(one, two)))
     return f"## Two threads against one\n\n{table(('problem', 'one', 'two', 'speed-up'), rows)}"
 

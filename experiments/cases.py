@@ -19,6 +19,7 @@ T = TypeVar("T")
 # First-call costs and the machine's noise would show in one brief run.
 _BRIEF = 3.0
 _REPEATS = 5
+_PROFILES = 3
 _ALGEBRA = ("mm", "bmm", "addmm", "baddbmm", "mv", "addmv", "dot", "geqrf", "ormqr", "lu_unpack")
 _FACTORISATIONS = (
     "svd",
@@ -61,7 +62,12 @@ def theirs(
 def profiled(build: Builder, tol: float) -> Result:
     """The time inside BLAS and LAPACK, as a share of a solve that the profiler does not slow."""
     run = partial(solve, build(), tol)
-    _, seconds = _timed(run)
+    turns = [(_timed(run)[1], _seconds_in_algebra(run)) for _ in range(_PROFILES)]
+    seconds, inside = map(min, zip(*turns, strict=True))
+    return Result(seconds=seconds, algebra_share=inside / seconds)
+
+
+def _seconds_in_algebra(run: Callable[[], object]) -> float:
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         run()
     # The raw events, because building the profiler's tree of them takes minutes.
@@ -71,7 +77,7 @@ def profiled(build: Builder, tol: float) -> Result:
     for start, end in sorted((e.start_ns(), e.end_ns()) for e in events if _is_algebra(e.name())):
         inside += max(end - max(start, reached), 0)  # calls nest
         reached = max(reached, end)
-    return Result(seconds=seconds, algebra_share=inside * 1e-9 / seconds)
+    return inside * 1e-9
 
 
 def _is_algebra(operator: str) -> bool:

@@ -71,3 +71,9 @@ def test_ratio_is_taken_against_a_run_of_no_larger_error():
 def test_case_that_hangs_or_dies_is_reported():
     assert isolated(partial(time.sleep, 600), limit=0.1).failure == "over 0.1 s"
     assert isolated(partial(os._exit, 3), limit=60).failure == "died: exit code 3"
+
+
+def test_contenders_take_turns_and_keep_their_best():
+    times = iter([3, 1, 2, 4, 5, 6])
+    first, second = benchmark._in_turns(*[lambda: Result(seconds=next(times))] * 2)
+    assert (first.seconds, second.seconds) == (2, 1)

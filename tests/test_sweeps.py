@@ -181,3 +181,18 @@ def test_a_swept_result_can_be_differentiated_and_solved_on(swept):
     push = FokkerPlanck(lambda t, x: strength * torch.ones_like(x), 0.2)
     CoordinateFlowSolver(push, tol=1e-3)(u, [0, 0.1])[-1].mean()[0].backward()
     assert float(strength.grad) == pytest.approx(0.1, rel=1e-2)
+
+
+def test_a_tight_tolerance_shortens_the_steps_before_their_paths_outgrow_the_solution(monkeypatch):
+    ranks, sweep = [], Sweeps.sweep
+
+    def spy(self, accuracy):
+        change = sweep(self, accuracy)
+        ranks.append(max(Train(self.mixture([1.0])).ranks))
+        return change
+
+    monkeypatch.setattr(Sweeps, "sweep", spy)
+    problem = problems.quartic_chain(5)
+    u = CoordinateFlowSolver(problem.equation, tol=1e-5)(problem.initial, [0.0, 3.0])[-1]
+    assert problem.error(u) < 1e-5
+    assert max(ranks) <= 40  # one step over the whole transient needs more than 50

@@ -185,7 +185,9 @@ class _Attempt:
     def _stretch(self, change: float, sweeps: int) -> float:
         """How much longer the next step may be, given how far the first sweep moved the end."""
         by_change = max(_CHANGE / (change + 1e-9), 0.7)
-        return min(_STRETCH[sweeps], _PRODUCTS / self.sweeps.longest, by_change, max(self.room, 0.7))
+        return min(
+            _STRETCH[sweeps], _PRODUCTS / self.sweeps.longest, by_change, max(self.room, 0.7)
+        )
 
 
 def _remaining(changes: list[float]) -> float:
