@@ -1,7 +1,8 @@
 """Time to a stated error, beside the peers; growth with dimension; threads; and where time goes.
 
 Every case runs in a fresh process on the same threads. Its time includes building the start. A
-case is repeated, up to five times, until it has run for three seconds; its best time counts.
+case is repeated, up to five times, until it has run for three seconds; its best time counts. Two
+settings of torchflow are compared by the median ratio of runs that take turns.
 """
 
 import argparse
@@ -22,7 +23,6 @@ from torchflow.problems import CATALOGUE
 Options = argparse.Namespace
 MOVING = ("liouville_3d", "dense_ou", "hidden_product")
 TYPICAL = ("ou_5d", "fokker_planck_3d", "quartic_chain")
-_TURNS = 3
 _LONG = 10.0  # seconds, over which slow spells average out
 
 
@@ -32,19 +32,19 @@ def _measure(args: Options, label: str, case: Callable[[], Result], threads: int
     return result
 
 
-def _in_turns(*contenders: Callable[[], Result]) -> list[Result]:
-    """Each contender's best run. They take turns, so that a slow spell falls on all alike."""
-    best = [measure() for measure in contenders]
-    for _ in range(_TURNS - 1):
-        if any(run.failure or run.seconds > _LONG for run in best):
-            break
-        again = (measure() for measure in contenders)
-        best = [b if b.failure or b.seconds < a.seconds else a for a, b in zip(best, again)]
-    return best
-
-
-def _ratio(slow: Result, fast: Result) -> str:
-    return "" if slow.failure or fast.failure else f"{slow.seconds / fast.seconds:.3g}×"
+def _speed_up(
+    args: Options, build: cases.Builder, runs: Sequence[Result], setups: Sequence[cases.Setup]
+) -> str:
+    """The first run's time over the second's. Brief runs are compared afresh, in turns."""
+    if any(run.failure for run in runs):
+        return ""
+    ratio = runs[0].seconds / runs[1].seconds
+    if sum(run.seconds for run in runs) < _LONG:
+        paired = isolated(partial(cases.in_turns, build, args.tol, setups), 30 * _LONG)
+        if paired.failure:
+            return paired.verdict
+        ratio = paired.ratio
+    return f"{ratio:.3g}×"
 
 
 def peers(args: Options) -> str:
@@ -59,11 +59,12 @@ def cartesian(args: Options) -> str:
     rows = []
     for name in (name for name in args.problems if name in MOVING or not args.quick):
         build = partial(problems.dense_ou, 5) if name == "dense_ou" else CATALOGUE[name]
-        runs = {flow: partial(cases.ours, build, args.tol, flow) for flow in ("cartesian", "auto")}
-        fixed, auto = _in_turns(
-            *(partial(_measure, args, f"{name}, {flow}", run) for flow, run in runs.items())
-        )
-        rows.append((name, build().dimension, fixed, auto, _ratio(fixed, auto)))
+        setups = [(flow, args.threads) for flow in ("cartesian", "auto")]
+        runs = [
+            _measure(args, f"{name}, {flow}", partial(cases.ours, build, args.tol, flow))
+            for flow, _ in setups
+        ]
+        rows.append((name, build().dimension, *runs, _speed_up(args, build, runs, setups)))
     header = ("problem", "d", "cartesian", "auto", "speed-up")
     return f"## Moving against fixed coordinates\n\n{table(header, rows)}"
 
@@ -95,10 +96,9 @@ def threads(args: Options) -> str:
     rows = []
     for name in (name for name in TYPICAL if name in args.problems):
         case = partial(cases.ours, CATALOGUE[name], args.tol)
-        one, two = _in_turns(
-            *(partial(_measure, args, f"{name}, threads = {n}", case, n) for n in (1, 2))
-        )
-        rows.append((name, one, two, _ratio(one, two)))
+        setups = [("auto", n) for n in (1, 2)]
+        runs = [_measure(args, f"{name}, threads = {n}", case, n) for _, n in setups]
+        rows.append((name, *runs, _speed_up(args, CATALOGUE[name], runs, setups)))
     return f"## Two threads against one\n\n{table(('problem', 'one', 'two', 'speed-up'), rows)}"
 
 

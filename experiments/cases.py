@@ -1,7 +1,8 @@
 """Time one solve of a catalogue problem, and measure its error."""
 
+import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,12 +15,14 @@ from torchflow import CoordinateFlowSolver, Solution
 from torchflow.problems import Problem
 
 Builder = Callable[[], Problem]
+Setup = tuple[str, int]  # a flow, and a number of threads
 T = TypeVar("T")
 
 # First-call costs and the machine's noise would show in one brief run.
 _BRIEF = 3.0
 _REPEATS = 5
 _PROFILES = 3
+_TURNS = 9
 _ALGEBRA = ("mm", "bmm", "addmm", "baddbmm", "mv", "addmv", "dot", "geqrf", "ormqr", "lu_unpack")
 _FACTORISATIONS = (
     "svd",
@@ -57,6 +60,22 @@ def theirs(
     problem = build()
     u, seconds = _timed(partial(peer, problem, **settings))
     return Result(seconds=seconds, error=metric(problem, u))
+
+
+def in_turns(build: Builder, tol: float, setups: Sequence[Setup]) -> Result:
+    """The first setup's time over the second's. Taking turns lets a slow spell fall on both."""
+    problem = build()
+
+    def seconds(flow: str, threads: int) -> float:
+        torch.set_num_threads(threads)
+        began = time.perf_counter()
+        solve(problem, tol, flow)
+        return time.perf_counter() - began
+
+    first, second = setups
+    return Result(
+        ratio=statistics.median(seconds(*first) / seconds(*second) for _ in range(_TURNS))
+    )
 
 
 def profiled(build: Builder, tol: float) -> Result:

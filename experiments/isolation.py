@@ -25,6 +25,7 @@ class Result:
     flow: str = ""
     megabytes: float = 0.0  # the whole process's, with the libraries that it has loaded
     algebra_share: float = 0.0
+    ratio: float = 0.0  # of two setups' times
 
     def __str__(self) -> str:
         error = f", error {self.error:.1e}" if self.error else ""

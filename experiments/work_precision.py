@@ -107,6 +107,10 @@ def draw(contests: dict[str, Contest]) -> Figure:
         for name, curve in contest.curves.items():
             if points := [(r.seconds, r.error) for r in curve if not r.failure]:
                 ax.loglog(*zip(*points), f"C{names.index(name)}o-", label=name)
-                ax.legend(fontsize="small")
         ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+        if ax.lines:  # whole decades, so that the axis has labels
+            low, high = map(math.log10, ax.get_ylim())
+            ax.set_ylim(10 ** math.floor(low), 10 ** math.ceil(high))
+    drawn = {line.get_label(): line for ax in figure.axes for line in ax.lines}
+    figure.legend(drawn.values(), drawn, loc="outside upper center", ncols=len(names))
     return figure

@@ -73,7 +73,8 @@ def test_case_that_hangs_or_dies_is_reported():
     assert isolated(partial(os._exit, 3), limit=60).failure == "died: exit code 3"
 
 
-def test_contenders_take_turns_and_keep_their_best():
-    times = iter([3, 1, 2, 4, 5, 6])
-    first, second = benchmark._in_turns(*[lambda: Result(seconds=next(times))] * 2)
-    assert (first.seconds, second.seconds) == (2, 1)
+def test_two_flows_are_set_side_by_side(tmp_path):
+    benchmark.main(["--logdir", str(tmp_path), "--only", "cartesian", "--problems", "wall_layer"])
+    (row,) = rows((tmp_path / "benchmark" / "cartesian.md").read_text(encoding="utf-8"))
+    assert float(row["speed-up"].removesuffix("×")) > 0
+    assert "error" in row["cartesian"] and "error" in row["auto"]
