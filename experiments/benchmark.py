@@ -32,19 +32,22 @@ def _measure(args: Options, label: str, case: Callable[[], Result], threads: int
     return result
 
 
-def _speed_up(
-    args: Options, build: cases.Builder, runs: Sequence[Result], setups: Sequence[cases.Setup]
-) -> str:
-    """The first run's time over the second's. Brief runs are compared afresh, in turns."""
-    if any(run.failure for run in runs):
-        return ""
-    ratio = runs[0].seconds / runs[1].seconds
-    if sum(run.seconds for run in runs) < _LONG:
-        paired = isolated(partial(cases.in_turns, build, args.tol, setups), 30 * _LONG)
-        if paired.failure:
-            return paired.verdict
-        ratio = paired.ratio
-    return f"{ratio:.3g}×"
+def _compare(
+    args: Options, name: str, build: cases.Builder, setups: Sequence[cases.Setup]
+) -> tuple[Result, Result, str]:
+    """A run of each setup, and the first's time over the second's. Brief runs are compared
+    afresh, in turns."""
+    case = partial(cases.ours, build, args.tol)
+    first, second = (
+        _measure(args, f"{name}, {flow}, threads = {n}", partial(case, flow), n)
+        for flow, n in setups
+    )
+    if first.failure or second.failure:
+        return first, second, ""
+    if first.seconds + second.seconds >= _LONG:
+        return first, second, f"{first.seconds / second.seconds:.3g}×"
+    paired = isolated(partial(cases.in_turns, build, args.tol, setups), 30 * _LONG)
+    return first, second, paired.verdict or f"{paired.ratio:.3g}×"
 
 
 def peers(args: Options) -> str:
@@ -59,12 +62,8 @@ def cartesian(args: Options) -> str:
     rows = []
     for name in (name for name in args.problems if name in MOVING or not args.quick):
         build = partial(problems.dense_ou, 5) if name == "dense_ou" else CATALOGUE[name]
-        setups = [(flow, args.threads) for flow in ("cartesian", "auto")]
-        runs = [
-            _measure(args, f"{name}, {flow}", partial(cases.ours, build, args.tol, flow))
-            for flow, _ in setups
-        ]
-        rows.append((name, build().dimension, *runs, _speed_up(args, build, runs, setups)))
+        setups = [("cartesian", args.threads), ("auto", args.threads)]
+        rows.append((name, build().dimension, *_compare(args, name, build, setups)))
     header = ("problem", "d", "cartesian", "auto", "speed-up")
     return f"## Moving against fixed coordinates\n\n{table(header, rows)}"
 
@@ -95,10 +94,7 @@ def dimension(args: Options) -> str:
 def threads(args: Options) -> str:
     rows = []
     for name in (name for name in TYPICAL if name in args.problems):
-        case = partial(cases.ours, CATALOGUE[name], args.tol)
-        setups = [("auto", n) for n in (1, 2)]
-        runs = [_measure(args, f"{name}, threads = {n}", case, n) for _, n in setups]
-        rows.append((name, *runs, _speed_up(args, CATALOGUE[name], runs, setups)))
+        rows.append((name, *_compare(args, name, CATALOGUE[name], [("auto", 1), ("auto", 2)])))
     return f"## Two threads against one\n\n{table(('problem', 'one', 'two', 'speed-up'), rows)}"
 
 

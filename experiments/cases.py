@@ -68,9 +68,7 @@ def in_turns(build: Builder, tol: float, setups: Sequence[Setup]) -> Result:
 
     def seconds(flow: str, threads: int) -> float:
         torch.set_num_threads(threads)
-        began = time.perf_counter()
-        solve(problem, tol, flow)
-        return time.perf_counter() - began
+        return _timed(partial(solve, problem, tol, flow), repeats=1)[1]
 
     first, second = setups
     return Result(
@@ -104,10 +102,10 @@ def _is_algebra(operator: str) -> bool:
     return name in _ALGEBRA or name.startswith(tuple(f"linalg_{f}" for f in _FACTORISATIONS))
 
 
-def _timed(run: Callable[[], T]) -> tuple[T, float]:
+def _timed(run: Callable[[], T], repeats: int = _REPEATS) -> tuple[T, float]:
     """The result and its seconds. A brief run is repeated, and its best time counts."""
     times: list[float] = []
-    while len(times) < _REPEATS and sum(times) < _BRIEF:
+    while len(times) < repeats and sum(times) < _BRIEF:
         began = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - began)

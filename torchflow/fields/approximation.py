@@ -183,8 +183,10 @@ def approximate(
                 stars = _stars(target, chart, missed)
                 guide = add([Train(guide.cores), *stars], [1.0] + [0.01] * len(stars))
             ranks = rounded.train.ranks[1:-1]
-            bonds = zip(starved, ranks, strict=True)
-            extra = [max(effort.extra + s, s * rank // 2) for s, rank in bonds]
+            extra = [
+                max(effort.extra + 1, rank // 2) if short else effort.extra
+                for short, rank in zip(starved, ranks, strict=True)
+            ]
             guide = canonical(chart.transfer(guide, lines))
             chart = replace(chart, lines=lines)
     else:

@@ -34,7 +34,8 @@ _CHANGE = 0.7  # how far the first sweep may move a step's end
 _PRODUCTS = 400  # in one core's solve
 # A long path needs ranks far above those of its ends, and a product costs their cube. Its rows
 # measure that, and grow about as the step to the power 1 / _CROWDING.
-_ROWS, _CROWDING, _OVER = 12, 2.5, 1.25
+_ROWS, _CROWDING = 12, 2.5
+_OVER = 1.25  # a picky try gives up at this many times the rows that pay
 _STRETCH = (4.0, 4.0, 4.0, 2.0, 1.0, 0.7, 0.5)  # of the next step, by the sweeps that this one took
 
 
@@ -213,8 +214,8 @@ def _step(outset: Outset) -> State:
     step = state.control.step if state.control.swept else _first_step(outset)
     for rejected in range(_MAX_REJECTIONS):
         h = budget.within(step, end - state.t, False)
-        attempt = _Attempt(outset, state, symbol, h, picky=not rejected)
         try:
+            attempt = _Attempt(outset, state, symbol, h, picky=not rejected)
             found = attempt.settle()
         except Crowded:
             step = abs(h) * max(attempt.room / 2, 0.08)
