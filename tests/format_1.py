@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from support import banana, banana_points, gaussian, points_of, shear, uniform
+from support import banana, banana_points, double_well, gaussian, points_of, shear, uniform
 
 from torchflow import (
     CoordinateFlowSolver,
@@ -69,3 +69,23 @@ def checkpoint_solver():
     """`checkpoint.pt` is this solver's twelfth step from NORMAL, for t = [0, 0.125, 0.5]."""
     equation = FokkerPlanck([[-1.0, 0.5], [0.0, -0.5]], [[0.2, 0.0], [0.0, 0.1]])
     return CoordinateFlowSolver(equation, flow="linear", method="ab2", dt=1 / 64, tol=1e-6)
+
+
+def _drift_of_chain(t, x):
+    return 0.3 * (x.roll(1, 1) + x.roll(-1, 1)) - x - x**3
+
+
+def _forced_well(t, x):
+    return double_well(t, x) + 0.5 * torch.sin(3 * t)
+
+
+# `engine_<name>.pt` is each solver's checkpoint half way through its steps for ENGINE_TIMES, and
+# `engine_answers.pt` has the values at `points_of(start, 50)` that the same release ended with.
+ENGINE_TIMES = [0.0, 0.3, 0.6, 1.0]
+ENGINES = {
+    "gaussian": (FokkerPlanck([[-1.0, 0.5], [0.0, -0.5]], 0.2), NORMAL),
+    "characteristic": (Liouville(shear), NORMAL),
+    "sweeps": (FokkerPlanck(_drift_of_chain, 0.5), gaussian([0.3, 0.0, 0.0, -0.2], 0.2)),
+    "collocation": (FokkerPlanck(_forced_well, 0.3), gaussian([0.5, 0.0], 0.3)),
+}
+ENGINE_TOL = 1e-4
