@@ -20,7 +20,22 @@ from torchflow.problems.linear import (
 )
 from torchflow.problems.nonlinear import benes, dumbbell, geometric_brownian, hidden_product
 from torchflow.problems.paper import fokker_planck_3d, liouville_3d, vortex
+from torchflow.problems.planar import (
+    fitzhugh_nagumo,
+    forced_duffing,
+    lotka_volterra,
+    muller_brown,
+    van_der_pol,
+)
 from torchflow.problems.problem import Observable, Problem
+from torchflow.problems.sampled import (
+    forced_chain,
+    fput,
+    ginzburg_landau,
+    kepler,
+    lorenz63,
+    repressilator,
+)
 from torchflow.problems.transport import banana, logistic_growth, lorenz96
 from torchflow.problems.walls import absorbing_heat, first_passage, reflecting_diffusion, wall_layer
 
@@ -53,6 +68,17 @@ CATALOGUE: dict[str, Callable[[], Problem]] = {
         wall_layer,
         absorbing_heat,
         first_passage,
+        van_der_pol,
+        forced_duffing,
+        fitzhugh_nagumo,
+        lotka_volterra,
+        muller_brown,
+        lorenz63,
+        repressilator,
+        kepler,
+        fput,
+        ginzburg_landau,
+        forced_chain,
     )
 }
 
@@ -67,12 +93,21 @@ __all__ = [
     "duffing",
     "dumbbell",
     "first_passage",
+    "fitzhugh_nagumo",
     "fokker_planck_3d",
+    "forced_chain",
+    "forced_duffing",
+    "fput",
     "geometric_brownian",
+    "ginzburg_landau",
     "hidden_product",
+    "kepler",
     "liouville_3d",
     "logistic_growth",
+    "lorenz63",
     "lorenz96",
+    "lotka_volterra",
+    "muller_brown",
     "ou_3d",
     "ou_5d",
     "ou_far_start",
@@ -83,7 +118,9 @@ __all__ = [
     "pendulum",
     "quartic_chain",
     "reflecting_diffusion",
+    "repressilator",
     "rotor_chain",
+    "van_der_pol",
     "vortex",
     "wall_layer",
 ]
