@@ -1,4 +1,4 @@
-"""The method of lines on a full spectral grid, with classical RK4.
+"""The method of lines on a full spectral grid, with classical RK4 or a Krylov exponential.
 
 Derivatives are dense matrix products, which suit the short axes that a full grid can afford.
 """
@@ -6,12 +6,15 @@ Derivatives are dense matrix products, which suit the short axes that a full gri
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from experiments.peers.coefficients import Diffusion, diffusion_entries
+from experiments.peers.krylov import propagate
 from experiments.peers.spectral import Axis
 from torchflow.problems import Problem
 from torchflow.problems.problem import Coefficient, Function
@@ -36,12 +39,10 @@ class GridFunction:
         table = self.values.reshape(self.axes[0].points, -1)
         results = []
         for chunk in x.double().split(max(1, _CHUNK_ENTRIES // table.shape[1])):
-            partial = self.axes[0].cardinals(chunk[:, 0]) @ table
+            rest = self.axes[0].cardinals(chunk[:, 0]) @ table
             for axis, column in zip(self.axes[1:], chunk.T[1:]):
-                partial = axis.cardinals(column)[:, None] @ partial.view(
-                    len(chunk), axis.points, -1
-                )
-            results.append(partial.flatten())
+                rest = axis.cardinals(column)[:, None] @ rest.view(len(chunk), axis.points, -1)
+            results.append(rest.flatten())
         return torch.cat(results)
 
     def integral(self) -> Tensor:
@@ -58,6 +59,7 @@ def full_grid(
     points: int | Sequence[int],
     basis: str | Sequence[str] = "sinc",
     dt: float | None = None,
+    krylov_tol: float | None = None,
 ) -> GridFunction:
     """The solution of a problem without walls at its final time."""
     return solve_on_grid(
@@ -71,6 +73,7 @@ def full_grid(
         dt=dt,
         reaction=problem.reaction,
         autonomous=problem.autonomous,
+        krylov_tol=krylov_tol,
     )[-1]
 
 
@@ -87,13 +90,17 @@ def solve_on_grid(
     dt: float | None = None,
     reaction: Reaction | None = None,
     autonomous: bool = False,
+    krylov_tol: float | None = None,
 ) -> list[GridFunction]:
     """Solve u_t = −∇·(f u) + Σ ∂i∂j (D_ij u) + R, giving one function for each of `times`.
 
     `dt` is the longest step. By default it is the stability limit at the output times, which
     says nothing of accuracy: refine it along with `points` before trusting the answer.
-    `autonomous` promises that f and D ignore t, so that they are evaluated once.
+    `autonomous` promises that f and D ignore t, so that they are evaluated once. If there is also
+    no reaction, `krylov_tol` replaces RK4 by a Krylov exponential of that relative error.
     """
+    if krylov_tol is not None and (reaction is not None or not autonomous):
+        raise ValueError("an exponential needs steady coefficients and no reaction")
     counts = [points] * len(bounds) if isinstance(points, int) else points
     bases = [basis] * len(bounds) if isinstance(basis, str) else basis
     axes = [Axis(*box, n, kind) for box, n, kind in zip(bounds, counts, bases, strict=True)]
@@ -105,15 +112,11 @@ def solve_on_grid(
 
     solution = [GridFunction(axes, u)]
     for begin, end in pairwise(times):
-        steps = max(1, math.ceil(abs(end - begin) / dt - 1e-9))
-        h = (end - begin) / steps
-        for step in range(steps):
-            t = begin + step * h
-            k1 = operator(t, u)
-            k2 = operator(t + h / 2, u.add(k1, alpha=h / 2))
-            k3 = operator(t + h / 2, u.add(k2, alpha=h / 2))
-            k4 = operator(t + h, u.add(k3, alpha=h))
-            u = u.add(k1.add_(k2.add_(k3), alpha=2).add_(k4), alpha=h / 6)
+        if krylov_tol is None:
+            u = _runge_kutta(operator, u, begin, end, dt)
+        else:
+            signed = partial(_on_arrays, operator, end < begin)
+            u = torch.from_numpy(propagate(signed, u.numpy(), abs(end - begin), krylov_tol))
         if not u.isfinite().all():
             raise FloatingPointError(f"the grid solution blew up before t = {end}; lower dt = {dt}")
         solution.append(GridFunction(axes, u))
@@ -184,6 +187,24 @@ class _Operator:
             self.terms.append((None, [(axis, values * matrix), *more]))
         else:
             self.terms.append((values.contiguous().view(self.shape), [(axis, matrix), *more]))
+
+
+def _runge_kutta(operator: _Operator, u: Tensor, begin: float, end: float, dt: float) -> Tensor:
+    steps = max(1, math.ceil(abs(end - begin) / dt - 1e-9))
+    h = (end - begin) / steps
+    for step in range(steps):
+        t = begin + step * h
+        k1 = operator(t, u)
+        k2 = operator(t + h / 2, u.add(k1, alpha=h / 2))
+        k3 = operator(t + h / 2, u.add(k2, alpha=h / 2))
+        k4 = operator(t + h, u.add(k3, alpha=h))
+        u = u.add(k1.add_(k2.add_(k3), alpha=2).add_(k4), alpha=h / 6)
+    return u
+
+
+def _on_arrays(operator: _Operator, backward: bool, u: np.ndarray) -> np.ndarray:
+    slope = operator(0.0, torch.from_numpy(u)).numpy()
+    return -slope if backward else slope
 
 
 def _nodes(axes: Sequence[Axis]) -> Tensor:

@@ -1,6 +1,8 @@
 """The settings that the benchmark sweeps for each peer, from cheap to accurate.
 
 Boxes and sizes were tuned against the known answers, an advantage that no user would have.
+A full grid takes a Krylov exponential wherever that beats RK4, at the loosest tolerance that
+leaves the grid's own error in the lead.
 """
 
 from collections.abc import Callable
@@ -43,8 +45,9 @@ _FOKKER_PLANCK_GRIDS = (
 )
 
 
-def _grid_rungs(grids: tuple[tuple[Any, ...], ...]) -> list[Settings]:
-    return _table("bounds points dt", *grids, basis="fourier")
+def _grid_rungs(grids: tuple[tuple[Any, ...], ...], *tols: float | None) -> list[Settings]:
+    rows = [(*grid, tol) for grid, tol in zip(grids, tols, strict=True)]
+    return _table("bounds points dt krylov_tol", *rows, basis="fourier")
 
 
 def _train_rungs(grids: tuple[tuple[Any, ...], ...], *tols: float) -> list[Settings]:
@@ -54,7 +57,8 @@ def _train_rungs(grids: tuple[tuple[Any, ...], ...], *tols: float) -> list[Setti
 
 def _quartic_rungs(d: int) -> list[Settings]:
     rows = ((2.4, 14, "fourier"), (2.6, 16, "sinc"), (2.7, 18, "fourier"), (2.7, 20, "sinc"))
-    return _table("bounds points basis", *(([(-r, r)] * d, n, basis) for r, n, basis in rows))
+    grids = [([(-r, r)] * d, n, basis) for r, n, basis in rows]
+    return _table("bounds points basis", *grids, krylov_tol=1e-2)
 
 
 # The second rung of each is fpcross's own default.
@@ -66,16 +70,18 @@ _FPCROSS_DUMBBELL = _table(_FPCROSS, (8, 50, 50, 1e-4), (10, 60, 100, 1e-5))
 _SAMPLING = _table("paths dt", (10_000, 0.04), (160_000, 0.01), (640_000, 0.005))
 
 LADDERS = [
-    Ladder(full_grid, problems.liouville_3d, _grid_rungs(_LIOUVILLE_GRIDS)),
-    Ladder(full_grid, problems.fokker_planck_3d, _grid_rungs(_FOKKER_PLANCK_GRIDS)),
+    Ladder(full_grid, problems.liouville_3d, _grid_rungs(_LIOUVILLE_GRIDS, 1e-1, 1e-3, 1e-5)),
+    Ladder(
+        full_grid, problems.fokker_planck_3d, _grid_rungs(_FOKKER_PLANCK_GRIDS, None, None, 1e-3)
+    ),
     Ladder(
         full_grid,
         problems.dumbbell,
         _table(
-            "bounds points",
-            ([(-10, 10), (-5, 5), (-4, 4)], (56, 28, 22)),
-            ([(-12, 12), (-5.4, 5.4), (-4.5, 4.5)], (80, 36, 30)),
-            ([(-13, 13), (-5.4, 5.4), (-4.5, 4.5)], (104, 44, 36)),
+            "bounds points krylov_tol",
+            ([(-10, 10), (-5, 5), (-4, 4)], (56, 28, 22), 1e-1),
+            ([(-12, 12), (-5.4, 5.4), (-4.5, 4.5)], (80, 36, 30), 1e-2),
+            ([(-13, 13), (-5.4, 5.4), (-4.5, 4.5)], (104, 44, 36), 1e-3),
         ),
     ),
     Ladder(full_grid, partial(problems.quartic_chain, 4), _quartic_rungs(4)),
