@@ -14,9 +14,18 @@ from functools import partial
 
 import torch
 
-from experiments import cases, work_precision
-from experiments.common import add_case_options, make_parser, positive, report, table
+from experiments import cases, plain_methods, work_precision
+from experiments.common import (
+    add_cache_option,
+    add_case_options,
+    cache_directory,
+    make_parser,
+    positive,
+    report,
+    table,
+)
 from experiments.isolation import Result, isolated
+from experiments.references import BOXES
 from torchflow import problems
 from torchflow.problems import CATALOGUE
 
@@ -56,6 +65,12 @@ def peers(args: Options) -> str:
     if contests:
         work_precision.draw(contests).savefig(args.logdir / "work_precision.png")
     return f"## Beside the peers, at equal error or less\n\n{work_precision.ratios(contests)}"
+
+
+def models(args: Options) -> str:
+    names = [name for name in args.problems if name in BOXES or not args.quick]
+    runs = plain_methods.race(names, partial(_measure, args), args.tol, args.cache, args.threads)
+    return f"## Models beside their plain methods\n\n{plain_methods.summary(runs, args.tol)}"
 
 
 def cartesian(args: Options) -> str:
@@ -109,13 +124,14 @@ def profile(args: Options) -> str:
 
 
 SECTIONS = {
-    section.__name__: section for section in (peers, cartesian, dimension, threads, profile)
+    section.__name__: section for section in (peers, models, cartesian, dimension, threads, profile)
 }
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__, device=False)
     add_case_options(parser)
+    add_cache_option(parser)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="parts")
     parser.add_argument("--tol", type=positive, default=1e-3, help="for all but the peers")
     parser.add_argument(
@@ -127,6 +143,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if parser.parse_args(argv).quick:
         parser.set_defaults(limit=30.0)
     args = parser.parse_args(argv)
+    args.cache = cache_directory(args)
     args.logdir = args.logdir / "benchmark"
     args.logdir.mkdir(parents=True, exist_ok=True)
 

@@ -15,6 +15,7 @@ from torchflow import CoordinateFlowSolver, Solution
 from torchflow.problems import Problem
 
 Builder = Callable[[], Problem]
+Clock = Callable[[], float]
 Setup = tuple[str, int]  # a flow, and a number of threads
 T = TypeVar("T")
 
@@ -47,18 +48,28 @@ def solve(problem: Problem, tol: float, flow: str = "auto") -> Solution:
     return solver(problem.start(tol=tol / 30), times)
 
 
-def ours(build: Builder, tol: float, flow: str = "auto", metric: Metric = known_error) -> Result:
+def ours(
+    build: Builder,
+    tol: float,
+    flow: str = "auto",
+    metric: Metric = known_error,
+    clock: Clock = time.perf_counter,
+) -> Result:
     problem = build()
-    solution, seconds = _timed(partial(solve, problem, tol, flow))
+    solution, seconds = _timed(partial(solve, problem, tol, flow), clock=clock)
     u, stats = solution[-1], solution.stats
     return Result("", seconds, metric(problem, u), max(u.ranks), stats.steps, stats.flow)
 
 
 def theirs(
-    peer: Callable[..., Any], build: Builder, settings: Mapping[str, Any], metric: Metric
+    peer: Callable[..., Any],
+    build: Builder,
+    settings: Mapping[str, Any],
+    metric: Metric,
+    clock: Clock = time.perf_counter,
 ) -> Result:
     problem = build()
-    u, seconds = _timed(partial(peer, problem, **settings))
+    u, seconds = _timed(partial(peer, problem, **settings), clock=clock)
     return Result(seconds=seconds, error=metric(problem, u))
 
 
@@ -102,11 +113,13 @@ def _is_algebra(operator: str) -> bool:
     return name in _ALGEBRA or name.startswith(tuple(f"linalg_{f}" for f in _FACTORISATIONS))
 
 
-def _timed(run: Callable[[], T], repeats: int = _REPEATS) -> tuple[T, float]:
+def _timed(
+    run: Callable[[], T], repeats: int = _REPEATS, clock: Clock = time.perf_counter
+) -> tuple[T, float]:
     """The result and its seconds. A brief run is repeated, and its best time counts."""
     times: list[float] = []
     while len(times) < repeats and sum(times) < _BRIEF:
-        began = time.perf_counter()
+        began = clock()
         result = run()
-        times.append(time.perf_counter() - began)
+        times.append(clock() - began)
     return result, min(times)

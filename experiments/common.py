@@ -31,6 +31,17 @@ def add_case_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--threads", type=count, default=1, help="per case")
 
 
+def add_cache_option(parser: argparse.ArgumentParser) -> None:
+    """The option of a script that needs computed references."""
+    parser.add_argument(
+        "--cache", type=Path, help="where references are kept, if not in LOGDIR/references"
+    )
+
+
+def cache_directory(args: argparse.Namespace) -> Path:
+    return args.cache or args.logdir / "references"
+
+
 def _device(name: str) -> torch.device:
     try:
         return torch.empty(0, device=name).device

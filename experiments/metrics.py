@@ -1,14 +1,16 @@
 """Measures of error, applied alike to torchflow's fields and to the peers' answers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from experiments.peers import full_grid
-from torchflow.problems import Problem
+from experiments.references import BOXES, relative_error
+from torchflow.problems import Observable, Problem
 
 Metric = Callable[[Problem, Any], float]
 
@@ -29,6 +31,36 @@ def known_error(problem: Problem, u: Any) -> float:
     if problem.quadrature is not None:
         return problem.error(u)
     return max(abs(observable(u) - observable.value) for observable in problem.observables.values())
+
+
+def model_error(cache: Path, problem: Problem, u: Any) -> float:
+    """A planar model's relative L² error, by a reference in `cache`; otherwise `moment_error`."""
+    if problem.name in BOXES:
+        return relative_error(problem.name, u, cache)
+    return moment_error(problem, u)
+
+
+def moment_error(problem: Problem, u: Any) -> float:
+    """The largest error of a known mean or variance, in standard deviations."""
+    found = {"mean": u.mean(), "variance": u.covariance().diagonal()}
+    errors = [
+        abs(float(found[kind][i]) - known.value) / unit
+        for kind, i, known, unit in _moments(problem)
+    ]
+    return float(torch.tensor(errors).max())  # unlike Python's max, this keeps a NaN
+
+
+def moment_uncertainty(problem: Problem) -> float:
+    """What `moment_error` may give for the true solution."""
+    return max(known.uncertainty / unit for _, _, known, unit in _moments(problem))
+
+
+def _moments(problem: Problem) -> Iterator[tuple[str, int, Observable, float]]:
+    """Each known moment, with the change in it that moves the mean or the deviation σ by σ."""
+    for name, known in problem.observables.items():
+        kind, axis = name.split()
+        variance = problem.observables[f"variance {axis}"].value
+        yield kind, int(axis), known, variance**0.5 if kind == "mean" else 2 * variance
 
 
 def covariance_error(problem: Problem, u: Any) -> float:

@@ -12,8 +12,9 @@ from experiments.isolation import isolated
 from torchflow.problems import CATALOGUE
 
 HEADER = ("problem", "tol", "error", "error / tol", "rank", "steps", "seconds", "flow or failure")
-NOTE = """Errors are relative L² at the final time. The dumbbell's is that of its two stresses.
-Where the answer is a steady state, the error includes what is left of the transient."""
+NOTE = """Errors are relative L² at the final time. Without a pointwise answer, they are the
+largest of a known stress or moment. Where the answer is a steady state, the error includes what is
+left of the transient."""
 
 
 def main(argv: Sequence[str] | None = None) -> None:

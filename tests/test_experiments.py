@@ -11,7 +11,7 @@ from experiments import benchmark, flows, liouville, sweep
 from experiments.isolation import Result, isolated
 from experiments.work_precision import OURS, Contest, ratios
 
-SCRIPTS = "vortex liouville fokker_planck fit_drift filter sweep flows benchmark"
+SCRIPTS = "vortex liouville fokker_planck fit_drift filter sweep flows benchmark references"
 
 
 def rows(text):

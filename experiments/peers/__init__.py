@@ -3,18 +3,26 @@
 Each peer takes a `Problem` and its own settings, and returns the solution at the final time.
 """
 
+from experiments.peers.fourier_box import fourier_box
 from experiments.peers.fpcross_demos import fpcross_demo
 from experiments.peers.full_grid import full_grid, solve_on_grid
 from experiments.peers.ladders import LADDERS, Ladder
+from experiments.peers.paths import split_paths
+from experiments.peers.plain import PLAIN_METHODS
 from experiments.peers.sampling import euler_maruyama
 from experiments.peers.step_truncation import step_truncation
+from experiments.peers.volumes import volumes
 
 __all__ = [
     "LADDERS",
+    "PLAIN_METHODS",
     "Ladder",
     "euler_maruyama",
+    "fourier_box",
     "fpcross_demo",
     "full_grid",
     "solve_on_grid",
+    "split_paths",
     "step_truncation",
+    "volumes",
 ]
