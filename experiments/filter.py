@@ -7,16 +7,17 @@ a linear model in six dimensions, and Beneš's on dx = tanh x dt + dW, whose den
 import math
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from experiments.common import count, make_parser, new_writer, positive, report, table
 from experiments.filter_models import BenesModel, LinearModel, Model
 from torchflow import CoordinateFlowSolver, Field, FokkerPlanck, plot
+from torchflow.callbacks.progress import Meter
 
 MODELS = {"kalman": LinearModel, "benes": BenesModel}
 
@@ -59,8 +60,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in args.only:
         history = []
         updates = run_filter(MODELS[name](), args.updates, args.tol, args.device)
-        with new_writer(args.logdir / "filter" / name) as writer:
-            for step, update in enumerate(tqdm(updates, name, args.updates, leave=False), 1):
+        directory = args.logdir / "filter" / name
+        with new_writer(directory) as writer, closing(Meter(args.updates)) as meter:
+            for step, update in enumerate(updates, 1):
+                meter.show(step, f"{name}, update {step}")
                 u = update.posterior
                 history.append((max(u.ranks), update.error, update.seconds))
                 writer.add_scalar("filter/error", update.error, step)

@@ -9,18 +9,18 @@ import math
 import os
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, distributed, nn
 from torch.distributions import MultivariateNormal
 from torch.nn.parallel import DistributedDataParallel
-from tqdm.auto import tqdm
 
 from experiments.common import count, make_parser, new_writer, positive, report, table
 from experiments.natural_gradient import precondition
 from torchflow import CoordinateFlowSolver, FokkerPlanck
+from torchflow.callbacks.progress import Meter
 
 DIFFUSION = 0.25
 TIMES = (0.0, 0.1, 0.2)
@@ -140,10 +140,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         clouds, drift = release(args.samples, device), Drift().to(device, torch.float64)
         began = time.perf_counter()
         training = fit(drift, clouds, args.steps, args.tol)
-        bar = tqdm(training, total=args.steps, disable=not leader, leave=False)
-        for step, (loss, error) in enumerate(bar, 1):
-            bar.set_postfix_str(f"loss {loss:.5f}, drift error {error:.1%}")
-            if writer is not None:
+        meter = stack.enter_context(closing(Meter(args.steps))) if leader else None
+        for step, (loss, error) in enumerate(training, 1):
+            if meter is not None and writer is not None:
+                meter.show(step, f"loss {loss:.5f}, drift error {error:.1%}")
                 writer.add_scalar("fit/loss", loss, step)
                 writer.add_scalar("fit/drift_error", error, step)
         seconds = time.perf_counter() - began
