@@ -15,7 +15,7 @@ run: $(VENV)/.package
 	$(PY) -m experiments.liouville
 	$(PY) -m experiments.fokker_planck
 	@echo
-	@echo "To see the runs: $(VENV)/bin/tensorboard --logdir runs/, then open http://localhost:6006"
+	@echo "To see the runs: $(VENV)/bin/tensorboard --logdir runs/, then open http://localhost:6006/?smoothing=0"
 
 bench: $(VENV)/.extra-bench
 	$(PY) -m experiments.benchmark $(ARGS)

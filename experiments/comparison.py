@@ -11,10 +11,12 @@ from experiments import figures
 from experiments.common import count, make_parser, new_writer, positive, report, table
 from experiments.figures import Trace
 from torchflow import CoordinateFlowSolver, Grid, TensorBoardLogger
+from torchflow.callbacks.scalars import write_scalars
 from torchflow.problems import Problem
 from torchflow.problems.quadrature import Bounds
 
 FLOWS = ("cartesian", "linear")
+_TICKS = 1000  # along a chart, whatever the steps, so that every problem fills its width
 
 
 @dataclass(frozen=True)
@@ -80,16 +82,18 @@ def _solve(
         assert problem.reference is not None
         return problem.reference(float(t), x.cpu())
 
-    trace = Trace(times)
+    print(f"{flow} flow", flush=True)
+    trace, time_unit = Trace(times), problem.times[-1] / _TICKS
     with new_writer(args.logdir / problem.name / flow) as writer, torch.no_grad():
         logger = TensorBoardLogger(
             writer,
             reference=reference if problem.reference else None,
             scalars=35,
             pictures=args.pictures,
+            time_unit=time_unit,
         )
         solver(start.to(args.device), times, callbacks=[logger, trace], progress=True)
-        for step, t, u in zip(trace.output_steps, times, trace.fields, strict=True):
+        for t, u in zip(times, trace.fields, strict=True):
             trace.errors.append(problem.max_error(u, t))
-            writer.add_scalar("error/max_at_outputs", trace.errors[-1], step)
+            write_scalars(writer, {"error/max_at_outputs": trace.errors[-1]}, round(t / time_unit))
     return trace

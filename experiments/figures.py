@@ -17,7 +17,6 @@ class Trace(Callback):
         self.seconds = 0.0
         # At the output times:
         self.output_times = times
-        self.output_steps: list[int] = []
         self.fields: list[Field] = []
         self.errors: list[float] = []
         # At the times `t`:
@@ -31,7 +30,6 @@ class Trace(Callback):
     def on_step(self, snapshot: Snapshot) -> None:
         self.seconds = snapshot.wall_time
         if snapshot.is_output:
-            self.output_steps.append(snapshot.step)
             self.fields.append(snapshot.field.to("cpu"))
         elif snapshot.t - self.t[-1] < (snapshot.times[-1] - snapshot.times[0]) / _SAMPLES:
             return

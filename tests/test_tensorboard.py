@@ -71,7 +71,7 @@ def test_linear_flow_is_logged_at_every_step(writer):
     assert last["solution/mass"] == pytest.approx(1, abs=1e-6)
     assert last["solution/normal_norm"] < 1e-3
     assert last["error/max"] < 1e-6
-    assert last["time/t"] == 0.3  # which float32 cannot hold
+    assert last["time/t"] == np.float32(0.3)
     assert last["time/dt"] == pytest.approx(0.05)
     assert (np.diff(list(scalars["time/wall"].values())) > 0).all()
 

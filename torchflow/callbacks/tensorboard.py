@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchflow.callbacks import measures
 from torchflow.callbacks.base import Callback, Snapshot
+from torchflow.callbacks.scalars import write_scalars
 from torchflow.calling import UserFunction, check_signature
 from torchflow.plotting import new_axes, plot, shown_axes
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _PICTURE_POINTS = 96
+_MAX_DIMENSION_WITH_LABELS = 4  # beyond it, a number such as -1.2e-05 overflows its cell
 
 
 class TensorBoardLogger(Callback):
@@ -108,13 +110,7 @@ class TensorBoardLogger(Callback):
         if (reference := self._reference) is not None:
             now = snapshot.t
             scalars |= measures.errors(snapshot.field, lambda x: reference(x.new_tensor(now), x))
-        index = self._index(snapshot)
-        # The writer passes each number through a tensor on the default device.
-        with torch.device("cpu"):
-            for tag, value in scalars.items():
-                self.writer.add_scalar(
-                    self.prefix + tag, value, index, new_style=True, double_precision=True
-                )
+        write_scalars(self.writer, scalars, self._index(snapshot), self.prefix)
 
     def _write_pictures(self, snapshot: Snapshot) -> None:
         self._drawn_at = snapshot.t
@@ -145,7 +141,11 @@ def _heat_map(matrix: Tensor) -> Axes:
         matrix.cpu().numpy(), cmap="RdBu_r", vmin=-top, vmax=top, extent=(0.5, edge, edge, 0.5)
     )
     ax.locator_params(integer=True, min_n_ticks=1)
-    ax.figure.colorbar(image, ax=ax, label="Γ")
+    ax.figure.colorbar(image, ax=ax).ax.set_title("Γ")
+    if len(matrix) <= _MAX_DIMENSION_WITH_LABELS:
+        for (i, j), entry in np.ndenumerate(matrix.cpu().numpy()):
+            color = "white" if abs(entry) > top / 2 else "black"
+            ax.text(j + 1, i + 1, f"{entry + 0:.2g}", color=color, ha="center", va="center")
     return ax
 
 
