@@ -8,12 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily, constraints
+from torch.distributions import Distribution, constraints
 
 from torchflow.calling import UserFunction, as_number, as_tensor, check_signature
 from torchflow.errors import Breakdown
 from torchflow.fields import construction, normal
 from torchflow.fields.approximation import Effort
+from torchflow.fields.draws import draws
 from torchflow.fields.expansion import Expansion, Target
 from torchflow.space.chart import Chart
 from torchflow.space.grid import Grid, OpenAxis, chart_of
@@ -23,7 +24,6 @@ from torchflow.tensor.train import Train
 
 DEFAULT_TOL = 1e-8
 _DEFAULT_SLACK = 100.0  # what the default gives way to, for a function with slow tails
-_SAMPLES = 1024
 _MAX_DIMENSION = 128  # tried when a function's dimension has to be found by calling it
 
 
@@ -121,18 +121,6 @@ def from_function(
     return construction.with_torus(construction.build(target, chart, found, tol, effort))
 
 
-def _draws(distribution: Distribution) -> Tensor:
-    """Repeatable samples, and the mean of every component of a mixture, however light."""
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices), torch.no_grad():
-        torch.default_generator.manual_seed(0)
-        draws = distribution.sample(torch.Size([_SAMPLES]))
-        if isinstance(distribution, MixtureSameFamily):
-            parts = distribution.component_distribution.sample(torch.Size([8]))
-            draws = torch.cat([draws, parts.flatten(0, 1)])
-    return draws
-
-
 def _support(distribution: Distribution) -> Any:
     try:
         return distribution.support
@@ -157,12 +145,12 @@ def _density(distribution: Distribution, valid: Tensor, chart: Chart) -> Target:
     support = _support(distribution)
 
     def log_prob(x: Tensor) -> Tensor:
-        x = x.view(len(x), *distribution.event_shape)
+        x = x.view(len(x), *distribution.batch_shape, *distribution.event_shape)
         if support is None:
-            return distribution.log_prob(x)
+            return distribution.log_prob(x).reshape(len(x))
         inside = support.check(x).reshape(len(x), -1).all(1)
         x = torch.where(inside.view(-1, *[1] * (x.ndim - 1)), x, valid)
-        return distribution.log_prob(x).masked_fill(~inside, -math.inf)
+        return distribution.log_prob(x).reshape(len(x)).masked_fill(~inside, -math.inf)
 
     call = UserFunction(log_prob, "log_prob")
     bounded = any(line.basis.kind != "open" for line in chart.lines)
@@ -199,8 +187,7 @@ def from_distribution(
     tol, effort = _goal(tol, slack)
     if grid is None and (exact := normal.expansion_of(distribution, tol)):
         return exact
-    draws = _draws(distribution).double()
-    points = draws.reshape(len(draws), -1)
+    points = draws(distribution).double()
     if not (points.std(0) > 0).all():
         raise ValueError("distribution is a point mass at its own precision: give it some width")
     chart = _chart(grid, points.shape[1], "the distribution", points)
