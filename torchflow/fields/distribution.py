@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchflow.calling import finite_rows, ordinary_tensors
+from torchflow.calling import ordinary_tensors
 from torchflow.fields import integrals
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.noise import log_noise
+from torchflow.fields.points import at_points
 from torchflow.fields.sampling import landmarks, quantiles
 from torchflow.space.frames import as_points
 
@@ -78,9 +79,12 @@ class FieldDistribution(Distribution):
 
     @ordinary_tensors
     def log_prob(self, value: Any) -> Tensor:
+        chart = self._expansion.chart
+        return at_points(self._log_prob, as_points(value, "value", chart.like, chart.dimension))
+
+    def _log_prob(self, x: Tensor) -> Tensor:
         expansion, chart = self._expansion, self._expansion.chart
-        x = as_points(value, "value", chart.like, chart.dimension)
-        y, log_factor = chart.frame.locate(finite_rows(x))
+        y, log_factor = chart.frame.locate(x)
         mass, log_mass = integrals.total_mass(expansion)
         log_mass_tensor = mass.log() + log_mass
         mantissa, log = expansion.in_frame(y)
@@ -91,10 +95,10 @@ class FieldDistribution(Distribution):
             trust = (rescaled((mantissa, log), floor) / _TRUSTED * 1.5 - 0.5).clamp(0, 1)
         known = torch.where(trust > 0, mantissa, 1.0).log() + log - log_mass_tensor
         if not (trust < 1).any():
-            return (known + log_factor).view(x.shape[:-1])
+            return known + log_factor
         gaussian = self._log_gaussian(y) - chart.frame.log_volume
         ceiling = floor + math.log(_TRUSTED) - log_mass
         # The soft minimum keeps a tenth of the Gaussian's slope, so no gradient goes flat.
         excess = (gaussian - ceiling).clamp_min(0)
         guess = gaussian - excess + torch.log1p(excess) / 10
-        return (torch.lerp(guess, known, trust) + log_factor).view(x.shape[:-1])
+        return torch.lerp(guess, known, trust) + log_factor

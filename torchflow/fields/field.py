@@ -15,11 +15,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchflow.calculus import VectorField
-from torchflow.calling import UserFunction, check_signature, finite_rows, ordinary_tensors
+from torchflow.calling import UserFunction, check_signature, ordinary_tensors
 from torchflow.fields import integrals, marginal, refitting, reframing, sources, storage
 from torchflow.fields.approximation import Effort
 from torchflow.fields.distribution import FieldDistribution
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.points import at_points
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.frames import Frame, as_points
 from torchflow.space.grid import Grid, grid_of
@@ -84,7 +85,7 @@ class Field:
         """Values [...] at points [..., d] in the user's coordinates."""
         chart = self._expansion.chart
         x = as_points(x, "x", chart.like, chart.dimension)
-        return rescaled(self._expansion(finite_rows(x)), 0.0).view(x.shape[:-1])
+        return at_points(lambda rows: rescaled(self._expansion(rows), 0.0), x)
 
     def __repr__(self) -> str:
         chart = self._expansion.chart
