@@ -4,13 +4,16 @@ import hashlib
 import io
 import math
 import os
+import time
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.torch_version import TorchVersion
 
 from torchflow.calculus import VectorField
 from torchflow.fields.expansion import Expansion
@@ -24,6 +27,12 @@ from torchflow.tensor.train import Train
 FORMAT = 1
 Record = dict[str, Any]
 T = TypeVar("T")
+_SAFE_TORCH = "2.6"  # before it, weights_only=True can be made to run code (CVE-2025-32434)
+_PAUSES = (0.01, 0.03, 0.1, 0.3)  # seconds: time for a reader or a virus scanner to let go
+
+
+class FileHeld(PermissionError):
+    """The new file was written, but could not take the place of the old one."""
 
 
 def _digest(item: Any, state: Any) -> Any:
@@ -55,12 +64,32 @@ def write(path: str | os.PathLike[str], kind: str, content: Record) -> None:
             )
             file.flush()
             os.fsync(file.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(PermissionError):  # a scanner may hold this one too
+            temporary.unlink(missing_ok=True)
+
+
+def _replace(source: Path, path: Path) -> None:
+    """Windows refuses for as long as any program has `path` open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(source, path)
+        time.sleep(pause)
+    try:
+        os.replace(source, path)
+    except PermissionError as error:
+        if path.is_dir():
+            raise
+        raise FileHeld(error.errno, "the file is in use or protected", str(path)) from error
 
 
 def read(path: str | os.PathLike[str], kind: str, decode: Callable[[Record], T]) -> T:
+    if TorchVersion(torch.__version__) < _SAFE_TORCH:
+        raise RuntimeError(
+            f"{path} was not read: torch {torch.__version__} can run code that is hidden in a "
+            f"file. Upgrade to torch {_SAFE_TORCH} or later"
+        )
     data = io.BytesIO(Path(path).read_bytes())
     try:
         record = torch.load(data, map_location="cpu", weights_only=True)
