@@ -1,5 +1,19 @@
 """The failure that the numerical layers raise, and that the solver gives a time and a result."""
 
+import torch
+
+# Only some allocators raise a type of their own. The rest raise a RuntimeError in these words.
+_FAILED_ALLOCATION = (
+    "allocate memory",  # the CPU on Linux and macOS
+    "not enough memory",  # the CPU on Windows
+    "bad alloc",  # C++: std::bad_alloc, and Microsoft's "bad allocation"
+    "out of memory",  # the CUDA and HIP runtimes, and MPS
+    "alloc failed",  # cuBLAS, cuSOLVER, cuSPARSE, cuFFT and cuDNN
+    "allocation failed",  # cuRAND, and cuDNN from version 9
+    "out of device memory",  # XPU
+    "out of host memory",
+)
+
 
 class Breakdown(ValueError):
     """A computation that cannot be trusted or cannot go on, with what to change."""
@@ -11,3 +25,11 @@ class Breakdown(ValueError):
 
     def __str__(self) -> str:
         return f"{self.cause}. {self.remedy}."
+
+
+def out_of_memory(error: BaseException) -> bool:
+    """Whether `error` says that an allocation failed, on any platform or device."""
+    if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
+        return True
+    text = str(error).lower().replace("_", " ")
+    return isinstance(error, RuntimeError) and any(words in text for words in _FAILED_ALLOCATION)
