@@ -1,5 +1,6 @@
 """Evolve densities and other fields as tensor trains in coordinates that move with them."""
 
+from torchflow import problems as problems
 from torchflow.callbacks import Callback, Checkpointer, Snapshot, TensorBoardLogger
 from torchflow.equations import AdvectionDiffusionReaction, Equation, FokkerPlanck, Liouville
 from torchflow.fields import Field
