@@ -14,7 +14,7 @@ from torchflow import (
     Liouville,
     WalledAxis,
 )
-from torchflow.stepping import adjoint
+from torchflow.gradients import tape
 
 X = 0.7 * randn(5, 2)
 START = gaussian([0.0, 0.0], 0.6)
@@ -162,7 +162,7 @@ def test_a_float32_network_that_starts_at_zero():
 
 
 def test_long_runs_keep_few_states_and_the_same_gradient(monkeypatch):
-    monkeypatch.setattr(adjoint, "_KEPT_STEPS", 0)
+    monkeypatch.setattr(tape, "_KEPT_STEPS", 0)
     rate, start = tensor(-1.0).requires_grad_(), gaussian([1.0], 0.5)
     equation = FokkerPlanck(lambda t, x: rate * x, 0.1)
     mean = CoordinateFlowSolver(equation, dt=1 / 400)(start, [0, 1])[-1].mean()[0]

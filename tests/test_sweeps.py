@@ -8,8 +8,9 @@ from support import gaussian, randn, relative_error, tensor
 
 from experiments.peers import solve_on_grid
 from torchflow import AdvectionDiffusionReaction, CoordinateFlowSolver, FokkerPlanck, problems
+from torchflow.engines.base import Step
+from torchflow.engines.sweeps import engine
 from torchflow.space.bases import get_basis
-from torchflow.stepping import galerkin
 from torchflow.tensor import krylov
 from torchflow.tensor.rounding import canonical
 from torchflow.tensor.sweeps import Accuracy, Factor, Sweeps
@@ -19,14 +20,14 @@ from torchflow.tensor.train import Train
 @pytest.fixture
 def swept(monkeypatch):
     """For each try at a swept step, whether it was taken."""
-    taken, step = [], galerkin.step
+    taken, step = [], engine._step
 
-    def spy(outset):
-        state = step(outset)
-        taken.append(state is not None)
-        return state
+    def spy(*arguments):
+        answer = step(*arguments)
+        taken.append(isinstance(answer, Step))
+        return answer
 
-    monkeypatch.setattr(galerkin, "step", spy)
+    monkeypatch.setattr(engine, "_step", spy)
     return taken
 
 
@@ -82,13 +83,13 @@ def test_sweeps_from_rank_one_against_the_full_matrix():
     assert changes[-1] < 1e-7 < changes[0]
 
 
-def test_sealed_derivatives_keep_the_mass_of_a_rough_function():
+def test_conservative_derivatives_keep_the_mass_of_a_rough_function():
     basis = get_basis("open", 24, torch.float64, torch.device("cpu"))
     xi, rough = basis.nodes, randn(24)
-    for operator in basis.sealed.chunk(3)[1:]:
+    for operator in basis.conservative.chunk(3)[1:]:
         assert abs(basis._moments[0] @ operator @ rough) < 1e-10
     smooth = basis.roots * torch.exp(-(xi**2) / 2)
-    assert relative_error(basis.sealed.chunk(3)[1] @ smooth, -xi * smooth) < 1e-10
+    assert relative_error(basis.conservative.chunk(3)[1] @ smooth, -xi * smooth) < 1e-10
 
 
 def grid_error(u, drift, diffusion, start, end, reach, points, autonomous=True):

@@ -36,6 +36,7 @@ def read(writer):
     scalars = {
         tag: {event.step: make_ndarray(event.tensor_proto).item() for event in events.Tensors(tag)}
         for tag in events.Tags()["tensors"]
+        if not tag.endswith("text_summary")
     }
     images = {
         tag: {

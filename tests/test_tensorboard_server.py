@@ -105,3 +105,8 @@ def test_value_beyond_float32_keeps_its_point_its_sign_and_its_size(get):
         "value": dict(enumerate([TINY, -TINY, HUGE, -HUGE, HUGE, 0.0, 2.0])),
         "value_log10": dict(enumerate([-60, -60, 60, 60])),
     }
+
+
+def test_server_says_which_engine_ran(get):
+    (entry,) = eventually(lambda: get("text/text", run="solve", tag="engine/text_summary"))
+    assert "<strong>gaussian</strong>" in entry["text"]

@@ -175,7 +175,7 @@ def test_fibres_sample_the_entries_they_name(shape):
 
 @shapes
 @scales
-def test_cross_rebuilds_a_train_of_higher_rank_than_its_guide(shape, scale):
+def test_cross_rebuilds_a_train_of_higher_rank_than_its_fibres_were_chosen_for(shape, scale):
     array = dense(random_train(shape, 3))
     fibres = fibres_of(random_train(shape, 2, seed=1), extra=4)
     rebuilt = rebuild(fibres, scale * on_fibres(array, fibres), 1e-12 * scale, check=True)

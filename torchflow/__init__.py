@@ -2,6 +2,7 @@
 
 from torchflow import problems as problems
 from torchflow.callbacks import Callback, Checkpointer, Snapshot, TensorBoardLogger
+from torchflow.engines.collocation import LinearMultistep
 from torchflow.equations import AdvectionDiffusionReaction, Equation, FokkerPlanck, Liouville
 from torchflow.fields import Field
 from torchflow.flows import LinearFlow
@@ -9,7 +10,6 @@ from torchflow.plotting import plot
 from torchflow.solution import Solution, SolverError
 from torchflow.solver import CoordinateFlowSolver
 from torchflow.space import Grid, OpenAxis, PeriodicAxis, WalledAxis
-from torchflow.stepping import LinearMultistep
 
 __all__ = [
     "AdvectionDiffusionReaction",

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchflow.tensor.dither import leaves
+from torchflow.tensor.perturbation import leaves
 
 P = ParamSpec("P")
 T = TypeVar("T")

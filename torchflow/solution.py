@@ -1,7 +1,7 @@
 """What a solve returns, or raises."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import overload
 
 from torch import Tensor
@@ -19,6 +19,8 @@ class Stats:
     mass_correction: float  # the relative change made, in all, to conserve mass
     flow: str  # the kind of frame at the end
     method: str
+    engine: str  # that covered most of the run's time
+    declined: Mapping[str, str] = field(hash=False)  # why each faster engine was passed over
 
 
 class Solution(Sequence[Field]):

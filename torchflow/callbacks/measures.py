@@ -10,6 +10,7 @@ from torchflow.callbacks.base import Snapshot
 from torchflow.fields import Field
 from torchflow.fields.expansion import rescaled
 from torchflow.fields.sampling import landmarks
+from torchflow.solution import Stats
 
 _MAX_DIMENSION_WITH_ENTRIES = 5
 _ERROR_POINTS = 1024
@@ -27,6 +28,12 @@ def describe(snapshot: Snapshot) -> dict[str, float]:
         "time/dt": snapshot.dt,
         "time/wall": snapshot.wall_time,
     }
+
+
+def engines(stats: Stats) -> str:
+    """What ran, and why the faster engines did not, as Markdown."""
+    reasons = (f"- {name} declined: {reason}" for name, reason in stats.declined.items())
+    return "\n".join([f"**{stats.engine}** covered most of the run.", "", *reasons])
 
 
 def _ranks(ranks: list[int]) -> dict[str, float]:

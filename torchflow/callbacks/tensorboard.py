@@ -94,6 +94,9 @@ class TensorBoardLogger(Callback):
                 self._write_scalars(snapshot)
             if snapshot.t != self._drawn_at:
                 self._write_pictures(snapshot)
+            if hasattr(self.writer, "add_text"):
+                text = measures.engines(snapshot.stats)
+                self.writer.add_text(self.prefix + "engine", text, self._index(snapshot))
         finally:
             self._next_index = self._index(snapshot) + 1
             self.writer.flush()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchflow.calculus import by_axis, not_differentiable, own_derivatives, pull, tracked
 from torchflow.calling import UserFunction, as_tensor
-from torchflow.tensor.dither import leaves
+from torchflow.tensor.perturbation import leaves
 
 _FEW = 1000
 

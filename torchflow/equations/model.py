@@ -43,6 +43,12 @@ class Model:
         return self.reaction is None and not self.custom
 
     @property
+    def gaussian(self) -> bool:
+        """Whether a Gaussian stays one, as far as has been seen."""
+        uniform = self.diffusion is None or self.diffusion.uniform
+        return self.linear and uniform and self.drift is not None and self.drift.affine
+
+    @property
     def diffusive(self) -> bool:
         return self.diffusion is not None or self.custom
 
@@ -80,6 +86,7 @@ class Model:
         if self.diffusion is not None:
             self.diffusion.uniform = uniform
 
+    @property
     def frozen_drift(self) -> VectorField:
         """The drift with today's parameter values, for a frame that outlives the run."""
         raise NotImplementedError

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -84,6 +85,7 @@ class _TransportModel(Model):
         if not is_zero(diffusion[1], like):
             self.diffusion = DiffusionField(diffusion[1], diffusion[0], like)
 
+    @cached_property
     def frozen_drift(self) -> VectorField:
         return vector_field(self._given, self.drift.name, self._like, frozen=True)
 

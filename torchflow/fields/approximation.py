@@ -12,7 +12,7 @@ from torchflow.randomness import Randomness
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
-from torchflow.tensor import dither
+from torchflow.tensor import perturbation
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.rounding import canonical, round_train
@@ -20,8 +20,8 @@ from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Train, add, magnitude
 
 _MAX_ROUNDS = 60
-_NUDGE = 0.3  # of the tolerance
-_NUDGE_DEPTH = 1e-3  # how finely the nudge is resolved
+_PERTURBATION = 0.3  # of the tolerance
+_PERTURBATION_DEPTH = 1e-3  # how finely the perturbation is resolved
 _ROUGH = (
     "A jump, a kink, a point mass or a heavy tail has no spectral expansion: smooth it (a narrow "
     "Normal for a point), put an edge on a WalledAxis, change variables, or raise tol"
@@ -128,25 +128,28 @@ def approximate(
     see `Fit.error`."""
     padded = torch.is_grad_enabled() and any(part.requires_grad for part in target(probes[:2]))
     eps = torch.finfo(probes.dtype).eps
-    goal = max(tol * (_NUDGE * _NUDGE_DEPTH if padded else 1), 400 * eps)
+    goal = max(tol * (_PERTURBATION * _PERTURBATION_DEPTH if padded else 1), 400 * eps)
     share = goal / math.sqrt(chart.dimension)
     random, extra, spent, doubts = Randomness(), [effort.extra] * (chart.dimension - 1), 0, 0
     with torch.no_grad():
         truth = target(probes)
         if isinstance(seeds, Train):
-            guide = canonical(seeds)
+            basis = canonical(seeds)
         else:
             stars = _stars(target, chart, seeds)
-            guide = round_train(add(stars, [1.0] * len(stars)), 1e-3).train
+            basis = round_train(add(stars, [1.0] * len(stars)), 1e-3).train
     for _ in range(_MAX_ROUNDS):
-        fibres = Fibres(TangentSpace(guide), extra, random)
+        fibres = Fibres(TangentSpace(basis), extra, random)
         spent += sum(fibres.sizes) * chart.dimension
         if spent > effort.max_samples:
             break
         samples, log_scale = sample(target, chart, fibres)
         if samples.requires_grad:
-            nudge = dither.response(samples, dither.leaves(samples))
-            samples = samples + max(_NUDGE * tol, 30 * goal) * math.sqrt(chart.dimension) * nudge
+            response = perturbation.response(samples, perturbation.leaves(samples))
+            samples = (
+                samples
+                + max(_PERTURBATION * tol, 30 * goal) * math.sqrt(chart.dimension) * response
+            )
         rebuilt = rebuild(fibres, samples, share / 100, check=True)
         fitted = Train(rebuilt.cores, log_scale)
         with torch.no_grad():
@@ -155,18 +158,18 @@ def approximate(
             pairs = list(zip(chart.lines, space.profiles, strict=True))
             lines = tuple(_improved(*pair, share / 2, effort) for pair in pairs)
             tails = [resolution.spectral_tail(*pair) for pair in pairs]
-            starved = [shortfall > share for shortfall in rebuilt.shortfall]
-            guide, worst = rounded.train, max(range(len(tails)), key=tails.__getitem__)
+            undersampled = [shortfall > share for shortfall in rebuilt.shortfall]
+            basis, worst = rounded.train, max(range(len(tails)), key=tails.__getitem__)
             stuck = lines[worst] == chart.lines[worst] and not lines[worst].fixed
-            if stuck and not any(starved) and tails[worst] > max(effort.slack * tol, goal):
+            if stuck and not any(undersampled) and tails[worst] > max(effort.slack * tol, goal):
                 raise _unresolved(lines[worst], worst, tails[worst])
             if max(rounded.needed, default=1) > effort.max_rank:
                 raise Breakdown(
                     f"the function needs a rank above {effort.max_rank} at tolerance {tol:.0e}",
                     "Raise tol. " + _ROUGH,
                 )
-            if lines == chart.lines and not any(starved):
-                misfits = _misfits(Expansion(guide, chart, tol), probes, truth)
+            if lines == chart.lines and not any(undersampled):
+                misfits = _misfits(Expansion(basis, chart, tol), probes, truth)
                 error = float(misfits.norm())
                 limited = any(line.fixed for line in lines) and (
                     doubts > 2 or error < 30 * max(tails)
@@ -181,19 +184,19 @@ def approximate(
                 if doubts > 8:
                     raise Breakdown(f"the fit is off by {error:.1e} at fresh points", _ROUGH)
                 stars = _stars(target, chart, missed)
-                guide = add([Train(guide.cores), *stars], [1.0] + [0.01] * len(stars))
+                basis = add([Train(basis.cores), *stars], [1.0] + [0.01] * len(stars))
             ranks = rounded.train.ranks[1:-1]
             extra = [
                 max(effort.extra + 1, rank // 2) if short else effort.extra
-                for short, rank in zip(starved, ranks, strict=True)
+                for short, rank in zip(undersampled, ranks, strict=True)
             ]
-            guide = canonical(chart.transfer(guide, lines))
+            basis = canonical(chart.transfer(basis, lines))
             chart = replace(chart, lines=lines)
     else:
         spent = effort.max_samples + 1
     if spent > effort.max_samples:
         raise Breakdown(
-            f"the fit did not settle within its budget (ranks up to {max(guide.ranks)}, points up "
+            f"the fit did not settle within its budget (ranks up to {max(basis.ranks)}, points up "
             f"to {max(line.n for line in chart.lines)})",
             "Raise tol. " + _ROUGH,
         )

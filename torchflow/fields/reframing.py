@@ -143,7 +143,7 @@ def suggestions(expansion: Expansion) -> list[Frame]:
     return found if order is None else [*found, order]
 
 
-def better_frame(expansion: Expansion, tol: float, descend: bool) -> Frame | None:
+def better_frame(expansion: Expansion, tol: float) -> Frame | None:
     """A frame of lower rank at `tol`, if one is found. The lines must all be free."""
     with torch.no_grad():
         coarse_tol = max(tol, _DESCENT_TOL)
@@ -162,7 +162,7 @@ def better_frame(expansion: Expansion, tol: float, descend: bool) -> Frame | Non
 
         for frame in suggestions(source):
             consider(frame)
-        if descend and size > source.chart.dimension + 1:
+        if size > source.chart.dimension + 1:
             start = attempt(source, best.chart.frame, coarse_tol, 2.0)
             if start:
                 consider(_descend(source, start, coarse_tol))

@@ -24,7 +24,7 @@ from torchflow.space.frames import Frame, PolynomialFrame
 from torchflow.space.line import Line
 from torchflow.tensor.train import Train
 
-FORMAT = 1
+FORMATS = {"field": 1, "checkpoint": 2}  # the versions written; every earlier one is read
 Record = dict[str, Any]
 T = TypeVar("T")
 _SAFE_TORCH = "2.6"  # before it, weights_only=True can be made to run code (CVE-2025-32434)
@@ -59,7 +59,12 @@ def write(path: str | os.PathLike[str], kind: str, content: Record) -> None:
     try:
         with temporary.open("wb") as file:
             torch.save(
-                {"torchflow": kind, "format": FORMAT, "checksum": checksum, "content": content},
+                {
+                    "torchflow": kind,
+                    "format": FORMATS[kind],
+                    "checksum": checksum,
+                    "content": content,
+                },
                 file,
             )
             file.flush()
@@ -99,15 +104,15 @@ def read(path: str | os.PathLike[str], kind: str, decode: Callable[[Record], T])
     if not isinstance(found, str) or found != kind:
         what = f"a torchflow {found}" if isinstance(found, str) else "a foreign file"
         raise ValueError(f"{path} is {what}, not a torchflow {kind}")
-    version = record.get("format")
-    if isinstance(version, int) and version > FORMAT:
+    version, newest = record.get("format"), FORMATS[kind]
+    if isinstance(version, int) and version > newest:
         raise ValueError(
-            f"{path} has format version {version}, newer than this release's {FORMAT}: "
+            f"{path} has format version {version}, newer than this release's {newest}: "
             "upgrade torchflow"
         )
     try:
         if (
-            version != FORMAT
+            version not in range(1, newest + 1)
             or _digest(record["content"], hashlib.sha256()).hexdigest() != record["checksum"]
         ):
             raise ValueError(f"{path} is damaged: its checksum or its format version is wrong")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchflow.equations.model import Model
+from torchflow.errors import Breakdown
 from torchflow.fields import refitting, reframing
 from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
@@ -34,8 +35,7 @@ def _closure(situation: Situation) -> Closure | None:
     assert generator is not None
     if not generator.isfinite().all():
         return None
-    uniform = model.diffusion is None or model.diffusion.uniform
-    if model.drift.affine and uniform and model.linear:
+    if model.gaussian:
         return closure
     moving = situation.change(situation.rate_in(closure.start))
     still = situation.change(situation.rate)
@@ -162,20 +162,11 @@ class AutoFlow(AffineFlow):
         pays = situation.change(situation.rate_in(pose)) < share * situation.change(situation.rate)
         return pose if pays else Pose(situation.chart.frame)
 
-    def reconsider(
-        self, current: Expansion, model: Model, tol: float, urgent: bool
-    ) -> Frame | None:
-        chart = current.chart
-        if not all(line.free for line in chart.lines):
+    def reframed(self, current: Expansion, tol: float, effort: Effort) -> Expansion | None:
+        if not all(line.free for line in current.chart.lines):
             return None
-        if urgent or max(current.train.ranks) >= 48:
-            return reframing.better_frame(current, tol, descend=urgent)
-        if chart.frame.diagonal or model.drift is None or model.drift.affine:
+        frame = reframing.better_frame(current, tol)
+        try:
+            return None if frame is None else refitting.in_frame(current, frame, tol / 10, effort)
+        except Breakdown:
             return None
-        own = Frame.identity(chart.dimension, chart.like)
-        trial = reframing.attempt(current, own, tol, 1.2)
-        return (
-            own
-            if trial and reframing.size_of(trial, tol) <= reframing.size_of(current, tol)
-            else None
-        )

@@ -71,6 +71,7 @@ class Flow:
     name = "cartesian"
     follows = False  # the frame, and a box with it, is placed on the solution
     needs_free_axes = False
+    differentiable = False  # the frame itself carries the derivative of the solution
 
     def __repr__(self) -> str:
         return self.name
@@ -103,10 +104,8 @@ class Flow:
     def motion(self, situation: Situation) -> Motion:
         return Motion(Pose(situation.chart.frame))
 
-    def reconsider(
-        self, current: Expansion, model: Model, tol: float, urgent: bool
-    ) -> Frame | None:
-        """A frame to jump to, asked when the rank has climbed; `urgent` at the rank's limit."""
+    def reframed(self, current: Expansion, tol: float, effort: Effort) -> Expansion | None:
+        """The field in a frame of lower rank, asked for at the rank's limit."""
         return None
 
 

@@ -1,46 +1,26 @@
-"""A run in progress, as plain data."""
+"""A run's state as plain data."""
 
-from dataclasses import asdict, fields, replace
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 
 from torch import Tensor
 
 from torchflow.calculus import VectorField
+from torchflow.control.state import State, Totals
+from torchflow.engines.base import Engine, from_record
 from torchflow.fields import storage
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.storage import Record
-from torchflow.flows.motion import Pose
-from torchflow.stepping.state import Control, State, Tally
-from torchflow.stepping.system import Past
-
-T = TypeVar("T", Control, Tally)
 
 
-def _encode_past(past: Past) -> Record:
-    pose = {
-        key: value.cpu() if isinstance(value, Tensor) else value
-        for key, value in vars(past.pose).items()
-    }
-    pose["frame"] = storage.encode_frame(past.pose.frame)
-    return {"t": past.t, "train": storage.encode_train(past.train), "pose": pose}
-
-
-def _decode_past(record: Record, like: Tensor) -> Past:
-    pose: dict[str, Any] = {
-        key: v.to(like) if isinstance(v, Tensor) else v for key, v in record["pose"].items()
-    }
-    pose["frame"] = storage.decode_frame(pose["frame"], None).like(like)
-    return Past(record["t"], storage.decode_train(record["train"]).to(like), Pose(**pose))
-
-
-def encode_state(state: State) -> Record:
+def encode_state(state: State, engine: Engine) -> Record:
     return {
         "t": state.t,
         "expansion": storage.encode(state.expansion),
-        "control": asdict(state.control),
-        "tally": asdict(state.tally),
-        "guide": state.guide and storage.encode_train(state.guide),
-        "history": [_encode_past(past) for past in state.history],
+        "totals": asdict(state.totals),
+        "engine": state.engine,
+        "memory": None if state.memory is None else engine.encode(state.memory),
+        "declined": dict(state.declined),
     }
 
 
@@ -51,19 +31,37 @@ def decode_expansion(record: Record, drift: VectorField | None, like: Tensor) ->
     return replace(expansion, train=expansion.train.to(like), chart=expansion.chart.to(like))
 
 
-def _filled(kind: type[T], record: Record) -> T:
-    """Entries that the file lacks take their defaults, and retired ones are ignored."""
-    return kind(
-        **{entry.name: record[entry.name] for entry in fields(kind) if entry.name in record}
-    )
+def decode_state(
+    record: Record, engines: Sequence[Engine], drift: VectorField | None, like: Tensor
+) -> State:
+    record = _from_format_1(record) if "control" in record else record
+    memory = record["memory"]
+    if memory is not None:
+        memory = {engine.name: engine for engine in engines}[record["engine"]].decode(memory, like)
+    expansion = decode_expansion(record["expansion"], drift, like)
+    totals = from_record(Totals, record["totals"])
+    return State(record["t"], expansion, totals, record["engine"], memory, record["declined"])
 
 
-def decode_state(record: Record, drift: VectorField | None, like: Tensor) -> State:
-    return State(
-        record["t"],
-        decode_expansion(record["expansion"], drift, like),
-        _filled(Control, record["control"]),
-        _filled(Tally, record["tally"]),
-        record["guide"] and storage.decode_train(record["guide"]).to(like),
-        tuple(_decode_past(past, like) for past in record["history"]),
-    )
+def _from_format_1(record: Record) -> Record:
+    """Format 1 kept every engine's memory in one `control`, and did not name the engine."""
+    control, totals = record["control"], record["tally"]
+    curved = "base" in record["expansion"]["frame"]
+    engine = "sweeps" if control.get("swept") else "collocation" if control["slack"] else "gaussian"
+    engine = "characteristic" if curved else engine
+    memory = control | {"oversampling": control["extra"], "basis": record["guide"]}
+    totals = totals | {
+        "last_step": control["last_step"],
+        "log_mass": control["log_mass"],
+        "stalled": control["crawling"],
+        "decay": totals["peak_norm"],
+        "covered": {engine: totals.get("elapsed", 0.0)},
+    }
+    return record | {
+        "totals": totals,
+        "engine": engine,
+        "memory": memory | {"history": record["history"]},
+        "declined": {"sweeps": ("its last try failed", control["wait"])}
+        if control.get("wait")
+        else {},
+    }

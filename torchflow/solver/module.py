@@ -13,24 +13,22 @@ from torch.distributions import Distribution
 
 from torchflow.callbacks import Callback, Snapshot
 from torchflow.calling import ordinary_tensors
+from torchflow.control.state import Plan, State
+from torchflow.engines.base import Engine
+from torchflow.engines.collocation.system import Stepper
 from torchflow.equations import Equation, checks
 from torchflow.errors import Breakdown
 from torchflow.fields import Field, storage
 from torchflow.fields.sources import check_tol, from_distribution
 from torchflow.flows.base import Flow
-from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.gradients.tape import Tape, with_room_for_gradients
 from torchflow.solution import Solution
 from torchflow.solver import checkpoint, options, start
-from torchflow.solver.audit import audited
 from torchflow.solver.run import Run
-from torchflow.solver.steady import SteadyState, steady_state
-from torchflow.stepping.adjoint import Tape
-from torchflow.stepping.state import Plan, State
-from torchflow.stepping.system import Stepper
+from torchflow.solver.verification import verified
+from torchflow.steady import SteadyState, steady_state
 
 Callbacks = Iterable[Callback | Callable[[Snapshot], object]]
-# With gradients, the solution is nudged by this share of tol, and the nudge resolved this finely.
-NUDGE, NUDGE_DEPTH = 0.7, 0.008
 
 
 class CoordinateFlowSolver(nn.Module):
@@ -98,11 +96,15 @@ class CoordinateFlowSolver(nn.Module):
         check_tol(self.tol, u0.dtype)
         return u0
 
+    def _engines(self) -> list[Engine]:
+        return options.engines_for(options.stepper_of(self.method, self.dt))
+
     def _plan(self, like: Tensor, times: tuple[float, ...], tol: float) -> Plan:
+        stepper = options.stepper_of(self.method, self.dt)
         return Plan(
             self.equation._bind(like),
             options.flow_of(self.flow),
-            options.stepper_of(self.method, self.dt),
+            stepper.name if stepper else None,
             tol,
             self.dt,
             self.max_rank,
@@ -113,34 +115,26 @@ class CoordinateFlowSolver(nn.Module):
 
     def _begin(self, u0: Field | Distribution, times: tuple[float, ...], tol: float) -> Run:
         first = self._start(u0, tol)
-        expansion = first._expansion
-        plan, probed = self._plan(expansion.chart.like, times, tol), start.probe_times(times)
-        x = start.probe_points(expansion)
-        learns = checks.examine(plan.model, probed, x) or expansion.train.requires_grad
-        if learns and torch.is_grad_enabled():
-            plan = replace(
-                plan, nudge=NUDGE * tol, tol=max(NUDGE_DEPTH * tol, 100 * expansion.chart.eps)
-            )
-        run = Run(
-            plan,
-            times,
-            State(times[0], expansion),
-            [first] * times.count(times[0]),
-            tol,
-            self._options(),
-        )
+        given, count = first._expansion, times.count(times[0])
+        plan, probed = self._plan(given.chart.like, times, tol), start.probe_times(times)
+        x = start.probe_points(given)
+        learns = checks.examine(plan.model, probed, x) or given.train.requires_grad
+        plan, given = start.settled(plan, given, probed, x)
+        if learns and torch.is_grad_enabled() and not plan.flow.differentiable:
+            plan = with_room_for_gradients(plan, given.chart.eps)
+        state, outputs = State(times[0], given), [first] * count
+        run = Run(plan, self._engines(), times, state, outputs, tol, self._options())
         try:
-            run.plan, expansion = start.prepared(plan, expansion, probed, x)
+            ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
         except Breakdown as error:
             raise run.failure(error) from None
-        if isinstance(run.plan.flow, CharacteristicFlow):
-            run.plan, run.state = replace(run.plan, nudge=0.0, tol=tol), State(times[0], expansion)
-            return run
-        run.outputs = [Field(expansion)] * len(run.outputs)
-        if run.plan.nudge:
-            expansion = expansion.amplified(run.plan.nudge)
-            run.tape = Tape([expansion.train])
-        run.state = State(times[0], replace(expansion.detach(), padded=False))
+        run.outputs = [Field(ready)] * count
+        if plan.perturbation:
+            ready = ready.amplified(plan.perturbation)
+            run.tape = Tape(plan, ready)
+        if not plan.flow.differentiable:
+            ready = replace(ready.detach(), padded=False)
+        run.state = State(times[0], ready)
         return run
 
     @ordinary_tensors
@@ -151,7 +145,7 @@ class CoordinateFlowSolver(nn.Module):
         times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
         run = self._begin(u0, times, self.tol)
         run.complete(observers)
-        return audited(run, lambda tol: self._begin(u0, times, tol))
+        return verified(run, lambda tol: self._begin(u0, times, tol))
 
     @ordinary_tensors
     def resume(
@@ -162,7 +156,7 @@ class CoordinateFlowSolver(nn.Module):
         with torch.no_grad():
             run = storage.read(path, "checkpoint", self._restore)
             run.complete(observers)
-            return audited(run, lambda tol: self._begin(run.outputs[0], run.times, tol))
+            return verified(run, lambda tol: self._begin(run.outputs[0], run.times, tol))
 
     @ordinary_tensors
     def steady_state(self, u0: Field | Distribution, *, t: float = 0.0) -> SteadyState:
@@ -172,11 +166,16 @@ class CoordinateFlowSolver(nn.Module):
         """
         (now,) = options.times_of([t])
         with torch.no_grad():
-            return steady_state(
-                lambda u, duration: self._begin(u, (now, now + duration), self.tol),
-                self._start(u0, self.tol),
-                self.tol,
-            )
+            first = self._start(u0, self.tol)
+            run = self._begin(first, (now, now + 1), self.tol)
+
+            def march(u: Field, duration: float) -> Solution:
+                return self._begin(u, (now, now + duration), self.tol).complete()
+
+            try:
+                return steady_state(run.plan, run.state, march)
+            except Breakdown as error:
+                raise run.failure(error) from None
 
     def _restore(self, record: storage.Record) -> Run:
         if record["options"] != self._options():
@@ -189,11 +188,12 @@ class CoordinateFlowSolver(nn.Module):
         plan = self._plan(like, times, self.tol)
         if record["flow"] != plan.flow.name:
             plan = replace(plan, flow=options.flow_of(record["flow"]))
-        drift = plan.model.frozen_drift() if plan.model.drift else None
-        state = checkpoint.decode_state(record["state"], drift, like)
+        drift = plan.model.frozen_drift if plan.model.drift else None
+        engines = self._engines()
+        state = checkpoint.decode_state(record["state"], engines, drift, like)
         outputs = [Field(checkpoint.decode_expansion(u, drift, like)) for u in record["outputs"]]
         checks.examine(
             plan.model, start.probe_times(times), start.probe_points(outputs[0]._expansion)
         )
         plan.model.recall(record["model"])
-        return Run(plan, times, state, outputs, self.tol, self._options(), drift)
+        return Run(plan, engines, times, state, outputs, self.tol, self._options())

@@ -10,16 +10,21 @@ import torch
 from torchflow.callbacks.base import Callback, EachStep
 from torchflow.callbacks.progress import ProgressBar
 from torchflow.calling import as_number, as_tensor, check_signature
+from torchflow.engines.base import Engine
+from torchflow.engines.characteristic import CharacteristicEngine
+from torchflow.engines.collocation import CollocationEngine
+from torchflow.engines.collocation.explicit import Projected, RungeKutta
+from torchflow.engines.collocation.exponential import Exponential
+from torchflow.engines.collocation.multistep import AdamsBashforth2, LinearMultistep
+from torchflow.engines.collocation.system import Stepper
+from torchflow.engines.gaussian import GaussianEngine
+from torchflow.engines.sweeps import SweepEngine
 from torchflow.flows.affine import AffineFlow, AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.linear import LinearFlow
 from torchflow.flows.polynomial import PolynomialFlow
 from torchflow.ode import EULER, RK4
-from torchflow.stepping.explicit import Projected, RungeKutta
-from torchflow.stepping.exponential import Exponential
-from torchflow.stepping.multistep import AdamsBashforth2, LinearMultistep
-from torchflow.stepping.system import Stepper
 
 _FLOWS = (AutoFlow(), Flow(), LinearFlow(), AffineFlow(), PolynomialFlow(), CharacteristicFlow())
 _STEPPERS = (
@@ -50,6 +55,11 @@ def stepper_of(method: Any, dt: float | None) -> Stepper | None:
     if dt is None and isinstance(stepper, LinearMultistep) and not stepper.adapts:
         raise ValueError("dt must be given for a LinearMultistep method, got None")
     return stepper or (None if dt is None else options["rk4"])
+
+
+def engines_for(stepper: Stepper | None) -> list[Engine]:
+    """In the order that they are asked: the fastest first."""
+    return [GaussianEngine(), CharacteristicEngine(), SweepEngine(), CollocationEngine(stepper)]
 
 
 def step_of(dt: Any) -> float | None:

@@ -7,8 +7,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchflow.control.state import Plan
 from torchflow.equations import checks
 from torchflow.equations.model import Model
+from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import landmarks
 from torchflow.flows.affine import AutoFlow, curvature_coupling
@@ -17,7 +19,6 @@ from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.polynomial import PolynomialFlow
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
-from torchflow.stepping.state import Plan
 
 _PROBED_TIMES = 8
 _MAX_BENT_DIMENSION = 4
@@ -92,8 +93,8 @@ def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     return bending > max(100 * blurring, 30 / (plan.duration + 1e-300))
 
 
-def prepared(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tuple[Plan, Expansion]:
-    """The plan with its flow settled, and the start in that flow's kind of frame."""
+def settled(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tuple[Plan, Expansion]:
+    """The plan with its flow chosen, and the start with any torus recognised."""
     model = plan.model
     chart, flow = _settle_box(plan, start.chart, times, x)
     flow.check(chart)
@@ -105,9 +106,21 @@ def prepared(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tup
     transport = model.drift is not None and model.diffusion is None
     curved = model.drift is not None and not (model.drift.affine and chart.frame.affine)
     free = all(line.free for line in chart.lines)
-    if isinstance(flow, AutoFlow) and plan.stepper is None and transport and curved and free:
+    if isinstance(flow, AutoFlow) and plan.method is None and transport and curved and free:
         flow = CharacteristicFlow()
     elif isinstance(flow, AutoFlow) and free and _bends(plan, chart, times[0], x):
         flow = PolynomialFlow()
-    start = flow.prepare(replace(start, chart=chart), model, times[0], plan.tol / 10, plan.effort)
-    return replace(plan, flow=flow), start
+    return replace(plan, flow=flow), replace(start, chart=chart)
+
+
+def require_no_source(model: Model, zero: Expansion, interval: Sequence[float]) -> None:
+    """A zero field stays zero, unless the equation has a source."""
+    x = probe_points(zero)
+    for t in () if model.linear else probe_times(interval):
+        terms = model.terms(x.new_tensor(t), x, False)
+        curvatures = x.new_zeros(len(terms.matrices), len(x))
+        if terms.source is not None and terms.source(0 * x[:, 0], 0 * x, curvatures).any():
+            raise Breakdown(
+                "the start is zero, so there is no frame to put the equation's source in",
+                "Start from a small multiple of the source",
+            )

@@ -68,7 +68,7 @@ class Basis:
         return points * self.bounds[1], weights * self.bounds[1]
 
     @cached_property
-    def sealed(self) -> Tensor:
+    def conservative(self) -> Tensor:
         """`operators`, for derivatives of fluxes: none lets mass out of an open line."""
         return self.operators
 
@@ -143,7 +143,7 @@ class Hermite(Basis):
         return hermite_functions(precise.clamp(-60, 60), self.n).to(points.dtype)
 
     @cached_property
-    def sealed(self) -> Tensor:
+    def conservative(self) -> Tensor:
         # What a derivative loses of ∫ v and ∫ ξ v is given back at the two end nodes. Under a
         # strong drift that loss is tens of times the spectral tail.
         moments, operators = self._moments[:2], self.operators.clone()

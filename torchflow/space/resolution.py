@@ -15,7 +15,6 @@ _LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128
 LADDER = (*_LADDER, 320, 384, 512, 640, 768, 1024)
 _MAX_MOVES = 8
 _MARGIN = 1.3
-_FLAT = 0.5
 _ABOVE_NOISE = 10.0
 
 
@@ -30,14 +29,6 @@ def lost_tail(line: Line, profile: Tensor) -> float:
     top = spectral_tail(line, profile)
     below = float((line.basis.analysis[-2 * band : -band] @ profile).norm())
     return top * min(top / below, 1.0) if below > 0 else top
-
-
-def plateau(line: Line, profile: Tensor) -> float:
-    """The norm in the top quarter of the modes if they have stopped decaying, else infinity."""
-    quarter = line.n // 4
-    modes = line.basis.analysis[-2 * quarter :] @ profile
-    below, top = (float(part.norm()) for part in modes.split(quarter))
-    return top if top > _FLAT * below else math.inf
 
 
 def edge(line: Line, profile: Tensor) -> float:

@@ -82,22 +82,22 @@ def _select(
 
 
 class Fibres:
-    """Pivots of a guide train's bases, plus `extra[k]` random columns at bond k.
+    """Pivots of a given train's bases, plus `extra[k]` random columns at bond k.
 
     Rows outnumber columns, so that rebuilding is a least-squares fit whose residual is a check.
     `columns` runs from the last axis backward.
     """
 
-    def __init__(self, guide: TangentSpace, extra: Sequence[int], random: Randomness) -> None:
-        self.shape = [core.shape[1] for core in guide.right]
-        self._one = guide.right[0].new_ones(1, 1)
-        ranks = [core.shape[2] for core in guide.left]
+    def __init__(self, space: TangentSpace, extra: Sequence[int], random: Randomness) -> None:
+        self.shape = [core.shape[1] for core in space.right]
+        self._one = space.right[0].new_ones(1, 1)
+        ranks = [core.shape[2] for core in space.left]
         more = [e + 3 + e // 2 + r // 6 for e, r in zip(extra, ranks, strict=True)]
-        self.rows = _select(guide.left, guide.bonds[1:], more, random) if ranks else []
+        self.rows = _select(space.left, space.bonds[1:], more, random) if ranks else []
         self.columns = (
             _select(
-                mirror(guide.right[1:]),
-                [bond.T for bond in guide.bonds[:0:-1]],
+                mirror(space.right[1:]),
+                [bond.T for bond in space.bonds[:0:-1]],
                 list(extra)[::-1],
                 random,
             )

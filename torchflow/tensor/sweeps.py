@@ -23,7 +23,7 @@ _SKETCH = 8
 _COSTLY = 25_000  # points times rank cubed, past which arithmetic outweighs the cost of calls
 
 
-class Crowded(Exception):
+class PathTooWide(Exception):
     """A costly core's path spans more rows than were allowed."""
 
 
@@ -85,7 +85,7 @@ class Sweeps:
         self._prepare(factors)
         self.growth = 0.0  # log of the end's norm over the start's
         self.longest = 0  # the most products that one core's solve has taken
-        self.crowd = 0  # the most rows that a costly core's path has had
+        self.widest = 0  # the most rows that a costly core's path has had
         self._vectors = 0
         self.capped = False  # the last sweep wanted more than the highest rank
         self.profiles: list[Tensor] = []  # [n, q, m] for each axis and row, in the last sweep
@@ -202,9 +202,9 @@ class Sweeps:
                 moves.append(self._solve(factor, joined, right, accuracy.krylov))
             q, n, a, b = self._rows.shape
             if n * a * b * min(a, b) > _COSTLY:
-                self.crowd = max(self.crowd, q)
+                self.widest = max(self.widest, q)
                 if q > accuracy.max_rows:
-                    raise Crowded
+                    raise PathTooWide
             paths = self._rows.permute(1, 2, 0, 3).reshape(n * a, q * b)
             self.profiles.append(self._rows.transpose(0, 1).flatten(2))
             lefts.append(left)

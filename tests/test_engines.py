@@ -1,0 +1,89 @@
+"""Which engine runs, what the others say, and the rules that keep them apart."""
+
+import ast
+from pathlib import Path
+
+import pytest
+import torch
+from format_1 import ENGINE_TIMES, ENGINE_TOL, ENGINES
+from support import double_well, gaussian, points_of, relative_error, shear
+
+import torchflow
+from torchflow import CoordinateFlowSolver, FokkerPlanck, Liouville
+
+DATA, PACKAGE = Path(__file__).parent / "data", Path(torchflow.__file__).parent
+START = gaussian([0.5, 0.0], 0.3)
+LINEAR = FokkerPlanck([[-1.0, 0.5], [0.0, -0.5]], 0.2)
+# From the top down. A part imports only from those after it.
+LAYERS = "problems solver steady callbacks plotting solution engines gradients operators control "
+LAYERS += "flows equations fields space calculus calling ode tensor randomness errors"
+
+
+def stats(equation, start=START, **options):
+    return CoordinateFlowSolver(equation, tol=1e-3, **options)(start, [0, 0.3]).stats
+
+
+def test_a_linear_drift_takes_the_closed_form():
+    assert (stats(LINEAR).engine, stats(LINEAR).declined) == ("gaussian", {})
+
+
+def test_nonlinear_transport_follows_its_characteristics():
+    found = stats(Liouville(shear))
+    assert found.engine == "characteristic"
+    assert found.declined == {"gaussian": "the drift is not affine in x"}
+
+
+def test_a_chain_is_swept():
+    found = stats(*ENGINES["sweeps"])
+    assert found.engine == "sweeps"
+    assert found.declined["characteristic"] == "the equation has diffusion"
+
+
+@pytest.mark.parametrize(
+    ("equation", "options", "engine", "reason"),
+    [
+        (LINEAR, {"method": "rk4"}, "gaussian", "method='rk4' was given"),
+        (LINEAR, {"dt": 0.1}, "sweeps", "dt = 0.1 was given"),
+        (LINEAR, {"flow": "linear"}, "gaussian", "flow='linear' was given"),
+        (Liouville(shear), {"method": "rk4"}, "characteristic", "method='rk4' was given"),
+        (FokkerPlanck(double_well, 0.3), {"method": "rk4"}, "gaussian", "not affine in x"),
+    ],
+)
+def test_a_chosen_scheme_is_collocation_and_the_others_say_why(equation, options, engine, reason):
+    found = stats(equation, **options)
+    assert found.engine == "collocation"
+    assert reason in found.declined[engine]
+    assert "collocation" not in found.declined
+
+
+@pytest.mark.parametrize("name", ENGINES)
+def test_each_engines_checkpoint_of_format_1_resumes_to_the_same_answer(name):
+    (equation, start), first = ENGINES[name], []
+    solution = CoordinateFlowSolver(equation, tol=ENGINE_TOL).resume(
+        DATA / f"engine_{name}.pt", callbacks=[lambda snapshot: first.append(snapshot.t)]
+    )
+    assert solution.t.tolist() == ENGINE_TIMES
+    assert first[0] > 0.4
+    for u, values in zip(solution, torch.load(DATA / "engine_answers.pt")[name], strict=True):
+        assert relative_error(u(points_of(start, 50)), values) <= ENGINE_TOL
+
+
+def imports():
+    """Pairs of a module and one that it imports, as tuples of names below `torchflow`."""
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchflow."):
+                for alias in node.names:
+                    yield own, (*node.module.split(".")[1:], alias.name)
+
+
+def test_imports_point_down():
+    order = ["__init__", "stepping", *LAYERS.split()]
+    assert not [pair for pair in imports() if order.index(pair[0][0]) > order.index(pair[1][0])]
+
+
+def test_no_engine_imports_another():
+    pairs = [(a[1], b[1]) for a, b in imports() if a[0] == b[0] == "engines"]
+    assert pairs
+    assert all(other in (own, "base") for own, other in pairs)

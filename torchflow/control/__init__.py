@@ -1,0 +1,1 @@
+"""What all engines share: the plan, the error budget, resolution, and checks of an answer."""

@@ -1,0 +1,50 @@
+"""How the one tolerance is shared out, and what a run has spent of it."""
+
+import math
+
+from torchflow.control.state import Plan, Totals
+from torchflow.fields.expansion import Expansion
+from torchflow.space.chart import Chart
+
+_NOISE = 300.0  # machine epsilons, under which no target is set
+_STRETCH = 0.92  # a step this share of the way to an output time goes all the way
+_STEPS_PER_RELAXATION = 50
+
+
+def attainable(target: float, chart: Chart) -> float:
+    return max(target, _NOISE * chart.eps)
+
+
+def tail_target(plan: Plan, chart: Chart, conservative: bool = False) -> float:
+    """The norm that a line may have in its top modes. Tails add in squares. Unless the derivatives
+    are `conservative`, they also leak mass, and leaks add in full."""
+    share = 0.5 / chart.dimension**0.5 if conservative else 0.4 / chart.dimension**0.8
+    return attainable(share * plan.tol, chart)
+
+
+def leaks(plan: Plan, before: Expansion, after: Expansion) -> bool:
+    """Losing or gaining mass is a sign of aliasing, which the tail does not always show."""
+    change = after.chart.log_mass(after.train) - before.chart.log_mass(before.train)
+    return abs(change) > (plan.tol + 3 * plan.perturbation) * math.sqrt(plan.dimension)
+
+
+def within(step: float, remaining: float, fixed: bool = False) -> float:
+    """The signed step, which leaves no sliver before the output time."""
+    if step >= abs(remaining) * (1 - 1e-9 if fixed else _STRETCH):
+        return remaining
+    halve = not fixed and 2 * step > abs(remaining)
+    return remaining / 2 if halve else math.copysign(step, remaining)
+
+
+def estimate(plan: Plan, totals: Totals) -> float:
+    """The relative L² error so far, if the dynamics neither damp nor magnify it."""
+    time = totals.time_error if plan.dt else math.sqrt(totals.time_error)
+    rank = math.sqrt(totals.rank_error)
+    return math.hypot(time, rank, totals.space_error, mass_error(plan, totals))
+
+
+def mass_error(plan: Plan, totals: Totals) -> float:
+    """The error that the mass corrections point to. Each axis, and each relaxation time, adds
+    its own leak, and the corrections undo most of it."""
+    relaxations = max(totals.steps / _STEPS_PER_RELAXATION, 1)
+    return abs(totals.mass_correction) / (2 * math.sqrt(plan.dimension) * relaxations)

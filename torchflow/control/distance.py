@@ -1,0 +1,23 @@
+"""How far apart two fields are."""
+
+import torch
+
+from torchflow.fields import Field
+from torchflow.fields.expansion import log_magnitude, rescaled
+from torchflow.fields.sampling import landmarks
+
+_POINTS = 512  # enough to tell the distance within about a tenth
+
+
+@torch.no_grad()
+def difference(coarse: Field, fine: Field) -> float:
+    """About the relative L² distance, from points drawn from the finer field."""
+    first, second = coarse._expansion, fine._expansion
+    if second.zero:
+        return 0.0
+    y = landmarks(second, _POINTS)
+    truth = second.in_frame(y)
+    guess = first.in_frame(first.chart.frame.locate(second.chart.frame.place(y))[0])
+    top = log_magnitude(truth).max()
+    values = rescaled(truth, top)
+    return float((rescaled(guess, top) - values).norm() / values.norm())

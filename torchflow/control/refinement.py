@@ -1,0 +1,145 @@
+"""Keep a field resolved: move, refine and trim its lines, and say when they cannot hold it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from torchflow.control import aliasing
+from torchflow.control.budget import tail_target
+from torchflow.control.state import Plan
+from torchflow.errors import Breakdown
+from torchflow.fields.expansion import Expansion
+from torchflow.space import resolution
+from torchflow.space.chart import Chart
+from torchflow.space.line import Line, Lines
+from torchflow.tensor.rounding import canonical
+from torchflow.tensor.tangent import TangentSpace, follow
+from torchflow.tensor.train import Train
+
+# With a fixed step `tol` is a truncation threshold, often far below the error that the user's
+# grid and step can give, so their faults are judged against at least this.
+_FIXED_STEP_LIMIT = 5e-4
+_LEAST_POINTS = 16  # a nonlinear drift or reaction can hide between fewer nodes
+_TRIM_EVERY = 4  # steps: each change of lines costs a transfer, and a multistep scheme's past
+
+
+def movable(plan: Plan, line: Line) -> bool:
+    return line.basis.kind == "open" or (line.basis.kind == "box" and plan.flow.follows)
+
+
+@dataclass(eq=False)
+class Refinement:
+    """A field on its way to better lines, within one step."""
+
+    plan: Plan
+    expansion: Expansion
+    least: tuple[int, ...]  # points on each line, to see the coefficients; empty if none are asked
+    maps: list[Callable[[Train], Train]] = field(default_factory=list)  # the moves, for gradients
+
+    @property
+    def lines(self) -> Lines:
+        return self.expansion.chart.lines
+
+    @cached_property
+    def space(self) -> TangentSpace:
+        return TangentSpace(self.expansion.train)
+
+    def become(self, expansion: Expansion, differentiable: Callable[[Train], Train]) -> None:
+        self.expansion = expansion
+        self.maps.append(differentiable)
+        vars(self).pop("space", None)
+
+    def move_to(self, lines: Lines) -> None:
+        chart = self.expansion.chart
+        if lines != chart.lines:
+            train = canonical(chart.transfer(self.expansion.train, lines))
+            moved = replace(self.expansion, train=train, chart=Chart(lines, chart.frame))
+            self.become(moved, lambda given: follow(chart.transfer(given, lines), train))
+
+    def adapt(self, steps: int, conservative: bool = False) -> None:
+        """Give more room to lines that need it, and now and then take it from those that do not."""
+        plan, trim, lines = self.plan, steps % _TRIM_EVERY == 0, []
+        target = tail_target(plan, self.expansion.chart, conservative)
+        affine = plan.model.linear and plan.model.drift is not None and plan.model.drift.affine
+        fewest = 0 if affine and not plan.perturbation else _LEAST_POINTS
+        for k, (line, profile) in enumerate(zip(self.lines, self.space.profiles, strict=True)):
+            needed, loose = self.least[k] if self.least else 0, movable(plan, line)
+            least = max(fewest, needed)
+            if line.n < least and not line.fixed:
+                line = line.resized(least)
+            elif resolution.defect(line, profile) > target:
+                if not line.fixed or trim:
+                    line = resolution.repaired(line, profile, target, loose, snug=needed > 0)
+            elif trim:
+                line = resolution.trimmed(line, profile, target, loose and not needed, least)
+            lines.append(line)
+        self.move_to(tuple(lines))
+
+    def resolve_coefficients(self, t: float, around: Expansion | None = None) -> None:
+        """Give more points, for good, to lines whose nodes miss a feature of the coefficients.
+
+        They are looked at where the field is, or at first `around` another function on its lines.
+        """
+        plan = self.plan
+        tol = max(plan.tol + plan.perturbation, 1e3 * self.expansion.chart.eps)
+        while blind := aliasing.blind_axes(plan.model, around or self.expansion, t, tol):
+            lines, around = list(self.lines), None
+            least = list(self.least or (0,) * len(lines))
+            for k in blind:
+                lines[k] = resolution.larger(lines[k], 2)
+                least[k] = lines[k].n
+            if tuple(lines) == self.lines:
+                return
+            self.least = tuple(least)
+            self.move_to(tuple(lines))
+            target = tail_target(plan, self.expansion.chart)
+            for k in (k for k in blind if lines[k].basis.kind == "open"):
+                lines[k] = resolution.placed_for(lines[k], self.space.profiles[k], target, True)
+            self.move_to(tuple(lines))
+
+
+def enlarged(line: Line, before: Tensor, after: Tensor, excess: float, target: float) -> Line:
+    """For a tail `excess` times too large: more points, placed to suit both profiles."""
+    bigger = resolution.larger(line, 1 + (excess > 30) + (excess > 1e3))
+    return resolution.anticipating(line, bigger, before, after, target)
+
+
+def space_error(plan: Plan, chart: Chart, profiles: list[Tensor]) -> float:
+    """What the lines fail to hold. Raises if it is too much and cannot be repaired."""
+    limit = max(
+        10 * (plan.tol + plan.perturbation),
+        _FIXED_STEP_LIMIT if plan.dt else 0,
+        tail_target(plan, chart) * 25,
+    )
+    total = 0.0
+    for k, (line, profile) in enumerate(zip(chart.lines, profiles, strict=True)):
+        edge, tail = resolution.edge(line, profile), resolution.lost_tail(line, profile)
+        # Aliased waves run to a box's edges too, so a fixed step's looser limit allows for them.
+        ripple = min(10 * resolution.spectral_tail(line, profile), 10 * limit) if plan.dt else 0.0
+        if edge > max(limit, ripple, tail):
+            raise Breakdown(
+                f"the solution has reached the edge of the box on axis {k} "
+                f"({edge:.1e} of its norm)",
+                "Widen the box or leave the grid out; for a torus use flow='cartesian'",
+            )
+        if tail > limit:
+            raise unresolved(line, k, tail, edge > limit)
+        total += edge**2 + tail**2
+    return math.sqrt(total)
+
+
+def unresolved(line: Line, k: int, tail: float, at_edge: bool) -> Breakdown:
+    fault = f"is not resolved by {line.n} points on axis {k} (spectral tail {tail:.1e})"
+    if at_edge:
+        return Breakdown(
+            f"the solution has reached the edge of the box, or {fault}",
+            "Widen the box and give more points, or leave the grid out",
+        )
+    rough = (
+        "Raise tol, add diffusion, or change variables to remove the sharp feature or heavy tail"
+    )
+    remedy = "Give more points or leave them to the solver" if line.fixed else rough
+    return Breakdown(f"the solution {fault}", remedy)

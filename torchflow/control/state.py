@@ -1,0 +1,65 @@
+"""What stays the same throughout a run, and what one step hands to the next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchflow.equations.model import Model
+from torchflow.fields.approximation import Effort
+from torchflow.fields.expansion import Expansion
+from torchflow.flows.base import Flow
+
+Interval = tuple[float, float]  # between two output times
+_FIT_SLACK = 10.0  # a refit that runs out of points passes at this many times its tolerance
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The problem, and the user's options."""
+
+    model: Model
+    flow: Flow
+    method: str | None  # the name of the stepper, if the user chose one or a fixed step
+    tol: float  # the user's, or a finer one that resolves the `perturbation`
+    dt: float | None
+    max_rank: int
+    max_steps: int
+    duration: float
+    dimension: int
+    perturbation: float = 0.0  # the total size of the source that makes room for gradients
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(max_rank=self.max_rank, slack=_FIT_SLACK)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What the accepted steps add up to."""
+
+    steps: int = 0
+    rejected: int = 0
+    stiff_steps: int = 0
+    reframes: int = 0
+    last_step: float = 0.0
+    covered: Mapping[str, float] = field(default_factory=dict)  # the time, by engine
+    time_error: float = 0.0  # a sum of squares, or for a fixed step a plain sum
+    rank_error: float = 0.0  # a sum of squares
+    space_error: float = 0.0  # the largest
+    log_mass: float | None = None  # what the mass should be
+    mass_correction: float = 0.0  # the log of the product of all the factors
+    decay: float = 0.0  # log of the largest norm so far over the present one
+    rise: float = 0.0  # log of the present norm over the least so far
+    one_signed: bool = True  # and conservative, so that no error can outgrow the solution
+    stalled: int = 0  # steps in a row too short ever to finish
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    t: float
+    expansion: Expansion
+    totals: Totals = field(default_factory=Totals)
+    engine: str = ""  # that took the last step
+    memory: Any = None  # that engine's own
+    # By engine: why it last declined, and the step before which it is not asked again.
+    declined: Mapping[str, tuple[str, int]] = field(default_factory=dict)

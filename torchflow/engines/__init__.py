@@ -1,0 +1,1 @@
+"""The ways to advance a field. None imports another; `base` has their protocol."""

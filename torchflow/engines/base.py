@@ -1,0 +1,86 @@
+"""The protocol of an engine: given the problem, the field and its own memory, it returns a step or
+a reason for declining."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from torchflow.control import budget
+from torchflow.control.state import Interval, Plan, State
+from torchflow.fields.expansion import Expansion
+from torchflow.fields.storage import Record
+from torchflow.gradients.tape import Replay
+from torchflow.tensor.rounding import round_train
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Step:
+    """The field a time `h` later, with the relative errors that the step has made."""
+
+    expansion: Expansion
+    h: float
+    memory: Any = None  # shown to the same engine if it is also asked for the next step
+    conserves_mass: bool = False  # the equation does, so what the step has lost is restored
+    time_error: float = 0.0
+    rank_error: float = 0.0
+    space_error: float = 0.0
+    count: int = 1  # of steps, if this stands for several
+    rejected: int = 0
+    reframes: int = 0
+    stiff: bool = False  # taken by matrix exponentials
+    replay: Replay | None = None  # for the backward pass, if the field has no graph of its own
+
+
+@dataclass(frozen=True)
+class Declined:
+    reason: str  # in words that a user can act on
+    pause: int = 0  # steps before the engine is asked again, if asking is costly
+
+
+class Engine:
+    """One way to advance a field. It keeps nothing between calls but what it puts in a `Step`."""
+
+    name: str
+
+    def step(self, plan: Plan, state: State, memory: Any, interval: Interval) -> Step | Declined:
+        """One step toward the end of `interval`. `memory` is None unless the last step was this
+        engine's. Raises `Breakdown` if no engine should go on."""
+        raise NotImplementedError
+
+    def output(self, plan: Plan, state: State, tol: float) -> Expansion:
+        """A field of this engine's as users get it: at its true ranks, with its mass exact."""
+        expansion, chart = state.expansion, state.expansion.chart
+        if expansion.zero:
+            return expansion
+        rounded = round_train(expansion.train, tol)
+        train = rounded.train
+        if state.totals.log_mass is not None:
+            train = train.scaled(state.totals.log_mass - chart.log_mass(train))
+        if not rounded.discarded and all(ln.n <= 4 for ln in chart.lines):
+            # A Gaussian carried by its frame is known further into its tails than tol says.
+            tol = min(tol, expansion.tol + budget.estimate(plan, state.totals))
+        return Expansion(train, chart.standardized() if plan.flow.follows else chart, tol)
+
+    def encode(self, memory: Any) -> Record:
+        """The memory as plain data, for a checkpoint."""
+        return asdict(memory)
+
+    def decode(self, record: Record, like: Tensor) -> Any:
+        """The memory again, with the dtype and device of `like`."""
+        return None
+
+
+def reserved_for_collocation(plan: Plan) -> str | None:
+    """Why the options, or a wish for gradients, leave an engine with its own scheme no say."""
+    if plan.method:
+        return f"dt = {plan.dt:g} was given" if plan.dt else f"method={plan.method!r} was given"
+    return "gradients are wanted; solve under torch.no_grad()" if plan.perturbation else None
+
+
+def from_record(kind: type[T], record: Record) -> T:
+    """A dataclass from a checkpoint. Missing entries take their defaults; others are ignored."""
+    names = {entry.name for entry in fields(kind)}  # type: ignore[arg-type]
+    return kind(**{name: value for name, value in record.items() if name in names})

@@ -1,0 +1,166 @@
+"""Pure transport: the frame is the drift's own flow map, and the train need not change."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchflow.calculus import VectorField
+from torchflow.control.state import Interval, Plan, State
+from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
+from torchflow.equations.model import Model
+from torchflow.errors import Breakdown
+from torchflow.fields.approximation import Effort, approximate
+from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
+from torchflow.fields.reframing import widths_of
+from torchflow.fields.sampling import landmarks
+from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.ode import clamp_inside, integrate
+from torchflow.space.characteristic import CharacteristicFrame, Trajectories, compression
+from torchflow.space.chart import Chart
+from torchflow.space.frames import Frame
+
+_MARGIN = 1.5  # of the box around the scouts' paths
+_ALWAYS_CHECKED = 16  # outputs: a round trip costs the whole history, so later ones are spaced out
+_ROOMY_POINTS = 24  # with which a refit starts
+_ROOMY_FIBRES = 20  # shared among the axes
+
+
+def _scouts(expansion: Expansion, tol: float) -> Tensor:
+    """Points y that reach as far into the tails as matters at this tolerance."""
+    y = torch.cat([landmarks(expansion, 64), landmarks(expansion, 192, 0.1)])
+    logs = log_magnitude(expansion.in_frame(y))
+    return y[logs >= logs[:64].median() + math.log(tol)]
+
+
+def _explore(
+    drift: VectorField, x: Tensor, start: float, end: float, accuracy: Tensor
+) -> tuple[Tensor, Tensor, Tensor, int]:
+    """Carry points forward: where they end, the corners of all they visit, and the steps."""
+    corners, eps = list(x.aminmax(dim=0)), torch.finfo(x.dtype).eps
+
+    def measure(before: Tensor, after: Tensor, error: Tensor) -> float:
+        ratio = float((error.abs() / (accuracy + 8 * eps * after.abs())).max())
+        if ratio <= 1:
+            corners[:] = corners[0].minimum(after.amin(0)), corners[1].maximum(after.amax(0))
+        return ratio
+
+    def slope(t: float, x: Tensor) -> Tensor:
+        return drift(x.new_tensor(clamp_inside(t, start, end, eps)), x)
+
+    x, times, _ = integrate(slope, x, start, end, measure, abs(end - start) / 16)
+    return x, corners[0], corners[1], len(times) - 1
+
+
+def _extend(
+    current: Expansion, drift: VectorField, start: float, end: float, tol: float, check: bool
+) -> tuple[CharacteristicFrame, int, float]:
+    """The frame carried on to `end`, the steps taken, and the error of a round trip in widths."""
+    frame, y, widths = current.chart.frame, _scouts(current, tol), widths_of(current)[1]
+    x = frame.scouts if isinstance(frame, CharacteristicFrame) else None
+    x = frame.place(y) if x is None or x.shape != y.shape else x
+    if isinstance(frame, CharacteristicFrame) and frame.paths.drift is drift:
+        base, paths = frame.base, frame.paths
+    else:
+        thinness = 1 / (frame.matrix / widths[:, None]).norm(dim=0)
+        base, paths = frame, Trajectories(drift, (start,), tol * thinness / 30, 0 * x[0], x[0])
+    x, low, high, steps = _explore(drift, x, start, end, paths.accuracy)
+    low = torch.minimum(low, paths.middle - paths.spread / _MARGIN)
+    high = torch.maximum(high, paths.middle + paths.spread / _MARGIN)
+    paths = Trajectories(
+        drift, (*paths.times, end), paths.accuracy, _MARGIN * (high - low) / 2, (high + low) / 2
+    )
+    error, previous = 0.0, math.inf
+    while check:
+        # Stretching magnifies the ODE's error, by a factor that only a round trip can tell.
+        returned = base.locate(paths.carry(x[:64], True))[0]
+        error = float(((returned - y[:64]) / widths).norm(dim=1).square().mean().sqrt())
+        if error <= tol / 2 or (error > previous / 2 and error <= 3 * tol):
+            break
+        if (
+            not error < previous / 2 and not error > 0.1
+        ) or paths.accuracy.max() < 1e-17 * paths.spread.min():
+            raise Breakdown(
+                f"the flow has stretched the field so thin that rounding error moves it by "
+                f"{error:.1e} of its width (the frame's condition number is too large)",
+                "Stop earlier, raise tol, or add diffusion",
+            )
+        paths, previous = (
+            replace(paths, accuracy=paths.accuracy * max(tol / error / 8, 1e-3)),
+            error,
+        )
+        x = paths.carry(base.place(y), False)
+    moved = CharacteristicFrame(base, paths)
+    moved.scouts = x
+    return moved, steps, error
+
+
+def _react(
+    current: Expansion, frame: CharacteristicFrame, model: Model, tol: float, effort: Effort
+) -> Expansion:
+    """Refit the train to the values at the ends of the trajectories, for an equation that
+    carries values and not mass."""
+    paths, d = frame.paths, current.chart.dimension
+    earlier, last = replace(paths, times=paths.times[:-1]), replace(paths, times=paths.times[-2:])
+
+    def rider(t: Tensor, x: Tensor, riders: Tensor, divergence: Tensor) -> Tensor:
+        rate = 0 * divergence if model.reaction is None else model.reaction(t, x, riders[:, 1])
+        return torch.stack([divergence, rate], 1)
+
+    def target(y: Tensor) -> tuple[Tensor, Tensor]:
+        x = frame.base.place(y)
+        inherited = frame.base.locate(x)[1]
+        state = earlier.carry(x, False, compression, x.new_zeros(len(x), 1))
+        values = rescaled(current.in_frame(y), state[:, d] - inherited)
+        state = last.carry(state[:, :d], False, rider, torch.stack([state[:, d], values], 1))
+        return state[:, d + 1] * (state[:, d] - inherited).exp(), torch.zeros_like(values)
+
+    probes = torch.cat([landmarks(current, 128), landmarks(current, 128, 0.1)])
+    # A round of the fit solves an ODE, whose cost hardly depends on the number of points.
+    least = min(_ROOMY_POINTS, effort.max_points)
+    lines = (
+        line if line.fixed else line.resized(max(line.n, least)) for line in current.chart.lines
+    )
+    chart = Chart(tuple(lines), Frame.identity(d, current.chart.like))
+    effort = replace(effort, extra=max(effort.extra, _ROOMY_FIBRES // d))
+    basis = current.chart.transfer(current.detach().train, chart.lines)
+    fit = approximate(target, chart, basis, probes, tol, effort)
+    if fit.error > 10 * tol * effort.slack:
+        raise Breakdown(f"the grid holds the solution only to {fit.error:.1e}", "Give more points")
+    return replace(fit.expansion, chart=Chart(fit.expansion.chart.lines, frame))
+
+
+def _reason(plan: Plan, state: State) -> str:
+    if plan.model.diffusive:
+        return "the equation is a user's own" if plan.model.custom else "the equation has diffusion"
+    if not all(line.free for line in state.expansion.chart.lines):
+        return "an axis has a wall or a period"
+    if plan.flow.name != "auto":
+        return f"flow={plan.flow.name!r} was given"
+    return reserved_for_collocation(plan) or "the drift is affine, and so is its flow"
+
+
+class CharacteristicEngine(Engine):
+    name = "characteristic"
+
+    def step(self, plan: Plan, state: State, memory: None, interval: Interval) -> Step | Declined:
+        if not isinstance(plan.flow, CharacteristicFlow):
+            return Declined(_reason(plan, state))
+        current, model, before = state.expansion, plan.model, state.expansion.chart.frame
+        count = len(before.paths.times) if isinstance(before, CharacteristicFrame) else 1
+        h = interval[1] - interval[0]
+        last = sum(state.totals.covered.values()) + abs(h) >= plan.duration * (1 - 1e-9)
+        check = count < _ALWAYS_CHECKED or count & (count - 1) == 0 or last
+        drift = model.frozen_drift  # its copies of the parameters keep their graph
+        with torch.no_grad():
+            frame, steps, error = _extend(current, drift, *interval, plan.tol, check)
+        if model.density:
+            result = replace(current, chart=Chart(current.chart.lines, frame))
+        else:
+            result = _react(current, frame, model, max(plan.tol / 100, 1e-11), plan.effort)
+            error += result.tol
+        return Step(result, h, space_error=error, count=steps)
+
+    def output(self, plan: Plan, state: State, tol: float) -> Expansion:
+        return state.expansion  # it is no larger than the start, and has its own graph

@@ -1,0 +1,250 @@
+"""One accepted step: try, judge, and try again with more fibres, more points or another frame."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchflow.control import budget, refinement
+from torchflow.control.refinement import Refinement
+from torchflow.control.state import Interval, Plan, State
+from torchflow.engines.base import Engine, Step
+from torchflow.engines.collocation import derivative
+from torchflow.engines.collocation.algorithm import SHORTFALL, SPARE, MovingFrameStep, Truncated
+from torchflow.engines.collocation.explicit import RungeKutta
+from torchflow.engines.collocation.exponential import Exponential
+from torchflow.engines.collocation.memory import Memory, decode, encode
+from torchflow.engines.collocation.step_size import StepSearch, Trial, first_step
+from torchflow.engines.collocation.system import Past, Stepper
+from torchflow.errors import Breakdown
+from torchflow.fields import refitting
+from torchflow.fields.storage import Record
+from torchflow.flows.closure import Closure
+from torchflow.gradients.tape import Replay
+from torchflow.ode import DORMAND_PRINCE, clamp_inside
+from torchflow.operators.sample import Sample, fibres_for, least_oversampling
+from torchflow.space import resolution
+from torchflow.space.line import Lines
+from torchflow.tensor.rounding import canonical, round_train
+from torchflow.tensor.tangent import TangentSpace
+
+_ACCURATE, _STIFF = RungeKutta("dopri5", DORMAND_PRINCE), Exponential()
+_MAX_ATTEMPTS = 60
+_FULL_ATTEMPTS = 4  # after which the step is halved too
+_FIRST_OVERSAMPLING = 2  # times the usual: a start of low rank says little of where to look
+_MAX_LEAKS = 2  # refinements in one step
+_SURVEY_EVERY = 16  # steps between looks at the coefficients between the nodes
+_OVERRUN = 6.0  # times the target tail: a step that ends above this is taken again
+_STIFF_START = 5.0  # the first step times the stiffness, past which no explicit step is stable
+
+
+class CollocationEngine(Engine):
+    """Takes any equation, so it never declines. `stepper=None` chooses one step by step."""
+
+    name = "collocation"
+
+    def __init__(self, stepper: Stepper | None) -> None:
+        self._stepper = stepper
+
+    @torch.no_grad()
+    def step(self, plan: Plan, state: State, memory: Memory | None, interval: Interval) -> Step:
+        return _Attempts(plan, state, memory, interval, self._stepper).run()
+
+    def encode(self, memory: Memory) -> Record:
+        return encode(memory)
+
+    def decode(self, record: Record, like: Tensor) -> Memory:
+        return decode(record, like)
+
+
+class _Attempts:
+    def __init__(
+        self,
+        plan: Plan,
+        state: State,
+        kept: Memory | None,
+        interval: Interval,
+        stepper: Stepper | None,
+    ) -> None:
+        self.plan, self.state, self.interval, self.stepper = plan, state, interval, stepper
+        many = (_FIRST_OVERSAMPLING * least_oversampling(plan.dimension),) * (plan.dimension - 1)
+        self.first, self.memory = kept is None, kept or Memory(oversampling=many)
+        self.inputs = [state.expansion.train, *(past.train for past in self.memory.history)]
+        self.field, steps = Refinement(plan, state.expansion, self.memory.least), state.totals.steps
+        self.field.adapt(steps)
+        if self.first or steps & (steps - 1) == 0 or steps % _SURVEY_EVERY == 0:
+            self.field.resolve_coefficients(clamp_inside(state.t, *interval, self.inputs[0].eps))
+        self.basis_chart, self.rejected, self.reframes, self.leaks = state.expansion.chart, 0, 0, 0
+
+    def _start(self, attempt: int) -> MovingFrameStep:
+        field, kept, state = self.field, self.memory, self.state
+        basis, space = field.expansion.train, field.space
+        if kept.basis:
+            basis = kept.basis
+            if field.lines != self.basis_chart.lines:
+                basis = canonical(self.basis_chart.transfer(basis, field.lines))
+            space = TangentSpace(basis)
+        fibres = fibres_for(space, kept.oversampling, 64 * state.totals.steps + attempt)
+        sample = Sample(
+            self.plan, state.t, self.interval, field.expansion, field.space, fibres, kept.stiff
+        )
+        start = MovingFrameStep(sample, basis, () if field.maps else kept.history)
+        if self.first and not (self.stepper or kept.stiff or isinstance(start.motion, Closure)):
+            reach = first_step(self.plan, start.tendency.speed) * start.tendency.stiffness
+            if start.tendency.separable or (self.plan.model.diffusive and reach > _STIFF_START):
+                self.memory = replace(kept, stiff=True)
+                return self._start(attempt)
+        return start
+
+    def run(self) -> Step:
+        plan = self.plan
+        for attempt in range(_MAX_ATTEMPTS):
+            start = self._start(attempt)
+            source, parameters = derivative.perturbation(start.sample)
+            search = StepSearch(start, self.interval[1], source)
+            stepper = self.stepper or (_STIFF if self.memory.stiff else _ACCURATE)
+            if plan.dt:
+                trial = search.fixed(stepper, plan.dt, self.state.totals)
+            else:
+                trial = search.adaptive(stepper, self.memory.step)
+            result = start.truncate(trial.proposal, trial.delta)
+            profiles = TangentSpace(result.rounded.train).profiles
+            self.rejected += trial.rejected
+            if not self._must_repeat(start, trial, result, profiles):
+                step = self._accepted(start, trial, result, profiles)
+                if not plan.perturbation:
+                    return step
+                outputs = [step.expansion.train, *(past.train for past in step.memory.history)]
+                replay = derivative.replay(start, trial, source, self.field.maps, outputs[0])
+                return replace(step, replay=Replay(self.inputs, outputs, replay, parameters))
+            shorter = abs(trial.h) / (2 if attempt >= _FULL_ATTEMPTS else 1)
+            self.memory, self.rejected = replace(self.memory, step=shorter), self.rejected + 1
+        raise Breakdown("the ranks and points did not settle in a step", "Raise tol or lower dt")
+
+    def _must_repeat(
+        self, start: MovingFrameStep, trial: Trial, result: Truncated, profiles: list[Tensor]
+    ) -> bool:
+        """Whether the step needs another frame, more fibres or more points, which it then gets."""
+        gaps, rounded = trial.proposal.shortfall, result.rounded
+        limit = SHORTFALL * trial.delta * math.sqrt(len(gaps))
+        if max(rounded.needed, default=1) > self.plan.max_rank and rounded.discarded > limit:
+            return self._reframe(rounded.discarded)
+        # Among many bonds one is always unlucky, so they are judged together first.
+        undersampled = [math.hypot(*gaps) > limit and gap > SHORTFALL * trial.delta for gap in gaps]
+        lines = self._roomier(start, result, profiles)
+        if lines == self.field.lines and not any(undersampled):
+            return False
+        bonds = zip(self.memory.oversampling, undersampled, rounded.needed, strict=True)
+        more = tuple(min(e + max(2, e // 2), r + 8) if short else e for e, short, r in bonds)
+        # The failed step's result shows where the solution is going.
+        ahead, most = (
+            trial.proposal.basis or trial.proposal.train,
+            max(start.basis.ranks) * 3 // 2 + 4,
+        )
+        basis = round_train(ahead, result.threshold, spare=SPARE, max_rank=most).train
+        self.memory = replace(self.memory, oversampling=more, basis=basis)
+        self.basis_chart = self.field.expansion.chart
+        self.field.move_to(lines)
+        return True
+
+    def _roomier(self, start: MovingFrameStep, result: Truncated, profiles: list[Tensor]) -> Lines:
+        plan, lines = self.plan, self.field.lines
+        target = budget.tail_target(plan, result.expansion.chart)
+        tails = list(map(resolution.spectral_tail, lines, profiles))
+        excesses = [tail / (_OVERRUN * target) for tail in tails]
+        watched = not plan.dt and start.sample.conserves_mass and self.leaks < _MAX_LEAKS
+        if (
+            max(excesses) <= 1
+            and watched
+            and budget.leaks(plan, self.field.expansion, result.expansion)
+        ):
+            excesses, self.leaks = [10 * tail / max(tails) for tail in tails], self.leaks + 1
+        parts = zip(lines, start.sample.profiles, profiles, excesses, strict=True)
+        return tuple(
+            refinement.enlarged(*part, target) if part[-1] > 1 else part[0] for part in parts
+        )
+
+    def _reframe(self, discarded: float) -> bool:
+        """At the rank's limit: jump to a better frame, or go on if the loss is bearable."""
+        plan, totals, current = self.plan, self.state.totals, self.field.expansion
+        if not self.reframes and (moved := plan.flow.reframed(current, plan.tol, plan.effort)):
+            self.field.become(
+                moved, lambda train: refitting.with_derivative(moved, replace(current, train=train))
+            )
+            self.memory, self.reframes = replace(self.memory, basis=None), 1
+            return True
+        # Such losses have the same direction at each step, so they add up in full.
+        total = math.sqrt((totals.rank_error + discarded**2) * (totals.steps + 1))
+        if (discarded if plan.dt else total / 3) > plan.tol:
+            raise Breakdown(
+                f"the solution needs a rank above max_rank = {plan.max_rank}",
+                "Raise max_rank or tol, or try another flow",
+            )
+        return False
+
+    def _space_error(
+        self, start: MovingFrameStep, result: Truncated, profiles: list[Tensor]
+    ) -> float:
+        plan, chart = self.plan, result.expansion.chart
+        condition = chart.frame.condition(chart.placement[1])
+        precise = condition * chart.eps < max(plan.tol, 1e3 * chart.eps) * 3
+        if not (precise and math.isfinite(chart.log_volume)):
+            raise Breakdown(
+                f"the frame's condition number has reached {condition:.1e}: the solution is too "
+                "thin for this precision",
+                "Stop earlier, raise tol, or add diffusion",
+            )
+        try:
+            return refinement.space_error(plan, chart, profiles)
+        except Breakdown as error:
+            if plan.dt is None or plan.dt * start.tendency.stiffness < 1:
+                raise
+            remedy = f"{error.remedy}; or lower dt, as the step may be unstable"
+            raise Breakdown(error.cause, remedy) from None
+
+    def _accepted(
+        self, start: MovingFrameStep, trial: Trial, result: Truncated, profiles: list[Tensor]
+    ) -> Step:
+        plan, h, proposal, rounded = self.plan, trial.h, trial.proposal, result.rounded
+        space_error = self._space_error(start, result, profiles)
+        time_error = proposal.error or (self.memory.last_error * abs(h) if plan.dt else 0.0)
+        least, basis = least_oversampling(plan.dimension), None
+        bonds = zip(self.memory.oversampling, proposal.shortfall, rounded.needed, strict=True)
+        oversampling = tuple(
+            min(max(extra + (gap > 2 * trial.delta) - (gap < trial.delta), least), 4 + rank // 2)
+            for extra, gap, rank in bonds
+        )
+        if trial.stepper.stiff and proposal.basis is not None:
+            coarse = 2 * SHORTFALL * trial.delta * math.sqrt(len(oversampling))
+            most = max(rounded.train.ranks) * 3 // 2 + 2
+            basis = round_train(proposal.basis, coarse, spare=SPARE, max_rank=most).train
+        # A coefficient may jump at an output time, and the past then says nothing.
+        lasting = h != self.interval[1] - self.state.t or plan.model.autonomous
+        past = Past(self.state.t, self.field.expansion.train, start.motion.start)
+        kept = replace(
+            self.memory,
+            step=trial.next_step,
+            last_error=time_error / abs(h),
+            oversampling=oversampling,
+            least=self.field.least,
+            basis=basis,
+            history=(past, *start.history)[: trial.stepper.memory if lasting else 0],
+        )
+        if not (self.stepper or trial.stepper.holds) and plan.model.diffusive:
+            kept = kept.reconsidered(h, start.tendency.stiffness, plan.duration)
+        # A fixed step tolerates ripples at a box's edges. Their mass is no fault of the interior's.
+        boxed = any(line.basis.kind == "box" for line in self.field.lines)
+        rippled = plan.dt is not None and boxed and space_error > plan.tol
+        return Step(
+            result.expansion,
+            h,
+            kept,
+            start.sample.conserves_mass and not rippled,
+            time_error,
+            rounded.discarded,
+            space_error,
+            rejected=self.rejected,
+            reframes=self.reframes,
+            stiff=trial.stepper.stiff,
+        )

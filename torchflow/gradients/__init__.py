@@ -1,0 +1,1 @@
+"""How a derivative crosses a run."""

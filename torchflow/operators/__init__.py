@@ -1,0 +1,1 @@
+"""An equation's right-hand side in a frame, sampled on fibres."""

@@ -1,0 +1,27 @@
+"""How hard the equation pushes a field's rank."""
+
+from dataclasses import replace
+
+from torchflow.control.state import Interval, Plan, State
+from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.operators.sample import Sample, Tendency, fibres_for
+from torchflow.tensor.cross import rebuild
+from torchflow.tensor.rounding import round_train
+from torchflow.tensor.tangent import TangentSpace
+from torchflow.tensor.train import Train
+
+
+def normal_norm(plan: Plan, state: State, interval: Interval, tol: float) -> float:
+    """The norm of v_t's part normal to the manifold of v's ranks at `tol`, for ‖v‖ = 1."""
+    whole = state.expansion
+    if isinstance(plan.flow, CharacteristicFlow) or whole.zero or not plan.duration:
+        return 0.0
+    rounded = replace(whole, train=round_train(whole.train, tol).train)
+    oversampling = tuple(4 + rank // 2 for rank in whole.train.ranks[1:-1])
+    space, fibres = (
+        TangentSpace(rounded.train),
+        fibres_for(TangentSpace(whole.train), oversampling, 0),
+    )
+    sample = Sample(plan, state.t, interval, rounded, space, fibres)
+    rate = Tendency(sample, plan.flow.motion(sample.situation).start).rate
+    return space.normal_norm(Train(rebuild(fibres, rate, 0.0).cores))

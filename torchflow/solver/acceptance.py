@@ -1,0 +1,61 @@
+"""Judge an engine's step, and add it to the run's totals."""
+
+import math
+from dataclasses import replace
+
+from torchflow.control.state import Plan, State, Totals
+from torchflow.engines.base import Step
+from torchflow.errors import Breakdown
+from torchflow.fields.expansion import Expansion
+
+_OVERFLOW = 300.0  # the log of a norm whose square no float holds
+_RUNAWAY = 300.0  # times its own average: growth so fast outruns any exponential
+_HOPELESS = 100  # a step is stalled if the run would need this many times max_steps of it
+_MAX_STALLED = 300  # in a row, since a run can recover from a few
+
+
+def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals:
+    before, totals, log_scale = state.expansion, state.totals, after.train.log_scale
+    growth = log_scale - before.train.log_scale
+    growth += (after.chart.log_volume - before.chart.log_volume) / 2
+    rise, elapsed = max(totals.rise + growth, 0.0), sum(totals.covered.values()) + h
+    runaway = log_scale > _OVERFLOW or (rise > 2 and growth / h > _RUNAWAY * rise / elapsed)
+    if not math.isfinite(log_scale) or (runaway and not plan.model.linear):
+        raise Breakdown("the solution blows up", "Stop earlier")
+    return replace(totals, decay=max(totals.decay - growth, 0), rise=rise)
+
+
+def accept(plan: Plan, state: State, engine: str, step: Step, end: float) -> State:
+    """The state after a `step` toward the time `end`."""
+    before, after, totals, h = state.expansion, step.expansion, state.totals, abs(step.h)
+    log_mass, correction = None, 0.0
+    if step.conserves_mass:
+        held = totals.log_mass
+        log_mass = before.chart.log_mass(before.train) if held is None else held
+        correction = log_mass - after.chart.log_mass(after.train)
+        after = replace(after, train=after.train.scaled(correction))
+    stalled = not plan.dt and _HOPELESS * plan.max_steps * h < plan.duration
+    totals = replace(
+        _with_growth(plan, state, after, h),
+        steps=totals.steps + step.count,
+        rejected=totals.rejected + step.rejected,
+        stiff_steps=totals.stiff_steps + step.stiff,
+        reframes=totals.reframes + step.reframes,
+        last_step=step.h,
+        covered={**totals.covered, engine: totals.covered.get(engine, 0.0) + h},
+        time_error=totals.time_error + step.time_error ** (1 if plan.dt else 2),
+        rank_error=totals.rank_error + step.rank_error**2,
+        space_error=max(totals.space_error, step.space_error),
+        log_mass=log_mass,
+        mass_correction=totals.mass_correction + correction,
+        one_signed=totals.one_signed and step.conserves_mass,
+        stalled=totals.stalled + 1 if stalled else 0,
+    )
+    if totals.stalled > _MAX_STALLED:
+        raise Breakdown(
+            f"the step size has collapsed to {h:.1e}, too short to finish within "
+            f"max_steps = {plan.max_steps}: the solution blows up, or is very stiff or rough",
+            "Stop earlier, or raise tol or max_steps",
+        )
+    t = end if step.h == end - state.t else state.t + step.h
+    return State(t, after, totals, engine, step.memory, state.declined)

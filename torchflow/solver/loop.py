@@ -1,0 +1,35 @@
+"""One turn of the time loop: ask the engines in order, and take the first step offered."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchflow.control.state import Interval, Plan, State
+from torchflow.engines.base import Declined, Engine
+from torchflow.errors import Breakdown
+from torchflow.gradients.tape import Replay
+from torchflow.solver.acceptance import accept
+from torchflow.solver.start import require_no_source
+
+
+def advance(
+    plan: Plan, engines: Sequence[Engine], interval: Interval, state: State
+) -> tuple[State, Replay | None]:
+    steps = state.totals.steps
+    if steps >= plan.max_steps:
+        raise Breakdown(
+            f"the run has used its max_steps = {plan.max_steps}", "Raise max_steps or tol"
+        )
+    if state.expansion.zero:
+        require_no_source(plan.model, state.expansion, interval)
+        return replace(state, t=interval[1]), None
+    for engine in engines:
+        if steps < state.declined.get(engine.name, ("", 0))[1]:
+            continue
+        memory = state.memory if state.engine == engine.name else None
+        answer = engine.step(plan, state, memory, interval)
+        if not isinstance(answer, Declined):
+            return accept(plan, state, engine.name, answer, interval[1]), answer.replay
+        note = answer.reason, steps + answer.pause
+        state = replace(state, declined={**state.declined, engine.name: note})
+    reasons = "; ".join(f"{name}: {reason}" for name, (reason, _) in state.declined.items())
+    raise Breakdown(f"every engine has declined ({reasons})", "Keep the collocation engine last")

@@ -1,0 +1,5 @@
+"""Stationary solutions."""
+
+from torchflow.steady.search import SteadyState, steady_state
+
+__all__ = ["SteadyState", "steady_state"]
