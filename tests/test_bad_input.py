@@ -174,6 +174,7 @@ def test_times(t, message):
         ({"tol": torch.ones(2)}, "tol must be a number"),
         ({"dt": 0}, "dt must be positive"),
         ({"dt": "small"}, "dt must be a number"),
+        ({"max_seconds": 0}, "max_seconds must be positive"),
         ({"max_rank": 0}, "max_rank must be at least 1"),
         ({"max_steps": 2.5}, "max_steps must be an integer"),
         ({"flow": "afine"}, "flow must be one of.*'affine'.*got 'afine'"),

@@ -16,7 +16,7 @@ START = gaussian([0.5, 0.0], 0.3)
 LINEAR = FokkerPlanck([[-1.0, 0.5], [0.0, -0.5]], 0.2)
 # From the top down. A part imports only from those after it.
 LAYERS = "problems solver steady callbacks plotting solution engines gradients operators control "
-LAYERS += "flows equations fields space calculus calling ode tensor randomness errors"
+LAYERS += "flows equations fields space calculus calling ode tensor randomness clock errors"
 
 
 def stats(equation, start=START, **options):

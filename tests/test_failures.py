@@ -21,6 +21,7 @@ from torchflow import (
     Liouville,
     OpenAxis,
     SolverError,
+    clock,
 )
 
 START = gaussian([0.5, 0.0], 0.5)
@@ -88,6 +89,7 @@ def test_an_unstable_fixed_step():
 def test_the_rank_limit():
     error = failure(FokkerPlanck(double_well, 0.2), "max_rank = 2", tol=1e-6, max_rank=2)
     assert max(error.last.ranks) <= 2
+    assert "% of the way" in error.cause and "max_rank to about" in error.remedy
 
 
 def test_the_step_limit_and_going_on_from_the_partial_result():
@@ -96,6 +98,25 @@ def test_the_step_limit_and_going_on_from_the_partial_result():
     assert error.t == 0.375
     u = CoordinateFlowSolver(equation)(error.last, [error.t, 1.0])[-1]
     assert distance(u, evolved(START, -IDENTITY, 0.2 * IDENTITY, 1.0)) < 1e-3
+
+
+def test_the_time_limit_holds_within_a_step(monkeypatch):
+    calls = []
+
+    def drift(t, x):
+        calls.append(float(t))
+        return double_well(t, x) * (1 + t)
+
+    # Time stands still until the drift is first called from inside the second output's step.
+    monkeypatch.setattr(
+        clock.time, "perf_counter", lambda: 100.0 * bool(stepping and calls[-1] > 0.255)
+    )
+    stepping = []
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, 0.2), dt=0.025, tol=1e-2, max_seconds=20)
+    with pytest.raises(SolverError, match="max_seconds = 20") as caught:
+        solver(START, [0, 0.25, 0.5], callbacks=[lambda _: stepping.append(True)])
+    assert caught.value.t == 0.25 and calls[-1] < 0.27
+    assert float(caught.value.last.integral()) == pytest.approx(1)
 
 
 def test_a_box_that_is_too_small():

@@ -3,11 +3,13 @@
 import math
 
 from torchflow.control.state import Plan, Totals
+from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.space.chart import Chart
 
 _NOISE = 300.0  # machine epsilons, under which no target is set
 _STRETCH = 0.92  # a step this share of the way to an output time goes all the way
+_MOST_GROWTH = 4.0  # of a rank, that advice extrapolates to
 _STEPS_PER_RELAXATION = 50
 
 
@@ -48,3 +50,16 @@ def mass_error(plan: Plan, totals: Totals) -> float:
     its own leak, and the corrections undo most of it."""
     relaxations = max(totals.steps / _STEPS_PER_RELAXATION, 1)
     return abs(totals.mass_correction) / (2 * math.sqrt(plan.dimension) * relaxations)
+
+
+def rank_exceeded(plan: Plan, totals: Totals, needed: int, loss: float) -> Breakdown:
+    """`loss` is the error that keeping to max_rank has cost. The advice supposes that ranks grow
+    as the root of the time, and as the log of 1 / tol."""
+    done = sum(totals.covered.values()) / plan.duration
+    rank = math.ceil(max(needed, plan.max_rank + 1) * min((done + 1e-9) ** -0.5, _MOST_GROWTH))
+    tol = max(plan.tol ** (plan.max_rank / rank), 3 * loss)
+    looser = f", or tol to about {tol:.0e}" if tol < 0.3 else ""
+    return Breakdown(
+        f"{done:.0%} of the way, the solution needs a rank above max_rank = {plan.max_rank}",
+        f"Raise max_rank to about {rank}{looser}; or try another flow",
+    )

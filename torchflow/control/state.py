@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchflow.clock import Clock
 from torchflow.equations.model import Model
 from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
@@ -26,11 +27,12 @@ class Plan:
     max_steps: int
     duration: float
     dimension: int
+    clock: Clock
     perturbation: float = 0.0  # the total size of the source that makes room for gradients
 
     @property
     def effort(self) -> Effort:
-        return Effort(max_rank=self.max_rank, slack=_FIT_SLACK)
+        return Effort(max_rank=self.max_rank, slack=_FIT_SLACK, clock=self.clock)
 
 
 @dataclass(frozen=True)

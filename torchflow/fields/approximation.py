@@ -1,11 +1,12 @@
 """Fit a train to a black-box function: cross approximation that adapts ranks and points."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from torchflow.clock import Clock
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, log_magnitude, rescaled
 from torchflow.randomness import Randomness
@@ -38,6 +39,7 @@ class Effort:
     movable: bool = True
     extra: int = 3  # the fewest random fibres at a bond
     slack: float = 1.0  # a function that outruns the points passes up to this times tol
+    clock: Clock = field(default_factory=Clock)
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,7 @@ def approximate(
             stars = _stars(target, chart, seeds)
             basis = round_train(add(stars, [1.0] * len(stars)), 1e-3).train
     for _ in range(_MAX_ROUNDS):
+        effort.clock.check()
         fibres = Fibres(TangentSpace(basis), extra, random)
         spent += sum(fibres.sizes) * chart.dimension
         if spent > effort.max_samples:

@@ -201,7 +201,7 @@ class Field:
             expansion = refitting.flattened(expansion, effort)
         chart = expansion.chart
         if chart.frame.affine and all(line.free for line in chart.lines):
-            frame = reframing.better_frame(expansion, expansion.tol)
+            frame = reframing.better_frame(expansion, expansion.tol, effort.clock)
             if frame is not None:
                 expansion = refitting.in_frame(expansion, frame, expansion.tol, effort)
         return Field(expansion)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchflow.clock import Clock
 from torchflow.errors import Breakdown
 from torchflow.fields import construction, orientation
 from torchflow.fields.approximation import Effort
@@ -72,19 +73,19 @@ def size_of(expansion: Expansion, tol: float) -> int:
 
 
 def attempt(
-    expansion: Expansion, frame: Frame, tol: float, headroom: float = 1.0
+    expansion: Expansion, frame: Frame, tol: float, clock: Clock, headroom: float = 1.0
 ) -> Expansion | None:
     """The function in `frame`, unless its rank there is clearly above the present one."""
     rank = max(round_train(expansion.train, tol / 4).train.ranks)
     points = max(line.n for line in expansion.chart.lines)
-    effort = Effort(int(headroom * rank) + 3, 2 * points + 64, 40_000_000, slack=10)
+    effort = Effort(int(headroom * rank) + 3, 2 * points + 64, 40_000_000, slack=10, clock=clock)
     try:
         return in_frame(expansion, frame, tol, effort)
     except Breakdown:
         return None
 
 
-def _descend(source: Expansion, start: Expansion, tol: float) -> Frame:
+def _descend(source: Expansion, start: Expansion, tol: float, clock: Clock) -> Frame:
     """Quasi-Newton descent of the Schatten norm over volume-preserving changes of frame."""
     current, (cost, gradient) = start, schatten(start)
     widths = widths_of(start)[1]
@@ -99,7 +100,7 @@ def _descend(source: Expansion, start: Expansion, tol: float) -> Frame:
             break
         frame = current.chart.frame
         turn = torch.linalg.matrix_exp(-step.view_as(units) * units)
-        trial = attempt(source, Frame(turn @ frame.matrix, turn @ frame.offset), tol, 1.3)
+        trial = attempt(source, Frame(turn @ frame.matrix, turn @ frame.offset), tol, clock, 1.3)
         new_cost, new_gradient = schatten(trial) if trial else (cost + 1, gradient)
         change = ((new_gradient - gradient) * units).flatten()
         if (bend := float(change @ step)) > 0:
@@ -143,7 +144,7 @@ def suggestions(expansion: Expansion) -> list[Frame]:
     return found if order is None else [*found, order]
 
 
-def better_frame(expansion: Expansion, tol: float) -> Frame | None:
+def better_frame(expansion: Expansion, tol: float, clock: Clock) -> Frame | None:
     """A frame of lower rank at `tol`, if one is found. The lines must all be free."""
     with torch.no_grad():
         coarse_tol = max(tol, _DESCENT_TOL)
@@ -156,14 +157,14 @@ def better_frame(expansion: Expansion, tol: float) -> Frame | None:
 
         def consider(frame: Frame) -> None:
             nonlocal best, size
-            trial = attempt(source, frame, tol)
+            trial = attempt(source, frame, tol, clock)
             if trial and size_of(trial, tol) < size:
                 best, size = trial, size_of(trial, tol)
 
         for frame in suggestions(source):
             consider(frame)
         if size > source.chart.dimension + 1:
-            start = attempt(source, best.chart.frame, coarse_tol, 2.0)
+            start = attempt(source, best.chart.frame, coarse_tol, clock, 2.0)
             if start:
-                consider(_descend(source, start, coarse_tol))
+                consider(_descend(source, start, coarse_tol, clock))
     return None if best is source else best.chart.frame

@@ -151,7 +151,9 @@ class AutoFlow(AffineFlow):
             here, there = (curvature_coupling(jacobians, option, x) for option in (frame, own))
             curved = (jacobians.std(0) > 0.05 * jacobians.mean(0).abs()).any()
             if not (
-                curved and there < here / 2 and reframing.attempt(start.detach(), own, 1e-3, 12)
+                curved
+                and there < here / 2
+                and reframing.attempt(start.detach(), own, 1e-3, effort.clock, 12)
             ):
                 return start
         return refitting.in_frame(start, own, tol, effort)
@@ -165,7 +167,7 @@ class AutoFlow(AffineFlow):
     def reframed(self, current: Expansion, tol: float, effort: Effort) -> Expansion | None:
         if not all(line.free for line in current.chart.lines):
             return None
-        frame = reframing.better_frame(current, tol)
+        frame = reframing.better_frame(current, tol, effort.clock)
         try:
             return None if frame is None else refitting.in_frame(current, frame, tol / 10, effort)
         except Breakdown:

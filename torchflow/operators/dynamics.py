@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchflow.equations.model import Model, Terms
+from torchflow.control.state import Plan
+from torchflow.equations.model import Terms
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import rescaled
 from torchflow.flows.motion import Pose
@@ -46,20 +47,19 @@ class Dynamics:
 
     def __init__(
         self,
-        model: Model,
+        plan: Plan,
         lines: Lines,
         fibres: Fibres,
         interval: tuple[float, float],
-        negligible: float,
     ) -> None:
-        self.model, self.lines, self.fibres = model, lines, fibres
-        self.interval, self.negligible = interval, negligible
+        self.plan, self.model, self.lines, self.fibres = plan, plan.model, lines, fibres
+        self.interval, self.negligible = interval, 3 * (plan.tol + plan.perturbation)
         self.in_flux_form = True  # until an audit shows otherwise
         self._cached: tuple[float | None, Frame | None, list[Operator]] = None, None, []
 
     def fresh(self) -> "Dynamics":
         """The same, with no coefficient's values kept."""
-        return Dynamics(self.model, self.lines, self.fibres, self.interval, self.negligible)
+        return Dynamics(self.plan, self.lines, self.fibres, self.interval)
 
     @cached_property
     def points(self) -> list[Tensor]:
@@ -80,6 +80,7 @@ class Dynamics:
         return self._cached[2]
 
     def _operator(self, t: Tensor, frame: Frame, y: Tensor, audit: bool) -> Operator:
+        self.plan.clock.check()
         x = frame.place(y.T).contiguous()
         terms = self.model.terms(t, x, audit or self.model.indefinite)
         if audit:
@@ -149,6 +150,7 @@ class Dynamics:
         """Samples of v and of v_t, for v = exp(log_scale) · cores. Derivatives go to `kept`."""
         operators, values, rates = self.operators(t, pose.frame), [], []
         for index, found in enumerate(self.derivatives(cores, operators)):
+            self.plan.clock.check()
             operator = operators[index]
             rate = operator.apply(*found, pose.velocity(self.points[index]))
             if operator.source is not None:

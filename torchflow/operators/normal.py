@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from torchflow.clock import Clock
 from torchflow.control.state import Interval, Plan, State
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.operators.sample import Sample, Tendency, fibres_for
@@ -22,6 +23,6 @@ def normal_norm(plan: Plan, state: State, interval: Interval, tol: float) -> flo
         TangentSpace(rounded.train),
         fibres_for(TangentSpace(whole.train), oversampling, 0),
     )
-    sample = Sample(plan, state.t, interval, rounded, space, fibres)
+    sample = Sample(replace(plan, clock=Clock()), state.t, interval, rounded, space, fibres)
     rate = Tendency(sample, plan.flow.motion(sample.situation).start).rate
     return space.normal_norm(Train(rebuild(fibres, rate, 0.0).cores))

@@ -55,8 +55,7 @@ class Sample:
         self.plan, self.t, self.expansion, self.fibres = plan, t, expansion, fibres
         self.profiles = space.profiles
         train, chart = expansion.train, expansion.chart
-        negligible = 3 * (plan.tol + plan.perturbation)
-        self.dynamics = dynamics = Dynamics(plan.model, chart.lines, fibres, interval, negligible)
+        self.dynamics = dynamics = Dynamics(plan, chart.lines, fibres, interval)
         dynamics.operators(t, chart.frame, audit=True)
         jets: list[Derivatives] = []
         self.values, self.rate = dynamics.rate(

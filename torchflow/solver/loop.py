@@ -15,6 +15,7 @@ def advance(
     plan: Plan, engines: Sequence[Engine], interval: Interval, state: State
 ) -> tuple[State, Replay | None]:
     steps = state.totals.steps
+    plan.clock.check()
     if steps >= plan.max_steps:
         raise Breakdown(
             f"the run has used its max_steps = {plan.max_steps}", "Raise max_steps or tol"

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,11 +15,11 @@ from torch.distributions import Distribution
 
 from torchflow.callbacks import Callback, Snapshot
 from torchflow.calling import ordinary_tensors
+from torchflow.clock import Clock
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import Engine
 from torchflow.engines.collocation.system import Stepper
 from torchflow.equations import Equation, checks
-from torchflow.errors import Breakdown
 from torchflow.fields import Field, storage
 from torchflow.fields.sources import check_tol, from_distribution
 from torchflow.flows.base import Flow
@@ -41,10 +43,11 @@ class CoordinateFlowSolver(nn.Module):
         method: "auto", "euler", "ab2", "rk4", "projected", "exponential", or a `LinearMultistep`.
         tol: the target for the relative L² error; with `dt`, the relative truncation tolerance.
         dt: a fixed step, or None to adapt it.
-        max_rank, max_steps: limits, past which the run raises `SolverError`.
+        max_rank, max_steps, max_seconds: limits, past which the run raises `SolverError`.
     """
 
     _precision: Tensor
+    max_seconds: float | None = None  # also for a solver that an earlier release has pickled
 
     def __init__(
         self,
@@ -56,13 +59,16 @@ class CoordinateFlowSolver(nn.Module):
         dt: float | None = None,
         max_rank: int = 128,
         max_steps: int = 100_000,
+        max_seconds: float | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(equation, Equation):
             raise TypeError(f"equation must be an Equation, got {type(equation).__name__}")
         self.equation = equation
         self.flow, self.method = flow, method
-        self.tol, self.dt = check_tol(tol), options.step_of(dt)
+        self.tol = check_tol(tol)
+        self.dt = options.positive_or_none(dt, "dt", ", also for backward time")
+        self.max_seconds = options.positive_or_none(max_seconds, "max_seconds")
         self.max_rank = options.count_of(max_rank, "max_rank")
         self.max_steps = options.count_of(max_steps, "max_steps")
         options.flow_of(flow)
@@ -96,10 +102,18 @@ class CoordinateFlowSolver(nn.Module):
         check_tol(self.tol, u0.dtype)
         return u0
 
+    @contextmanager
+    def _timed(self) -> Iterator[Clock]:
+        clock = Clock(self.max_seconds)
+        try:
+            yield clock
+        finally:
+            clock.stop()
+
     def _engines(self) -> list[Engine]:
         return options.engines_for(options.stepper_of(self.method, self.dt))
 
-    def _plan(self, like: Tensor, times: tuple[float, ...], tol: float) -> Plan:
+    def _plan(self, like: Tensor, times: tuple[float, ...], tol: float, clock: Clock) -> Plan:
         stepper = options.stepper_of(self.method, self.dt)
         return Plan(
             self.equation._bind(like),
@@ -111,12 +125,15 @@ class CoordinateFlowSolver(nn.Module):
             self.max_steps,
             abs(times[-1] - times[0]),
             len(like),
+            clock,
         )
 
-    def _begin(self, u0: Field | Distribution, times: tuple[float, ...], tol: float) -> Run:
+    def _begin(
+        self, u0: Field | Distribution, times: tuple[float, ...], clock: Clock, tol: float
+    ) -> Run:
         first = self._start(u0, tol)
         given, count = first._expansion, times.count(times[0])
-        plan, probed = self._plan(given.chart.like, times, tol), start.probe_times(times)
+        plan, probed = self._plan(given.chart.like, times, tol, clock), start.probe_times(times)
         x = start.probe_points(given)
         learns = checks.examine(plan.model, probed, x) or given.train.requires_grad
         plan, given = start.settled(plan, given, probed, x)
@@ -124,10 +141,8 @@ class CoordinateFlowSolver(nn.Module):
             plan = with_room_for_gradients(plan, given.chart.eps)
         state, outputs = State(times[0], given), [first] * count
         run = Run(plan, self._engines(), times, state, outputs, tol, self._options())
-        try:
+        with run.guarded():
             ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
-        except Breakdown as error:
-            raise run.failure(error) from None
         run.outputs = [Field(ready)] * count
         if plan.perturbation:
             ready = ready.amplified(plan.perturbation)
@@ -143,9 +158,10 @@ class CoordinateFlowSolver(nn.Module):
     ) -> Solution:
         """The fields at the times `t`, hit exactly; `t[0]` is the time of `u0`."""
         times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
-        run = self._begin(u0, times, self.tol)
-        run.complete(observers)
-        return verified(run, lambda tol: self._begin(u0, times, tol))
+        with self._timed() as clock:
+            run = self._begin(u0, times, clock, self.tol)
+            run.complete(observers)
+            return verified(run, partial(self._begin, u0, times, clock))
 
     @ordinary_tensors
     def resume(
@@ -153,10 +169,10 @@ class CoordinateFlowSolver(nn.Module):
     ) -> Solution:
         """Go on from a `Checkpointer`'s file to the end of its run. No gradient is kept."""
         observers = options.callbacks_of(callbacks, progress)
-        with torch.no_grad():
-            run = storage.read(path, "checkpoint", self._restore)
+        with torch.no_grad(), self._timed() as clock:
+            run = storage.read(path, "checkpoint", partial(self._restore, clock))
             run.complete(observers)
-            return verified(run, lambda tol: self._begin(run.outputs[0], run.times, tol))
+            return verified(run, partial(self._begin, run.outputs[0], run.times, clock))
 
     @ordinary_tensors
     def steady_state(self, u0: Field | Distribution, *, t: float = 0.0) -> SteadyState:
@@ -165,19 +181,17 @@ class CoordinateFlowSolver(nn.Module):
         The coefficients must not depend on time; `t` only labels the start. No gradient is kept.
         """
         (now,) = options.times_of([t])
-        with torch.no_grad():
+        with torch.no_grad(), self._timed() as clock:
             first = self._start(u0, self.tol)
-            run = self._begin(first, (now, now + 1), self.tol)
+            run = self._begin(first, (now, now + 1), clock, self.tol)
 
             def march(u: Field, duration: float) -> Solution:
-                return self._begin(u, (now, now + duration), self.tol).complete()
+                return self._begin(u, (now, now + duration), clock, self.tol).complete()
 
-            try:
+            with run.guarded():
                 return steady_state(run.plan, run.state, march)
-            except Breakdown as error:
-                raise run.failure(error) from None
 
-    def _restore(self, record: storage.Record) -> Run:
+    def _restore(self, clock: Clock, record: storage.Record) -> Run:
         if record["options"] != self._options():
             raise ValueError(
                 f"the checkpoint was made with {record['options']}, "
@@ -185,7 +199,7 @@ class CoordinateFlowSolver(nn.Module):
             )
         times, cores = tuple(record["times"]), record["state"]["expansion"]["train"]["cores"]
         like = cores[0].new_zeros(len(cores), device=self._precision.device)
-        plan = self._plan(like, times, self.tol)
+        plan = self._plan(like, times, self.tol, clock)
         if record["flow"] != plan.flow.name:
             plan = replace(plan, flow=options.flow_of(record["flow"]))
         drift = plan.model.frozen_drift if plan.model.drift else None

@@ -62,13 +62,11 @@ def engines_for(stepper: Stepper | None) -> list[Engine]:
     return [GaussianEngine(), CharacteristicEngine(), SweepEngine(), CollocationEngine(stepper)]
 
 
-def step_of(dt: Any) -> float | None:
-    if dt is None:
-        return None
-    step = as_number(dt, "dt")
-    if not 0 < step < math.inf:
-        raise ValueError(f"dt must be positive and finite, also for backward time, got {step}")
-    return step
+def positive_or_none(value: Any, name: str, note: str = "") -> float | None:
+    number = None if value is None else as_number(value, name)
+    if number is not None and not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite{note}, got {number}")
+    return number
 
 
 def count_of(value: Any, name: str) -> int:

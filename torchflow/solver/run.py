@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
@@ -13,6 +13,7 @@ from itertools import takewhile
 import torch
 
 from torchflow.callbacks.base import Callback, Snapshot
+from torchflow.clock import OutOfTime
 from torchflow.control import budget
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import Engine
@@ -80,6 +81,22 @@ class Run:
         last = self.outputs[-1] if self.at_output else Field(self.output(self.state))
         return SolverError(error.cause, error.remedy, self.state.t, self.solution(), last)
 
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Give any failure the time, and the results so far."""
+        try:
+            yield
+        except Breakdown as error:
+            raise self.failure(error) from None
+        except OutOfTime:
+            cause = f"the run has used its max_seconds = {self.plan.clock.limit:g}"
+            raise self.failure(Breakdown(cause, "Raise max_seconds or tol")) from None
+        except (MemoryError, RuntimeError) as error:
+            if not out_of_memory(error):
+                raise
+            shortage = Breakdown("the memory has run out", "Lower max_rank, or raise tol")
+            raise self.failure(shortage) from None
+
     def _step(self) -> None:
         count, outputs = len(self.outputs), self.outputs
         turn = partial(advance, self.plan, self.engines, (self.times[count - 1], self.times[count]))
@@ -107,15 +124,8 @@ class Run:
                 stack.callback(lambda finish: finish(snapshot()), callback.on_finish)
             outside = time.perf_counter() - clock
             while len(self.outputs) < len(self.times):
-                try:
+                with self.guarded():
                     self._step()
-                except Breakdown as error:
-                    raise self.failure(error) from None
-                except (MemoryError, RuntimeError) as error:
-                    if not out_of_memory(error):
-                        raise
-                    shortage = Breakdown("the memory has run out", "Lower max_rank, or raise tol")
-                    raise self.failure(shortage) from None
                 if callbacks:
                     before, seen = time.perf_counter(), snapshot()
                     for callback in callbacks:

@@ -45,6 +45,8 @@ def verified(run: Run, begin: Callable[[float], Run]) -> Solution:
         try:
             fine.complete()
         except SolverError:
+            with run.guarded():
+                run.plan.clock.check()
             break
         if budget.mass_error(fine.plan, fine.state.totals) > 4 * run.tol:
             leak = Breakdown(

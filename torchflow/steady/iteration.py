@@ -43,7 +43,7 @@ class Stationary:
 
     def _dynamics(self, chart: Chart, train: Train, extra: int) -> Dynamics:
         fibres = Fibres(TangentSpace(train), [extra] * (chart.dimension - 1), self._random)
-        return Dynamics(self.plan.model, chart.lines, fibres, (self.t, self.t), 3 * self.plan.tol)
+        return Dynamics(self.plan, chart.lines, fibres, (self.t, self.t))
 
     def residual(self, expansion: Expansion) -> tuple[Train, float]:
         """v_t for the unit train, and the rate at which its terms would change it if they did

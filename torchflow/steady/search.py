@@ -76,11 +76,12 @@ def _iterate(problem: Stationary, start: Expansion) -> Expansion | None:
     )
 
 
-def _moved(march: March, field: Field, duration: float) -> tuple[Field, float]:
+def _moved(plan: Plan, march: March, field: Field, duration: float) -> tuple[Field, float]:
     """The field a time later, and how far it has moved."""
     try:
         last = march(field, duration)[-1]
     except SolverError as error:
+        plan.clock.check()
         raise Breakdown(f"no steady state was reached: {error.cause}", _NONE) from None
     return last, max(difference(field, last), difference(last, field))
 
@@ -90,7 +91,7 @@ def _march(march: March, problem: Stationary, start: Expansion) -> Expansion:
     duration, calm, last = 0.0, 0, start
     for _ in range(_MAX_LEGS):
         duration = max(3 * duration, 8 / (problem.residual(last)[1] + 1e-300))
-        field, gap = _moved(march, Field(last), duration)
+        field, gap = _moved(problem.plan, march, Field(last), duration)
         last, calm = field._expansion, calm + 1 if gap < 3 * problem.plan.tol else 0
         if calm == 2:
             return last
@@ -121,6 +122,9 @@ def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
     if conserving and not (affine and all(line.free for line in lines)):
         found = _iterate(problem, start)
     # A short run proves it: the sweeps would settle on a decaying mode just as well.
-    if not found or _moved(march, Field(found), 0.5 / problem.residual(found)[1])[1] > 5 * plan.tol:
+    if (
+        not found
+        or _moved(plan, march, Field(found), 0.5 / problem.residual(found)[1])[1] > 5 * plan.tol
+    ):
         found = _march(march, problem, start)
     return SteadyState(Field(found), math.exp(log_norm(problem.residual(found)[0])))

@@ -129,7 +129,7 @@ class _Attempts:
         gaps, rounded = trial.proposal.shortfall, result.rounded
         limit = SHORTFALL * trial.delta * math.sqrt(len(gaps))
         if max(rounded.needed, default=1) > self.plan.max_rank and rounded.discarded > limit:
-            return self._reframe(rounded.discarded)
+            return self._reframe(rounded.discarded, max(rounded.needed))
         # Among many bonds one is always unlucky, so they are judged together first.
         undersampled = [math.hypot(*gaps) > limit and gap > SHORTFALL * trial.delta for gap in gaps]
         lines = self._roomier(start, result, profiles)
@@ -165,7 +165,7 @@ class _Attempts:
             refinement.enlarged(*part, target) if part[-1] > 1 else part[0] for part in parts
         )
 
-    def _reframe(self, discarded: float) -> bool:
+    def _reframe(self, discarded: float, needed: int) -> bool:
         """At the rank's limit: jump to a better frame, or go on if the loss is bearable."""
         plan, totals, current = self.plan, self.state.totals, self.field.expansion
         if not self.reframes and (moved := plan.flow.reframed(current, plan.tol, plan.effort)):
@@ -176,11 +176,8 @@ class _Attempts:
             return True
         # Such losses have the same direction at each step, so they add up in full.
         total = math.sqrt((totals.rank_error + discarded**2) * (totals.steps + 1))
-        if (discarded if plan.dt else total / 3) > plan.tol:
-            raise Breakdown(
-                f"the solution needs a rank above max_rank = {plan.max_rank}",
-                "Raise max_rank or tol, or try another flow",
-            )
+        if (loss := discarded if plan.dt else total / 3) > plan.tol:
+            raise budget.rank_exceeded(plan, totals, needed, loss)
         return False
 
     def _space_error(
