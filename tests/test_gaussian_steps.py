@@ -1,14 +1,23 @@
 """A Gaussian is carried in closed form only while the equation keeps it one."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
-from support import distance, evolved, gaussian, points_of, relative_error, tensor
-from torch.distributions import Independent, MultivariateNormal, Normal
+from scipy.integrate import solve_ivp
+from support import distance, evolved, gaussian, points_of, randn, relative_error, tensor
+from torch.distributions import (
+    Categorical,
+    Independent,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+)
 
 from experiments.peers import solve_on_grid
 from torchflow import AdvectionDiffusionReaction, CoordinateFlowSolver, Field, FokkerPlanck
+from torchflow.callbacks import Checkpointer
 
 START = gaussian([1.0, -0.5], [[0.5, 0.2], [0.2, 0.3]])
 MATRIX = tensor([[-1.0, 2.0], [-0.5, -0.2]])
@@ -79,3 +88,104 @@ class Shifted(MultivariateNormal):
 def test_a_normal_start_has_its_own_density(start):
     x = points_of(gaussian(start.mean, start.variance))
     assert relative_error(Field.from_distribution(start)(x), start.log_prob(x).exp()) < 1e-6
+
+
+@pytest.mark.parametrize("variance", [0.1, 0.01])
+def test_a_narrow_trap_is_not_jumped_in_a_long_run(variance):
+    """The mean solves f = 0 to first order in D; leaving the trap takes about exp(60)."""
+
+    def drift(t, x):
+        return -x - 60 * (x - 5) * torch.exp(-((x - 5) ** 2) / 0.18)
+
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, 0.01), tol=1e-3)
+    assert float(solver(gaussian([10.0], variance), [0, 1000])[-1].mean()) == pytest.approx(
+        4.9144, abs=1e-3
+    )
+
+
+def moments_by_ode(matrix, force, noise, start, end):
+    d = len(start.mean)
+
+    def rates(t, state):
+        t, state = tensor(t), tensor(state)
+        pushed = matrix(t) @ state[d:].view(d, d) + noise(t)
+        return torch.cat([matrix(t) @ state[:d] + force(t), (pushed + pushed.T).flatten()])
+
+    first = torch.cat([start.mean, start.covariance_matrix.flatten()])
+    last = tensor(solve_ivp(rates, (0, end), first, "DOP853", rtol=1e-11, atol=1e-12).y[:, -1])
+    return gaussian(last[:d], last[d:].view(d, d))
+
+
+def turning(t):
+    return MATRIX + torch.sin(3 * t) * tensor([[0.5, -1.0], [0.0, -0.7]])
+
+
+def pushing(t):
+    return torch.stack([4 * torch.cos(2 * t), t])
+
+
+def warming(t):
+    return (1.2 + torch.cos(5 * t)) * tensor([[0.3, 0.1], [0.1, 0.2]])
+
+
+CHANGING = FokkerPlanck(lambda t, x: x @ turning(t).T + pushing(t), lambda t, x: warming(t))
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6])
+def test_a_slope_a_force_and_a_noise_that_change_in_time(tol):
+    solution = CoordinateFlowSolver(CHANGING, tol=tol)(START, [0, 3])
+    assert solution.stats.engine == "gaussian"
+    assert distance(solution[-1], moments_by_ode(turning, pushing, warming, START, 3)) < tol
+
+
+@pytest.mark.parametrize(("rate", "end"), [(1e6, 2.0), (1.0, 16.0)])
+def test_a_shaken_trap_however_stiff_and_for_however_many_periods(rate, end):
+    omega = 2 * math.pi
+    equation = FokkerPlanck(lambda t, x: rate * (torch.sin(omega * t) - x), rate)
+    solution = CoordinateFlowSolver(equation, tol=1e-4)(gaussian([0.0], 1.0), [0, end])
+    assert solution.stats.engine == "gaussian"
+    assert distance(solution[-1], gaussian([-rate * omega / (rate**2 + omega**2)], 1.0)) < 1e-4
+
+
+def mixture(*parts):
+    means = torch.stack([part.mean for part in parts])
+    covariances = torch.stack([part.covariance_matrix for part in parts])
+    weights = Categorical(tensor([0.5, 0.2, 0.3][: len(parts)]))
+    return MixtureSameFamily(weights, MultivariateNormal(means, covariances))
+
+
+PARTS = START, gaussian([-2.0, 1.0], 0.1), gaussian([0.0, 3.0], [0.4, 0.05])
+
+
+def test_a_mixture_is_carried_by_its_components_and_resumes(tmp_path):
+    solver, path = CoordinateFlowSolver(CHANGING, tol=1e-5), tmp_path / "run.pt"
+
+    def interrupt(snapshot):
+        if snapshot.t > 0.3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        solver(mixture(*PARTS), [0, 1], callbacks=[Checkpointer(path, every=1), interrupt])
+    solution = solver.resume(path)
+    ends = [moments_by_ode(turning, pushing, warming, part, 1) for part in PARTS]
+    x = torch.cat([points_of(end) for end in ends])
+    assert solution.stats.engine == "gaussian"
+    assert relative_error(solution[-1](x), mixture(*ends).log_prob(x).exp()) < 1e-5
+
+
+def test_two_components_keep_rank_two_under_a_dense_drift():
+    d = 12
+    matrix, noise = 0.3 * randn(d, d) - torch.eye(d), 0.2 * torch.eye(d)
+    parts = gaussian([1.0] * d, 0.3), gaussian([-0.5] * d, 0.2)
+    u = CoordinateFlowSolver(FokkerPlanck(matrix, noise), tol=1e-4)(mixture(*parts), [0, 1])[-1]
+    ends = [evolved(part, matrix, noise, 1.0) for part in parts]
+    x = torch.cat([points_of(end) for end in ends])
+    assert max(u.ranks) == 2
+    assert relative_error(u(x), mixture(*ends).log_prob(x).exp()) < 1e-4
+
+
+def test_a_field_that_is_no_longer_its_mixture_is_not_taken_for_it():
+    start = Field.from_distribution(mixture(*PARTS))._expansion
+    doubled = Field(replace(start, train=start.train.scaled(math.log(2))))
+    u = CoordinateFlowSolver(FokkerPlanck(MATRIX, 0.2), tol=1e-3)(doubled, [0, 0.05])[-1]
+    assert float(u.integral()) == pytest.approx(2, rel=1e-3)

@@ -1,5 +1,6 @@
 """What stays the same throughout a run, and what one step hands to the next."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -54,6 +55,7 @@ class Totals:
     rise: float = 0.0  # log of the present norm over the least so far
     one_signed: bool = True  # and conservative, so that no error can outgrow the solution
     stalled: int = 0  # steps in a row too short ever to finish
+    longest: float = math.inf  # that the next step may be
 
 
 @dataclass(frozen=True, eq=False)

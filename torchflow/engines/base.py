@@ -1,6 +1,7 @@
 """The protocol of an engine: given the problem, the field and its own memory, it returns a step or
 a reason for declining."""
 
+import math
 from dataclasses import asdict, dataclass, fields
 from typing import Any, TypeVar
 
@@ -38,6 +39,7 @@ class Step:
 class Declined:
     reason: str  # in words that a user can act on
     pause: int = 0  # steps before the engine is asked again, if asking is costly
+    longest: float = math.inf  # that the next step may be, if the engine has seen trouble ahead
 
 
 class Engine:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchflow.fields.mixture import Mixture
 from torchflow.space.chart import Chart
 from torchflow.tensor.rounding import round_train
 from torchflow.tensor.tangent import follow
@@ -29,6 +30,7 @@ class Expansion:
     chart: Chart
     tol: float
     padded: bool = False
+    mixture: Mixture | None = None  # that it was fitted to: a hint, to be checked before use
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         y, log_factor = self.chart.frame.locate(x)

@@ -1,28 +1,50 @@
-"""A normal distribution's field in closed form: the first Hermite function in its own frame."""
+"""Normal distributions and their mixtures as fields.
+
+One normal is the first Hermite function in its own frame.
+"""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+)
 
-from torchflow.fields.expansion import Expansion
+from torchflow.fields import construction
+from torchflow.fields.approximation import Effort
+from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
+from torchflow.fields.mixture import Mixture
+from torchflow.fields.peaks import Peaks
+from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.line import Line
 from torchflow.tensor.train import Train
 
+_MAX_COMPONENTS = 64  # each is checked and sampled apart, so more are cheaper as a plain train
+_PROBES = 256
+_AGREEMENT = 10.0  # times a field's tol: how far it may be from its mixture
+_TIE_BREAK = 1e-6  # the weight of the means' scatter beside the covariances, in choosing axes
 
-def _parameters(distribution: Distribution) -> tuple[Tensor, Tensor] | None:
-    """The mean [d] and a factor [d, d] of the covariance. A subclass may have another density."""
+
+def _parameters(distribution: Distribution, count: int = 1) -> tuple[Tensor, Tensor] | None:
+    """The means [K, d] and factors [K, d, d] of the covariances of a batch of `count` normals.
+    A subclass may have another density."""
     if type(distribution) is MultivariateNormal:
-        d = distribution.event_shape[0]
-        return distribution.loc.reshape(d), distribution.scale_tril.reshape(d, d)
+        means = distribution.loc.reshape(count, -1)
+        return means, distribution.scale_tril.reshape(*means.shape, -1)
     if type(distribution) is Independent:
         distribution = distribution.base_dist
     if type(distribution) is Normal:
-        return distribution.loc.flatten(), torch.diag(distribution.scale.flatten())
+        scales = distribution.scale.reshape(count, -1)
+        return distribution.loc.reshape(count, -1), torch.diag_embed(scales)
     return None
 
 
@@ -32,7 +54,7 @@ def expansion_of(distribution: Distribution, tol: float) -> Expansion | None:
         return None
     if torch.is_grad_enabled() and any(part.requires_grad for part in found):
         return None
-    mean, factor = (part.detach().double() for part in found)
+    mean, factor = (part[0].detach().double() for part in found)
     widths, eps = factor.diagonal(), torch.finfo(found[0].dtype).eps
     if not (
         factor.isfinite().all() and (widths > 100 * eps * (mean.abs() + factor.norm(dim=1))).all()
@@ -43,3 +65,59 @@ def expansion_of(distribution: Distribution, tol: float) -> Expansion | None:
     log_scale = -d * math.log(4 * math.pi) / 4 - float(widths.log().sum())
     train = Train([core.view(1, -1, 1).clone() for _ in range(d)], log_scale)
     return Expansion(train, Chart((Line(basis),) * d, Frame.spanned(factor.tril(), mean)), tol)
+
+
+def mixture_of(distribution: Distribution) -> Mixture | None:
+    """None unless it is a plain mixture of a few normals."""
+    if type(distribution) is not MixtureSameFamily:
+        return None
+    weights = distribution.mixture_distribution.probs.detach().flatten().double()
+    found = _parameters(distribution.component_distribution, len(weights))
+    if not found or not 1 < int((weights > 0).sum()) <= _MAX_COMPONENTS:
+        return None
+    return Mixture(*(part.detach().double()[weights > 0] for part in (weights.log(), *found)))
+
+
+def _probes(mixture: Mixture) -> Tensor:
+    """Points [N, d], as many from each component."""
+    count, d = mixture.means.shape
+    draws = Randomness().normal(mixture.means, count, math.ceil(_PROBES / count), d)
+    return (draws @ mixture.columns.mT + mixture.means[:, None]).flatten(0, 1)
+
+
+def mixture_in(expansion: Expansion) -> Mixture | None:
+    """The mixture that the field was fitted to, if it is still that function."""
+    if expansion.mixture is None:
+        return None
+    mixture = expansion.mixture.to(expansion.chart.like)
+    x = _probes(mixture)
+    top = log_magnitude(mixture(x)).max()
+    truth = rescaled(mixture(x), top)
+    gap = (rescaled(expansion(x), top) - truth).norm() / truth.norm()
+    return mixture if gap < _AGREEMENT * expansion.tol else None
+
+
+def _common_frame(mixture: Mixture) -> Frame:
+    """Axes on which two components are both products, and more as nearly as a random blend of
+    them can tell. Where their shapes agree, the means differ on the fewest axes."""
+    columns, centre = mixture.columns, mixture.means.mean(0)
+    whitening = torch.linalg.qr(columns.mT.flatten(0, 1), mode="r").R.T / len(columns) ** 0.5
+    both = torch.cat([columns, (mixture.means - centre)[:, :, None]], 2)
+    both = torch.linalg.solve_triangular(whitening, both, upper=False)
+    shapes, offsets = both[:, :, :-1], both[:, :, -1]
+    blend = torch.tensordot(Randomness().uniform(centre, len(shapes)), shapes @ shapes.mT, 1)
+    scatter = offsets.T @ offsets
+    axes = torch.linalg.eigh(blend + _TIE_BREAK * scatter / (1 + scatter.trace())).eigenvectors
+    return Frame.spanned(whitening @ axes, centre)
+
+
+def fitted(mixture: Mixture, tol: float, effort: Effort) -> Expansion:
+    """The mixture as a train. Raises `Breakdown` if its components are too thin or too unlike."""
+    like, d = mixture.means, mixture.means.shape[1]
+    peaks = Peaks(mixture.means, mixture.heights, mixture.columns)
+    peaks = peaks[peaks.heights.argsort(descending=True)]
+    found = construction.Survey(peaks, peaks.places, _probes(mixture))
+    frame = _common_frame(mixture)
+    chart = Chart((Line(get_basis("open", 4, like.dtype, like.device)),) * d, frame)
+    result = construction.fit_in(mixture, chart, frame, found, tol, effort).expansion
+    return replace(result, mixture=mixture)

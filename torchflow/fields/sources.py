@@ -195,7 +195,7 @@ def from_distribution(
     found = construction.survey(target, chart, _within(chart, points), tol)
     expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
     _check_mass(expansion)
-    return expansion
+    return replace(expansion, mixture=normal.mixture_of(distribution))
 
 
 def _check_mass(expansion: Expansion) -> None:

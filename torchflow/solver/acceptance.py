@@ -12,6 +12,9 @@ _OVERFLOW = 300.0  # the log of a norm whose square no float holds
 _RUNAWAY = 300.0  # times its own average: growth so fast outruns any exponential
 _HOPELESS = 100  # a step is stalled if the run would need this many times max_steps of it
 _MAX_STALLED = 300  # in a row, since a run can recover from a few
+# Of the time since a warning: what a step may add to the longest that was allowed then. The thing
+# that an engine saw from afar is about this much of its distance across.
+_EMBOLDENED = 0.25
 
 
 def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals:
@@ -50,6 +53,7 @@ def accept(plan: Plan, state: State, engine: str, step: Step, end: float) -> Sta
         mass_correction=totals.mass_correction + correction,
         one_signed=totals.one_signed and step.conserves_mass,
         stalled=totals.stalled + 1 if stalled else 0,
+        longest=totals.longest + _EMBOLDENED * h,
     )
     if totals.stalled > _MAX_STALLED:
         raise Breakdown(

@@ -3,12 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine
 from torchflow.errors import Breakdown
 from torchflow.gradients.tape import Replay
 from torchflow.solver.acceptance import accept
 from torchflow.solver.start import require_no_source
+
+
+def _within_reach(state: State, interval: Interval) -> Interval:
+    """The interval, cut short if a longer step could jump over something."""
+    remaining = interval[1] - state.t
+    h = budget.within(state.totals.longest, remaining)
+    return interval if h == remaining else (state.t, state.t + h)
 
 
 def advance(
@@ -27,10 +35,12 @@ def advance(
         if steps < state.declined.get(engine.name, ("", 0))[1]:
             continue
         memory = state.memory if state.engine == engine.name else None
-        answer = engine.step(plan, state, memory, interval)
+        reach = _within_reach(state, interval)
+        answer = engine.step(plan, state, memory, reach)
         if not isinstance(answer, Declined):
-            return accept(plan, state, engine.name, answer, interval[1]), answer.replay
+            return accept(plan, state, engine.name, answer, reach[1]), answer.replay
         note = answer.reason, steps + answer.pause
-        state = replace(state, declined={**state.declined, engine.name: note})
+        totals = replace(state.totals, longest=min(state.totals.longest, answer.longest))
+        state = replace(state, totals=totals, declined={**state.declined, engine.name: note})
     reasons = "; ".join(f"{name}: {reason}" for name, (reason, _) in state.declined.items())
     raise Breakdown(f"every engine has declined ({reasons})", "Keep the collocation engine last")

@@ -1,0 +1,5 @@
+"""Gaussians and their mixtures in closed form, under an affine drift and a uniform diffusion."""
+
+from torchflow.engines.gaussian.engine import GaussianEngine
+
+__all__ = ["GaussianEngine"]
