@@ -33,9 +33,10 @@ class FokkerPlanck(Equation):
         register(self, "diffusion", diffusion)
 
     @classmethod
-    def from_sde(cls, sde: Any) -> FokkerPlanck:
-        """From an object with torchsde's `f`, `g`, `noise_type` and `sde_type`."""
-        return cls(ItoDrift(sde), NoiseCovariance(sde))
+    def from_sde(cls, sde: Any, *, names: dict[str, str] | None = None) -> FokkerPlanck:
+        """From a torchsde model: `noise_type`, `sde_type`, and f and g from any of `f`, `g`,
+        `f_and_g`, `g_prod` and `f_and_g_prod`. `names` renames these, as in `torchsde.sdeint`."""
+        return cls(ItoDrift(sde, names), NoiseCovariance(sde, names))
 
     def _bind(self, like: Tensor) -> Model:
         return _DensityModel(like, ("drift", self.drift), ("diffusion", self.diffusion))
