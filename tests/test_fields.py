@@ -175,7 +175,8 @@ def test_products_and_samples_with_walls_and_angles(bounded):
 
 
 def test_there_is_no_probability_beyond_a_wall(bounded):
-    logs = bounded.to_distribution().log_prob([[0.0, 1.0, 1.0], [0.0, -0.5, 1.0]])
+    with pytest.warns(UserWarning, match="1 of 2 points"):
+        logs = bounded.to_distribution().log_prob([[0.0, 1.0, 1.0], [0.0, -0.5, 1.0]])
     assert float(logs[0]) == pytest.approx(math.log(bounded_density(tensor([[0.0, 1.0, 1.0]]))))
     assert logs[1] < math.log(1e-7)
 
@@ -259,7 +260,8 @@ def test_log_prob_and_moments_of_the_distribution(correlated):
 def test_log_prob_in_the_far_tail_is_finite_and_slopes_toward_the_mass(bimodal, reach):
     directions = torch.nn.functional.normalize(randn(50, 3), dim=1)
     x = (reach * directions).requires_grad_()
-    logs = bimodal.to_distribution().log_prob(x)
+    with pytest.warns(UserWarning, match="stand-in"):
+        logs = bimodal.to_distribution().log_prob(x)
     (gradient,) = torch.autograd.grad(logs.sum(), x)
     assert logs.isfinite().all()
     assert logs.max() < math.log(1e-6)
@@ -329,7 +331,8 @@ def test_products_when_curved(curved):
 def test_the_distribution_when_curved(curved):
     x = banana_points(0.5)
     assert (curved.to_distribution().log_prob(x) - banana(x, 0.5).log()).abs().max() < 1e-2
-    assert curved.to_distribution().log_prob(30 * x).isfinite().all()
+    with pytest.warns(UserWarning, match="stand-in"):
+        assert curved.to_distribution().log_prob(30 * x).isfinite().all()
     samples = seeded_samples(curved, 5000)
     assert stats.kstest(samples[:, 1] - samples[:, 0] ** 2 / 4, "norm").pvalue > 1e-3
 

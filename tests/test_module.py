@@ -149,7 +149,9 @@ def tour(name, folder, device="cpu", dtype=torch.float64):
     distribution = u.to_distribution()
     with torch.random.fork_rng([]):
         assert distribution.sample((3,)).device == u.device
-    assert distribution.log_prob(100 * x).isfinite().all()
+    with pytest.warns(UserWarning, match="stand-in"):
+        assert distribution.log_prob(100 * x).isfinite().all()
+        densities = distribution.log_prob(x).exp()
     return [
         u(x),
         u.integral(),
@@ -160,7 +162,7 @@ def tour(name, folder, device="cpu", dtype=torch.float64):
         u.expectation(lambda x: x[:, 1] > 0.1),
         u.marginal([1])(x[:, 1]),
         u.multiply(lambda x: torch.exp(-(x[:, 1] ** 2))).normalize()(x),
-        distribution.log_prob(x).exp(),
+        densities,
         Field.load(folder / "u.pt").to(device)(x),
     ]
 

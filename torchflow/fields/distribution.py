@@ -1,104 +1,154 @@
 """A field as a `torch.distributions.Distribution`."""
 
+from __future__ import annotations
+
+import copy
 import math
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import (
+    Distribution,
+    MultivariateNormal,
+    constraints,
+    kl_divergence,
+    register_kl,
+)
 
-from torchflow.calling import ordinary_tensors
-from torchflow.fields import integrals
+from torchflow.calling import as_tensor, ordinary_tensors
+from torchflow.fields import closed_form, cumulative, information, integrals, tail
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.noise import log_noise
-from torchflow.fields.points import at_points
+from torchflow.fields.points import at_points, sound_rows
 from torchflow.fields.sampling import landmarks, quantiles
 from torchflow.space.frames import as_points
 
-# The train is trusted fully from this many times its noise, and not at all under a third of it.
-_TRUSTED = 3.0
-
 
 class FieldDistribution(Distribution):
-    """The normalised field. Where the train is only noise, `log_prob` goes over to a Gaussian
-    of the same moments, kept below that noise, so it stays finite and slopes toward the mass."""
+    """The normalised field, over vectors [d]. A batch, made by `expand`, is of copies of it.
+
+    Where the train is only noise, `log_prob` is a stand-in, and warns: see `resolved`.
+    """
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     support = constraints.real_vector
+    has_rsample = True
 
     def __init__(self, expansion: Expansion) -> None:
         self._expansion = expansion
         with torch.no_grad():
             mass, _ = integrals.total_mass(expansion)
             y = landmarks(expansion, 512)
-            negative = rescaled(expansion.in_frame(y), log_noise(expansion, y)) < -10 * _TRUSTED
+            negative = rescaled(expansion.in_frame(y), log_noise(expansion, y)) < -10 * tail.TRUSTED
         if mass < 0 or negative.sum() > len(y) * (0.005 + 10 * expansion.tol):
             raise ValueError("the field has negative parts beyond its tolerance: it is no density")
         super().__init__(event_shape=torch.Size([expansion.chart.dimension]), validate_args=False)
 
     def __repr__(self) -> str:
-        return f"FieldDistribution(d={self.event_shape[0]})"
+        batch = f", batch_shape={list(self.batch_shape)}" if self.batch_shape else ""
+        return f"FieldDistribution(d={self.event_shape[0]}{batch})"
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> FieldDistribution:
+        shape = torch.Size(batch_shape)
+        if torch.broadcast_shapes(self.batch_shape, shape) != shape:
+            raise ValueError(f"a batch {list(self.batch_shape)} cannot expand to {list(shape)}")
+        expanded = copy.copy(self)
+        expanded._batch_shape = shape
+        return expanded
+
+    def _batched(self, values: Tensor, *event: int) -> Tensor:
+        """`values`, whose last axes have the sizes `event`, broadcast against the batch."""
+        return values.expand(torch.broadcast_shapes(values.shape, (*self.batch_shape, *event)))
 
     @property
     @ordinary_tensors
     def mean(self) -> Tensor:
-        return integrals.mean(self._expansion)
+        return self._batched(integrals.mean(self._expansion), 1)
 
     @property
     @ordinary_tensors
+    def covariance_matrix(self) -> Tensor:
+        return self._batched(integrals.covariance(self._expansion), 1, 1)
+
+    @property
     def variance(self) -> Tensor:
-        return integrals.covariance(self._expansion).diagonal()
+        return self.covariance_matrix.diagonal(dim1=-2, dim2=-1)
 
     @ordinary_tensors
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def entropy(self) -> Tensor:
+        return self._batched(information.entropy(self._expansion))
+
+    @ordinary_tensors
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """Draws [..., d] that move with the field, each at fixed levels of its conditional CDFs."""
         shape, like = self._extended_shape(torch.Size(sample_shape)), self._expansion.chart.like
         levels = torch.rand(shape, dtype=like.dtype, device=like.device).view(-1, shape[-1])
         if not len(levels):
             return levels.view(shape)
-        with torch.no_grad():
-            return self._expansion.chart.frame.place(quantiles(self._expansion, levels)).view(shape)
+        return self._expansion.chart.frame.place(quantiles(self._expansion, levels)).view(shape)
 
-    @cached_property
-    def _free(self) -> list[int]:
-        return [
-            k for k, line in enumerate(self._expansion.chart.lines) if line.basis.kind != "periodic"
-        ]
-
-    def _log_gaussian(self, y: Tensor) -> Tensor:
-        """Per unit of y, and uniform on angles."""
-        mean, covariance = integrals.frame_moments(self._expansion)
-        axes, lines = self._free, self._expansion.chart.lines
-        factor = torch.linalg.cholesky(covariance[axes][:, axes])
-        white = torch.linalg.solve_triangular(factor, (y - mean)[:, axes].T, upper=False)
-        circles = sum(
-            math.log(2 * math.pi * ln.scale) for k, ln in enumerate(lines) if k not in axes
-        )
-        constant = factor.diagonal().log().sum() + len(axes) * math.log(2 * math.pi) / 2 + circles
-        return -white.square().sum(0).clamp_max(torch.finfo(y.dtype).max) / 2 - constant
+    def _log_density(self, value: Any) -> tuple[Tensor, Tensor]:
+        chart = self._expansion.chart
+        x = as_points(value, "value", chart.like, chart.dimension)
+        rows, unknown = sound_rows(x)
+        logs, resolved = tail.log_density(self._expansion, rows)
+        logs, resolved = logs.masked_fill(unknown, math.nan), resolved & ~unknown
+        return self._batched(logs.view(x.shape[:-1])), self._batched(resolved.view(x.shape[:-1]))
 
     @ordinary_tensors
     def log_prob(self, value: Any) -> Tensor:
-        chart = self._expansion.chart
-        return at_points(self._log_prob, as_points(value, "value", chart.like, chart.dimension))
+        logs, resolved = self._log_density(value)
+        tail.warn_unresolved(
+            ~(resolved | logs.isnan()),
+            "log_prob is a stand-in there, which biases a likelihood and its gradient",
+        )
+        return logs
 
-    def _log_prob(self, x: Tensor) -> Tensor:
-        expansion, chart = self._expansion, self._expansion.chart
-        y, log_factor = chart.frame.locate(x)
-        mass, log_mass = integrals.total_mass(expansion)
-        log_mass_tensor = mass.log() + log_mass
-        mantissa, log = expansion.in_frame(y)
+    @ordinary_tensors
+    def resolved(self, value: Any) -> Tensor:
+        """Booleans [...]: whether the density at points [..., d] is computed, and no stand-in."""
         with torch.no_grad():
-            # Beyond the nodes the modes fall off, but the doubt does not.
-            ends = torch.stack([line.nodes[[0, -1]] for line in chart.lines])
-            floor = log_noise(expansion, y.clamp(ends[:, 0], ends[:, 1]))
-            trust = (rescaled((mantissa, log), floor) / _TRUSTED * 1.5 - 0.5).clamp(0, 1)
-        known = torch.where(trust > 0, mantissa, 1.0).log() + log - log_mass_tensor
-        if not (trust < 1).any():
-            return known + log_factor
-        gaussian = self._log_gaussian(y) - chart.frame.log_volume
-        ceiling = floor + math.log(_TRUSTED) - log_mass
-        # The soft minimum keeps a tenth of the Gaussian's slope, so no gradient goes flat.
-        excess = (gaussian - ceiling).clamp_min(0)
-        guess = gaussian - excess + torch.log1p(excess) / 10
-        return torch.lerp(guess, known, trust) + log_factor
+            return self._log_density(value)[1]
+
+    def _numbers(self, value: Any, method: str) -> Tensor:
+        if (d := self.event_shape[0]) != 1:
+            raise NotImplementedError(
+                f"{method} needs one dimension, but the field has {d}: take u.marginal(axis) first"
+            )
+        numbers = as_tensor(value, "value", self._expansion.chart.like)
+        return self._batched(numbers, 1) if self.batch_shape else numbers
+
+    @ordinary_tensors
+    def cdf(self, value: Any) -> Tensor:
+        """The probability below each number in `value`, in its shape, for d = 1."""
+        x = self._numbers(value, "cdf")
+        return at_points(lambda rows: cumulative.cdf(self._expansion, rows), x[..., None])
+
+    @ordinary_tensors
+    def icdf(self, value: Any) -> Tensor:
+        """The quantile at each level in `value`, in its shape, for d = 1. NaN outside [0, 1]."""
+        levels, expansion = self._numbers(value, "icdf"), self._expansion
+        inner = (levels > 0) & (levels < 1)
+        x = cumulative.icdf(expansion, torch.where(inner, levels, 0.5).flatten())
+        resolved, x = tail.log_density(expansion, x.detach())[1], x.reshape(levels.shape)
+        tail.warn_unresolved(inner & ~resolved.view(x.shape), "icdf is only noise there")
+        low, high = cumulative.ends(expansion)
+        outer = torch.where(levels == 0, low, torch.where(levels == 1, high, math.nan))
+        return torch.where(inner, x, outer)
+
+
+@register_kl(FieldDistribution, object)
+@ordinary_tensors
+def _kl_divergence(p: FieldDistribution, q: Any) -> Tensor:
+    # Two Gaussians need no integral, in any dimension.
+    first = closed_form.normal_in(p._expansion)
+    if isinstance(q, FieldDistribution):
+        second = closed_form.normal_in(q._expansion)
+    else:
+        second = closed_form.as_normal(q)
+    if first and second and first.event_shape == second.event_shape:
+        loc, factor = second.loc.to(first.loc), second.scale_tril.to(first.loc)
+        second = MultivariateNormal(loc, scale_tril=factor, validate_args=False)
+        return p._batched(kl_divergence(first, second.expand(q.batch_shape)))
+    return p._batched(information.divergence(p._expansion, q))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,8 +15,18 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchflow.calculus import VectorField
-from torchflow.calling import UserFunction, check_signature, ordinary_tensors
-from torchflow.fields import integrals, marginal, refitting, reframing, sources, storage
+from torchflow.calling import UserFunction, as_tensor, check_signature, ordinary_tensors
+from torchflow.fields import (
+    conditional,
+    estimation,
+    integrals,
+    marginal,
+    refitting,
+    reframing,
+    sources,
+    storage,
+    tail,
+)
 from torchflow.fields.approximation import Effort
 from torchflow.fields.distribution import FieldDistribution
 from torchflow.fields.expansion import Expansion, rescaled
@@ -30,8 +40,8 @@ from torchflow.tensor.train import Train
 class Field:
     """A function of d variables, held as a tensor train in its own frame.
 
-    Make one with `from_distribution`, `from_function`, `from_tntorch` or `load`. No method
-    changes a field.
+    Make one with `from_distribution`, `from_function`, `from_samples`, `from_tntorch` or `load`.
+    No method changes a field.
     """
 
     def __init__(self, expansion: Expansion) -> None:
@@ -48,7 +58,8 @@ class Field:
 
         `tol` is the relative L² error. None aims at 1e-8 and settles for 1e-6.
         """
-        return cls(sources.from_distribution(distribution, grid, tol))
+        with tail.probing():
+            return cls(sources.from_distribution(distribution, grid, tol))
 
     @classmethod
     @ordinary_tensors
@@ -66,7 +77,17 @@ class Field:
 
         On open axes `center` and `scale` (one number, or d) say where to start looking.
         """
-        return cls(sources.from_function(function, grid, center, scale, tol, device))
+        with tail.probing():
+            return cls(sources.from_function(function, grid, center, scale, tol, device))
+
+    @classmethod
+    @ordinary_tensors
+    def from_samples(cls, samples: Any, grid: Grid | None = None, *, weights: Any = None) -> Field:
+        """A density estimated from `samples` [N, d], with optional `weights` [N].
+
+        Its ranks and smoothing are chosen on held-out points. It carries no gradient.
+        """
+        return cls(estimation.from_samples(samples, grid, weights))
 
     @classmethod
     @ordinary_tensors
@@ -165,7 +186,8 @@ class Field:
             shapes.append(values.shape[1:])
             return values.reshape(len(x), -1)
 
-        return integrals.expectation(self._expansion, integrand).view(shapes[0])
+        with tail.averaging(self._expansion, integrand):
+            return integrals.expectation(self._expansion, integrand).view(shapes[0])
 
     @ordinary_tensors
     def marginal(self, axes: int | Iterable[int]) -> Field:
@@ -178,17 +200,33 @@ class Field:
         return Field(marginal.marginal(expansion, kept))
 
     @ordinary_tensors
+    def condition(self, values: Mapping[int, Any]) -> Field:
+        """The normalised field over the other axes, in their order, given {axis: value, ...}."""
+        chart = self._expansion.chart
+        if not isinstance(values, Mapping):
+            raise TypeError(f"values must be a dict {{axis: value}}, got {type(values).__name__}")
+        if not values:
+            return self.normalize()
+        axes = _indices(list(values), chart.dimension)
+        if len(axes) == chart.dimension:
+            raise ValueError("values must leave an axis free; u(x) gives the value at a point")
+        given = [as_tensor(value, "a value", chart.like) for value in values.values()]
+        for k, value in zip(axes, given, strict=True):
+            if value.numel() != 1 or not value.isfinite().all():
+                raise ValueError(f"axis {k} must be given one finite number, got {value.tolist()}")
+        at = torch.cat([value.reshape(1) for value in given])
+        return Field(conditional.conditional(self._expansion, axes, at))
+
+    @ordinary_tensors
     def multiply(self, g: Callable[[Tensor], Any]) -> Field:
         """The product with g, from [N, d] to [N]. With `normalize` this is a Bayes update."""
-        return Field(refitting.multiply(self._expansion, sources.pointwise(g, "g")))
+        with tail.probing():
+            return Field(refitting.multiply(self._expansion, sources.pointwise(g, "g")))
 
     @ordinary_tensors
     def normalize(self) -> Field:
         """The field divided by its integral."""
-        mass, log = integrals.total_mass(self._expansion)
-        size = float(mass.detach().abs())
-        train = self._expansion.train.times(size / mass).scaled(-log - math.log(size))
-        return Field(replace(self._expansion, train=train))
+        return Field(integrals.normalized(self._expansion))
 
     @ordinary_tensors
     def reframe(self) -> Field:
@@ -207,8 +245,8 @@ class Field:
         return Field(expansion)
 
     @ordinary_tensors
-    def to_distribution(self) -> Distribution:
-        """The normalised field, with `log_prob`, `sample`, `mean` and `variance`."""
+    def to_distribution(self) -> FieldDistribution:
+        """The normalised field, as a `torch.distributions.Distribution` over vectors [d]."""
         return FieldDistribution(self._expansion)
 
     @ordinary_tensors

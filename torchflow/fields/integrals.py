@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ SAMPLED_TOL = 1e-3  # of the integrand's spread: what quasi-Monte Carlo must rea
 _REPLICATES = 8
 _BATCH = 8192  # trajectories that stay in cache
 _PROBES = 256
+_BUDGET = 100_000_000  # coordinates that a cross may sample before it gives way
 
 
 def expand(mantissa: Tensor, log: float) -> Tensor:
@@ -42,6 +44,13 @@ def total_mass(expansion: Expansion) -> tuple[Tensor, float]:
             "factor was zero at every point tried: widen it"
         )
     return mantissa, log
+
+
+def normalized(expansion: Expansion) -> Expansion:
+    mass, log = total_mass(expansion)
+    size = float(mass.detach().abs())
+    train = expansion.train.times(size / mass).scaled(-log - math.log(size))
+    return replace(expansion, train=train)
 
 
 def norm(expansion: Expansion) -> Tensor:
@@ -110,13 +119,15 @@ def covariance(expansion: Expansion) -> Tensor:
     return second.view(d, d) - first[:, None] * first
 
 
-def expectation(expansion: Expansion, integrand: Integrand) -> Tensor:
+def expectation(expansion: Expansion, integrand: Integrand, budget: int = _BUDGET) -> Tensor:
     mass, log_mass = total_mass(expansion)
-    values, log = integrate(expansion, integrand)
+    values, log = integrate(expansion, integrand, budget)
     return values / mass * math.exp(log - log_mass)
 
 
-def integrate(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
+def integrate(
+    expansion: Expansion, integrand: Integrand, budget: int = _BUDGET
+) -> tuple[Tensor, float]:
     """∫ u g dx as (m [k], s): by cross approximation if u g is smooth and of low rank, or else
     by quasi-Monte Carlo."""
     # Each point of a characteristic frame costs a trajectory, and past three dimensions a cross
@@ -125,7 +136,7 @@ def integrate(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float
         with suppress(Breakdown):
             return by_sampling(expansion, integrand)
     try:
-        values, log = _by_cross(expansion, integrand)
+        values, log = _by_cross(expansion, integrand, budget)
     except Breakdown:
         return by_sampling(expansion, integrand)
     if not (values.any() or values.requires_grad):  # perhaps an event that no fibre met
@@ -134,7 +145,7 @@ def integrate(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float
     return values, log
 
 
-def _by_cross(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
+def _by_cross(expansion: Expansion, integrand: Integrand, budget: int) -> tuple[Tensor, float]:
     # The second half lie far out, where alone the indicator of a rare event shows.
     probes = torch.cat([landmarks(expansion, _PROBES), landmarks(expansion, _PROBES, 0.08)])
     chart = expansion.chart
@@ -158,7 +169,7 @@ def _by_cross(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float
     effort = Effort(
         max_rank=2 * max(expansion.train.ranks) + 32 + len(scales),
         max_points=max(192, 2 * max(line.n for line in chart.lines)),
-        max_samples=600_000 if moving else 100_000_000,
+        max_samples=600_000 if moving else budget,
     )
     seeds = probes[heights.topk(2).indices]
     tol = max(expansion.tol, 1e-8)
@@ -201,7 +212,7 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
         with torch.device("cpu"):
             levels = torch.cat([engine.draw(count, dtype=torch.float64) for engine in engines])
         levels, shares = (part.to(like) for part in _toward_tails(levels))
-        y = quantiles(expansion, levels.clamp(edge, 1 - edge))
+        y = quantiles(expansion.detach(), levels.clamp(edge, 1 - edge))
         values = integrand(torch.cat([frame.place(part) for part in y.split(_BATCH)]))
         if expansion.train.requires_grad:  # a factor of 1 that carries the field's derivative
             mantissa = expansion.in_frame(y)[0]

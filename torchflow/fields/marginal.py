@@ -23,26 +23,33 @@ from torchflow.tensor.train import Train, carry, evaluate, magnitude
 def _finished(source: Expansion, train: Train, chart: Chart) -> Expansion:
     depth = 1e-4 if source.padded else 0.1
     rounded = round_train(train, max(source.tol * depth, 4 * train.eps)).train
-    return replace(source, train=follow(train, rounded), chart=chart)
+    return replace(source, train=follow(train, rounded), chart=chart, mixture=None)
+
+
+def contracted(expansion: Expansion, rows: dict[int, Tensor], frame: Frame) -> Expansion:
+    """Each axis k in `rows` summed against rows[k] [n]. The other lines go into `frame`."""
+    chart, cores, log_scale = expansion.chart, [], expansion.train.log_scale
+    pending = chart.like.new_ones(1, 1)
+    for k, core in enumerate(expansion.train.cores):
+        if k not in rows:
+            cores.append(carry(pending, core))
+            pending = torch.diag(core.new_ones(core.shape[2]))
+        else:
+            pending = pending @ (rows[k] @ core)
+            size = magnitude(pending)
+            pending, log_scale = pending / size, log_scale + math.log(float(size))
+    cores[-1] = cores[-1] @ pending
+    lines = tuple(line for k, line in enumerate(chart.lines) if k not in rows)
+    return _finished(expansion, Train(cores, log_scale), Chart(lines, frame))
 
 
 def _integrate_out(expansion: Expansion, kept: list[int]) -> Expansion:
     """Contract the other axes, which the frame must not mix with the kept ones."""
-    chart, cores, log_scale = expansion.chart, [], expansion.train.log_scale
-    pending = chart.like.new_ones(1, 1)
-    for k, (line, core) in enumerate(zip(chart.lines, expansion.train.cores, strict=True)):
-        if k in kept:
-            cores.append(carry(pending, core))
-            pending = torch.diag(core.new_ones(core.shape[2]))
-        else:
-            pending = pending @ (line.basis.moment(0) @ core)
-            size = magnitude(pending)
-            pending, log_scale = pending / size, log_scale + math.log(float(size))
-    cores[-1] = cores[-1] @ pending
+    chart = expansion.chart
+    rows = {k: line.basis.moment(0) for k, line in enumerate(chart.lines) if k not in kept}
     frame = Frame(chart.frame.matrix[kept][:, kept], chart.frame.offset[kept])
-    smaller = Chart(tuple(chart.lines[k] for k in kept), frame)
-    log_scale += chart.log_volume - smaller.log_volume
-    return _finished(expansion, Train(cores, log_scale), smaller)
+    result = contracted(expansion, rows, frame)
+    return replace(result, train=result.train.scaled(chart.log_volume - result.chart.log_volume))
 
 
 def _from_hartley(train: Train, lines: tuple[Line, ...]) -> Train:

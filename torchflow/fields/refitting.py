@@ -10,7 +10,7 @@ from torchflow.errors import Breakdown
 from torchflow.fields import construction
 from torchflow.fields.approximation import Effort, approximate, sample
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
-from torchflow.fields.noise import log_noise
+from torchflow.fields.noise import NOISIEST, log_noise
 from torchflow.fields.sampling import landmarks
 from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
@@ -24,7 +24,6 @@ from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Train
 
 _LANDMARKS = 512
-_NOISIEST = 0.03  # the share of a product that may be the first factor's noise
 
 
 def unbounded(chart: Chart) -> Chart:
@@ -150,7 +149,7 @@ def _check_overlap(expansion: Expansion, peak: Tensor, height: Tensor) -> None:
     """Refuse a product that peaks where the first factor is mostly its own error."""
     with torch.no_grad():
         excess = float(log_noise(expansion, peak) - log_magnitude(expansion.in_frame(peak)))
-    if height.isfinite() and excess > math.log(_NOISIEST):
+    if height.isfinite() and excess > math.log(NOISIEST):
         raise Breakdown(
             "the product lies so far in the field's tail that the field is not known there",
             "Solve with a lower tol, or use a wider g",

@@ -11,7 +11,7 @@ from torchflow.tensor.train import Cores, magnitude
 _CHUNK = 1 << 21
 
 
-def _cells(line: Line, cells: int) -> Tensor:
+def cell_edges(line: Line, cells: int) -> Tensor:
     """The edges [cells + 1] of a fine mesh in ξ, finest at walls."""
     like, basis = line.basis.nodes, line.basis
     even = torch.linspace(-1, 1, cells + 1, dtype=like.dtype, device=like.device)
@@ -20,16 +20,43 @@ def _cells(line: Line, cells: int) -> Tensor:
     )
 
 
-def _invert(table: Tensor, edges: Tensor, state: Tensor, levels: Tensor) -> Tensor:
-    """Solve state · table(ξ) = level · state · table(end) by bisection, for each row."""
+def _invert(table: Tensor, state: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve state · table(ξ) = level · state · table(end) by bisection, for each row.
+
+    Gives the cell [N], and how far through it [N] the root lies.
+    """
     state = state / (state @ table[-1])[:, None]
     low, stride = torch.zeros_like(levels, dtype=torch.long), (len(table) - 1) // 2
     while stride:
         low = low + stride * (torch.linalg.vecdot(table[low + stride], state) <= levels)
         stride //= 2
     below, above = (torch.linalg.vecdot(table[index], state) for index in (low, low + 1))
-    fraction = ((levels - below) / (above - below)).nan_to_num(0.5).clamp(0, 1)
-    return torch.lerp(edges[low], edges[low + 1], fraction)
+    return low, ((levels - below) / (above - below)).nan_to_num(0.5).clamp(0, 1)
+
+
+def _conditional_quantiles(
+    line: Line, weights: Tensor, state: Tensor, levels: Tensor, tol: float
+) -> Tensor:
+    """ξ [N] at `levels` [N] of the densities modes(ξ) · weights [n, r] · state [N, r].
+
+    Its derivative is that of the root of F(ξ) = level: −∂F / F′.
+    """
+    # The error of a linear CDF falls as the square of the cell.
+    cells = 1 << min(int(line.n**0.5 * 2 / max(tol, 1e-7) ** 0.5).bit_length(), 15)
+    edges = cell_edges(line, cells)
+    density = line.basis.modes((edges[1:] + edges[:-1]) / 2) @ weights
+    table = torch.nn.functional.pad((density * edges.diff()[:, None]).cumsum(0), (0, 0, 1, 0))
+    cell, fraction = _invert(table.detach(), state.detach(), levels)
+    standard = torch.lerp(edges[cell], edges[cell + 1], fraction)
+    if not (table.requires_grad or state.requires_grad):
+        return standard
+    state = state / (state @ table[-1])[:, None]
+    cdf = torch.linalg.vecdot(torch.lerp(table[cell], table[cell + 1], fraction[:, None]), state)
+    with torch.no_grad():
+        slope = torch.linalg.vecdot(line.basis.modes(standard) @ weights, state)
+        # Where the train is noise it may cross zero, but a cell that was drawn has some mass.
+        slope = slope.maximum(torch.linalg.vecdot(density[cell], state) / 2)
+    return standard - (cdf - cdf.detach()) / torch.where(slope > 0, slope, torch.inf)
 
 
 def _walk(
@@ -38,27 +65,22 @@ def _walk(
     width = max(core.shape[0] * core.shape[2] + core.shape[1] for core in cores)
     state, points = levels.new_ones(len(levels), 1), []
     for line, core, closing, level in zip(lines, cores, closings, levels.T, strict=True):
-        # The error of a linear CDF falls as the square of the cell.
-        edges = _cells(
-            line, 1 << min(int(line.n**0.5 * 2 / max(tol, 1e-7) ** 0.5).bit_length(), 15)
-        )
         modal = line.basis.analysis @ core
-        density = line.basis.modes((edges[1:] + edges[:-1]) / 2) @ (modal @ closing).T
-        table = torch.nn.functional.pad((density * edges.diff()[:, None]).cumsum(0), (0, 0, 1, 0))
-        standard, parts = _invert(table, edges, state, level), []
+        standard, parts = _conditional_quantiles(line, (modal @ closing).T, state, level, tol), []
         size = max(_CHUNK // width, 64)
         for rows, at in zip(state.split(size), standard.split(size), strict=True):
             slices = line.basis.modes(at) @ modal.transpose(0, 1).flatten(1)
             parts.append((rows[:, :, None] * slices.unflatten(1, (len(core), -1))).sum(1))
         state = torch.cat(parts)
-        state = state / state.abs().amax(1, keepdim=True).clamp_min(torch.finfo(state.dtype).tiny)
+        sizes = state.detach().abs().amax(1, keepdim=True)
+        state = state / sizes.clamp_min(torch.finfo(state.dtype).tiny)
         points.append(line.center + line.scale * standard)
     return torch.stack(points, 1)
 
 
 def quantiles(expansion: Expansion, levels: Tensor) -> Tensor:
-    """The points y [N, d] whose conditional CDFs are `levels` [N, d]."""
-    lines, cores = expansion.chart.lines, expansion.train.detach().cores
+    """The points y [N, d] whose conditional CDFs are `levels` [N, d]. They move with the train."""
+    lines, cores = expansion.chart.lines, expansion.train.cores
     closings = [cores[0].new_ones(1)]
     for line, core in zip(lines[:0:-1], cores[:0:-1], strict=True):
         closing = (core @ closings[-1]) @ line.basis.moment(0)

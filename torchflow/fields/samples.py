@@ -1,0 +1,131 @@
+"""A user's samples and weights: checked, and put in the lines' standard coordinates."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchflow.calling import as_tensor
+from torchflow.fields.chain import Points
+from torchflow.randomness import Randomness
+from torchflow.space.line import Line, Lines
+
+_FEWEST = 20  # points: with fewer, too few are held out to choose anything
+_ON_WALL = 1e-6  # a point rounded to float32 may lie this far beyond, relative to the interval
+_THINNEST = 1e-6  # of the points' spread: thinner than this is rounding, and they fill no volume
+_OFF_LATTICE = 0.02  # of a step: how far float32 may have moved a rounded value
+_MOSTLY = 0.9  # of the gaps between values are whole steps, if they were rounded
+
+
+def _rows(flags: Tensor) -> str:
+    return f"{int(flags.sum())} of {len(flags)} rows, first in row {int(flags.nonzero()[0])}"
+
+
+def _checked_weights(weights: Any, x: Tensor) -> Tensor:
+    if weights is None:
+        return x.new_ones(len(x))
+    weights = as_tensor(weights, "weights", x).detach()
+    if weights.shape not in ((len(x),), (len(x), 1)):
+        raise ValueError(f"weights must be [{len(x)}], one per sample, got {list(weights.shape)}")
+    weights = weights.flatten()
+    for flags, fault in ((~weights.isfinite(), "NaN or infinite"), (weights < 0, "negative")):
+        if flags.any():
+            raise ValueError(f"weights are {fault} in {_rows(flags)}")
+    if len(x) and not weights.any():
+        raise ValueError("weights are all zero")
+    return weights / weights.max() if len(x) else weights
+
+
+def _check_count(weights: Tensor, d: int, fault: str) -> None:
+    count, fewest = float(weights.sum() ** 2 / weights.square().sum()), max(_FEWEST, 2 * d)
+    if not round(count, 1) >= fewest:
+        raise ValueError(f"{fault}: they count as {count:.1f} equal ones, and {fewest} are needed")
+
+
+def checked(samples: Any, weights: Any) -> tuple[Tensor, Tensor]:
+    """The samples [N, d] that have weight, in float64, and their weights [N]."""
+    device = samples.device if isinstance(samples, Tensor) else "cpu"
+    x = as_tensor(samples, "samples", torch.empty(0, dtype=torch.float64, device=device)).detach()
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or not x.shape[1]:
+        raise ValueError(f"samples must have shape [N, d], got {list(x.shape)}")
+    if (unknown := ~x.isfinite().all(1)).any():
+        raise ValueError(f"samples hold NaN or infinity in {_rows(unknown)}: drop those rows")
+    weights, (count, d) = _checked_weights(weights, x), x.shape
+    if count < (fewest := max(_FEWEST, 2 * d)):
+        raise ValueError(
+            f"too few samples: got {count} of {d} dimensions, as [N, d], and need {fewest}"
+        )
+    _check_count(weights, d, "the weights leave too few samples")
+    x, weights = x[weights > 0], weights[weights > 0]
+    if constant := (x == x[0]).all(0).nonzero().flatten().tolist():
+        raise ValueError(
+            f"column {constant[0]} of samples is constant, so they have no density: drop it"
+        )
+    return x, weights
+
+
+def _placed(line: Line, k: int, column: Tensor, shares: Tensor) -> Line:
+    """The line on which the column is standard, if it is open, or else is found to lie."""
+    if line.basis.kind == "open":
+        center = shares @ column
+        size = (column - center).abs().max()  # the squares may be out of range
+        spread = size * (shares @ ((column - center) / size) ** 2).sqrt()
+        return replace(line, center=float(center), scale=float(spread))
+    beyond = line.standard(column).abs() > line.basis.reach * (1 + _ON_WALL)
+    if line.basis.kind != "periodic" and beyond.any():
+        low, high = (line.center + line.scale * end for end in line.basis.bounds)
+        raise ValueError(
+            f"samples lie outside the walls [{low:g}, {high:g}] of axis {k} in {_rows(beyond)}"
+        )
+    return line
+
+
+def _rounding_step(column: Tensor) -> float:
+    """The step to which the values were rounded, or 0 if they show none."""
+    gaps = column.unique().diff()
+    if not 0 < len(gaps) < len(column) - 1:
+        return 0.0
+    step = gaps.median()
+    on_lattice = (gaps / step - (gaps / step).round().clamp_min(1)).abs() < _OFF_LATTICE
+    return float(step) if on_lattice.sum() >= _MOSTLY * len(gaps) else 0.0
+
+
+def _standard(line: Line, column: Tensor, dither: Tensor) -> Tensor:
+    """ξ [N]. A rounded value is spread over its step: the held-out points would reward spikes."""
+    standard = line.standard(column) + _rounding_step(column) / line.scale * dither
+    if line.basis.kind == "periodic":
+        return (standard + math.pi) % (2 * math.pi) - math.pi
+    return 2 * standard.clamp(*line.basis.bounds) - standard  # mirrored in a wall
+
+
+def _check_volume(x: Tensor, lines: Lines, shares: Tensor, axes: list[int]) -> None:
+    if len(axes) < 2:
+        return
+    rows = torch.stack([lines[k].standard(x[:, k]) for k in axes], 1) * shares.sqrt()[:, None]
+    _, spreads, directions = torch.linalg.svd(rows, full_matrices=False)
+    if spreads[-1] < _THINNEST:
+        tied = [k for k, part in zip(axes, directions[-1].tolist()) if part**2 > _THINNEST]
+        raise ValueError(
+            f"columns {tied} of samples are linearly dependent, so they have no density: drop one"
+        )
+
+
+def standardised(lines: Lines, x: Tensor, weights: Tensor) -> tuple[Lines, Points]:
+    """The lines placed on the samples, and the distinct points on them.
+
+    Repeats are merged, since a copy among the held-out points would reward a spike too.
+    """
+    shares = weights / weights.sum()
+    lines = tuple(_placed(line, k, x[:, k], shares) for k, line in enumerate(lines))
+    opened = [k for k, line in enumerate(lines) if line.basis.kind == "open"]
+    _check_volume(x, lines, shares, opened)
+    dither = Randomness().uniform(x, len(lines), len(x)) - 0.5
+    x, copies = torch.stack(list(map(_standard, lines, x.T, dither)), 1).unique(
+        dim=0, return_inverse=True
+    )
+    weights = x.new_zeros(len(x)).index_add_(0, copies, weights)
+    _check_count(weights, len(lines), "too few distinct samples")
+    return lines, Points(x, weights * (weights.sum() / weights.square().sum()))

@@ -1,0 +1,99 @@
+"""The logarithm of a density, with a stand-in where the train is only noise, and its warning."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+
+from torchflow.fields import closed_form, integrals
+from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.noise import log_doubt
+from torchflow.fields.sampling import landmarks
+
+# The train is trusted fully from this many times its noise, and not at all under a third of it.
+TRUSTED = 3.0
+_TYPICAL = 512  # points: a stand-in that none of them meets has little weight in an average
+
+# Inside `probing`, in this thread alone: the warnings that were held back.
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+def _log_gaussian(expansion: Expansion, y: Tensor) -> Tensor:
+    """The Gaussian with the field's moments in y, per unit of x, and uniform on angles."""
+    mean, covariance = integrals.frame_moments(expansion)
+    lines = expansion.chart.lines
+    axes = [k for k, line in enumerate(lines) if line.basis.kind != "periodic"]
+    factor = torch.linalg.cholesky(covariance[axes][:, axes])
+    white = torch.linalg.solve_triangular(factor, (y - mean)[:, axes].T, upper=False)
+    circles = sum(math.log(2 * math.pi * ln.scale) for k, ln in enumerate(lines) if k not in axes)
+    constant = factor.diagonal().log().sum() + len(axes) * math.log(2 * math.pi) / 2 + circles
+    squares = white.square().sum(0).clamp_max(torch.finfo(y.dtype).max)
+    return -squares / 2 - constant - expansion.chart.frame.log_volume
+
+
+def log_density(expansion: Expansion, x: Tensor) -> tuple[Tensor, Tensor]:
+    """log of the normalised field [N] at x [N, d], and whether it is computed [N].
+
+    Elsewhere it goes over to a Gaussian of the same moments, kept below the noise, so that it
+    stays finite and slopes toward the mass.
+    """
+    if closed_form.is_gaussian(expansion):
+        matrix, offset = closed_form.whitening(expansion)
+        squares = (x @ matrix.T + offset).square().sum(1).clamp_max(torch.finfo(x.dtype).max)
+        constant = torch.linalg.slogdet(matrix).logabsdet - len(matrix) * math.log(2 * math.pi) / 2
+        return constant - squares / 2, torch.ones_like(squares, dtype=torch.bool)
+    y, log_factor = expansion.chart.frame.locate(x)
+    mass, log_mass = integrals.total_mass(expansion)
+    mantissa, log = expansion.in_frame(y)
+    with torch.no_grad():
+        floor = log_doubt(expansion, y)
+        trust = (rescaled((mantissa, log), floor) / TRUSTED * 1.5 - 0.5).clamp(0, 1)
+    known = torch.where(trust > 0, mantissa, 1.0).log() + log - mass.log() - log_mass
+    if not (trust < 1).any():
+        return known + log_factor, trust == 1
+    gaussian = _log_gaussian(expansion, y)
+    ceiling = floor + math.log(TRUSTED) - log_mass
+    # The soft minimum keeps a tenth of the Gaussian's slope, so no gradient goes flat.
+    excess = (gaussian - ceiling).clamp_min(0)
+    guess = gaussian - excess + torch.log1p(excess) / 10
+    return torch.lerp(guess, known, trust) + log_factor, trust == 1
+
+
+def warn_unresolved(unresolved: Tensor, consequence: str) -> None:
+    """Warn the caller of a distribution's method, if any of the booleans is set."""
+    if not unresolved.any():
+        return
+    message = (
+        f"{int(unresolved.sum())} of {unresolved.numel()} points lie beyond a wall, or so far in "
+        f"the tail that the density is not resolved: {consequence}. p.resolved(x) says where. "
+        "Solve with a lower tol, or leave those points out"
+    )
+    if (held := _held.get()) is None:
+        warnings.warn(message, stacklevel=4)
+    else:
+        held.append(message)
+
+
+@contextmanager
+def probing() -> Iterator[list[str]]:
+    """Hold the warning back. A fit tries a user's function far out, where nothing rests on it."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+@contextmanager
+def averaging(expansion: Expansion, integrand: Callable[[Tensor], Tensor]) -> Iterator[None]:
+    """Let an integrand warn only if it meets a stand-in where the field has its weight."""
+    with probing() as held:
+        yield
+    if held:
+        with torch.no_grad():
+            integrand(expansion.chart.frame.place(landmarks(expansion, _TYPICAL)))
