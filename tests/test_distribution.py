@@ -104,7 +104,8 @@ def test_entropy_and_divergence_of_a_law_that_is_not_gaussian(d, tol):
 
     matrix = torch.eye(d) + (0.4 * randn(d, d) if d < 20 else torch.diag(randn(d) ** 2))
     entropy = d * integrate.quad(term, -15, 15)[0] + matrix.slogdet()[1]
-    p, matched = humped(matrix).to_distribution(), gaussian([0.0] * d, 2 * matrix @ matrix.T)
+    p = humped(matrix, 1e-6 if d < 20 else 5e-4).to_distribution()
+    matched = gaussian([0.0] * d, 2 * matrix @ matrix.T)
     assert abs(kl_divergence(p, matched) - (matched.entropy() - entropy)) < tol
     assert d == 20 or abs(p.entropy() - entropy) < tol
 

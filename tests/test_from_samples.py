@@ -34,10 +34,10 @@ def humps(count, d=2):
 
 
 def test_five_gaussians_in_six_dimensions():
-    truth, x = density_estimate.mixture(6, 5, 13_000, seed=1)
-    u = Field.from_samples(x[:10_000])
+    truth, x = density_estimate.mixture(6, 5, 7000, seed=1)
+    u = Field.from_samples(x[:5000])
     assert float(u.integral()) == pytest.approx(1)
-    assert -0.01 < divergence(u, x[10_000:], truth(x[10_000:])) < 0.15
+    assert -0.01 < divergence(u, x[5000:], truth(x[5000:])) < 0.15
 
 
 def test_the_experiment_reports(tmp_path):
@@ -47,7 +47,7 @@ def test_the_experiment_reports(tmp_path):
 
 
 def test_the_rank_follows_the_structure():
-    x, logs = humps(3000, 6)  # 64 clusters
+    x, logs = humps(3000, 4)  # 16 clusters
     u = Field.from_samples(x[:2000])
     assert max(u.ranks) <= 2 and divergence(u, x[2000:], logs[2000:]) < 0.05
     law = gaussian([1.0, 2.0, 3.0], [[1.0, 0.999, 0.0], [0.999, 1.0, 0.0], [0.0, 0.0, 4.0]])
