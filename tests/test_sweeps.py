@@ -12,8 +12,9 @@ from torchflow.engines.base import Step
 from torchflow.engines.sweeps import engine
 from torchflow.space.bases import get_basis
 from torchflow.tensor import krylov
+from torchflow.tensor.factors import Factor
 from torchflow.tensor.rounding import canonical
-from torchflow.tensor.sweeps import Accuracy, Factor, Sweeps
+from torchflow.tensor.sweeps import Accuracy, Sweeps
 from torchflow.tensor.train import Train
 
 
@@ -37,7 +38,7 @@ def transport_matrix(n, speed, noise):
 
 
 def evolve(matrix, start, h, tol):
-    return krylov.evolve(lambda x, out: torch.mv(matrix, x, out=out), start, h, tol)
+    return krylov.evolve([lambda x, out: torch.mv(matrix, x, out=out)], start, h, tol)
 
 
 @pytest.mark.parametrize(
@@ -66,20 +67,39 @@ def full(cores):
     return result.flatten()
 
 
-def test_sweeps_from_rank_one_against_the_full_matrix():
-    sizes, bonds, factors = (5, 4, 6, 3), (1, 2, 3, 2, 1), []
-    whole = torch.ones(1, 1, 1, dtype=torch.float64)
+def random_operator(sizes, couplings, seed):
+    """Two operators as a train, with every kind of slot, and as full matrices [2, N, N]."""
+    factors, whole = [], torch.eye(2, dtype=torch.float64)[0].expand(2, 1, 1, 2)
     for k, n in enumerate(sizes):
-        weights = randn(n, bonds[k], 2, bonds[k + 1], seed=k) / 2
-        matrices = randn(n, n, 2, seed=10 + k) / 2
-        factors.append(Factor(weights, matrices.flatten(1)))
-        whole = torch.einsum("pqa,ijo,jaob->piqjb", whole, matrices, weights)
-        whole = whole.flatten(2, 3).flatten(0, 1)
+        shapes = (
+            (2, n, n),
+            (2, 2 * n + 2, couplings[k] + 1, couplings[k + 1] + 1),
+            (2, n),
+            (n, n + 2),
+        )
+        own, weights, probes, scatter = (
+            randn(*shape, seed=seed + 10 * k + j) / 2 for j, shape in enumerate(shapes)
+        )
+        weights[:, :, 0, -1] = 0
+        factors.append(Factor(own, weights, probes, scatter, 2 * n + 2))
+        one = torch.eye(n, dtype=torch.float64)
+        outward, inward = torch.cat([one, scatter], 1), torch.cat([one, one, probes])
+        core = torch.einsum("is,msab,sj->mijab", outward, weights, inward)
+        core = torch.nn.functional.pad(core, (1, 0, 0, 1))
+        core[..., 0, 0], core[..., -1, -1], core[..., 0, -1] = one, one, own
+        whole = torch.einsum("mpqa,mijab->mpiqjb", whole, core).flatten(3, 4).flatten(1, 2)
+    return factors, whole[..., -1]
+
+
+def test_sweeps_from_rank_one_against_the_full_matrix():
+    sizes, blends = (5, 4, 6, 3), tensor([[1.0, 0.2], [-0.3, 0.8]])
+    factors, whole = random_operator(sizes, (0, 2, 3, 1, 0), 100)
     start = canonical(Train([randn(1, n, 1, seed=20 + n) for n in sizes])).cores
-    sweeps = Sweeps(start, factors, 0.3, 0)
+    sweeps = Sweeps(start, factors, blends, 0.3, 0)
     changes = [sweeps.sweep(Accuracy(1e-9, 1e-9, 64)) for _ in range(7)]
     end = full(sweeps.mixture([0.0, 1.0])) * math.exp(sweeps.growth)
-    assert relative_error(end, torch.matrix_exp(0.3 * whole[..., 0]) @ full(start)) < 1e-7
+    first, second = torch.matrix_exp(0.15 * torch.tensordot(blends, whole, 1))
+    assert relative_error(end, second @ first @ full(start)) < 1e-7
     assert changes[-1] < 1e-7 < changes[0]
 
 
@@ -187,8 +207,8 @@ def test_a_swept_result_can_be_differentiated_and_solved_on(swept):
 def test_a_tight_tolerance_shortens_the_steps_before_their_paths_outgrow_the_solution(monkeypatch):
     ranks, sweep = [], Sweeps.sweep
 
-    def spy(self, accuracy):
-        change = sweep(self, accuracy)
+    def spy(self, *arguments):
+        change = sweep(self, *arguments)
         ranks.append(max(Train(self.mixture([1.0])).ranks))
         return change
 

@@ -3,6 +3,7 @@
 Neither stability nor a time error limits such a step: it is as long as a few sweeps can settle.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,21 +13,31 @@ from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, from_record, reserved_for_collocation
+from torchflow.engines.sweeps.coefficients import reacts_linearly
+from torchflow.engines.sweeps.generator import Generator, TooQuick
 from torchflow.engines.sweeps.path import Path, TooLong
-from torchflow.engines.sweeps.symbol import Symbol
 from torchflow.errors import Breakdown
+from torchflow.fields.expansion import Expansion
+from torchflow.fields.sampling import landmarks
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
+from torchflow.ode import clamp_inside
 from torchflow.operators.sample import Sample, Tendency, fibres_for, least_oversampling
 from torchflow.tensor.sweeps import PathTooWide
+from torchflow.tensor.train import Train, add, log_norm
 
-_MAX_REJECTIONS = 4
-# Past this ratio of the fastest rate to the solution's own, Krylov spaces grow too large.
+_MAX_REJECTIONS = 4  # of steps that were swept
+_MAX_TRIES = 30  # with those that the coefficients' changes in time rule out, which cost little
+_CHEAP = 20_000  # entries of a train times its axes: up to this, each step also looks at the fibres
+_REACTION_PROBES = 64
+# Past this ratio of the fastest rate to the solution's own, Krylov spaces cost more than the
+# fibres on two axes. The fibres' cost grows faster with the axes.
 _TOO_STIFF = 3000.0
 # A moving frame wins if it leaves less than this share of the solution's change. The gap between
 # the two keeps a run from going to and fro. Once steps on fibres are known to be long, the third.
 _LEFT_TO_START, _LEFT_TO_STAY, _LEFT_IF_LONG = 0.01, 0.002, 0.2
 _NEGLIGIBLE = 0.01  # of tol: what terms left out of the operator may add up to in the run
+_AT_REST = 0.5  # of tol: a field that would change less in the whole run is held still
 _PAUSE = 8  # steps after a failure, and as many again as the run has taken
 
 
@@ -34,27 +45,29 @@ _PAUSE = 8  # steps after a failure, and as many again as the run has taken
 class Memory:
     step: float  # the size to try next
     least: tuple[int, ...] = ()  # points on each line, to see the coefficients
+    part: float = math.inf  # the time over which coefficients that change may be frozen
+    conserves_mass: bool | None = None  # as the last look at the fibres found
+    speed: float = math.inf  # the most that the last step can have changed the field, in unit time
 
 
-def _obstacle(plan: Plan, state: State) -> str | None:
+def _obstacle(plan: Plan, state: State, interval: Interval) -> str | None:
     model, chart = plan.model, state.expansion.chart
-    if not model.linear:
-        return "the equation is a user's own" if model.custom else "the equation has a reaction"
-    if not model.autonomous:
-        return "the coefficients change in time"
+    if model.custom:
+        return "the equation is a user's own"
     if chart.dimension == 1:
         return "there is only one axis"
-    if any(line.absorbs or line.reflects for line in chart.lines):
-        return "an axis has a wall"
     if plan.flow.insists or not chart.frame.affine:
         return f"the {plan.flow.name} flow moves the frame"
+    if model.reaction is not None:
+        now = chart.like.new_tensor(clamp_inside(state.t, *interval, chart.eps))
+        x = chart.frame.place(landmarks(state.expansion, _REACTION_PROBES))
+        if not reacts_linearly(model, now, x):
+            return "the reaction is not a rate times u"
     return reserved_for_collocation(plan)
 
 
 def _better_on_fibres(sample: Sample, speed: float, last_step: float, swept: bool) -> str | None:
     """`speed` is the solution's rate of change in a still frame."""
-    if not sample.dynamics.in_flux_form:
-        return "the velocity is not free of divergence"
     motion = sample.plan.flow.motion(sample.situation)
     moving = Tendency(sample, motion.start)
     if swept or not last_step:
@@ -65,9 +78,30 @@ def _better_on_fibres(sample: Sample, speed: float, last_step: float, swept: boo
         return "a moving frame undoes most of the change"
     if swept:
         return None
-    if not moving.stiffness < _TOO_STIFF * max(speed, 3 / sample.plan.duration):
+    bearable = _TOO_STIFF * (sample.plan.dimension / 2) ** 2
+    if not moving.stiffness < bearable * max(speed, 3 / sample.plan.duration):
         return "the equation is too stiff"
     return "the axes evolve independently" if moving.separable else None
+
+
+def _entry(
+    field: Refinement, state: State, interval: Interval, memory: Memory | None
+) -> Memory | str:
+    """How to go on, from a look at the field on fibres; or why the fibres would do better."""
+    plan, totals, d = field.plan, state.totals, field.plan.dimension
+    fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
+    sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
+    speed = sample.situation.change(sample.rate)
+    if reason := _better_on_fibres(sample, speed, totals.last_step, memory is not None):
+        return reason
+    # In a long train, the first sweep sees so little of the path that it must be short.
+    step = min(min(max(12 / d, 0.5), 3) / (speed + 1e-300), plan.duration)
+    return replace(memory or Memory(step), conserves_mass=sample.conserves_mass)
+
+
+def _cheap_on_fibres(expansion: Expansion) -> bool:
+    size = sum(core.numel() for core in expansion.train.cores)
+    return size * expansion.chart.dimension < _CHEAP
 
 
 class SweepEngine(Engine):
@@ -77,44 +111,63 @@ class SweepEngine(Engine):
     def step(
         self, plan: Plan, state: State, memory: Memory | None, interval: Interval
     ) -> Step | Declined:
-        if obstacle := _obstacle(plan, state):
+        if obstacle := _obstacle(plan, state, interval):
             return Declined(obstacle)
-        steps, d = state.totals.steps, plan.dimension
+        steps, remaining = state.totals.steps, interval[1] - state.t
+        if memory and memory.speed * plan.duration < _AT_REST * plan.tol:
+            error = memory.speed * abs(remaining)
+            return Step(state.expansion, remaining, memory, True, time_error=error, stiff=True)
         field = Refinement(plan, state.expansion, memory.least if memory else ())
         field.adapt(steps, conservative=memory is not None)
         if memory is None:  # later, each step looks along its own path
-            field.resolve_coefficients(state.t)
-        fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * steps)
-        sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
-        speed = sample.situation.change(sample.rate)
-        if reason := _better_on_fibres(sample, speed, state.totals.last_step, memory is not None):
-            return Declined(reason, pause=steps // 2 + 4)
-        # In a long train, the first sweep sees so little of the path that it must be short.
-        step = memory.step if memory else min(max(12 / d, 0.5), 3) / (speed + 1e-300)
+            field.resolve_coefficients(clamp_inside(state.t, *interval, field.expansion.chart.eps))
+        if memory is None or memory.conserves_mass is None or _cheap_on_fibres(field.expansion):
+            entry = _entry(field, state, interval, memory)
+            if isinstance(entry, str):
+                return Declined(entry, pause=steps // 2 + 4)
+            memory = entry
         try:
-            answer = _step(field, state, interval[1], step)
+            answer = _step(field, state, interval, memory)
         except Breakdown as error:
             answer = error.cause
-        if isinstance(answer, str):
-            return Declined(answer, pause=steps + _PAUSE)
-        return replace(answer, conserves_mass=sample.conserves_mass)
+        return Declined(answer, pause=steps + _PAUSE) if isinstance(answer, str) else answer
 
     def decode(self, record: Record, like: Tensor) -> Memory:
         return from_record(Memory, record)
 
 
-def _step(field: Refinement, state: State, end: float, step: float) -> Step | str:
-    """A step of about this size, or why there is none."""
+def _settling(before: Expansion, after: Expansion, discarded: float) -> tuple[Expansion, float]:
+    """For a step that should keep the mass: its end, and the most that it can have changed the
+    field's shape. A leak that is larger than that change has done no more harm, and is restored."""
+    shapes = [Train(before.train.cores), Train(after.train.cores)]
+    change = math.exp(log_norm(add(shapes, [1.0, -1.0]))) + discarded
+    leak = after.chart.log_mass(after.train) - before.chart.log_mass(before.train)
+    harmless = leak - min(max(leak, -change), change)
+    return replace(after, train=after.train.scaled(-harmless)), change
+
+
+def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -> Step | str:
+    """A step of about the size remembered, or why there is none."""
     plan, start, seed = field.plan, field.expansion, state.totals.steps
     negligible = _NEGLIGIBLE * plan.tol / plan.duration
-    symbol = Symbol.find(plan.model, start.chart, state.t, field.space.profiles, negligible / 10)
-    if symbol is None:
-        return "the coefficients couple the axes in too many ways"
-    for rejected in range(_MAX_REJECTIONS):
-        h, trial = budget.within(step, end - state.t), Refinement(plan, start, field.least)
-        path = Path(trial, symbol, h, seed, economical=not rejected)
+    step, generator, rejected = memory.step, None, 0
+    for _ in range(_MAX_TRIES):
+        if rejected == _MAX_REJECTIONS:
+            break
+        h, trial = budget.within(step, interval[1] - state.t), Refinement(plan, start, field.least)
         try:
-            path.settle()
+            if generator is None or not plan.model.autonomous:
+                around = plan.model, start.chart, field.space.profiles
+                generator = Generator.find(*around, state.t, h, interval, negligible / 10)
+        except TooQuick:
+            step = abs(h) / 2
+            continue
+        if generator is None:
+            return "the coefficients couple the axes in too many ways"
+        generator, rejected = replace(generator, h=h), rejected + 1
+        path = Path(trial, generator, memory.part, seed, economical=rejected == 1)
+        try:
+            path.settle(bool(memory.conserves_mass))
         except PathTooWide:
             step = abs(h) * path.shrinkage
             continue
@@ -123,22 +176,33 @@ def _step(field: Refinement, state: State, end: float, step: float) -> Step | st
             continue
         result, discarded = path.end()
         lines, profiles = trial.lines, path.profiles
-        if not symbol.misfit(lines, profiles, seed) < 10 * negligible:
+        misfit = generator.misfit(lines, profiles, seed)
+        if math.isnan(misfit):
+            return "further on, a coefficient is not finite"
+        if misfit > 10 * negligible:
             return "further on, the coefficients couple the axes in too many ways"
-        trial.resolve_coefficients(state.t, around=path.mean())
+        around_path = path.mean()
+        for share in generator.history.shares:
+            if trial.lines == lines:
+                trial.resolve_coefficients(generator.time(share), around=around_path)
         if trial.lines != lines:
             field, start = trial, trial.expansion
             continue
         # A step cut short by an output time says nothing against the longer one.
         after = max(path.next_step, step) if path.next_step > abs(h) else path.next_step
+        speed = math.inf
+        if plan.model.autonomous and memory.conserves_mass:
+            result, change = _settling(trial.expansion, result, discarded)
+            speed = change / abs(h)
         return Step(
             result,
             h,
-            Memory(after, trial.least),
+            replace(memory, step=after, least=trial.least, part=path.next_part, speed=speed),
+            bool(memory.conserves_mass),
             time_error=path.error,
             rank_error=discarded,
             space_error=refinement.space_error(plan, result.chart, profiles),
-            rejected=rejected,
+            rejected=rejected - 1,
             stiff=True,
         )
-    return "the sweeps did not settle"
+    return "the sweeps did not settle" if rejected else "the coefficients change too abruptly"

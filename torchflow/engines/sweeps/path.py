@@ -8,46 +8,87 @@ from torch import Tensor
 
 from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
-from torchflow.engines.sweeps.symbol import Symbol
+from torchflow.engines.sweeps.generator import Generator
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.space import resolution
 from torchflow.space.line import Lines, transfer
-from torchflow.tensor.rounding import canonical, round_train
+from torchflow.tensor.factors import Factor
+from torchflow.tensor.rounding import round_train
 from torchflow.tensor.sweeps import Accuracy, Sweeps
 from torchflow.tensor.train import Train
 
 _MAX_SWEEPS = 6  # on the same lines
 _MAX_REGRIDS = 6
-_TAIL = 1.5  # times the target: the path's rows hold the start, the end and the mean
-_CHANGE = 0.7  # how far the first sweep may move a step's end
+_TAIL = 2.0  # times the target: the path's rows hold the start, the end and the mean
+_CHANGE = 1.0  # how far the first sweep may move a step's end
 _DIVERGING = 0.5  # how far a later one may
 _PRODUCTS = 400  # in one core's solve
 # A long path needs ranks far above those of its ends, and a product costs their cube. Its rows
 # measure that, and grow about as the step to the power 1 / _ROW_POWER.
-_ROWS, _ROW_POWER = 12, 2.5
+_ROWS, _ROW_POWER = 14, 2.5
 _OVER = 1.25  # an economical try gives up at this many times the rows that pay
-_STRETCH = (4.0, 4.0, 4.0, 2.0, 1.0, 0.7, 0.5)  # of the next step, by the sweeps that this one took
+_STRETCH = (4.0, 4.0, 1.5, 1.0, 0.7, 0.7, 0.5)  # of the next step, by the sweeps that this one took
+_LEAST_STRETCH = 0.7
+# Times a core's share of the error. Only the last solve sets the answer; the others choose bases.
+_KRYLOV, _LAST_KRYLOV = 2.0, 0.5
+# Of tol: what rounding may cost in a step that is the whole run, how that falls with the step, and
+# its floor. The path may err by more, as its estimate is of what has already been mended.
+_WHOLE, _SHARING, _LEAST_SHARE, _LOOSER = 0.4, 0.6, 0.01, 2.0
+_CONVERGENCE = 3.0  # the least by which a sweep divides the error
+_MAX_PARTS = 12  # of a step, over which coefficients that change are frozen
+_ORDER = 4  # of the error of that, in the parts' length
+_GAIN = 10.0  # the least by which over twice the parts divide it
+_PROBE = 32  # rows: enough for a product to take a device's fast route
+_DECADES = 8  # from 1, within which a step keeps the squares of its rates in single range
+_LEAST_NOISE = 20.0  # machine epsilons that a core's solve loses, however mild it is
 
 
 class TooLong(Exception):
     """A shorter step may do."""
 
 
-class Path:
-    """A step of length h. An `economical` one gives up as soon as shorter steps look cheaper."""
+def _narrowed(profile: Tensor, like: Tensor) -> Tensor:
+    return torch.linalg.qr(profile.T, mode="r").R.T.to(like)
 
-    def __init__(self, field: Refinement, symbol: Symbol, h: float, seed: int, economical: bool):
-        self._field, self._symbol, self._h, self._first_lines = field, symbol, h, field.lines
-        plan, chart = field.plan, field.expansion.chart
-        share = max(0.4 * (abs(h) / plan.duration) ** 0.6, 0.01)
-        self._allowed = budget.attainable(share * plan.tol, chart)
+
+def _working(like: Tensor, factors: list[Factor], h: float, tol: float) -> Tensor:
+    """A tensor in single precision, twice as fast, if its rounding is sure to stay under `tol`."""
+    single = torch.finfo(torch.float32)
+    stiffness = torch.stack([factor.own.abs().sum(2).max() for factor in factors]).max()
+    # Autocast or TF32 would round the last bit of this away.
+    probe = torch.diag(like.new_ones(_PROBE, dtype=torch.float32))
+    exact = (probe @ (probe * (1 + single.eps)))[0, 0] > 1
+    loss = single.eps * (_LEAST_NOISE + abs(h) * stiffness / 2)
+    in_range = abs(math.log10(abs(h))) < _DECADES
+    return like.float() if in_range and exact & (loss < tol) else like
+
+
+class Path:
+    """The `generator`'s step. An `economical` one gives up as soon as shorter steps look cheaper.
+
+    Coefficients that change in time are at first frozen over parts no longer than `part`.
+    """
+
+    def __init__(
+        self, field: Refinement, generator: Generator, part: float, seed: int, economical: bool
+    ) -> None:
+        self._field, self._generator, self._first_lines = field, generator, field.lines
+        plan, chart, h = field.plan, field.expansion.chart, generator.h
+        share = max(_WHOLE * (abs(h) / plan.duration) ** _SHARING, _LEAST_SHARE)
+        self._rounding = budget.attainable(share * plan.tol, chart)
+        self._allowed = budget.attainable(min(_LOOSER * share, _WHOLE) * plan.tol, chart)
         self._rows = max(_ROWS, -2 * math.log10(self._allowed))
         per_core = max(self._allowed / math.sqrt(plan.dimension), 30 * chart.eps)
         most = _OVER * self._rows if economical else math.inf
-        self._accuracy = Accuracy(per_core, 2 * per_core, 2 * plan.max_rank, most)
-        self._sweeps = Sweeps(field.expansion.train.cores, symbol.factors(field.lines), h, seed)
+        self._accuracy = Accuracy(per_core, _KRYLOV * per_core, 2 * plan.max_rank, most)
+        factors = generator.factors(field.lines)
+        like = _working(chart.like, factors, h, per_core)
+        cores = [core.to(like) for core in field.expansion.train.cores]
+        self._parts = min(max(math.ceil(abs(h) / part), generator.history.bends), _MAX_PARTS)
+        self._sweeps = Sweeps(cores, factors, generator.history.frozen(self._parts), h, seed)
         self.error = self.next_step = 0.0
+        self.next_part = part
 
     @property
     def _room(self) -> float:
@@ -60,64 +101,88 @@ class Path:
 
     @property
     def profiles(self) -> list[Tensor]:
-        return [rows.flatten(1) / math.sqrt(3) for rows in self._sweeps.profiles]
+        like, found = self._field.expansion.chart.like, self._sweeps.profiles
+        return [_narrowed(rows.flatten(1), like) / math.sqrt(3) for rows in found]
 
     def _roomier(self) -> Lines:
         """Lines that hold the path as it now looks."""
-        plan, lines = self._field.plan, []
-        target = budget.tail_target(plan, self._field.expansion.chart, conservative=True)
-        parts = self._field.lines, self._first_lines, self._sweeps.profiles, self.profiles
-        for line, first, rows, whole in zip(*parts, strict=True):
-            start, excess = rows[:, 0], resolution.spectral_tail(line, whole) / (_TAIL * target)
+        plan, chart, lines = self._field.plan, self._field.expansion.chart, list(self._field.lines)
+        target, found = budget.tail_target(plan, chart, conservative=True), self._sweeps.profiles
+        tops = (line.basis.analysis[-line.basis.band :].to(found[0]) for line in lines)
+        tails = torch.stack([(top @ rows.flatten(1)).norm() for top, rows in zip(tops, found)])
+        for k, excess in enumerate((tails / (math.sqrt(3) * _TAIL * target)).tolist()):
+            line = lines[k]
+            if excess <= 1 and line.basis.kind != "box":
+                continue
+            start = _narrowed(found[k][:, 0], chart.like)
+            whole = _narrowed(found[k].flatten(1), chart.like) / math.sqrt(3)
             if excess > 1 and not line.fixed:
-                start, whole = (torch.linalg.qr(part.T, mode="r").R.T for part in (start, whole))
-                line = refinement.enlarged(line, start, whole, 4 * excess, target)
-                if line.n > max(2 * first.n, 48):
+                lines[k] = refinement.enlarged(line, start, whole, 4 * excess, target)
+                if lines[k].n > max(2 * self._first_lines[k].n, 48):
                     raise TooLong
             elif refinement.movable(plan, line) and resolution.defect(line, whole) > max(
                 2 * _TAIL * target, 3 * resolution.defect(line, start)
             ):
                 raise TooLong  # the line has to be moved along, between steps
-            lines.append(line)
         return tuple(lines)
 
-    def settle(self) -> None:
-        field, sweeps, changes, regrids, since = self._field, self._sweeps, [], 0, 0
+    def _time_error(self) -> float:
+        """Solve the last core finely. Gives the error that freezing A then leaves, or infinity if
+        the bases come from a path that was frozen too coarsely, as the next sweep's will not be."""
+        history, parts = self._generator.history, self._parts
+        # Twice as many parts would share their ends, and agree with them on any symmetric force.
+        tol = self._accuracy.krylov * _LAST_KRYLOV / _KRYLOV
+        move = self._sweeps.polish(history.frozen(2 * parts + 1), tol)
+        if not history.changes:
+            return 0.0
+        wanted = parts * max(2 * move / self._allowed, 2.0**-_ORDER) ** (1 / _ORDER)
+        if not wanted <= _MAX_PARTS:
+            raise TooLong
+        self.next_part = abs(self._generator.h) / wanted
+        if move <= 2 * self._allowed:
+            return move / _GAIN
+        self._parts = math.ceil(wanted)
+        self._sweeps.blends = history.frozen(self._parts)
+        return math.inf
+
+    def settle(self, conservative: bool) -> None:
+        """Unless the mass is `conservative`, and so known, two sweeps must agree on the growth."""
+        field, sweeps, regrids, since = self._field, self._sweeps, 0, 0
+        changes: list[float] = []
         while since < _MAX_SWEEPS and regrids <= _MAX_REGRIDS:
-            changes.append(sweeps.sweep(self._accuracy))
+            growth = sweeps.growth if changes else math.inf
+            changes.append(sweeps.sweep(self._accuracy, field.plan.clock.check))
             since += 1
-            if sweeps.capped or (len(changes) > 1 and changes[-1] > _DIVERGING):
+            if sweeps.capped or (len(changes) > 1 and not changes[-1] <= _DIVERGING):
                 break
-            lines, self.error = self._roomier(), _remaining(changes)
+            lines, self.error = self._roomier(), math.hypot(self._time_error(), sweeps.novelty())
+            if not conservative:
+                self.error = math.hypot(self.error, (sweeps.growth - growth) / _CONVERGENCE)
             if lines != field.lines:
                 moves = [None if a == b else transfer(a, b) for a, b in zip(field.lines, lines)]
-                sweeps.move(moves, self._symbol.factors(lines))
+                sweeps.move(moves, self._generator.factors(lines))
                 field.move_to(lines)
                 regrids, since = regrids + 1, 0
             elif self.error <= self._allowed:
-                limits = max(_CHANGE / (changes[0] + 1e-9), 0.7), max(self._room, 0.7)
-                stretch = min(_STRETCH[since], _PRODUCTS / sweeps.longest, *limits)
-                self.next_step = abs(self._h) * stretch
+                limit = max(min(_CHANGE / (changes[0] + 1e-9), self._room), _LEAST_STRETCH)
+                stretch = min(_STRETCH[since], _PRODUCTS / sweeps.longest, limit)
+                self.next_step = abs(self._generator.h) * stretch
                 return
         raise TooLong
+
+    def _mixture(self, weights: list[float]) -> Train:
+        return Train(self._sweeps.mixture(weights)).to(self._field.expansion.chart.like)
 
     def end(self) -> tuple[Expansion, float]:
         """The field at the end of the step, and what rounding it has discarded."""
         start, most = self._field.expansion, self._field.plan.max_rank
-        train = Train(self._sweeps.mixture([0.0, 1.0]), start.train.log_scale + self._sweeps.growth)
-        rounded = round_train(train, self._allowed, spare=1)
+        train = self._mixture([0.0, 1.0]).scaled(start.train.log_scale + self._sweeps.growth)
+        rounded = round_train(train, self._rounding, spare=1)
         if max(rounded.needed) >= most:
             raise Breakdown(f"the rank has reached max_rank = {most}", "Raise max_rank")
         return replace(start, train=rounded.train), rounded.discarded
 
     def mean(self) -> Expansion:
         """A function that lives wherever the path goes."""
-        train = canonical(Train(self._sweeps.mixture([1.0, 0.7, 0.8, 0.9])))
+        train = round_train(self._mixture([1.0, 0.7, 0.8, 0.9]), self._allowed).train
         return replace(self._field.expansion, train=train)
-
-
-def _remaining(changes: list[float]) -> float:
-    """The error that sweeps with these changes leave: each gains at least as much as the last."""
-    if len(changes) < 2:
-        return changes[0]
-    return changes[-1] * min(max(changes[-1] / (changes[-2] + 1e-300), 0.15), 0.3)

@@ -1,0 +1,180 @@
+"""A step's operator as trains of matrices on the lines, and a check of it at fresh points."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchflow.control.state import Interval
+from torchflow.engines.sweeps.coefficients import Coefficients, drawn
+from torchflow.engines.sweeps.history import History
+from torchflow.engines.sweeps.symbol import CANDIDATES, Symbol
+from torchflow.equations.model import Model
+from torchflow.errors import Breakdown
+from torchflow.ode import clamp_inside
+from torchflow.operators import conservation
+from torchflow.randomness import Randomness
+from torchflow.space.chart import Chart
+from torchflow.space.line import Line, Lines
+from torchflow.tensor.factors import Factor
+
+_CHECKS = 6000
+_CHECKED_TIMES = 8
+_PROBES = 256  # points at which the coefficients are followed in time
+# Points are drawn from these powers of a function's marginals, which reach beyond it.
+_WIDE, _NEAR = 0.3, 0.6
+_ROUNDING = 1e3  # machine epsilons
+
+
+class TooQuick(Exception):
+    """The coefficients change too much in time for so long a step."""
+
+
+def _derivatives(line: Line) -> tuple[Tensor, Tensor]:
+    """In the basis's own coordinate: the matrices [3, n, n] that stand for 1, p and p², and the
+    rows [P, n] by which the second differs on an open line's end nodes if the flux is let out."""
+    basis, n = line.basis, line.n
+    matrices = basis.conservative.view(3, n, n).clone()
+    if line.reflects:  # the weak form, with no flux through the wall
+        matrices[1:] -= line.scale * line.wall_weight(line.nodes)[:, None] * matrices[:2]
+    outflow = (basis.operators[n : 2 * n] - matrices[1])[:: n - 1]
+    return matrices, outflow if basis.kind == "open" else outflow[:0]
+
+
+def _factor(line: Line, core: Tensor, orders: int, through: int) -> Factor:
+    """From the coefficients [M, 3, n, α, β], of which the first `orders` couple the line to others,
+    and the first `through` join a left coupling to a right one."""
+    (matrices, probes), n = _derivatives(line), line.n
+    core = core * core.new_tensor([line.scale**-order for order in range(3)]).view(3, 1, 1, 1)
+    ends = matrices[0, :, :: n - 1][:, : len(probes)]
+    passing = conservation.middle(core[:, 1].transpose(0, 1))  # the drift that is let out
+    own = (matrices * core[:, :, None, :, 0, -1]).sum(1) + passing[:, :1, -1:] * (ends @ probes)
+    if orders == 1:
+        probes, ends = probes[:0], ends[:, :0]
+    slots = core[:, :orders].flatten(1, 2), passing[:, None].expand(-1, len(probes), -1, -1)
+    weights, scatter = torch.cat(slots, 1), torch.cat([*matrices[1:orders], ends], 1)
+    weights[:, :, 0, -1] = 0
+    return Factor(own, weights, probes, scatter, weights.shape[1] if through > 1 else through * n)
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    """The operator from the time t to t + h."""
+
+    model: Model
+    chart: Chart
+    t: float
+    h: float
+    interval: Interval
+    history: History
+    symbols: list[Symbol]  # at the history's times
+    known: dict[tuple[int, Line], tuple[Tensor, Factor]] = field(default_factory=dict)
+
+    @staticmethod
+    def find(
+        model: Model,
+        chart: Chart,
+        profiles: list[Tensor],
+        t: float,
+        h: float,
+        interval: Interval,
+        floor: float,
+    ) -> "Generator | None":
+        """Around a function with these profiles, if the operator's rank is low once terms whose
+        rate is under `floor` are left out. Raises `TooQuick`."""
+        random, like = Randomness(), chart.like
+        y = drawn(chart.lines, profiles, _PROBES, _WIDE, random)[2]
+        points = torch.stack([y, random.normal(y, *y.shape) / y.std(0)])
+
+        def now(share: float) -> Tensor:
+            return like.new_tensor(clamp_inside(t + share * h, *interval, chart.eps))
+
+        def sample(share: float) -> Tensor:
+            return Coefficients.at(model, chart.frame, now(share), y).symbol(points[1])
+
+        history = History.steady(like) if model.autonomous else History.find(sample, floor)
+        if history is None:
+            raise TooQuick
+        reference = torch.stack([y.median(0).values, torch.zeros_like(like)])[:, None]
+        left, right = (torch.cat([reference, part], 1) for part in points.split(CANDIDATES, 1)[:2])
+        symbols = []
+        for share in history.shares:
+            if not (symbol := Symbol.find(model, chart.frame, now(share), left, right, floor)):
+                return None
+            symbols.append(symbol)
+        return Generator(model, chart, t, h, interval, history, symbols)
+
+    def time(self, share: float) -> float:
+        return clamp_inside(self.t + share * self.h, *self.interval, self.chart.eps)
+
+    def factors(self, lines: Lines) -> list[Factor]:
+        """The operator on these lines."""
+        missing = [k for k, line in enumerate(lines) if (k, line) not in self.known]
+        for n in {lines[k].n for k in missing}:
+            self._learn([k for k in missing if lines[k].n == n], lines)
+        return [self.known[key][1] for key in enumerate(lines)]
+
+    def _learn(self, axes: list[int], lines: Lines) -> None:
+        ranks = [max(bond) for bond in zip(*(symbol.ranks for symbol in self.symbols), strict=True)]
+        parts = [symbol.cores(axes, lines) for symbol in self.symbols]
+        width = max(part.shape[-1] for part in parts)
+        cores = parts[0].new_zeros(len(axes), len(parts), *parts[0].shape[1:3], width, width)
+        for core, part in zip(cores.unbind(1), parts, strict=True):
+            used = part.shape[-1]
+            core[..., :used, : used - 1], core[..., :used, -1] = part[..., :-1], part[..., -1]
+        present = (cores != 0).any(3).any(1)
+        present[..., 0, -1] = False
+        present = torch.stack([present.flatten(2).any(2), present[..., 1:, :-1].flatten(2).any(2)])
+        counts = (present * torch.arange(1, 4, device=present.device)).amax(2).T.tolist()
+        for k, core, (orders, through) in zip(axes, cores, counts, strict=True):
+            core = core[..., : 1 + ranks[k], :]
+            core = torch.cat([core[..., : ranks[k + 1]], core[..., -1:]], 4)
+            self.known[k, lines[k]] = core, _factor(lines[k], core, max(orders, 1), through)
+
+    def _symbols_at(
+        self, lines: Lines, indices: Tensor, widths: Tensor, random: Randomness
+    ) -> tuple[Tensor, Tensor]:
+        """The trains' values [N, M] at nodes [N, d], and the random slopes [N, d] used."""
+        self.factors(lines)
+        like, slopes = self.chart.like, []
+        one = like.new_ones(len(indices), len(self.symbols), 1)
+        couplings, total = one[..., :0], 0 * one
+        for k, (index, width) in enumerate(zip(indices.T, widths, strict=True)):
+            p = (2 + random.uniform(like, lines[k].n)) / width
+            plain, once, twice = self.known[k, lines[k]][0].permute(1, 2, 0, 3, 4)
+            matrices = plain + p.view(-1, 1, 1, 1) * (once + p.view(-1, 1, 1, 1) * twice)
+            state = (torch.cat([one, couplings], 2)[..., None] * matrices[index]).sum(2)
+            couplings, total = state[..., :-1], total + state[..., -1:]
+            slopes.append(p[index])
+        return total[..., 0], torch.stack(slopes, 1)
+
+    def misfit(self, lines: Lines, profiles: list[Tensor], seed: int) -> float:
+        """The typical error in the operator's rates at fresh nodes and times around a function.
+        NaN if the equation is undefined there. Raises `Breakdown` if it is not of this form."""
+        random, count = Randomness(seed + 1), min(_CHECKS, 4 * math.prod(ln.n for ln in lines))
+        indices, y, _ = drawn(lines, profiles, count, _NEAR, random)
+        values, p = self._symbols_at(lines, indices, y.std(0), random)
+        times = 1 if self.model.autonomous else _CHECKED_TIMES
+        shares = (torch.arange(times).to(y) + random.uniform(y, times)) / times
+        gaps, truths, groups = [], [], (part.tensor_split(times) for part in (y, p, values))
+        for share, blend, points, slopes, seen in zip(
+            shares.tolist(), self.history.at(shares), *groups, strict=True
+        ):
+            now = y.new_tensor(self.time(share))
+            found = Coefficients.at(self.model, self.chart.frame, now, points, audit=True)
+            self._require_form(found, lines)
+            truths.append(found.symbol(slopes))
+            gaps.append(truths[-1] - seen @ blend)
+        noise = _ROUNDING * self.chart.eps * torch.cat(truths).norm()
+        return float((torch.cat(gaps).norm() - noise) / math.sqrt(count))
+
+    def _require_form(self, found: Coefficients, lines: Lines) -> None:
+        if not found.sound or (self.h < 0 and (found.weights @ found.matrices.flatten(1)).any()):
+            raise Breakdown("further on, the equation is ill-posed or not linear", "Check it")
+        # At a wall the outer derivative of a mixed term differs from the inner, and p cannot tell.
+        walls = [k for k, line in enumerate(lines) if line.reflects]
+        if walls and not found.diagonal:
+            mixed = found.matrices - torch.diag_embed(found.matrices.diagonal(dim1=1, dim2=2))
+            if (found.weights @ mixed[:, walls].flatten(1)).any():
+                raise Breakdown("the diffusion mixes a walled axis with others", "Unmix it")
