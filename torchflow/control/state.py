@@ -35,6 +35,11 @@ class Plan:
     def effort(self) -> Effort:
         return Effort(max_rank=self.max_rank, slack=_FIT_SLACK, clock=self.clock)
 
+    @property
+    def longest_step(self) -> float:
+        """A coefficient that changes in time must be looked at often enough."""
+        return self.duration / (3 if self.model.autonomous else 12)
+
 
 @dataclass(frozen=True)
 class Totals:
@@ -56,6 +61,10 @@ class Totals:
     one_signed: bool = True  # and conservative, so that no error can outgrow the solution
     stalled: int = 0  # steps in a row too short ever to finish
     longest: float = math.inf  # that the next step may be
+
+    def left(self, plan: Plan) -> float:
+        """The time that the run has yet to cover."""
+        return plan.duration - sum(self.covered.values())
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,7 @@ class _CustomModel(Model):
             raise TypeError("equation must define forward(t, x, u, gradient, hessian)")
         check_signature(equation, "equation.forward", ("t", "x", "u", "gradient", "hessian"))
         self._rate = per_point(UserFunction(equation, "equation"), "equation")
+        self.dtype = like.dtype
         self._basis = symmetric_basis(like)[0]
         self._duals = (self._basis / self._basis.sum((1, 2), keepdim=True)).flatten(1)
 

@@ -30,6 +30,7 @@ class Terms:
 class Model:
     """An equation bound to a dimension, a dtype and a device. Nothing in it outlives the run."""
 
+    dtype: torch.dtype
     drift: VectorField | None = None
     diffusion: DiffusionField | None = None
     reaction: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None

@@ -80,7 +80,7 @@ class _TransportModel(Model):
     drift: VectorField
 
     def __init__(self, like: Tensor, drift: tuple[str, Any], diffusion: tuple[str, Any]) -> None:
-        self._like = like
+        self._like, self.dtype = like, like.dtype
         self._given = 0.0 if drift[1] is None else drift[1]
         self.drift = vector_field(self._given, drift[0], like)
         if not is_zero(diffusion[1], like):

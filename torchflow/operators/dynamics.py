@@ -26,6 +26,14 @@ Derivatives = tuple[Tensor, Tensor, Tensor]  # v [N], ∇v [d, N], C_m : ∇²v 
 class Unsound(Breakdown):
     """A coefficient is undefined, or ill-posed, where the solution is not negligible."""
 
+    @classmethod
+    def in_coefficients(cls) -> "Unsound":
+        return cls(
+            "a coefficient is non-finite (NaN or infinite), or the diffusion is not positive "
+            "semidefinite, where the solution lives",
+            "Check the drift, the diffusion and the reaction at that time",
+        )
+
 
 def _undefined(terms: Terms) -> Tensor | None:
     parts = [terms.velocity, terms.growth, None if terms.weights is None else terms.weights.T]
@@ -133,11 +141,7 @@ class Dynamics:
 
     def _require_nothing(self, values: Tensor, where: Tensor) -> None:
         if (values.detach() * where).abs().max() > self.negligible:
-            raise Unsound(
-                "a coefficient is non-finite (NaN or infinite), or the diffusion is not positive "
-                "semidefinite, where the solution lives",
-                "Check the drift, the diffusion and the reaction at that time",
-            )
+            raise Unsound.in_coefficients()
 
     def rate(
         self,

@@ -17,6 +17,7 @@ from torchflow.engines.collocation.explicit import Projected, RungeKutta
 from torchflow.engines.collocation.exponential import Exponential
 from torchflow.engines.collocation.multistep import AdamsBashforth2, LinearMultistep
 from torchflow.engines.collocation.system import Stepper
+from torchflow.engines.dense import DenseEngine
 from torchflow.engines.gaussian import GaussianEngine
 from torchflow.engines.sweeps import SweepEngine
 from torchflow.flows.affine import AffineFlow, AutoFlow
@@ -59,7 +60,13 @@ def stepper_of(method: Any, dt: float | None) -> Stepper | None:
 
 def engines_for(stepper: Stepper | None) -> list[Engine]:
     """In the order that they are asked: the fastest first."""
-    return [GaussianEngine(), CharacteristicEngine(), SweepEngine(), CollocationEngine(stepper)]
+    return [
+        GaussianEngine(),
+        CharacteristicEngine(),
+        DenseEngine(),
+        SweepEngine(),
+        CollocationEngine(stepper),
+    ]
 
 
 def positive_or_none(value: Any, name: str, note: str = "") -> float | None:

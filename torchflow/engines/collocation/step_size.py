@@ -55,14 +55,9 @@ def _truncation(plan: Plan, h: float, eps: float) -> float:
     return max(plan.tol * share / math.sqrt(max(plan.dimension - 1, 1)), 30 * eps)
 
 
-def _longest_step(plan: Plan) -> float:
-    """A coefficient that changes in time must be looked at often enough."""
-    return plan.duration / (3 if plan.model.autonomous else 12)
-
-
 def first_step(plan: Plan, speed: float) -> float:
     # The first step's fibres have not yet met the perturbation's directions, so little rests on it.
-    longest = _longest_step(plan) / (40 if plan.perturbation else 4)
+    longest = plan.longest_step / (40 if plan.perturbation else 4)
     return min(longest, plan.tol**0.2 / (speed + 1e-300) / 2)
 
 
@@ -128,7 +123,7 @@ class StepSearch:
                 ratio = proposal.error / _allowed_error(plan, h, scheme)
                 if ratio <= 1:
                     after = min(
-                        _next_step(scheme, ratio, abs(h), step, rejected), _longest_step(plan)
+                        _next_step(scheme, ratio, abs(h), step, rejected), plan.longest_step
                     )
                     return Trial(scheme, system, proposal, h, delta, after, rejected)
                 if scheme.holds:

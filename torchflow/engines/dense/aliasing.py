@@ -1,0 +1,97 @@
+"""The error made by seeing the coefficients only at the nodes.
+
+Along a few fibres, each product of a coefficient with the solution is formed on much finer points
+and projected back. What the nodes got wrong drives an error in each mode, until transport or
+diffusion undoes it. So a jump counts in full, though the solution's own tail hardly shows it.
+"""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchflow.engines.dense.axes import Axis, Interval
+from torchflow.engines.dense.coefficients import in_frame, reaction_at
+from torchflow.engines.dense.mesh import Mesh
+from torchflow.engines.dense.operator import Operator
+
+_FIBRES = 12
+_FINER = 3
+_LEAST_POINTS = (1024, 256, 192)  # by dimension
+
+
+@lru_cache(maxsize=64)
+def _fine(unit: Axis, least: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For an axis on [0, 1]: m fine points and then the nodes, the node nearest to each of them,
+    the matrix [m, n] to the fine points, and the projection back."""
+    count = max(_FINER * unit.n, least)
+    if isinstance(unit, Interval):
+        points, weights = (
+            torch.from_numpy(p).to(unit.nodes) for p in special.roots_legendre(count)
+        )
+        points, weights = (points + 1) / 2, weights / 2
+    else:
+        even = unit.resized(count)
+        points, weights = even.nodes, even.weights
+    rows = unit.rows(points)
+    points = torch.cat([points, unit.nodes])
+    nearest = (points[:, None] - unit.nodes).abs().argmin(1)
+    return points, nearest, rows, rows.T * weights / unit.weights[:, None]
+
+
+def _fibres(mesh: Mesh, values: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """A few fibres along axis k, spread over the function: y [F, d] on each, and their indices."""
+    table = values.movedim(k, 0).reshape(mesh.shape[k], -1)
+    count, sizes = min(_FIBRES, table.shape[1]), table.norm(dim=0).cumsum(0)
+    levels = (torch.arange(count).to(sizes) + 0.5) / count * sizes[-1]
+    chosen = rest = torch.searchsorted(sizes, levels).clamp_max(len(sizes) - 1)
+    y = values.new_zeros(count, mesh.dimension)
+    for j in (j for j in reversed(range(mesh.dimension)) if j != k):
+        y[:, j], rest = mesh.axes[j].nodes[rest % mesh.shape[j]], rest // mesh.shape[j]
+    return y, chosen
+
+
+def _error(operator: Operator, values: Tensor, log_scale: float, t: float, k: int) -> Tensor:
+    plan, mesh = operator.plan, operator.mesh
+    axis, (anchors, chosen) = mesh.axes[k], _fibres(mesh, values, k)
+    u, altered = (
+        a.movedim(k, 0).reshape(axis.n, -1)[:, chosen] for a in (values, operator.altered)
+    )
+    points, nearest, rows, projection = _fine(
+        replace(axis, low=0.0, high=1.0), _LEAST_POINTS[mesh.dimension - 1]
+    )
+    y = anchors.repeat(len(points), 1, 1)
+    y[:, :, k] = (axis.low + axis.length * points)[:, None]
+    x = mesh.frame.place(y.flatten(0, 1)).contiguous()
+    velocity, entries, _ = in_frame(plan, t, x, mesh.frame.matrix)
+    both, waves = torch.cat([rows @ u, u]).flatten(), axis.wavenumbers
+    # A derivative along another axis weighs about a third of that axis's highest wavenumber.
+    gains = [waves if j == k else waves * 0 + a.n / a.length for j, a in enumerate(mesh.axes)]
+    terms = [(part * both, gain) for part, gain in zip(velocity, gains)]
+    slope = axis.gradient @ u
+    for (i, j), entry in entries.items():
+        if not isinstance(entry, float) and not plan.model.density and i == j == k:
+            terms.append((entry * torch.cat([rows @ slope, slope]).flatten(), waves))
+        elif not isinstance(entry, float):
+            terms.append((entry * both, gains[i] * gains[j]))
+    if plan.model.reaction is not None:
+        terms.append((reaction_at(plan, t, x, both, log_scale), waves * 0 + 1))
+    products = torch.stack([product for product, _ in terms]).view(len(terms), len(points), -1)
+    # Off the support there is only noise, which the true coefficients may magnify at will.
+    products = products * (1 - altered[nearest])
+    missed = axis.analysis @ (projection @ products[:, : len(rows)] - products[:, len(rows) :])
+    energy = both.square() / both.square().sum()
+    speed, diffusivity = energy @ velocity[k].abs(), (energy * entries.get((k, k), 0.0)).sum()
+    lasting = 1 / (1 / plan.duration + waves * (speed + diffusivity * waves))
+    errors = missed.norm(dim=2) * torch.stack([gain for _, gain in terms]) * lasting
+    # The top modes' own errors are the spectral tail's to tell.
+    return errors[:, : math.ceil(0.8 * axis.n)].norm() / (axis.analysis @ u).norm()
+
+
+def errors(operator: Operator, values: Tensor, log_scale: float, t: float) -> list[float]:
+    """The relative error along each axis, for a solution that stays around `values`."""
+    found = [_error(operator, values, log_scale, t, k) for k in range(values.ndim)]
+    return torch.stack(found).nan_to_num(0.0).tolist()

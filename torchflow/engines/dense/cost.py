@@ -1,0 +1,78 @@
+"""What work costs, in about the seconds of one core. Only ratios of these steer a run, and they are
+estimates and not timings, so that a run repeats exactly."""
+
+import math
+
+from torchflow.engines.dense.mesh import Mesh
+from torchflow.engines.dense.operator import Operator
+
+_CALL = 4e-6  # of a torch function
+_FLOP = 4e-11  # in a product of matrices
+_PASS = 8e-10  # over one entry of an array
+STEP = 1.5e-3  # of judging a step, whatever its size
+_WHOLE = 600  # unknowns, up to which one dense matrix is the cheapest to solve with
+_MAX_BLOCK_ENTRIES = 50_000_000  # 400 MB
+_ITERATIONS = 9  # of GMRES, in a typical solve
+_SWEEPS = 3
+_STAGE_ON_FIBRES = 1.5e-3
+_FIBRE_POINT = 6e-7
+
+
+def product(operator: Operator) -> float:
+    """One product with the operator, and the vector work that goes with it."""
+    mesh, passes = operator.mesh, 6 + operator.mesh.dimension + operator.products
+    flops = 2 * operator.products * sum(mesh.shape) / mesh.dimension
+    return passes * (_CALL + _PASS * mesh.size) + _FLOP * flops * mesh.size
+
+
+def stage(operator: Operator) -> float:
+    """One evaluation in a Runge-Kutta step, with its share of the calls of the coefficients."""
+    return 1.5 * product(operator) + 25 * _CALL
+
+
+def factorised_whole(mesh: Mesh) -> bool:
+    return mesh.size <= _WHOLE or mesh.dimension == 1
+
+
+def swept_axis(mesh: Mesh) -> int:
+    """The axis between a preconditioner's blocks: the longest that does not close on itself."""
+    return max(
+        range(mesh.dimension), key=lambda k: (mesh.axes[k].kind != "periodic", mesh.shape[k])
+    )
+
+
+def _blocks(mesh: Mesh) -> tuple[int, int]:
+    count = 1 if factorised_whole(mesh) else mesh.shape[swept_axis(mesh)]
+    return count, mesh.size // count
+
+
+def iteration(operator: Operator) -> float:
+    count, size = _blocks(operator.mesh)
+    return product(operator) + count * (4 * _CALL + _PASS * size**2)
+
+
+def solve(operator: Operator) -> float:
+    """One solve of an implicit step."""
+    return iteration(operator) * (1 if factorised_whole(operator.mesh) else _ITERATIONS)
+
+
+def factorisation(mesh: Mesh) -> float:
+    count, size = _blocks(mesh)
+    if count * size**2 > _MAX_BLOCK_ENTRIES:
+        return math.inf
+    return 50 * _CALL + count * (10 * _CALL + 2 * _FLOP * size**3 + 20 * _PASS * size**2)
+
+
+def product_with_a_train(mesh: Mesh, ranks: list[int]) -> float:
+    """The same for each core in a few sweeps. A path's ranks are about twice its ends'."""
+    flops = sum(
+        n * (2 * a + 4) * (2 * b + 4) * (n + 6 * max(a, b))
+        for n, a, b in zip(mesh.shape, ranks, ranks[1:])
+    )
+    return _SWEEPS * (15 * _CALL * mesh.dimension + 10 * _FLOP * flops)
+
+
+def stage_on_fibres(mesh: Mesh, ranks: list[int]) -> float:
+    """One evaluation of the equation for a train of these ranks, and the fit that follows it."""
+    points = sum(n * (a + 8) * (b + 4) for n, a, b in zip(mesh.shape, ranks, ranks[1:]))
+    return _STAGE_ON_FIBRES + _FIBRE_POINT * points

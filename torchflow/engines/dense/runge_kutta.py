@@ -1,0 +1,66 @@
+"""Steps for an equation that changes in time or is nonlinear: explicit, or implicit if stiff.
+
+Each gives the result and an estimate of its error.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchflow.ode import RK4, combine
+
+Rate = Callable[[float, Tensor], Tensor]
+ORDER = 4  # both estimates are O(h⁴)
+
+# Hairer and Wanner's L-stable SDIRK scheme of order 4. The last stage is the result.
+DIAGONAL = 1 / 4
+_ROWS = (
+    (),
+    (1 / 2,),
+    (17 / 50, -1 / 25),
+    (371 / 1360, -137 / 2720, 15 / 544),
+    (25 / 24, -49 / 48, 125 / 16, -85 / 12),
+)
+_ERROR = (-3 / 16, -27 / 32, 25 / 32, 0.0, 1 / 4)
+_MAX_ITERATIONS = 8
+
+
+def explicit(rate: Rate, t: float, u: Tensor, h: float, count: int) -> tuple[Tensor, Tensor]:
+    """`count` steps of RK4. The estimate is that of the last."""
+    for step in range(count):
+        start, now = u, t + step * h
+        slopes = [rate(now, start)]
+        for node, row in zip(RK4.nodes, RK4.rows[:-1]):
+            slopes.append(rate(t + (step + node) * h, combine(start, h, row, slopes)))
+        u = combine(start, h, RK4.rows[-1], slopes)
+    assert RK4.probe is not None
+    slopes.append(rate(now + sum(RK4.probe) * h, combine(start, h, RK4.probe, slopes)))
+    return u, combine(torch.zeros_like(u), h, RK4.error, slopes)
+
+
+def implicit(
+    rate: Rate,
+    solve: Callable[[Tensor, Tensor], Tensor],
+    t: float,
+    u: Tensor,
+    h: float,
+    settled: float,
+) -> tuple[Tensor, Tensor] | None:
+    """One step, where `solve(b, out)` applies about (I − DIAGONAL · h · J)⁻¹ for the Jacobian J.
+    None if a stage's iteration does not get within `settled`."""
+    slopes: list[Tensor] = []
+    for row in _ROWS:
+        known, now = combine(u, h, row, slopes), t + (sum(row) + DIAGONAL) * h
+        stage = torch.add(known, slopes[-1], alpha=DIAGONAL * h) if slopes else u
+        for _ in range(_MAX_ITERATIONS):
+            residual = torch.add(known - stage, rate(now, stage), alpha=DIAGONAL * h)
+            change = solve(residual, torch.empty_like(u))
+            stage = stage + change
+            if change.norm() <= settled:
+                break
+        else:
+            return None
+        slopes.append((stage - known) / (DIAGONAL * h))
+    # Stiff components of the estimate are damped, as they are in the result.
+    return stage, solve(combine(torch.zeros_like(u), h, _ERROR, slopes), torch.empty_like(u))
