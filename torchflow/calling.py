@@ -3,7 +3,10 @@
 import functools
 import inspect
 import numbers
+import operator
+import types
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -61,13 +64,17 @@ class _Promotion(TorchFunctionMode):
 
 
 def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` as under no_grad when in inference mode: divergences need autograd."""
+    """Run `function` outside autocast, and as under no_grad when in inference mode: divergences
+    need autograd."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not torch.is_inference_mode_enabled():
-            return function(*args, **kwargs)
-        with torch.inference_mode(False), torch.no_grad():
+        with ExitStack() as stack:
+            for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+                stack.enter_context(torch.autocast(device, enabled=False))
+            if torch.is_inference_mode_enabled():
+                stack.enter_context(torch.inference_mode(False))
+                stack.enter_context(torch.no_grad())
             return function(*args, **kwargs)
 
     return wrapped
@@ -135,11 +142,46 @@ def check_signature(function: Callable[..., Any], name: str, arguments: tuple[st
         raise TypeError(f"{name} must take {expected}, in that order, but it takes {came}")
 
 
+def require_no_transform() -> None:
+    if torch._C._are_functorch_transforms_active():
+        raise RuntimeError(
+            "a solve cannot run inside torch.func.grad, vmap or jacrev, because its steps depend "
+            "on the values; use backward() or torch.autograd.grad"
+        )
+
+
+def _learns(item: Any) -> bool:
+    if isinstance(item, torch.nn.Module):
+        return any(parameter.requires_grad for parameter in item.parameters())
+    return isinstance(item, Tensor) and item.requires_grad
+
+
+def bound_now(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that keeps the learnable tensors that its outer names stand for today.
+
+    The backward pass calls it again, by when a loop may have given those names other tensors.
+    """
+    if not (isinstance(function, types.FunctionType) and torch.is_grad_enabled()):
+        return function
+    cells = list(function.__closure__ or ())
+    for k, cell in enumerate(cells):
+        with suppress(ValueError):  # a cell may be empty
+            cells[k] = types.CellType(cell.cell_contents) if _learns(cell.cell_contents) else cell
+    names = function.__globals__
+    if any(_learns(names.get(name)) for name in function.__code__.co_names):
+        names = dict(names)
+    elif all(map(operator.is_, cells, function.__closure__ or ())):
+        return function
+    bound = types.FunctionType(function.__code__, names, None, function.__defaults__, tuple(cells))
+    bound.__kwdefaults__ = function.__kwdefaults__
+    return bound
+
+
 class UserFunction:
     """A user's callable. It gets copies of its tensors, and gives a tensor of their dtype."""
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self.function = function
+        self.function = bound_now(function)
         self.name = name
         self._plain = False
         self._uses_autograd = False  # as the gradient of a potential does, even under no_grad

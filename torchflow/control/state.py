@@ -30,6 +30,7 @@ class Plan:
     dimension: int
     clock: Clock
     perturbation: float = 0.0  # the total size of the source that makes room for gradients
+    stops: tuple[float, ...] = ()  # in rising order: times that no step may pass over
 
     @property
     def effort(self) -> Effort:
@@ -59,6 +60,9 @@ class Totals:
     decay: float = 0.0  # log of the largest norm so far over the present one
     rise: float = 0.0  # log of the present norm over the least so far
     one_signed: bool = True  # and conservative, so that no error can outgrow the solution
+    cost: float = 0.0  # an estimate, in about the seconds of one core
+    doubt: str = ""  # a reason why the result may miss its tolerance
+    surveyed: int = -1  # the step at which the coefficients were last searched for breaks
     stalled: int = 0  # steps in a row too short ever to finish
     longest: float = math.inf  # that the next step may be
 

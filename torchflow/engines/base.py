@@ -31,6 +31,7 @@ class Step:
     count: int = 1  # of steps, if this stands for several
     rejected: int = 0
     reframes: int = 0
+    cost: float = 0.0
     stiff: bool = False  # taken by matrix exponentials
     replay: Replay | None = None  # for the backward pass, if the field has no graph of its own
 
@@ -46,6 +47,11 @@ class Engine:
     """One way to advance a field. It keeps nothing between calls but what it puts in a `Step`."""
 
     name: str
+    step_cost = 0.0  # about the seconds of one core in a step, if the step does not say
+
+    def needs_smoothness(self, plan: Plan) -> bool:
+        """Whether a jump or a kink in a coefficient could pass this engine's own checks."""
+        return False
 
     def step(self, plan: Plan, state: State, memory: Any, interval: Interval) -> Step | Declined:
         """One step toward the end of `interval`. `memory` is None unless the last step was this

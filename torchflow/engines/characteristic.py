@@ -144,6 +144,9 @@ def _reason(plan: Plan, state: State) -> str:
 class CharacteristicEngine(Engine):
     name = "characteristic"
 
+    def needs_smoothness(self, plan: Plan) -> bool:
+        return isinstance(plan.flow, CharacteristicFlow)
+
     def step(self, plan: Plan, state: State, memory: None, interval: Interval) -> Step | Declined:
         if not isinstance(plan.flow, CharacteristicFlow):
             return Declined(_reason(plan, state))

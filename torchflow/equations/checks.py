@@ -1,13 +1,11 @@
 """Try an equation's coefficients before any stepping, and learn their form."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchflow.calculus import not_differentiable, pull, tracked
+from torchflow.calculus import pull, tracked
 from torchflow.equations.diffusion import as_matrices, indefinite
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
@@ -20,28 +18,7 @@ def _agree(first: Tensor, second: Tensor, share: float) -> Tensor:
     return ((first - second).abs() <= share * first.abs().amax(0)).all(1)
 
 
-def _reads_time(model: Model, t: Tensor, x: Tensor) -> bool:
-    """Pass a time that notes every use, and that is NaN for the uses it cannot see."""
-    uses: list[str] = []
-
-    class Watched(Tensor):
-        @classmethod
-        def __torch_function__(
-            cls, func: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
-            uses.append(getattr(func, "__name__", ""))
-            return super().__torch_function__(func, types, args, kwargs)
-
-    plain = model.coefficients(t, x)
-    try:
-        watched = model.coefficients((t * math.nan).as_subclass(Watched), x)
-    except Exception:  # whatever failed on NaN was using the time
-        return True
-    same = all(_agree(plain[name], watched[name], 0.0).all() for name in plain)
-    return not same or not set(uses) <= {"clone"}
-
-
-def _check_derivative(model: Model, name: str, t: Tensor, x: Tensor) -> None:
+def _differentiable(model: Model, name: str, t: Tensor, x: Tensor) -> bool:
     """Compare autograd with differences, since a detached term would pass as a constant."""
     random, eps = Randomness(), torch.finfo(x.dtype).eps
     step = eps ** (1 / 3) * x.std(0) * random.normal(x, *x.shape)
@@ -52,14 +29,13 @@ def _check_derivative(model: Model, name: str, t: Tensor, x: Tensor) -> None:
             sizes = values.detach().nan_to_num(0, 0, 0).abs().amax(0)
             weights = random.normal(x, *values.shape) / torch.where(sizes > 0, sizes, 1.0)
             exact = (pull(values, point, weights, False) * step).sum(1)
-    except RuntimeError as error:
-        raise not_differentiable(name) from error
+    except RuntimeError:
+        return False
     ahead, behind = (model.coefficients(t, x + sign * step)[name] for sign in (1, -1))
     measured = ((ahead - behind) * weights).sum(1) / 2
     noise = 100 * eps * (1 + (x.abs().amax(0) / x.std(0)).max())
     wrong = (exact - measured).abs() > 10 * eps ** (1 / 3) * measured.abs().nanmedian() + noise
-    if wrong.float().mean() > 0.2:
-        raise not_differentiable(name)
+    return bool(wrong.float().mean() <= 0.2)
 
 
 def _check_diffusion(model: Model, t: Tensor, x: Tensor, backward: bool) -> None:
@@ -78,9 +54,9 @@ def _check_diffusion(model: Model, t: Tensor, x: Tensor, backward: bool) -> None
 
 
 def examine(model: Model, times: Sequence[float], x: Tensor) -> bool:
-    """Check the coefficients at points x where the field lives, and set `model.autonomous`.
+    """Check the coefficients at points x where the field lives, and learn their form in x.
 
-    Returns whether they carry a gradient at any time.
+    Returns whether they carry a gradient at any of the `times`.
     """
     t = x.new_tensor(times[0])
     try:
@@ -104,20 +80,18 @@ def examine(model: Model, times: Sequence[float], x: Tensor) -> bool:
                     f"{name} must treat each point alone and give the same answer twice, but it "
                     "depends on the batch or on chance (put dropout and batch norm in eval mode)"
                 )
-        model.autonomous = not _reads_time(model, t, x)
         if model.diffusion is not None:
             _check_diffusion(model, t, x, times[-1] < times[0])
-            if callable(model.diffusion.given):
-                _check_derivative(model, model.diffusion.name, t, x)
+            if callable(model.diffusion.given) and not _differentiable(
+                model, model.diffusion.name, t, x
+            ):
+                model.opaque, model.diffusion.uniform = model.diffusion.name, False
         if model.drift is not None:
-            _check_derivative(model, model.drift.name, t, x)
             model.drift.note_form(t, x)
-    later = [] if model.autonomous else times[1:]
-    everything = [
-        first,
-        *(model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1]) for time in later),
-    ]
-    return any(part.requires_grad for found in everything for part in found.values())
+            if not _differentiable(model, model.drift.name, t, x):
+                model.opaque, model.drift.affine = model.drift.name, False
+    later = (model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1]) for time in times[1:])
+    return any(part.requires_grad for found in (first, *later) for part in found.values())
 
 
 def repeats(model: Model, t: float, x: Tensor, other: Tensor, share: float) -> bool:

@@ -37,6 +37,7 @@ class Model:
     density = False  # the drift carries mass, not values
     custom = False  # nothing is known of its form
     autonomous = False
+    opaque = ""  # the name of a coefficient that autograd cannot follow in x
     indefinite = False  # the diffusion has been seen to be so somewhere
 
     @property

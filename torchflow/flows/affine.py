@@ -140,6 +140,7 @@ class AutoFlow(AffineFlow):
             frame.diagonal
             or drift is None
             or drift.affine
+            or model.opaque
             or not all(ln.free for ln in start.chart.lines)
         ):
             return start

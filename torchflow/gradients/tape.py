@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchflow.calling import ordinary_tensors
 from torchflow.control.state import Plan, State
 from torchflow.fields.expansion import Expansion
 from torchflow.tensor import perturbation
@@ -88,7 +89,7 @@ class _Segment:
     def backward(self, cotangents: list[Tensor]) -> list[Tensor | None]:
         totals: dict[int, Tensor] = {}
         for replay in reversed(self.replays()):
-            with torch.enable_grad():
+            with torch.enable_grad(), perturbation.without_hooks(replay.parameters):
                 inputs = [core.detach().requires_grad_() for core in _flatten(replay.inputs)]
                 outputs = _flatten(replay.run(_regroup(inputs, replay.inputs)))[: len(cotangents)]
                 # A coefficient may close over a tensor whose own graph later steps need too.
@@ -108,20 +109,20 @@ class _Segment:
 class _Node(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, segment: _Segment, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.segment, ctx.count = segment, len(inputs)
+        ctx.segment, ctx.count, ctx.probes = segment, len(inputs), []
         ctx.save_for_backward(*segment.parameters.values())
         return tuple(core.clone() for core in _flatten(segment.outputs))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        if perturbation.probing.is_set():
-            return (None,) * (ctx.count + 1)
         if torch.is_grad_enabled():
+            if ctx.probes:
+                return (None,) * (ctx.count + 1)
             raise RuntimeError(
                 "second derivatives through the solver (create_graph=True) are not supported"
             )
         _ = ctx.saved_tensors  # autograd checks here that no parameter was changed in place
-        return None, *ctx.segment.backward(list(cotangents))
+        return None, *ordinary_tensors(ctx.segment.backward)(list(cotangents))
 
 
 class Tape:

@@ -1,5 +1,6 @@
 """How hard the equation pushes a field's rank."""
 
+import math
 from dataclasses import replace
 
 from torchflow.clock import Clock
@@ -17,6 +18,8 @@ def normal_norm(plan: Plan, state: State, interval: Interval, tol: float) -> flo
     whole = state.expansion
     if isinstance(plan.flow, CharacteristicFlow) or whole.zero or not plan.duration:
         return 0.0
+    if plan.model.opaque:
+        return math.nan
     rounded = replace(whole, train=round_train(whole.train, tol).train)
     oversampling = tuple(4 + rank // 2 for rank in whole.train.ranks[1:-1])
     space, fibres = (

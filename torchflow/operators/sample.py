@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchflow.calculus import not_differentiable
 from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
@@ -52,6 +53,8 @@ class Sample:
         fibres: Fibres,
         stiff: bool = False,
     ) -> None:
+        if plan.model.opaque:
+            raise not_differentiable(plan.model.opaque)
         self.plan, self.t, self.expansion, self.fibres = plan, t, expansion, fibres
         self.profiles = space.profiles
         train, chart = expansion.train, expansion.chart

@@ -3,13 +3,17 @@
 import math
 from dataclasses import replace
 
-from torchflow.control.state import Plan, State, Totals
-from torchflow.engines.base import Step
+from torchflow.control import roughness
+from torchflow.control.state import Interval, Plan, State, Totals
+from torchflow.engines.base import Engine, Step
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
+from torchflow.ode import clamp_inside
 
 _OVERFLOW = 300.0  # the log of a norm whose square no float holds
 _RUNAWAY = 300.0  # times its own average: growth so fast outruns any exponential
+_SURVEY_EVERY, _LONG = 32, 0.2  # steps, and a share of the run, between searches for breaks
+_FIXED_STEP_EFFECT = 1e-3  # of a break, since tol is then only a truncation threshold
 _HOPELESS = 100  # a step is stalled if the run would need this many times max_steps of it
 _MAX_STALLED = 300  # in a row, since a run can recover from a few
 # Of the time since a warning: what a step may add to the longest that was allowed then. The thing
@@ -28,8 +32,29 @@ def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals
     return replace(totals, decay=max(totals.decay - growth, 0), rise=rise)
 
 
-def accept(plan: Plan, state: State, engine: str, step: Step, end: float) -> State:
-    """The state after a `step` toward the time `end`."""
+def require_smooth(plan: Plan, state: State, interval: Interval, step: Step | None = None) -> State:
+    """Refuse a break in the coefficients that would change the equation, where the solution is or
+    where a `step` has taken it. One that would only cost accuracy is noted."""
+    if step is None and state.totals.surveyed == state.totals.steps:
+        return state
+    t = clamp_inside(state.t + (step.h if step else 0), *interval, state.expansion.chart.eps)
+    found = roughness.find(
+        plan, t, [state.expansion, step.expansion] if step else [state.expansion]
+    )
+    tol, totals = plan.tol + plan.perturbation, replace(state.totals, surveyed=state.totals.steps)
+    if found and found.effect > (_FIXED_STEP_EFFECT if plan.dt else tol):
+        if found.fatal:
+            raise found.refusal()
+        totals = replace(totals, doubt=f"{found}, which is only sampled")
+    return replace(state, totals=totals)
+
+
+def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Interval) -> State:
+    """The state after a `step` toward the end of `interval`."""
+    name, end, count = engine.name, interval[1], state.totals.steps + 1
+    due = count & (count - 1) == 0 or count % _SURVEY_EVERY == 0
+    if engine.needs_smoothness(plan) and (due or abs(step.h) > _LONG * plan.duration):
+        state = require_smooth(plan, state, interval, step)
     before, after, totals, h = state.expansion, step.expansion, state.totals, abs(step.h)
     log_mass, correction = None, 0.0
     if step.conserves_mass:
@@ -45,7 +70,8 @@ def accept(plan: Plan, state: State, engine: str, step: Step, end: float) -> Sta
         stiff_steps=totals.stiff_steps + step.stiff,
         reframes=totals.reframes + step.reframes,
         last_step=step.h,
-        covered={**totals.covered, engine: totals.covered.get(engine, 0.0) + h},
+        covered={**totals.covered, name: totals.covered.get(name, 0.0) + h},
+        cost=totals.cost + (step.cost or engine.step_cost),
         time_error=totals.time_error + step.time_error ** (1 if plan.dt else 2),
         rank_error=totals.rank_error + step.rank_error**2,
         space_error=max(totals.space_error, step.space_error),
@@ -62,4 +88,4 @@ def accept(plan: Plan, state: State, engine: str, step: Step, end: float) -> Sta
             "Stop earlier, or raise tol or max_steps",
         )
     t = end if step.h == end - state.t else state.t + step.h
-    return State(t, after, totals, engine, step.memory, state.declined)
+    return State(t, after, totals, name, step.memory, state.declined)

@@ -1,5 +1,6 @@
 """One turn of the time loop: ask the engines in order, and take the first step offered."""
 
+import bisect
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,15 +9,18 @@ from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine
 from torchflow.errors import Breakdown
 from torchflow.gradients.tape import Replay
-from torchflow.solver.acceptance import accept
+from torchflow.solver.acceptance import accept, require_smooth
 from torchflow.solver.start import require_no_source
 
 
-def _within_reach(state: State, interval: Interval) -> Interval:
+def _within_reach(plan: Plan, state: State, interval: Interval) -> Interval:
     """The interval, cut short if a longer step could jump over something."""
-    remaining = interval[1] - state.t
-    h = budget.within(state.totals.longest, remaining)
-    return interval if h == remaining else (state.t, state.t + h)
+    (low, high), stops, forward = sorted(interval), plan.stops, interval[1] > interval[0]
+    k = (bisect.bisect_right if forward else bisect.bisect_left)(stops, state.t)
+    low, high = max([low, *stops[max(k - 1, 0) : k]]), min([high, *stops[k : k + 1]])
+    start, end = (low, high) if forward else (high, low)
+    h = budget.within(state.totals.longest, end - state.t)
+    return (start, end) if h == end - state.t else (state.t, state.t + h)
 
 
 def advance(
@@ -34,11 +38,12 @@ def advance(
     for engine in engines:
         if steps < state.declined.get(engine.name, ("", 0))[1]:
             continue
-        memory = state.memory if state.engine == engine.name else None
-        reach = _within_reach(state, interval)
-        answer = engine.step(plan, state, memory, reach)
+        reach, going_on = _within_reach(plan, state, interval), state.engine == engine.name
+        if engine.needs_smoothness(plan) and not going_on:
+            state = require_smooth(plan, state, reach)
+        answer = engine.step(plan, state, state.memory if going_on else None, reach)
         if not isinstance(answer, Declined):
-            return accept(plan, state, engine.name, answer, reach[1]), answer.replay
+            return accept(plan, state, engine, answer, reach), answer.replay
         note = answer.reason, steps + answer.pause
         totals = replace(state.totals, longest=min(state.totals.longest, answer.longest))
         state = replace(state, totals=totals, declined={**state.declined, engine.name: note})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -14,13 +14,13 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchflow.callbacks import Callback, Snapshot
-from torchflow.calling import ordinary_tensors
+from torchflow.calling import ordinary_tensors, require_no_transform
 from torchflow.clock import Clock
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import Engine
 from torchflow.engines.collocation.system import Stepper
-from torchflow.equations import Equation, checks
-from torchflow.fields import Field, storage
+from torchflow.equations import Equation, checks, timeline
+from torchflow.fields import Field, storage, tail
 from torchflow.fields.sources import check_tol, from_distribution
 from torchflow.flows.base import Flow
 from torchflow.gradients.tape import Tape, with_room_for_gradients
@@ -84,7 +84,8 @@ class CoordinateFlowSolver(nn.Module):
 
     def _start(self, u0: Field | Distribution, tol: float) -> Field:
         if isinstance(u0, Distribution):
-            u0 = Field(from_distribution(u0, None, max(tol / 30, 1e-12), slack=60))
+            with tail.probing():
+                u0 = Field(from_distribution(u0, None, max(tol / 30, 1e-12), slack=60))
         if not isinstance(u0, Field):
             raise TypeError(
                 f"u0 must be a Field or a torch Distribution, got {type(u0).__name__}; for a "
@@ -104,6 +105,7 @@ class CoordinateFlowSolver(nn.Module):
 
     @contextmanager
     def _timed(self) -> Iterator[Clock]:
+        require_no_transform()
         clock = Clock(self.max_seconds)
         try:
             yield clock
@@ -129,7 +131,12 @@ class CoordinateFlowSolver(nn.Module):
         )
 
     def _begin(
-        self, u0: Field | Distribution, times: tuple[float, ...], clock: Clock, tol: float
+        self,
+        u0: Field | Distribution,
+        times: tuple[float, ...],
+        clock: Clock,
+        tol: float,
+        stops: Sequence[float] = (),
     ) -> Run:
         first = self._start(u0, tol)
         given, count = first._expansion, times.count(times[0])
@@ -137,10 +144,15 @@ class CoordinateFlowSolver(nn.Module):
         x = start.probe_points(given)
         learns = checks.examine(plan.model, probed, x) or given.train.requires_grad
         plan, given = start.settled(plan, given, probed, x)
-        if learns and torch.is_grad_enabled() and not plan.flow.differentiable:
-            plan = with_room_for_gradients(plan, given.chart.eps)
         state, outputs = State(times[0], given), [first] * count
         run = Run(plan, self._engines(), times, state, outputs, tol, self._options())
+        with run.guarded():
+            cuts, acts = timeline.survey(plan.model, times, x, tol, torch.is_grad_enabled())
+        if plan.dt is None:
+            plan = replace(plan, stops=tuple(sorted({*cuts, *stops})))
+        if (learns or acts) and torch.is_grad_enabled() and not plan.flow.differentiable:
+            plan = with_room_for_gradients(plan, given.chart.eps)
+        run.plan = plan
         with run.guarded():
             ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
         run.outputs = [Field(ready)] * count
@@ -206,8 +218,9 @@ class CoordinateFlowSolver(nn.Module):
         engines = self._engines()
         state = checkpoint.decode_state(record["state"], engines, drift, like)
         outputs = [Field(checkpoint.decode_expansion(u, drift, like)) for u in record["outputs"]]
-        checks.examine(
-            plan.model, start.probe_times(times), start.probe_points(outputs[0]._expansion)
-        )
+        x = start.probe_points(outputs[0]._expansion)
+        checks.examine(plan.model, start.probe_times(times), x)
+        cuts = timeline.survey(plan.model, times, x, self.tol, False)[0]
+        plan = replace(plan, stops=tuple(record.get("stops", () if plan.dt else cuts)))
         plan.model.recall(record["model"])
         return Run(plan, engines, times, state, outputs, self.tol, self._options())

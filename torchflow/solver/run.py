@@ -158,6 +158,7 @@ class _Instant:
             "flow": run.plan.flow.name,
             "model": run.plan.model.findings(),
             "times": list(run.times),
+            "stops": list(run.plan.stops),
             "state": checkpoint.encode_state(self.state, run.engine_of(self.state)),
             "outputs": [storage.encode(u._expansion) for u in self.outputs],
         }

@@ -7,7 +7,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchflow.calculus import not_differentiable
 from torchflow.control.state import Plan
+from torchflow.engines.dense.engine import MAX_DIMENSION
 from torchflow.equations import checks
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
@@ -79,7 +81,7 @@ def _settle_box(plan: Plan, chart: Chart, times: list[float], x: Tensor) -> tupl
 def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     """Whether the drift bends the start by many widths, far faster than diffusion blurs it."""
     model, frame = plan.model, chart.frame
-    if model.drift is None or model.diffusion is None or model.drift.affine:
+    if model.drift is None or model.diffusion is None or model.drift.affine or model.opaque:
         return False
     if not (frame.affine and chart.dimension <= _MAX_BENT_DIMENSION):
         return False
@@ -103,10 +105,20 @@ def settled(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tupl
             "a reflecting wall needs the equation's flux, which a user's own Equation does not "
             "give; use AdvectionDiffusionReaction, or absorbing walls"
         )
+    by_values = plan.dimension <= MAX_DIMENSION and not plan.method and isinstance(flow, AutoFlow)
+    if model.opaque and not by_values:
+        raise not_differentiable(model.opaque)
     transport = model.drift is not None and model.diffusion is None
     curved = model.drift is not None and not (model.drift.affine and chart.frame.affine)
     free = all(line.free for line in chart.lines)
-    if isinstance(flow, AutoFlow) and plan.method is None and transport and curved and free:
+    if (
+        isinstance(flow, AutoFlow)
+        and plan.method is None
+        and transport
+        and curved
+        and free
+        and not model.opaque
+    ):
         flow = CharacteristicFlow()
     elif isinstance(flow, AutoFlow) and free and _bends(plan, chart, times[0], x):
         flow = PolynomialFlow()

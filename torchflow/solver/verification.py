@@ -1,14 +1,17 @@
-"""Check a finished run against a finer one, where its own error estimates cannot be trusted.
+"""Check a finished run, and repeat it more finely wherever a check fails.
 
 Local errors stay small if the equation conserves the mass of a solution of one sign. A reaction
-can magnify them, and a solution that decays can sink beneath them.
+can magnify them, and a solution that decays can sink beneath them: such a run is compared with a
+finer one. Any run is compared with its own estimate, and with sample paths.
 """
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
-from torchflow.control import budget
+from torchflow.control import budget, witness
 from torchflow.control.distance import difference
 from torchflow.errors import Breakdown
 from torchflow.solution import Solution, SolverError
@@ -17,14 +20,13 @@ from torchflow.solver.run import Run
 _REFINEMENT = 30.0  # of tol, so that the finer run's own error hardly counts
 _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # of the norm, past which early errors may outlast the solution
+_AIM = 0.4  # of tol: the estimate that a repeated run aims at
+_MAX_STOPS = 200
 
 
-def _doubtful(run: Run) -> bool:
-    plan, totals = run.plan, run.state.totals
-    if plan.dt is not None or not totals.steps:
-        return False
-    sinking = not totals.one_signed and totals.decay > _DECAY
-    return not plan.model.linear or sinking or budget.estimate(plan, totals) > 4 * run.tol
+class Begin(Protocol):
+    def __call__(self, tol: float, stops: Sequence[float] = ()) -> Run:
+        """The same problem at a tolerance, with steps that also end at `stops`."""
 
 
 def _until(run: Run, count: int) -> Run:
@@ -34,36 +36,31 @@ def _until(run: Run, count: int) -> Run:
     )
 
 
-def verified(run: Run, begin: Callable[[float], Run]) -> Solution:
-    """The run's solution, or a finer one's. `begin` starts the same problem at a tolerance."""
-    if not _doubtful(run):
-        return run.solution()
-    coarse, tol, gaps = run, run.tol, [math.inf]
+def _finer(run: Run, begin: Begin, factor: float, stops: Sequence[float] = ()) -> Run | None:
+    """The run again at a lower tolerance, or None if it cannot be had."""
+    fine = begin(budget.attainable(run.tol / factor, run.state.expansion.chart), stops)
+    try:
+        fine.complete()
+    except SolverError:
+        with run.guarded():
+            run.plan.clock.check()
+        return None
+    return fine
+
+
+def _converged(run: Run, begin: Begin) -> tuple[Run, float]:
+    """The first run that a finer one confirms, and its error."""
+    coarse, gaps = run, [math.inf]
     for _ in range(_MAX_REFINEMENTS):
-        tol = budget.attainable(tol / _REFINEMENT, run.state.expansion.chart)
-        fine = begin(tol)
-        try:
-            fine.complete()
-        except SolverError:
-            with run.guarded():
-                run.plan.clock.check()
+        if (fine := _finer(coarse, begin, _REFINEMENT)) is None:
             break
-        if budget.mass_error(fine.plan, fine.state.totals) > 4 * run.tol:
-            leak = Breakdown(
-                f"mass is lost or gained ({run.state.totals.mass_correction:+.1e} in all) however "
-                "fine the discretisation: a coefficient has a jump, whose divergence is a delta",
-                "Smooth the jump, for example with tanh",
-            )
-            raise _until(run, 1).failure(leak)
         gaps = list(map(difference, coarse.outputs, fine.outputs))
-        if max(gaps) <= (3 if coarse is run else 30) * run.tol:
-            solution = coarse.solution() if coarse is run else fine.solution()
-            solution.stats = replace(solution.stats, error_estimate=max(gaps[-1], tol))
-            return solution
-        if max(gaps) <= 30 * run.tol:
-            return fine.solution()
+        if coarse is run and max(gaps) <= run.tol:
+            return run, max(gaps[-1], fine.tol)
+        if max(gaps) <= _REFINEMENT * run.tol:
+            return fine, max(gaps[-1] / _REFINEMENT, fine.tol)
         coarse = fine
-    sound = next(k for k, gap in enumerate(gaps) if not gap <= 3 * run.tol) or 1
+    sound = next(k for k, gap in enumerate(gaps) if not gap <= run.tol) or 1
     raise _until(coarse, sound).failure(
         Breakdown(
             "the answer beyond this time does not hold up at a finer tolerance: the equation "
@@ -71,3 +68,48 @@ def verified(run: Run, begin: Callable[[float], Run]) -> Solution:
             "Stop earlier, raise tol, or give a smoother start",
         )
     )
+
+
+def _dissent(run: Run) -> witness.Dissent | None:
+    with run.guarded():
+        fields = [u._expansion for u in run.outputs]
+        return witness.dissent(run.plan, run.times, fields, run.state.totals.cost)
+
+
+def _witnessed(run: Run, begin: Begin) -> Run:
+    """If sample paths disagree, try again with steps as short as theirs where theirs were."""
+    if (first := _dissent(run)) is None:
+        return run
+    stops = first.times[:: len(first.times) // _MAX_STOPS + 1]
+    again = _finer(run, begin, math.sqrt(_REFINEMENT), stops)
+    last = first if again is None else _dissent(again)
+    if last and last.certain:
+        raise _until(run, last.index).failure(
+            Breakdown(
+                f"sample paths disagree with the solution at t = {run.times[last.index]:.6g}: "
+                f"{last.cause}",
+                "Look for a narrow or rough feature of the coefficients on the way, and give more "
+                "output times around it",
+            )
+        )
+    return again or run
+
+
+def verified(run: Run, begin: Begin) -> Solution:
+    """The run's solution, or a finer one's."""
+    plan, totals, tol = run.plan, run.state.totals, run.tol
+    if plan.dt is not None or not totals.steps:
+        return run.solution()
+    run, error = _witnessed(run, begin), None
+    if not plan.model.linear or (not totals.one_signed and totals.decay > _DECAY):
+        run, error = _converged(run, begin)
+    elif (estimate := run.stats(run.state).error_estimate) > tol and not totals.doubt:
+        run = _finer(run, begin, min(estimate / tol / _AIM, _REFINEMENT)) or run
+    solution = run.solution()
+    solution.stats = replace(solution.stats, error_estimate=error or solution.stats.error_estimate)
+    if doubt := run.state.totals.doubt:
+        warnings.warn(f"{doubt}. The result may miss tol = {tol:g}.", RuntimeWarning, stacklevel=6)
+    elif solution.stats.error_estimate > tol:
+        message = f"the error may be {solution.stats.error_estimate:.1e}, above tol = {tol:g}"
+        warnings.warn(f"{message}, and a finer run did not mend it.", RuntimeWarning, stacklevel=6)
+    return solution

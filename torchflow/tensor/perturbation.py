@@ -6,7 +6,9 @@ than their tolerance, along the response to a random change of every parameter, 
 far below that. Ranks, points and steps then adapt to the derivatives as well.
 """
 
-import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,25 +16,69 @@ from torch import Tensor
 from torchflow.randomness import Randomness
 from torchflow.tensor.train import magnitude
 
-# Set while `response` probes a graph. An earlier solve in that graph has already made its own
-# room, so its backward pass steps aside.
-probing = threading.Event()
+
+def _nodes(values: Tensor) -> Iterator[Any]:
+    seen, pending = set(), [values.grad_fn] if values.grad_fn else []
+    while pending:
+        yield (node := pending.pop())
+        for child, _ in node.next_functions:
+            if child is not None and child not in seen:
+                seen.add(child)
+                pending.append(child)
 
 
 def leaves(values: Tensor) -> list[Tensor]:
     """The leaf tensors that `values` can send a gradient to, in a repeatable order."""
     if values.grad_fn is None:
         return [values] if values.requires_grad else []
-    found, seen, pending = [], set(), [values.grad_fn]
-    while pending:
-        node = pending.pop()
-        if hasattr(node, "variable"):
-            found.append(node.variable)
-        for child, _ in node.next_functions:
-            if child is not None and child not in seen:
-                seen.add(child)
-                pending.append(child)
-    return found
+    return [node.variable for node in _nodes(values) if hasattr(node, "variable")]
+
+
+@contextmanager
+def without_hooks(parameters: Sequence[Tensor]) -> Iterator[None]:
+    """A user's hook is for a parameter's whole gradient, and not for our parts and probes."""
+    held = [(hooks, dict(hooks)) for p in parameters if (hooks := p._backward_hooks)]
+    try:
+        for hooks, _ in held:
+            hooks.clear()
+        yield
+    finally:
+        for hooks, kept in held:
+            hooks.update(kept)
+
+
+def probe(
+    values: Tensor, parameters: list[Tensor], weights: Tensor | None = None
+) -> Sequence[Tensor | None]:
+    """The gradients of weights · values, with a graph. An earlier solve that `values` come from
+    has made its own room, so its node is told to step aside."""
+    solves = [node.probes for node in _nodes(values) if hasattr(node, "probes")]
+    for probes in solves:
+        probes.append(None)
+    try:
+        with without_hooks(parameters):
+            return torch.autograd.grad(
+                values, parameters, weights, create_graph=True, allow_unused=True
+            )
+    finally:
+        for probes in solves:
+            probes.pop()
+
+
+def fingerprint(values: Tensor, parameters: list[Tensor]) -> Tensor:
+    """One number for each parameter, that changes if `values` come to depend on it otherwise."""
+    random, values = Randomness(), values.flatten()
+    pulls = (
+        probe(values, parameters, random.normal(values, len(values)))
+        if values.requires_grad
+        else [None] * len(parameters)
+    )
+    parts = (
+        torch.zeros_like(p) if pull is None else pull.detach() for p, pull in zip(parameters, pulls)
+    )
+    return torch.stack(
+        [(part.flatten() @ random.normal(part, part.numel())).to(values) for part in parts]
+    ).nan_to_num()
 
 
 def response(values: Tensor, parameters: list[Tensor], seed: int = 0) -> Tensor:
@@ -40,12 +86,8 @@ def response(values: Tensor, parameters: list[Tensor], seed: int = 0) -> Tensor:
 
     Each parameter is scaled to have about the same effect, whatever its units.
     """
-    probe = Randomness(seed).normal(values, len(values)).requires_grad_()
-    probing.set()
-    try:
-        pulls = torch.autograd.grad(values, parameters, probe, create_graph=True, allow_unused=True)
-    finally:
-        probing.clear()
+    weights = Randomness(seed).normal(values, len(values)).requires_grad_()
+    pulls = probe(values, parameters, weights)
     random, total = Randomness(seed + 1), values.new_zeros(())
     for pull in pulls:
         if pull is not None:
@@ -53,5 +95,5 @@ def response(values: Tensor, parameters: list[Tensor], seed: int = 0) -> Tensor:
             total = total + (pull * direction).sum() / magnitude(pull.double().norm())
     if not total.requires_grad:
         return torch.zeros_like(values)
-    (change,) = torch.autograd.grad(total, probe, retain_graph=True)
+    (change,) = torch.autograd.grad(total, weights, retain_graph=True)
     return change / magnitude(change.norm())

@@ -18,6 +18,18 @@ from torchflow.tensor.tangent import follow
 from torchflow.tensor.train import Cores, Train
 
 _RESPONSE_FLOOR = 1e-4  # directions of the response under this share of it get no room
+_POINTS = 6  # beyond d, which keeps shapes apart
+
+
+def _few_values(sample: Sample, tau: float) -> Callable[[], Tensor]:
+    """Calls the coefficients at a few of the sample's points, a time `tau` into the step."""
+    chart, model, dynamics = sample.expansion.chart, sample.plan.model, sample.dynamics
+    now = chart.like.new_tensor(clamp_inside(sample.t + tau, *dynamics.interval, chart.eps))
+    y = dynamics.points[0].T
+    x = chart.frame.place(
+        y[torch.linspace(0, len(y) - 1, chart.dimension + _POINTS, device=y.device).long()]
+    )
+    return lambda: torch.cat(list(model.coefficients(now, x).values()), 1)
 
 
 def perturbation(sample: Sample) -> tuple[Cores | None, list[Tensor]]:
@@ -30,10 +42,7 @@ def perturbation(sample: Sample) -> tuple[Cores | None, list[Tensor]]:
     with torch.enable_grad():
         rate = dynamics.rate(train.cores, sample.t, Pose(frame), train.log_scale)[1]
         # Leaves made on the way, such as the points, are new in a second call.
-        now = rate.new_tensor(clamp_inside(sample.t, *dynamics.interval, train.eps))
-        x = frame.place(dynamics.points[0].T[: plan.dimension + 1])
-        parts = plan.model.coefficients(now, x).values()
-        again = {id(leaf): leaf for part in parts for leaf in graph.leaves(part)}
+        again = {id(leaf): leaf for leaf in graph.leaves(_few_values(sample, 0.0)())}
         parameters = [leaf for leaf in graph.leaves(rate) if id(leaf) in again]
         if not parameters:
             return None, []
@@ -48,14 +57,23 @@ def replay(
     source: Cores | None,
     moves: list[Callable[[Train], Train]],
     result: Train,
+    parameters: list[Tensor],
 ) -> Callable[[list[Train]], list[Train]]:
     """The accepted step as a function of its trains, the present one first. It keeps no sample."""
     system, stepper, h, empty = trial.system, trial.stepper, trial.h, trial.system.start[:0].clone()
     bare = replace(system, dynamics=system.dynamics.fresh(), start=empty, first=empty, source=None)
     expected = float(system.first.norm())
     scale = float(system.start.norm()) * (start.tendency.stiffness + abs(system.growth))
+    values = _few_values(start.sample, h / 2)
+    with torch.enable_grad():
+        mark = graph.fingerprint(values(), parameters) if parameters else None
 
     def run(trains: list[Train]) -> list[Train]:
+        if mark is not None and not torch.allclose(graph.fingerprint(values(), parameters), mark):
+            raise RuntimeError(
+                "the coefficients, or the tensors that they use, changed between the solve and its "
+                "backward pass. Call backward first; with functional_call, inside the call"
+            )
         for move in moves:
             trains = [move(trains[0])]
         dynamics, pairs = bare.dynamics.fresh(), zip(bare.history, trains[1:], strict=True)

@@ -43,9 +43,13 @@ class CollocationEngine(Engine):
     """Takes any equation, so it never declines. `stepper=None` chooses one step by step."""
 
     name = "collocation"
+    step_cost = 0.025
 
     def __init__(self, stepper: Stepper | None) -> None:
         self._stepper = stepper
+
+    def needs_smoothness(self, plan: Plan) -> bool:
+        return True
 
     @torch.no_grad()
     def step(self, plan: Plan, state: State, memory: Memory | None, interval: Interval) -> Step:
@@ -116,7 +120,9 @@ class _Attempts:
                 if not plan.perturbation:
                     return step
                 outputs = [step.expansion.train, *(past.train for past in step.memory.history)]
-                replay = derivative.replay(start, trial, source, self.field.maps, outputs[0])
+                replay = derivative.replay(
+                    start, trial, source, self.field.maps, outputs[0], parameters
+                )
                 return replace(step, replay=Replay(self.inputs, outputs, replay, parameters))
             shorter = abs(trial.h) / (2 if attempt >= _FULL_ATTEMPTS else 1)
             self.memory, self.rejected = replace(self.memory, step=shorter), self.rejected + 1

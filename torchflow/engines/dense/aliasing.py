@@ -46,7 +46,7 @@ def _fibres(mesh: Mesh, values: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """A few fibres along axis k, spread over the function: y [F, d] on each, and their indices."""
     table = values.movedim(k, 0).reshape(mesh.shape[k], -1)
     count, sizes = min(_FIBRES, table.shape[1]), table.norm(dim=0).cumsum(0)
-    levels = (torch.arange(count).to(sizes) + 0.5) / count * sizes[-1]
+    levels = (torch.arange(count, device=sizes.device).to(sizes) + 0.5) / count * sizes[-1]
     chosen = rest = torch.searchsorted(sizes, levels).clamp_max(len(sizes) - 1)
     y = values.new_zeros(count, mesh.dimension)
     for j in (j for j in reversed(range(mesh.dimension)) if j != k):

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor
 
-from torchflow.control import budget
+from torchflow.control import budget, roughness
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
 from torchflow.engines.dense import cost, fitting
@@ -76,7 +76,7 @@ def _train_is_cheaper(march: March, state: State, staying: bool) -> bool:
     operator, remaining = integrator.operator(march.t, march.interval), state.totals.left(plan)
     growth = 1 if staying else _GROWTH ** (plan.dimension - 1)
     here = growth * integrator.rate_of_work(operator) * remaining
-    if here < _CHEAP:
+    if here < _CHEAP or plan.model.opaque:
         return False
     mesh, velocity = at.mesh, operator.given.velocity.flatten(1)
     weights = at.values.flatten().square()
@@ -102,6 +102,12 @@ def _train_is_cheaper(march: March, state: State, staying: bool) -> bool:
     return there * (_STAYING if staying else 1) < min(here, factors)
 
 
+def _refuse_a_break(plan: Plan, state: State) -> None:
+    """No other engine does better at a jump or a kink."""
+    if found := roughness.find(plan, state.t, [state.expansion]):
+        raise found.refusal(", or raise tol")
+
+
 def _conserves_mass(march: March) -> bool:
     """Whether the equation does, and the mass is large enough to steer by."""
     plan, at = march.plan, march.position
@@ -111,7 +117,10 @@ def _conserves_mass(march: March) -> bool:
     if any("absorbing" in axis.kind for axis in at.mesh.axes):
         return False
     x = at.mesh.points[:: at.mesh.size // 200 + 1].to(plan.model.dtype)
-    return plan.model.density or plan.model.terms(x.new_tensor(march.t), x, True).conservative
+    model = plan.model
+    return model.density or (
+        not model.opaque and model.terms(x.new_tensor(march.t), x, True).conservative
+    )
 
 
 class DenseEngine(Engine):
@@ -138,6 +147,7 @@ class DenseEngine(Engine):
             unit = cost.product(march.integrator.operator(state.t, interval))
             march.until(end, max(_WORK, _PRODUCTS * unit))
         except TooLarge as error:
+            _refuse_a_break(plan, state)
             points = " × ".join(str(axis.n) for axis in error.axes)
             return Declined(f"a full grid would need {points} points", 4 * pause)
         except FloatingPointError:
@@ -192,5 +202,6 @@ def _step(march: March, state: State) -> Step:
         space_error=math.hypot(march.space_error, at.lost / 2),
         rejected=march.rejected,
         reframes=march.reframes,
+        cost=march.spent,
         stiff=march.integrator.steady or at.pace.factorised,
     )

@@ -168,7 +168,9 @@ class Integrator:
             (asked.u * roots).to(dtype),
             (operator.drain(asked.u) / roots.flatten()).to(dtype),
         )
-        path, size = krylov.polynomial(product, start, drain, sizes, guess, most, self._allowed, stiff)
+        path, size = krylov.polynomial(
+            product, start, drain, sizes, guess, most, self._allowed, stiff
+        )
         step = max(path.times[-1], pace.step) if path.times[-1] == most else path.times[-1]
         path = replace(path, times=[sign * time for time in path.times], values=path.values / roots)
         return path, replace(pace, step=step, spent=pace.spent + size * cost.product(operator))

@@ -114,7 +114,7 @@ def _reach(
     """The path over `span`; or with `search`, as far as it is accurate."""
     matrix, residual = columns[:, :-1].T.double(), columns[-1, -1].double()
     count, failed = SNAPSHOTS * _FINER, False
-    fractions = torch.arange(1, count + 1).to(matrix) / count
+    fractions = torch.arange(1, count + 1, dtype=matrix.dtype, device=matrix.device) / count
     drain = (basis[:-1].flatten(1) @ drain).double()
     for _ in range(_MAX_SEARCHES):
         times, rows = span * fractions, _orbit(span * matrix, span * drain, count)

@@ -106,6 +106,10 @@ def _cheap_on_fibres(expansion: Expansion) -> bool:
 
 class SweepEngine(Engine):
     name = "sweeps"
+    step_cost = 0.1
+
+    def needs_smoothness(self, plan: Plan) -> bool:
+        return True
 
     @torch.no_grad()
     def step(

@@ -1,0 +1,141 @@
+"""Compare a run's outputs with a few hundred sample paths.
+
+They see only gross errors, such as a trap jumped over or mass in the wrong place, but they do not
+look through the solver's nodes. A disagreement counts only if more and finer paths repeat it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchflow.control import paths
+from torchflow.control.paths import Paths
+from torchflow.control.state import Plan
+from torchflow.fields.expansion import Expansion
+from torchflow.fields.sampling import landmarks, quantiles
+from torchflow.randomness import Randomness
+
+_PATHS = 256
+_MORE, _FINER = 8, 3.0  # paths and steps, to confirm a disagreement
+_OUTPUTS = 3  # that are compared, the last among them
+_SHARE = 0.06  # of the run's cost
+_STEP_COST = 5e-4
+_LEAST_COST, _LEAST_STEPS = 0.06, 120  # a cheaper run is not witnessed; a dearer one by this many
+_ERRORS = 2.2  # a distance of distribution functions, in units of 1 / √n, that chance never gives
+_BIAS = 0.04  # that the paths' own steps may add to it, and to the mass
+_FEWEST = 24.0  # effective paths, under which weights say nothing
+_STRAYED = 0.6
+
+
+@dataclass(frozen=True)
+class Dissent:
+    """What the paths found wrong with the output of this `index`."""
+
+    index: int
+    cause: str
+    times: list[float]  # that the paths stepped to: short steps where much happened
+    certain: bool  # or they did not get as far, but had come to rest somewhere else
+
+
+def _draws(field: Expansion, count: int) -> Tensor:
+    """Points x that follow the field, stratified along each axis."""
+    like, random = field.chart.like, Randomness(count)
+    strata = random.uniform(like, count, field.chart.dimension).argsort(0)
+    coarse = Expansion(field.train.detach(), field.chart, 0.01)
+    return field.chart.frame.place(quantiles(coarse, (strata.to(like) + 0.5) / count))
+
+
+def _distance(
+    x: Tensor, weights: Tensor, other: Tensor, other_weights: Tensor
+) -> tuple[float, int]:
+    """The largest gap between two clouds' marginal distribution functions, and its axis."""
+    signed = torch.cat([weights / weights.sum(), -other_weights / other_weights.sum()])
+    gap, axis = signed[torch.cat([x, other]).argsort(0)].cumsum(0).abs().amax(0).max(0)
+    return float(gap), int(axis)
+
+
+def _effective(weights: Tensor) -> float:
+    return float((weights.sum() ** 2 / weights.square().sum()).nan_to_num(0.0))
+
+
+def _fault(cloud: Paths, start: Expansion, field: Expansion) -> str | None:
+    count, weights = _effective(cloud.weights), cloud.weights
+    mass = math.exp(min(field.chart.log_mass(field.train) - start.chart.log_mass(start.train), 700))
+    mean, error = float(weights.mean()), float(weights.std()) / math.sqrt(len(weights))
+    if count < _FEWEST:  # rare paths may carry more than was seen, but not less
+        mean, error = max(mean, mass) if weights.max() > 1 else mean, error + 1 / len(weights)
+    if abs(mass - mean) > 5 * error + 2 * _BIAS * max(mean, mass, 1.0):
+        return f"they keep {mean:.2g} of the mass, and it keeps {mass:.2g}"
+    if count < _FEWEST:
+        return None
+    x = _draws(field, len(weights))
+    gap, axis = _distance(cloud.x, weights, x, torch.ones_like(weights))
+    if gap < _ERRORS * math.sqrt(1 / count + 0.5 / len(x)) + _BIAS:
+        return None
+    theirs = float(weights @ cloud.x[:, axis] / weights.sum())
+    return (
+        f"{gap:.0%} of the mass lies elsewhere along axis {axis} (their mean is {theirs:.3g}, and "
+        f"its is {float(x[:, axis].mean()):.3g})"
+    )
+
+
+def _one_signed(field: Expansion) -> bool:
+    signs = field.in_frame(landmarks(field, 64, 1.0))[0].sign()
+    return bool((signs == signs[0]).all())
+
+
+def _follow(cloud: Paths, end: float, most_steps: int) -> bool:
+    low, high = sorted((cloud.t, end))
+    stops = sorted((t for t in cloud.plan.stops if low < t < high), reverse=end < cloud.t)
+    return all(cloud.advance(stop, most_steps) for stop in (*stops, end))
+
+
+def _at_rest_elsewhere(cloud: Paths, field: Expansion, end: float) -> bool:
+    """For paths that have used up their steps: whether they stay put for a while, far from where
+    the solution ends. They may yet escape, so that is only a reason to look again."""
+    before, weights = cloud.x, cloud.weights
+    if not cloud.plan.model.autonomous or _effective(weights) < _FEWEST:
+        return False
+    x = _draws(field, len(weights))
+    if _distance(before, weights, x, torch.ones_like(weights))[0] < _STRAYED:
+        return False
+    cloud.advance(end, len(cloud.times) + _LEAST_STEPS // 4)
+    return _distance(before, weights, cloud.x, weights)[0] < _STRAYED / 2
+
+
+@torch.no_grad()
+def dissent(
+    plan: Plan, times: Sequence[float], fields: Sequence[Expansion], cost: float
+) -> Dissent | None:
+    """`cost` is the run's, which limits how many steps the paths may take."""
+    start, lines = fields[0].detach(), fields[0].chart.lines
+    if plan.dt or cost < _LEAST_COST or start.zero or not _one_signed(start):
+        return None
+    most_steps = max(int(_SHARE * cost / _STEP_COST), _LEAST_STEPS)
+
+    def released(count: int, fineness: float) -> Paths:
+        x = _draws(start, count)
+        return Paths(plan, lines, times[0], x, torch.ones_like(x[:, 0]), fineness)
+
+    cloud, last = released(_PATHS, 1.0), len(times) - 1
+    if not paths.applies(plan.model, cloud.x.new_tensor(times[0]), cloud.x):
+        return None
+    for index in sorted({math.ceil(last * k / _OUTPUTS) for k in range(1, _OUTPUTS + 1)}):
+        field = fields[index].detach()
+        if not _follow(cloud, times[index], most_steps):
+            if _at_rest_elsewhere(cloud, field, times[index]):
+                return Dissent(index, "they come to rest elsewhere", cloud.times, False)
+            return None
+        if field.zero or not _fault(cloud, start, field):
+            continue
+        finer = released(_MORE * _PATHS, _FINER)
+        reached = _follow(finer, times[index], int(2 * _FINER * most_steps))
+        # Paths that disagree with each other, as under chaos or very weak noise, prove nothing.
+        gap = _distance(cloud.x, cloud.weights, finer.x, finer.weights)[0]
+        repeated = not gap > _ERRORS / math.sqrt(_effective(cloud.weights) + 1) + _BIAS
+        if reached and repeated and (cause := _fault(finer, start, field)):
+            return Dissent(index, cause, cloud.times, True)
+    return None
