@@ -60,13 +60,9 @@ def stepper_of(method: Any, dt: float | None) -> Stepper | None:
 
 def engines_for(stepper: Stepper | None) -> list[Engine]:
     """In the order that they are asked: the fastest first."""
-    return [
-        GaussianEngine(),
-        CharacteristicEngine(),
-        DenseEngine(),
-        SweepEngine(),
-        CollocationEngine(stepper),
-    ]
+    collocation = CollocationEngine(stepper)
+    characteristic = CharacteristicEngine(collocation)
+    return [GaussianEngine(), characteristic, DenseEngine(), SweepEngine(), collocation]
 
 
 def positive_or_none(value: Any, name: str, note: str = "") -> float | None:

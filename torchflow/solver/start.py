@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchflow.calculus import not_differentiable
 from torchflow.control.state import Plan
+from torchflow.engines.characteristic import WeakNoiseFlow, survey
 from torchflow.engines.dense.engine import MAX_DIMENSION
-from torchflow.equations import checks
+from torchflow.equations import checks, timeline
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
@@ -95,6 +96,29 @@ def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     return bending > max(100 * blurring, 30 / (plan.duration + 1e-300))
 
 
+def _learns(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> bool:
+    """Whether a gradient is wanted, of the start or of a parameter that acts at any time."""
+    if not torch.is_grad_enabled():
+        return False
+    found = (plan.model.coefficients(x.new_tensor(t), x).values() for t in times)
+    if start.train.requires_grad or any(part.requires_grad for parts in found for part in parts):
+        return True
+    return timeline.survey(plan.model, (times[0], times[0] + plan.duration), x, plan.tol, True)[1]
+
+
+def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> Flow:
+    """The flow for open axes, where the user has left the choice."""
+    model = plan.model
+    curved = model.drift is not None and not (model.drift.affine and start.chart.frame.affine)
+    if curved and plan.method is None and not model.opaque:
+        if model.diffusion is None:
+            return CharacteristicFlow()
+        labels = survey(plan, start, times[0])
+        if labels and not _learns(plan, start, times, x):
+            return WeakNoiseFlow(labels)
+    return PolynomialFlow() if _bends(plan, start.chart, times[0], x) else plan.flow
+
+
 def settled(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tuple[Plan, Expansion]:
     """The plan with its flow chosen, and the start with any torus recognised."""
     model = plan.model
@@ -108,21 +132,10 @@ def settled(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tupl
     by_values = plan.dimension <= MAX_DIMENSION and not plan.method and isinstance(flow, AutoFlow)
     if model.opaque and not by_values:
         raise not_differentiable(model.opaque)
-    transport = model.drift is not None and model.diffusion is None
-    curved = model.drift is not None and not (model.drift.affine and chart.frame.affine)
-    free = all(line.free for line in chart.lines)
-    if (
-        isinstance(flow, AutoFlow)
-        and plan.method is None
-        and transport
-        and curved
-        and free
-        and not model.opaque
-    ):
-        flow = CharacteristicFlow()
-    elif isinstance(flow, AutoFlow) and free and _bends(plan, chart, times[0], x):
-        flow = PolynomialFlow()
-    return replace(plan, flow=flow), replace(start, chart=chart)
+    start = replace(start, chart=chart)
+    if isinstance(flow, AutoFlow) and all(line.free for line in chart.lines):
+        flow = _automatic(plan, start, times, x)
+    return replace(plan, flow=flow), start
 
 
 def require_no_source(model: Model, zero: Expansion, interval: Sequence[float]) -> None:

@@ -1,20 +1,29 @@
-"""Pure transport: the frame is the drift's own flow map, and the train need not change."""
+"""The frame is the drift's own flow map. Under pure transport the train need not change, and weak
+noise changes it little."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from torchflow.calculus import VectorField
+from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
+from torchflow.engines.characteristic.bundle import Bundle
+from torchflow.engines.characteristic.noise import Memory, WeakNoiseFlow, diffuse
+from torchflow.engines.characteristic.scouting import Labels, survey
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.approximation import Effort, approximate
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.reframing import widths_of
 from torchflow.fields.sampling import landmarks
+from torchflow.fields.storage import Record
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.ode import clamp_inside, integrate
 from torchflow.space.characteristic import CharacteristicFrame, Trajectories, compression
@@ -23,6 +32,7 @@ from torchflow.space.frames import Frame
 
 _MARGIN = 1.5  # of the box around the scouts' paths
 _ALWAYS_CHECKED = 16  # outputs: a round trip costs the whole history, so later ones are spaced out
+_STEPS = 3  # in a run with noise, so that callbacks see more than its ends
 _ROOMY_POINTS = 24  # with which a refit starts
 _ROOMY_FIBRES = 20  # shared among the axes
 
@@ -35,7 +45,7 @@ def _scouts(expansion: Expansion, tol: float) -> Tensor:
 
 
 def _explore(
-    drift: VectorField, x: Tensor, start: float, end: float, accuracy: Tensor
+    drift: VectorField, x: Tensor, times: Sequence[float], accuracy: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, int]:
     """Carry points forward: where they end, the corners of all they visit, and the steps."""
     corners, eps = list(x.aminmax(dim=0)), torch.finfo(x.dtype).eps
@@ -46,17 +56,23 @@ def _explore(
             corners[:] = corners[0].minimum(after.amin(0)), corners[1].maximum(after.amax(0))
         return ratio
 
-    def slope(t: float, x: Tensor) -> Tensor:
-        return drift(x.new_tensor(clamp_inside(t, start, end, eps)), x)
+    def slope(span: Interval, t: float, x: Tensor) -> Tensor:
+        return drift(x.new_tensor(clamp_inside(t, *span, eps)), x)
 
-    x, times, _ = integrate(slope, x, start, end, measure, abs(end - start) / 16)
-    return x, corners[0], corners[1], len(times) - 1
+    steps = 0
+    for span in pairwise(times):
+        x, taken, _ = integrate(
+            partial(slope, span), x, *span, measure, abs(span[1] - span[0]) / 16
+        )
+        steps += len(taken) - 1
+    return x, corners[0], corners[1], steps
 
 
 def _extend(
-    current: Expansion, drift: VectorField, start: float, end: float, tol: float, check: bool
+    current: Expansion, drift: VectorField, times: Sequence[float], tol: float, check: bool
 ) -> tuple[CharacteristicFrame, int, float]:
-    """The frame carried on to `end`, the steps taken, and the error of a round trip in widths."""
+    """The frame carried on from the first of the `times` to the last, the steps taken, and the
+    error of a round trip in widths."""
     frame, y, widths = current.chart.frame, _scouts(current, tol), widths_of(current)[1]
     x = frame.scouts if isinstance(frame, CharacteristicFrame) else None
     x = frame.place(y) if x is None or x.shape != y.shape else x
@@ -64,12 +80,16 @@ def _extend(
         base, paths = frame.base, frame.paths
     else:
         thinness = 1 / (frame.matrix / widths[:, None]).norm(dim=0)
-        base, paths = frame, Trajectories(drift, (start,), tol * thinness / 30, 0 * x[0], x[0])
-    x, low, high, steps = _explore(drift, x, start, end, paths.accuracy)
+        base, paths = frame, Trajectories(drift, (times[0],), tol * thinness / 30, 0 * x[0], x[0])
+    x, low, high, steps = _explore(drift, x, times, paths.accuracy)
     low = torch.minimum(low, paths.middle - paths.spread / _MARGIN)
     high = torch.maximum(high, paths.middle + paths.spread / _MARGIN)
     paths = Trajectories(
-        drift, (*paths.times, end), paths.accuracy, _MARGIN * (high - low) / 2, (high + low) / 2
+        drift,
+        (*paths.times, *times[1:]),
+        paths.accuracy,
+        _MARGIN * (high - low) / 2,
+        (high + low) / 2,
     )
     error, previous = 0.0, math.inf
     while check:
@@ -141,15 +161,28 @@ def _reason(plan: Plan, state: State) -> str:
     return reserved_for_collocation(plan) or "the drift is affine, and so is its flow"
 
 
+def _moved(record: Record, to: Tensor | str) -> Record:
+    return {name: v.to(to) if isinstance(v, Tensor) else v for name, v in record.items()}
+
+
 class CharacteristicEngine(Engine):
+    """`inner` solves for weak noise in the labels, and must never decline."""
+
     name = "characteristic"
+
+    def __init__(self, inner: Engine) -> None:
+        self._inner = inner
 
     def needs_smoothness(self, plan: Plan) -> bool:
         return isinstance(plan.flow, CharacteristicFlow)
 
-    def step(self, plan: Plan, state: State, memory: None, interval: Interval) -> Step | Declined:
+    def step(
+        self, plan: Plan, state: State, memory: Memory | None, interval: Interval
+    ) -> Step | Declined:
         if not isinstance(plan.flow, CharacteristicFlow):
             return Declined(_reason(plan, state))
+        if plan.model.diffusion:
+            return self._with_noise(plan, state, memory, interval)
         current, model, before = state.expansion, plan.model, state.expansion.chart.frame
         count = len(before.paths.times) if isinstance(before, CharacteristicFrame) else 1
         h = interval[1] - interval[0]
@@ -157,7 +190,7 @@ class CharacteristicEngine(Engine):
         check = count < _ALWAYS_CHECKED or count & (count - 1) == 0 or last
         drift = model.frozen_drift  # its copies of the parameters keep their graph
         with torch.no_grad():
-            frame, steps, error = _extend(current, drift, *interval, plan.tol, check)
+            frame, steps, error = _extend(current, drift, interval, plan.tol, check)
         if model.density:
             result = replace(current, chart=Chart(current.chart.lines, frame))
         else:
@@ -165,5 +198,43 @@ class CharacteristicEngine(Engine):
             error += result.tol
         return Step(result, h, space_error=error, count=steps)
 
+    @torch.no_grad()
+    def _with_noise(
+        self, plan: Plan, state: State, memory: Memory | None, interval: Interval
+    ) -> Step | Declined:
+        field, frame, flow = state.expansion, state.expansion.chart.frame, plan.flow
+        times: tuple[float, ...] = (state.t,)
+        if isinstance(frame, CharacteristicFrame):
+            field = replace(field, chart=Chart(field.chart.lines, frame.base))
+            jumps = state.t == interval[0] and not plan.model.autonomous
+            times = frame.paths.times if jumps else frame.paths.times[:-1]
+        if memory is None:
+            known = flow.labels if isinstance(flow, WeakNoiseFlow) else None
+            if not (labels := known or survey(plan, field, state.t)):
+                return Declined("the noise is not weak", pause=plan.max_steps)
+            bundle = Bundle.start(state.t, labels.points, labels.shape)
+            memory = Memory(labels, bundle, plan.duration)
+        h = budget.within(plan.duration / _STEPS, interval[1] - state.t)
+        last = h == interval[1] - state.t
+        times = (*times, interval[1] if last else state.t + h)
+        step = diffuse(self._inner, plan, replace(state, expansion=field), memory, times, interval)
+        frame, _, error = _extend(step.expansion, plan.model.frozen_drift, times, plan.tol, last)
+        result = replace(step.expansion, chart=Chart(step.expansion.chart.lines, frame))
+        return replace(step, expansion=result, h=h, space_error=step.space_error + error)
+
     def output(self, plan: Plan, state: State, tol: float) -> Expansion:
+        if plan.model.diffusion:
+            return super().output(plan, state, tol)
         return state.expansion  # it is no larger than the start, and has its own graph
+
+    def encode(self, memory: Memory) -> Record:
+        labels, bundle = (_moved(vars(part), "cpu") for part in (memory.labels, memory.bundle))
+        inner = self._inner.encode(memory.inner)
+        return {"labels": labels, "bundle": bundle, "leg": memory.leg, "inner": inner}
+
+    def decode(self, record: Record, like: Tensor) -> Memory | None:
+        if "labels" not in record:  # format 1 gives every engine the memory of all
+            return None
+        labels, bundle = _moved(record["labels"], like), _moved(record["bundle"], like)
+        inner = self._inner.decode(record["inner"], like)
+        return Memory(Labels(**labels), Bundle(**bundle), record["leg"], inner)
