@@ -64,9 +64,6 @@ def field():
         (lambda t, x: 1j * x, "drift must be real"),
         (lambda t, x: x - x.mean(0), "drift must treat each point alone"),
         (lambda t, x: nn.functional.dropout(x), "drift must treat each point alone"),
-        (lambda t, x: np.sin(x.detach().numpy()), "autograd cannot follow drift"),
-        (lambda t, x: np.sin(x.numpy()), "autograd cannot follow drift"),
-        (lambda t, x: x.detach().sin() - x, "autograd cannot follow drift"),
         (torch.eye(3), r"drift must be.*\[2, 2\].*got shape \[3, 3\]"),
         ([[1, 2], [3]], "drift must be a rectangular"),
         ([[1, math.nan], [0, 1]], "drift must be finite"),
@@ -90,7 +87,6 @@ def test_drift(drift, message):
         (lambda t, x: x[:, 0], "diffusion must be positive semidefinite"),
         ([1, 1, 1], r"diffusion must be.*dimension 2, got shape \[3\]"),
         (lambda t, x: x.new_ones(len(x), 2, 3), r"diffusion must be.*got shape \[\d+, 2, 3\]"),
-        (lambda t, x: 1 + x.detach() ** 2, "autograd cannot follow diffusion"),
         (math.inf, "diffusion must be finite"),
         (nn.Parameter(torch.tensor(math.nan)), "diffusion must be finite"),
     ],
@@ -114,9 +110,19 @@ def test_reaction(reaction, message):
         solve(AdvectionDiffusionReaction(reaction=reaction))
 
 
-def test_a_velocity_written_in_numpy():
-    with pytest.raises(ValueError, match="autograd cannot follow velocity"):
-        solve(AdvectionDiffusionReaction(lambda t, x: np.sin(x.numpy()), 0.1))
+@pytest.mark.parametrize(
+    ("equation", "name"),
+    [
+        (FokkerPlanck(lambda t, x: np.sin(x.detach().numpy()), 0.5), "drift"),
+        (FokkerPlanck(lambda t, x: np.sin(x.numpy()), 0.5), "drift"),
+        (FokkerPlanck(lambda t, x: x.detach().sin() - x, 0.5), "drift"),
+        (FokkerPlanck(decay, lambda t, x: 1 + x.detach() ** 2), "diffusion"),
+        (AdvectionDiffusionReaction(lambda t, x: np.sin(x.numpy()), 0.1), "velocity"),
+    ],
+)
+def test_fibres_need_a_coefficient_that_autograd_can_follow(equation, name):
+    with pytest.raises(ValueError, match=f"autograd cannot follow {name}"):
+        solve(equation, method="rk4")
 
 
 def test_equations():

@@ -8,7 +8,8 @@ from support import gaussian, randn, relative_error, tensor
 
 from experiments.peers import solve_on_grid
 from torchflow import AdvectionDiffusionReaction, CoordinateFlowSolver, FokkerPlanck, problems
-from torchflow.engines.base import Step
+from torchflow.engines.base import Declined, Step
+from torchflow.engines.dense import DenseEngine
 from torchflow.engines.sweeps import engine
 from torchflow.space.bases import get_basis
 from torchflow.tensor import krylov
@@ -20,7 +21,8 @@ from torchflow.tensor.train import Train
 
 @pytest.fixture
 def swept(monkeypatch):
-    """For each try at a swept step, whether it was taken."""
+    """For each try at a swept step, whether it was taken. No full grid takes the run away."""
+    monkeypatch.setattr(DenseEngine, "step", lambda *_: Declined("switched off"))
     taken, step = [], engine._step
 
     def spy(*arguments):

@@ -84,7 +84,8 @@ def test_a_linear_reaction_in_a_flow_that_compresses():
 
 @pytest.mark.parametrize("reaction", [lambda t, x, u: u * (1 - u), lambda t, x, u: u.clamp_max(3)])
 def test_a_reaction_that_is_not_linear_is_declined(reaction):
-    solver = CoordinateFlowSolver(AdvectionDiffusionReaction(coupled, 0.3, reaction), tol=1e-2)
+    equation = AdvectionDiffusionReaction(coupled, 0.3, reaction)
+    solver = CoordinateFlowSolver(equation, flow="cartesian", tol=1e-2)
     assert "not a rate times u" in solver(START, [0, 0.01]).stats.declined["sweeps"]
 
 

@@ -146,7 +146,15 @@ def survey(
         model.coefficients(x.new_tensor(outputs[0]), wide)
     except Exception:
         wide = x[:points]
-    raw = _signal(model, wide, graph and reaches)
+    signal = _signal(model, wide, graph and reaches)
+    failed = 0 * signal(outputs[0])
+
+    def raw(t: float) -> Tensor:
+        try:
+            return signal(t)
+        except (MemoryError, RuntimeError):  # the run meets it there, and keeps what came before
+            return failed
+
     times = [start + (end - start) * (k + 0.5) / count for k in range(count)]
     samples = torch.stack([raw(t) for t in times]).nan_to_num_(0, 0, 0)
     model.autonomous = not reaches and bool((samples == samples[0]).all())
