@@ -102,7 +102,7 @@ def find(plan: Plan, t: float, expansions: list[Expansion]) -> Break | None:
         middle, step = places[rows, cell + 1], step / 4
         bends.append(second.sum(1) - second.median(1).values * second.shape[1])
     size, column = bends[-1].max(1)
-    shrinking = size / bends[-2][rows, column].clamp_min(1e-300)
+    shrinking = size / bends[-2][rows, column].abs().clamp_min(1e-300)
     if not (broken := (size > noise) & (shrinking > 1 / 8)).any():
         return None
     x = anchors[lines].scatter(1, axes[lines, None], middle[:, None])[broken]

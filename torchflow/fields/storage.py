@@ -20,6 +20,7 @@ from torchflow.fields.expansion import Expansion
 from torchflow.space.bases import KINDS, get_basis
 from torchflow.space.characteristic import CharacteristicFrame, Trajectories
 from torchflow.space.chart import Chart
+from torchflow.space.flow_box import FlowBox, FlowBoxFrame
 from torchflow.space.frames import Frame, PolynomialFrame
 from torchflow.space.line import Line
 from torchflow.tensor.train import Train
@@ -143,7 +144,10 @@ def encode_frame(frame: Frame) -> Record:
         tensors = map(_stored, (paths.accuracy, paths.spread, paths.middle, frame.mark))
         named = dict(zip(("accuracy", "spread", "middle", "mark"), tensors, strict=True))
         return {"base": encode_frame(frame.base), "times": list(paths.times), **named}
-    record = {"matrix": _stored(frame.matrix), "offset": _stored(frame.offset)}
+    record: Record = {"matrix": _stored(frame.matrix), "offset": _stored(frame.offset)}
+    if isinstance(frame, FlowBoxFrame):
+        box = {name: part for name, part in vars(frame.box).items() if name != "drift"}
+        record["box"] = {k: _stored(v) if isinstance(v, Tensor) else v for k, v in box.items()}
     return (
         record | {"bends": _stored(frame.bends)} if isinstance(frame, PolynomialFrame) else record
     )
@@ -152,12 +156,14 @@ def encode_frame(frame: Frame) -> Record:
 def decode_frame(record: Record, drift: VectorField | None) -> Frame:
     if "bends" in record:
         return PolynomialFrame(record["matrix"], record["offset"], record["bends"])
-    if "base" not in record:
+    if "base" not in record and "box" not in record:
         return Frame(record["matrix"], record["offset"])
     if drift is None:
         raise ValueError(
             "this field's frame follows a drift: give it, as Field.load(path, drift=f)"
         )
+    if "box" in record:
+        return FlowBoxFrame(record["matrix"], record["offset"], FlowBox(drift, **record["box"]))
     paths = Trajectories(
         drift, tuple(record["times"]), record["accuracy"], record["spread"], record["middle"]
     )
