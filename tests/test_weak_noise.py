@@ -1,8 +1,11 @@
 """Weak noise along characteristics, against closed forms."""
 
+import numpy as np
 import pytest
 import torch
-from support import gaussian, randn, relative_error, tensor
+from scipy import special
+from scipy.integrate import solve_ivp
+from support import evolved, gaussian, randn, relative_error, tensor
 
 from torchflow import CoordinateFlowSolver, Field, FokkerPlanck, SolverError
 from torchflow.callbacks import Checkpointer
@@ -75,6 +78,68 @@ def test_noise_that_the_labels_see_unevenly():
     # The labels' second moment, in which the noise is not lost beside the bend.
     found = solution[-1].expectation(lambda x: ((x @ turn)[:, 1] - (x @ turn)[:, 0] ** 2) ** 2)
     assert float(found) == pytest.approx(1e-3 + 8 * start * noise / 3 + 3 * noise**2, rel=4e-3)
+
+
+def twisted(x, t, width, noise):
+    """From a Gaussian at (1, 0), turning at the rate r² under an even noise. Each angular mode m
+    sees the potential i m r², so it is that mode of a complex Gaussian exp(−a r² + b x₀ + c)."""
+    modes = np.arange(-400, 401)
+
+    def rates(_, state):
+        a, b, _ = state.reshape(3, -1)
+        return np.concatenate(
+            [1j * modes - 4 * noise * a**2, -4 * noise * a * b, noise * (b**2 - 4 * a)]
+        )
+
+    first = [0.5 / width**2, 1 / width**2, -0.5 / width**2 - np.log(2 * np.pi * width**2)]
+    found = solve_ivp(rates, (0, t), np.repeat(first, len(modes)) + 0j, rtol=1e-12, atol=1e-12)
+    a, b, c = found.y[:, -1].reshape(3, -1)
+    z = (x[:, :1] + 1j * x[:, 1:]).numpy()
+    r = abs(z)
+    logs = c - a * r**2 + abs((b * r).real) + 1j * modes * np.angle(z)
+    return tensor((special.ive(modes, b * r) * np.exp(logs)).sum(1).real)
+
+
+def test_noise_that_spreads_the_phase_far_along_an_orbit(tmp_path):
+    """The labels spread over an arc many times as long as the start, which needs a flow box."""
+    width, noise, end, spiral = 0.015, 1e-5, 9.0, tensor([[-0.05, 1], [-1, -0.05]])
+
+    def drift(t, x):
+        turning = x[:, :2].flip(1) * tensor([-1, 1]) * x[:, :2].square().sum(1, keepdim=True)
+        return torch.cat([turning, x[:, 2:] @ spiral.T], 1)
+
+    solver, path = CoordinateFlowSolver(FokkerPlanck(drift, noise), tol=1e-3), tmp_path / "run.pt"
+
+    def interrupt(snapshot):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        u0 = gaussian([1.0, 0, 0.3, 0], width**2)
+        solver(u0, [0, end], callbacks=[Checkpointer(path, every=1), interrupt])
+    u = solver.resume(path)[-1]
+    other = evolved(gaussian([0.3, 0], width**2), spiral, noise * torch.eye(2), end)
+    draws = randn(300, 4)
+    radius = 1 + 0.02 * draws[:, 0]
+    z = torch.polar(radius, end * (1 + 1.5 * (radius - 1)) + 0.12 * draws[:, 1])
+    x = torch.cat([torch.view_as_real(z), other.mean + draws[:, 2:] @ other.scale_tril.T], 1)
+    x[0, :2] *= -1  # across the orbit from all the mass
+    truth = twisted(x[:, :2], end, width, noise) * other.log_prob(x[:, 2:]).exp()
+    assert relative_error(u(x), truth) < 1e-3
+    assert max(u.ranks) < 12
+    u.save(tmp_path / "u.pt", without_drift=True)
+    assert relative_error(Field.load(tmp_path / "u.pt", drift=drift)(x), truth) < 1e-3
+
+
+def test_an_orbit_that_passes_around_a_pole_keeps_its_angular_momentum():
+    """Noise in the velocity leaves the mean of r × v as it was."""
+
+    def drift(t, x):
+        return torch.cat([x[:, 2:], -x[:, :2] * x[:, :2].square().sum(1, keepdim=True) ** -1.5], 1)
+
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, [0, 0, 1e-6, 1e-6]), tol=1e-3)
+    u = solver(gaussian([1.0, 0, 0, 1.15], 0.005**2), [0, 11])[-1]
+    momentum = u.expectation(lambda x: x[:, 0] * x[:, 3] - x[:, 1] * x[:, 2])
+    assert float(momentum) == pytest.approx(1.15, abs=3e-5)
 
 
 @pytest.mark.parametrize(

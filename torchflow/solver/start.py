@@ -113,9 +113,9 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
     if curved and plan.method is None and not model.opaque:
         if model.diffusion is None:
             return CharacteristicFlow()
-        labels = survey(plan, start, times[0])
-        if labels and not _learns(plan, start, times, x):
-            return WeakNoiseFlow(labels)
+        found = survey(plan, start, times[0])
+        if found and not _learns(plan, start, times, x):
+            return WeakNoiseFlow(*found)
     return PolynomialFlow() if _bends(plan, start.chart, times[0], x) else plan.flow
 
 

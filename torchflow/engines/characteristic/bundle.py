@@ -9,6 +9,7 @@ from torch import Tensor
 from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
 from torchflow.ode import clamp_inside, integrate
+from torchflow.space.flow_box import FlowBox
 
 _ACCURACY = 0.01  # of tol: the error of a step, relative to each neighbour's distance
 _FIRST_STEP = 1 / 64  # of the run
@@ -27,11 +28,13 @@ class Bundle:
     step: float = 0.0
 
     @staticmethod
-    def start(t: float, z: Tensor, shape: Tensor) -> "Bundle":
-        """For labels of about the spread `shape` [d, d]."""
+    def start(t: float, z: Tensor, shape: Tensor, box: FlowBox | None) -> "Bundle":
+        """For labels of about the spread `shape` [d, d]: the trajectories' starts, or their
+        coordinates in a `box`."""
         remoteness = (z.abs().amax(0) / shape.norm(dim=1)).max()
         nudges = shape.T * (torch.finfo(z.dtype).eps * remoteness).sqrt()
-        return Bundle(t, torch.cat([z[None], z + nudges[:, None]]), nudges)
+        points = torch.cat([z[None], z + nudges[:, None]])
+        return Bundle(t, box.place(points.flatten(0, 1)).view_as(points) if box else points, nudges)
 
     def carried(
         self,

@@ -15,7 +15,7 @@ from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
 from torchflow.engines.characteristic.bundle import Bundle
-from torchflow.engines.characteristic.noise import Memory, WeakNoiseFlow, diffuse
+from torchflow.engines.characteristic.noise import Memory, WeakNoiseFlow, boxed, diffuse
 from torchflow.engines.characteristic.scouting import Labels, survey
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
@@ -28,6 +28,7 @@ from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.ode import clamp_inside, integrate
 from torchflow.space.characteristic import CharacteristicFrame, Trajectories, compression
 from torchflow.space.chart import Chart
+from torchflow.space.flow_box import FlowBoxFrame
 from torchflow.space.frames import Frame
 
 _MARGIN = 1.5  # of the box around the scouts' paths
@@ -148,7 +149,7 @@ def _react(
     fit = approximate(target, chart, basis, probes, tol, effort)
     if fit.error > 10 * tol * effort.slack:
         raise Breakdown(f"the grid holds the solution only to {fit.error:.1e}", "Give more points")
-    return replace(fit.expansion, chart=Chart(fit.expansion.chart.lines, frame))
+    return _in(fit.expansion, frame)
 
 
 def _reason(plan: Plan, state: State) -> str:
@@ -159,6 +160,10 @@ def _reason(plan: Plan, state: State) -> str:
     if plan.flow.name != "auto":
         return f"flow={plan.flow.name!r} was given"
     return reserved_for_collocation(plan) or "the drift is affine, and so is its flow"
+
+
+def _in(field: Expansion, frame: Frame) -> Expansion:
+    return replace(field, chart=Chart(field.chart.lines, frame))
 
 
 def _moved(record: Record, to: Tensor | str) -> Record:
@@ -192,7 +197,7 @@ class CharacteristicEngine(Engine):
         with torch.no_grad():
             frame, steps, error = _extend(current, drift, interval, plan.tol, check)
         if model.density:
-            result = replace(current, chart=Chart(current.chart.lines, frame))
+            result = _in(current, frame)
         else:
             result = _react(current, frame, model, max(plan.tol / 100, 1e-11), plan.effort)
             error += result.tol
@@ -204,23 +209,30 @@ class CharacteristicEngine(Engine):
     ) -> Step | Declined:
         field, frame, flow = state.expansion, state.expansion.chart.frame, plan.flow
         times: tuple[float, ...] = (state.t,)
+        box, drift = None, plan.model.frozen_drift
         if isinstance(frame, CharacteristicFrame):
-            field = replace(field, chart=Chart(field.chart.lines, frame.base))
+            field = _in(field, Frame(frame.matrix, frame.offset))
+            box = frame.base.box if isinstance(frame.base, FlowBoxFrame) else None
             jumps = state.t == interval[0] and not plan.model.autonomous
             times = frame.paths.times if jumps else frame.paths.times[:-1]
         if memory is None:
-            known = flow.labels if isinstance(flow, WeakNoiseFlow) else None
-            if not (labels := known or survey(plan, field, state.t)):
+            known = (flow.labels, flow.box) if isinstance(flow, WeakNoiseFlow) else None
+            if not (found := known or survey(plan, field, state.t)):
                 return Declined("the noise is not weak", pause=plan.max_steps)
-            bundle = Bundle.start(state.t, labels.points, labels.shape)
-            memory = Memory(labels, bundle, plan.duration)
+            labels, box = found
+            field = boxed(plan, field, box) if box else field
+            memory = Memory(
+                labels, Bundle.start(state.t, labels.points, labels.shape, box), plan.duration
+            )
         h = budget.within(plan.duration / _STEPS, interval[1] - state.t)
         last = h == interval[1] - state.t
         times = (*times, interval[1] if last else state.t + h)
-        step = diffuse(self._inner, plan, replace(state, expansion=field), memory, times, interval)
-        frame, _, error = _extend(step.expansion, plan.model.frozen_drift, times, plan.tol, last)
-        result = replace(step.expansion, chart=Chart(step.expansion.chart.lines, frame))
-        return replace(step, expansion=result, h=h, space_error=step.space_error + error)
+        state = replace(state, expansion=field)
+        step = diffuse(self._inner, plan, state, memory, box, times, interval)
+        field, frame = step.expansion, step.expansion.chart.frame
+        field = _in(field, FlowBoxFrame(frame.matrix, frame.offset, box)) if box else field
+        frame, _, error = _extend(field, drift, times, plan.tol, last)
+        return replace(step, expansion=_in(field, frame), h=h, space_error=step.space_error + error)
 
     def output(self, plan: Plan, state: State, tol: float) -> Expansion:
         if plan.model.diffusion:

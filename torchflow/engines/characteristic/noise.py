@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
@@ -16,7 +17,7 @@ from torchflow.engines.characteristic.pullback import PulledBack
 from torchflow.engines.characteristic.scouting import FIT, Labels, misfit
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
-from torchflow.fields.approximation import Effort
+from torchflow.fields.approximation import Effort, approximate
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import landmarks
 from torchflow.flows.affine import AffineFlow
@@ -24,10 +25,13 @@ from torchflow.flows.base import Situation
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion
+from torchflow.space.flow_box import FlowBox
 
 _CHECKS = 64  # fresh labels at which the fitted noise is compared with the true one
 _IN_TIME = 0.1  # of tol: what the noise's series in time may cost in the run
 _FINER = 1 / 3  # of tol, in the labels: the bend turns errors in their tails into errors of moments
+_START = 0.1  # of tol: what fitting the start in a flow box may cost
+_PROBES = 256
 _LONGER = 1.5  # the next leg, after one that passed
 _MAX_HALVINGS = 30
 _ASTRAY = 10.0  # times the fit's allowance: the solution has left the labels that were fitted
@@ -38,8 +42,8 @@ class WeakNoiseFlow(CharacteristicFlow):
 
     differentiable = False
 
-    def __init__(self, labels: Labels) -> None:
-        self.labels = labels
+    def __init__(self, labels: Labels, box: FlowBox | None) -> None:
+        self.labels, self.box = labels, box
 
     def prepare(
         self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
@@ -62,6 +66,19 @@ class Memory:
     inner: Any = None  # the other engine's memory
 
 
+def boxed(plan: Plan, start: Expansion, box: FlowBox) -> Expansion:
+    """The start, as a density in the box's coordinates."""
+    chart = start.chart.unpinned()
+
+    def target(y: Tensor) -> tuple[Tensor, Tensor]:
+        z, log_volume = box.with_volume(chart.frame.place(y))
+        mantissa, log = start(z)
+        return mantissa, log + log_volume
+
+    probes = torch.cat([landmarks(start, _PROBES), landmarks(start, _PROBES, 0.2)])
+    return approximate(target, chart, probes[:3], probes, _START * plan.tol, plan.effort).expansion
+
+
 def _leg(
     plan: Plan, memory: Memory, basis: Polynomials, end: float, interval: Interval
 ) -> tuple[PulledBack, float]:
@@ -79,11 +96,19 @@ def _leg(
 
 
 def _fit_error(
-    plan: Plan, model: PulledBack, labels: Labels, field: Expansion, times: tuple[float, ...]
+    plan: Plan,
+    model: PulledBack,
+    labels: Labels,
+    box: FlowBox | None,
+    field: Expansion,
+    times: tuple[float, ...],
 ) -> float:
     """The rate of the fitted noise's error at fresh labels where the field now lives."""
     z = field.chart.frame.place(landmarks(field, _CHECKS))
-    bundle, shape = Bundle.start(times[0], z, labels.shape), torch.linalg.cholesky(torch.cov(z.T))
+    bundle, shape = (
+        Bundle.start(times[0], z, labels.shape, box),
+        torch.linalg.cholesky(torch.cov(z.T)),
+    )
     for span in pairwise(times):
         bundle = bundle.carried(plan, span[1], span)
     true = bundle.noise(plan, span, labels.directions)
@@ -95,6 +120,7 @@ def diffuse(
     plan: Plan,
     state: State,
     memory: Memory,
+    box: FlowBox | None,
     times: tuple[float, ...],
     interval: Interval,
 ) -> Step:
@@ -117,7 +143,7 @@ def diffuse(
             t = leg[1] if step.h == leg[1] - state.t else state.t + step.h
             state, kept = State(t, step.expansion, totals), step.memory
         memory = Memory(memory.labels, model.bundle, length, kept)
-    rate = _fit_error(plan, model, memory.labels, state.expansion, times)
+    rate = _fit_error(plan, model, memory.labels, box, state.expansion, times)
     if not rate * h < _ASTRAY * FIT * plan.tol:
         raise Breakdown("the noise has grown too uneven along the flow", "Give flow='affine'")
     return Step(

@@ -2,31 +2,38 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchflow.control.state import Plan
 from torchflow.engines.characteristic.bundle import Bundle
-from torchflow.engines.characteristic.polynomials import Polynomials
+from torchflow.engines.characteristic.polynomials import Polynomials, Term, leading_terms
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import landmarks
 from torchflow.randomness import Randomness
+from torchflow.space.flow_box import FlowBox
 
 # In fewer a full array is cheap. In more, a polynomial of any use has too many terms.
-_DIMENSIONS = range(4, 9)
-_MAX_TERMS = 500
+_DIMENSIONS = range(4, 13)
+_TERMS = (20, 40, 70, 120, 200, 330, 550, 900)  # that are tried
+_DECAY = 3.0  # by which each degree is supposed to divide the error, to weigh weaker variables
+_MAX_COST = 3.0  # of a variable, in degrees of the strongest
 _OVERSAMPLING = 4  # labels for each term
 _WIDER = 1.5  # than the solution: the labels that are fitted, so that its tails are too
-_SCOUTS = 64
+_SCOUTS = 128
 _LOOKS = 16  # times in the run at which the noise is looked at
 _MAX_STEPS = 2000  # of the scouts: a run that needs more would cost too much at each u(x)
 _SQUEEZE = 1.0  # e-folds on each axis: past this the noise has taken over from the start
 _BENT = 0.03  # widths by which the flow must bend the solution
-_GAIN = 3.0  # and how many times more than the uneven noise distorts it
-_UNEVEN = 1.0  # the most distortion that a train of low rank can hold
+_GAIN = 3.0  # and how many times more than the labels distort it
+_MOST_DISTORTION = 1.5  # that a train of low rank can hold
+_MILD = 0.05  # a distortion that a flow box is not worth trying to lessen
+_REACH = 6.0  # of a flow box, in standard deviations of the phase
+_BOX_STEPS = (2, 4, 8, 16, 32)  # that are tried
+_BOX_ERROR = 0.03  # of tol, in widths
 FIT = 0.5  # of tol: what the polynomials' error may cost in the run
 
 
@@ -37,10 +44,11 @@ class Labels:
     shape: Tensor  # [d, d]: a factor of its covariance in the end
     directions: Tensor  # [d, m]: of the noise, in x
     points: Tensor  # [N, d]
-    degree: int
+    whitening: Tensor  # [d, d]: to the polynomials' variables
+    terms: list[Term]
 
     def polynomials(self) -> Polynomials:
-        return Polynomials(self.points.mean(0), self.shape, self.degree, self.points)
+        return Polynomials(self.whitening, self.terms, self.points)
 
 
 def misfit(true: Tensor, fitted: Tensor, shape: Tensor) -> float:
@@ -49,9 +57,9 @@ def misfit(true: Tensor, fitted: Tensor, shape: Tensor) -> float:
     return float((first @ first.mT - second @ second.mT).square().sum((1, 2)).mean().sqrt())
 
 
-def _looks(plan: Plan, t: float, z: Tensor, shape: Tensor) -> Iterator[Bundle]:
+def _looks(plan: Plan, t: float, z: Tensor, shape: Tensor, box: FlowBox | None) -> Iterator[Bundle]:
     """The bundle from z in the middle of each part of the run, and then at its end."""
-    bundle, steps, d = Bundle.start(t, z, shape), iter(range(_MAX_STEPS)), len(shape)
+    bundle, steps, d = Bundle.start(t, z, shape, box), iter(range(_MAX_STEPS)), len(shape)
     volume = torch.linalg.slogdet(bundle.nudges).logabsdet
 
     def watch(seen: Bundle) -> None:
@@ -72,57 +80,131 @@ def _directions(plan: Plan, t: float, x: Tensor) -> Tensor:
     return units * axes[:, rates > 100 * torch.finfo(x.dtype).eps * rates[-1]]
 
 
-def _survey(plan: Plan, start: Expansion, t: float) -> Labels | None:
-    d, span, part = plan.dimension, (t, t + plan.duration), plan.duration / _LOOKS
-    random, first = Randomness(), start.chart.frame.place(landmarks(start, _SCOUTS))
-    directions, spread = _directions(plan, t, first), torch.cov(first.T)
-    if not directions.numel():
+@dataclass(frozen=True, eq=False)
+class _Outlook:
+    """What scouts see in one choice of labels."""
+
+    box: FlowBox | None
+    scouts: Tensor  # [N, d]
+    noise: Tensor  # G [looks, N, d, m]
+    bend: float  # of the solution in x at the end, in widths
+    distortion: float  # of the solution in the labels
+
+
+class _Survey:
+    def __init__(self, plan: Plan, start: Expansion, t: float) -> None:
+        self._plan, self._start, self._t, self._random = plan, start, t, Randomness()
+        self._part, first = plan.duration / _LOOKS, self._starts(_SCOUTS, 1.0)
+        self._directions, spread = _directions(plan, t, first), torch.cov(first.T)
+        if not self._directions.numel():
+            raise Breakdown("there is no noise", "Use another frame")
+        self._centre, self._first_shape = first.mean(0), torch.linalg.cholesky(spread)
+        seen, bundles = self._noises(self._centre[None], self._first_shape, None)
+        self._added = torch.linalg.qr(math.sqrt(2 * self._part) * seen.mT.flatten(0, 2), "r").R
+        self._shape = torch.linalg.cholesky(spread + self._added.T @ self._added)
+        self._whitening = torch.linalg.inv_ex(self._shape).inverse
+        self._extent = torch.cat([first, *(bundle.points[0] for bundle in bundles[::2])])
+
+    def _starts(self, count: int, wider: float) -> Tensor:
+        return self._start.chart.frame.place(landmarks(self._start, count, 0.5 / wider**2))
+
+    def _drawn(self, count: int, wider: float) -> Tensor:
+        """Labels from where the solution will be, or from a `wider` place."""
+        kicks = self._random.normal(self._added, count, len(self._added)) @ self._added
+        return self._starts(count, wider) + wider * kicks
+
+    def _noises(self, z: Tensor, shape: Tensor, box: FlowBox | None) -> tuple[Tensor, list[Bundle]]:
+        plan, span = self._plan, (self._t, self._t + self._plan.duration)
+        bundles = list(_looks(plan, self._t, z, shape, box))
+        return torch.stack([b.noise(plan, span, self._directions) for b in bundles[:-1]]), bundles
+
+    def _error(self, true: Tensor, fitted: Tensor) -> float:
+        """What a fit of G at all the looks would cost in the run."""
+        return self._part * sum(misfit(*pair, self._shape) for pair in zip(true, fitted))
+
+    def _curved(self, z: Tensor, image: Tensor) -> Tensor:
+        """The part of an `image` of the points z that is not affine in them."""
+        lines = Polynomials(self._whitening, leading_terms([1.0] * z.shape[1], 1), z)
+        return image - lines.seen @ (lines.fit @ image)
+
+    def outlook(self, box: FlowBox | None) -> _Outlook:
+        scouts = self._drawn(_SCOUTS, 1.0)
+        seen, (*_, last) = self._noises(scouts, self._shape, box)
+        bent = torch.linalg.solve(last.differences.mean(0), self._curved(scouts, last.points[0]).T)
+        distortion = self._error(seen, seen.mean(1, keepdim=True))
+        if box:  # it bends the start
+            z = self._starts(_SCOUTS, 1.0)
+            distortion += _in_widths(self._curved(z, box.place(z)), self._first_shape)
+        return _Outlook(
+            box, scouts, seen, _in_widths(bent.T @ last.nudges, self._shape), distortion
+        )
+
+    def flow_box(self) -> FlowBox | None:
+        """Noise in the energy shifts the phase ever further, which spreads the labels along a
+        trajectory. A box straightens that arc. None if the arc is too long to have one."""
+        drift, units = self._plan.model.frozen_drift, self._extent.amax(0) - self._extent.amin(0)
+        tangent = drift(units.new_tensor(self._t), self._centre[None])[0]
+        box = FlowBox(drift, self._t, self._centre, tangent, units, 0.0, 0)
+        reach = _REACH * float((box.normal @ self._shape).norm())
+        if not reach < self._plan.duration:
+            return None
+        z, allowed = self._drawn(_SCOUTS, _WIDER), _BOX_ERROR * self._plan.tol
+        for steps in _BOX_STEPS:
+            box = replace(box, reach=reach, steps=steps)
+            returned = box.locate(replace(box, steps=2 * steps).place(z))[0]
+            if _in_widths(returned - z, self._first_shape) < allowed:
+                return box
         return None
 
-    def noises(z: Tensor, shape: Tensor) -> tuple[Tensor, Bundle]:
-        *bundles, last = _looks(plan, t, z, shape)
-        return torch.stack([bundle.noise(plan, span, directions) for bundle in bundles]), last
+    def _variables(self, outlook: _Outlook) -> tuple[Tensor, list[float]]:
+        """The directions of the labels in which G varies most, and what a power of each costs."""
+        z, noise = outlook.scouts, (self._whitening @ outlook.noise).transpose(0, 1).flatten(1)
+        d = z.shape[1]
+        basis = Polynomials(self._whitening, leading_terms([1.0] * d, d + 2), z)
+        slopes = basis.seen[:, : d + 1] @ (basis.slopes[:, : d + 1] @ (basis.fit @ noise))
+        slopes = self._shape.T @ slopes.flatten(1)
+        squares, turn = torch.linalg.eigh(slopes @ slopes.T)
+        costs = 1 + (squares[-1] / squares.abs()).log() / (2 * math.log(_DECAY))
+        return turn.T @ self._whitening, costs.nan_to_num(1.0).clamp_max(_MAX_COST).tolist()
 
-    seen = noises(first.mean(0, keepdim=True), torch.linalg.cholesky(spread))[0]
-    added = torch.linalg.qr(math.sqrt(2 * part) * seen.mT.flatten(0, 2), mode="r").R
-    shape = torch.linalg.cholesky(spread + added.T @ added)
-
-    def drawn(count: int, wider: float) -> Tensor:
-        z = start.chart.frame.place(landmarks(start, count, 0.5 / wider**2))
-        return z + wider * random.normal(z, count, len(added)) @ added
-
-    scouts = drawn(_SCOUTS, 1.0)
-    seen, last = noises(scouts, shape)
-    lines = Polynomials(scouts.mean(0), shape, 1, scouts)
-    bent = last.points[0] - lines.seen @ (lines.fit @ last.points[0])
-    bent = torch.linalg.solve(last.differences.mean(0), bent.T).T @ last.nudges
-    bend = float(torch.linalg.solve(shape, bent.T).square().sum(0).mean().sqrt())
-    uneven = part * sum(misfit(g, g.mean(0, keepdim=True), shape) for g in seen)
-    if not (bend > max(_BENT, _GAIN * uneven) and uneven < _UNEVEN):
+    def labels(self, outlook: _Outlook) -> Labels | None:
+        """With the fewest terms that fit the noise, if any do."""
+        (whitening, costs), allowed = self._variables(outlook), FIT * self._plan.tol
+        z, seen, wanted = outlook.scouts[:0], outlook.noise[:, :0], 0.0
+        for count in (count for count in _TERMS if count >= min(wanted, _TERMS[-1])):
+            terms = leading_terms(costs, count)
+            if len(z) < _OVERSAMPLING * len(terms):
+                z = self._drawn(_OVERSAMPLING * max(len(terms), _TERMS[2]), _WIDER)
+                seen = self._noises(z, self._shape, outlook.box)[0]
+            labels = Labels(self._shape, self._directions, z, whitening, terms)
+            basis = labels.polynomials()
+            fitted = basis(outlook.scouts).T @ basis.fit @ seen.flatten(2)
+            error = self._error(outlook.noise, fitted.view_as(outlook.noise))
+            if error < allowed:
+                return labels
+            # At best the error falls as the square of the terms.
+            wanted = len(terms) * math.sqrt(error / allowed) / 2
         return None
-    degree, error = 2, math.inf
-    while (terms := math.comb(degree + d, d)) <= _MAX_TERMS:
-        labels = Labels(shape, directions, drawn(_OVERSAMPLING * terms, _WIDER), degree)
-        basis = labels.polynomials()
-        fitted = basis(scouts).T @ basis.fit @ noises(labels.points, shape)[0].flatten(2)
-        error = part * sum(misfit(g, fit.view_as(g), shape) for g, fit in zip(seen, fitted))
-        if error < FIT * plan.tol:
-            return labels
-        # Each degree gains about as much as those before it did.
-        gain = (error / uneven) ** (1 / degree)
-        if not gain < 1:
-            break
-        degree += max(math.floor(math.log(FIT * plan.tol / error, gain)), 1)
-    return None
+
+
+def _in_widths(offsets: Tensor, shape: Tensor) -> float:
+    return float(torch.linalg.solve_ex(shape, offsets.T).result.square().sum(0).mean().sqrt())
 
 
 @torch.no_grad()
-def survey(plan: Plan, start: Expansion, t: float) -> Labels | None:
+def survey(plan: Plan, start: Expansion, t: float) -> tuple[Labels, FlowBox | None] | None:
     """None unless the flow bends a density far more than its uneven noise would in the labels."""
     model = plan.model
     if not (model.density and model.diffusion and plan.dimension in _DIMENSIONS and plan.duration):
         return None
     try:
-        return _survey(plan, start, t)
+        found = _Survey(plan, start, t)
+        best = found.outlook(None)
+        if min(best.bend, best.distortion) > _MILD and (box := found.flow_box()):
+            best = min(best, found.outlook(box), key=lambda outlook: outlook.distortion)
+        if best.bend > max(_BENT, _GAIN * best.distortion) and best.distortion < _MOST_DISTORTION:
+            labels = found.labels(best)
+            return (labels, best.box) if labels else None
     except (Breakdown, torch.linalg.LinAlgError):
-        return None
+        pass
+    return None
