@@ -28,7 +28,9 @@ from torchflow.solution import Solution
 from torchflow.solver import checkpoint, options, start
 from torchflow.solver.run import Run
 from torchflow.solver.verification import verified
+from torchflow.space.grid import Grid
 from torchflow.steady import SteadyState, steady_state
+from torchflow.transitions import log_transition
 
 Callbacks = Iterable[Callback | Callable[[Snapshot], object]]
 
@@ -202,6 +204,16 @@ class CoordinateFlowSolver(nn.Module):
 
             with run.guarded():
                 return steady_state(run.plan, run.state, march)
+
+    @ordinary_tensors
+    def log_transition(
+        self, x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None = None
+    ) -> Tensor:
+        """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. The times are numbers or [N]."""
+        with self._timed() as clock:
+            return log_transition(
+                partial(self._plan, tol=self.tol, clock=clock), x0, x1, t0, t1, grid
+            )
 
     def _restore(self, clock: Clock, record: storage.Record) -> Run:
         if record["options"] != self._options():

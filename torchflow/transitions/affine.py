@@ -1,0 +1,179 @@
+"""The closed form, for a drift that is affine in x and a diffusion that is uniform."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchflow.errors import Breakdown
+from torchflow.randomness import Randomness
+from torchflow.tensor.perturbation import leaves, without_hooks
+from torchflow.transitions import linear, schedule
+from torchflow.transitions.coefficients import Sde
+from torchflow.transitions.deferred import deferred
+from torchflow.transitions.linear import Law
+from torchflow.transitions.pairs import Pairs
+
+_PROBES = 4096  # points at which the form is checked, besides the data
+_WIDTHS = 7.0  # how far from the paths those lie, in standard deviations
+_MOMENTS = (0.03, 0.11, 0.29, 0.47, 0.71, 1.0)  # shares of an interval at which a path is looked at
+_ROUNDING = 1e3 * 2.0**-52  # of the terms of a sum
+_HIDDEN = 1e-7  # of a parameter's effect: the part that may be nonlinear, as rounding error
+_ENTRIES = 1 << 18  # of the matrices in one batch
+_MAX_STEPS = 4096  # in an interval
+
+
+def unreachable() -> Breakdown:
+    return Breakdown(
+        "the transition has no density: the noise does not reach every direction, either itself "
+        "or through the drift, or its covariance is singular or overflows in float64",
+        "Give each axis some diffusion, or leave out the variables that the others determine",
+    )
+
+
+def _depends_on_parameters(misfit: Tensor, values: Tensor) -> bool:
+    """Whether a misfit that is zero today would leave zero if a parameter moved."""
+    if not (parameters := leaves(values)):
+        return False
+    weights = Randomness().normal(values, *values.shape)
+    with without_hooks(parameters):
+        bent, whole = (
+            torch.autograd.grad(part, parameters, weights, True, materialize_grads=True)
+            for part in (misfit, values)
+        )
+    return any(not b.norm() <= _HIDDEN * w.norm() for b, w in zip(bent, whole))
+
+
+def _has_the_form(sde: Sde, t: Tensor, x: Tensor) -> bool:
+    """Whether the drift is affine and the diffusion uniform on each batch of points [B, P, d],
+    at the times t [B], and whether their derivatives in the parameters are."""
+    low, high = x.flatten(0, 1).aminmax(dim=0)
+    reach = torch.where(high > low, high - low, 1 + high.abs()) / 2
+    corners = linear.stencil(((low + high) / 2).expand(len(x), -1), reach)
+    points = torch.cat([corners, x], 1)
+    drift, noise = sde(t, points)
+    slope = linear.slopes(drift, points)
+    bend = drift - drift[:, :1] - (points - points[:, :1]) @ slope.mT
+    size = drift.abs().amax(1, keepdim=True) + (points[:, :1].abs() + reach) @ slope.abs().mT
+    if not (bend.abs() <= _ROUNDING * size).all() or _depends_on_parameters(bend, drift):
+        return False
+    if noise.stride(1) == 0:
+        return True
+    change, scale = noise - noise[:, :1], noise[:, :1].diagonal(dim1=2, dim2=3).sqrt()
+    uniform = (change.abs() <= _ROUNDING * scale[..., None] * scale[..., None, :]).all()
+    return bool(uniform) and not _depends_on_parameters(change, noise)
+
+
+def _holds_at(sde: Sde, t: Tensor, x: Tensor) -> bool:
+    t, x = (t[:1], x.flatten(0, 1)[None]) if sde.steady else (t, x)
+    d = x.shape[2]
+    points = max(16 * _ENTRIES // d**2, 4 * d)
+    rows = max(points // (x.shape[1] + 2 * d), 1)
+    return all(
+        _has_the_form(sde, times, part)
+        for times, batch in zip(t.split(rows), x.split(rows))
+        for part in batch.split(points, 1)
+    )
+
+
+def _generators(sde: Sde, pairs: Pairs, steps: int, centre: Tensor, unit: Tensor) -> Tensor:
+    """The exponents [N, S, d, 2 d + 1] of each pair's steps: slope, noise and force side by side,
+    for z = (x − centre) / unit. Steady coefficients give one, to be multiplied by a duration."""
+    edges = schedule.edges(pairs, steps)
+    t = pairs.t0[:1, None] if sde.steady else pairs.times(schedule.gauss_nodes(edges))
+    points = linear.stencil(centre.expand(t.numel(), -1), unit)
+    drift, noise = sde(t.flatten(), points)
+    parts = linear.slopes(drift, points) * unit, noise[:, 0] / unit, drift[:, 0, :, None]
+    joined = (torch.cat(parts, 2) / unit[:, None]).unflatten(0, t.shape)
+    if not joined.isfinite().all():
+        raise Breakdown("a coefficient is NaN or infinite within an interval", "Check it there")
+    if sde.steady:
+        return joined
+    return schedule.magnus(joined, edges) * pairs.duration[:, None, None, None]
+
+
+def _laws(generators: Tensor) -> Law:
+    d = generators.shape[2]
+    return linear.law_after(generators[..., :d], generators[..., -1], generators[..., d:-1])
+
+
+def _log_density(durations: Tensor | None, generators: Tensor, z0: Tensor, z1: Tensor) -> Tensor:
+    which: Tensor | slice = slice(None)
+    if durations is not None:
+        distinct, which = durations.unique(return_inverse=True)
+        generators = generators * distinct[:, None, None, None]
+    law = _laws(generators).in_turn()
+    root, regular = linear.factor(law.covariance)
+    if not regular.all():
+        raise unreachable()
+    mean = law.propagator[which] @ z0[..., None] + law.shift[which]
+    return linear.log_normal(root[which], z1[..., None] - mean)
+
+
+def _in_steps(sde: Sde, pairs: Pairs, steps: int, centre: Tensor, unit: Tensor) -> Tensor:
+    size = pairs.dimension**2 * (1 if sde.steady else 2 * steps * (pairs.knots.shape[1] - 1))
+    order, found = pairs.duration.argsort(), []
+    shared = _generators(sde, pairs, 1, centre, unit) if sde.steady else None
+    for index in order.split(max(_ENTRIES // size, 1)):
+        sde.plan.clock.check()
+        batch = pairs[index]
+        generators = _generators(sde, batch, steps, centre, unit) if shared is None else shared
+        function = partial(_log_density, batch.duration if sde.steady else None)
+        found.append(
+            deferred(function, generators, *((x - centre) / unit for x in (batch.x0, batch.x1)))
+        )
+    return torch.cat(found)[order.argsort()] - unit.log().sum()
+
+
+@torch.no_grad()
+def _probes(sde: Sde, pairs: Pairs, centre: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """Times [B] and points [B, P, d] around the paths that the linear SDE would take."""
+    random, d = Randomness(), pairs.dimension
+    count = min(len(pairs), max(_ENTRIES // (len(_MOMENTS) * d**2), 1))
+    some = pairs[torch.linspace(0, len(pairs) - 1, count, device=unit.device).long()]
+    times, clouds = [], []
+    for share in _MOMENTS:
+        early = Pairs(some.x0, some.x1, some.t0, share * some.duration, some.knots)
+        generators = _generators(sde, early, 1, centre, unit)
+        scale = early.duration[:, None, None, None] if sde.steady else 1.0
+        law = _laws(generators * scale).in_turn()
+        mean = (law.propagator @ ((some.x0 - centre) / unit)[..., None] + law.shift).mT
+        width = law.covariance.diagonal(dim1=1, dim2=2).abs().sqrt()[:, None]
+        draws = random.uniform(unit, count, _PROBES // (count * len(_MOMENTS)) + 1, d) * 2 - 1
+        clouds.append(centre + unit * (mean + _WIDTHS * width * draws).nan_to_num(0, 0, 0))
+        times.append(early.t0 + early.duration * (1 - _MOMENTS[0] / 2))
+    return torch.cat(times), torch.cat(clouds)
+
+
+def closed_form(sde: Sde, pairs: Pairs) -> Tensor | None:
+    """The log densities [N], or None if the equation does not have the form."""
+    if not sde.domain.free:
+        return None
+    fixed = pairs.detach()
+    shares = schedule.gauss_nodes(schedule.edges(fixed, 1 if sde.steady else 2))
+    between = fixed.x0[:, None].lerp(fixed.x1[:, None], shares[..., None]).flatten(0, 1)
+    ends = (x.repeat_interleave(shares.shape[1], 0) for x in (fixed.x0, fixed.x1))
+    if not _holds_at(sde, fixed.times(shares).flatten(), torch.stack([*ends, between], 1)):
+        return None
+    centre, unit = fixed.x0.median(0).values, linear.natural_units(sde, fixed).amax(0)
+    if not _holds_at(sde, *_probes(sde, fixed, centre, unit)):
+        return None
+    if sde.steady:
+        return _in_steps(sde, pairs, 1, centre, unit)
+    result, steps = torch.zeros_like(pairs.t0), 2
+    left = torch.arange(len(pairs), device=unit.device)
+    with torch.no_grad():
+        coarse = _in_steps(sde, fixed, steps, centre, unit)
+    while len(left):
+        # Counts with no common factor, so that no periodic force looks the same to both.
+        steps = 2 * steps - 1
+        if steps * (pairs.knots.shape[1] - 1) > 2 * _MAX_STEPS:
+            raise Breakdown(
+                f"the coefficients change too fast in time for {_MAX_STEPS} steps in an interval",
+                "Raise tol, or smooth them",
+            )
+        fine = _in_steps(sde, pairs[left], steps, centre, unit)
+        done = (fine - coarse).abs() <= sde.plan.tol + _ROUNDING * fine.abs()
+        result = result.index_put((left[done],), fine[done])
+        left, coarse = left[~done], fine.detach()[~done]
+    return result

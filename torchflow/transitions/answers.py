@@ -1,0 +1,57 @@
+"""The best that has been found for each pair so far, and the rule by which it is good enough."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+USABLE = 0.01  # the largest error of a log density that counts as computed
+
+# Gives some of a batch's log densities again, by their places in it, with their gradients.
+Attach = Callable[[Tensor], Tensor]
+
+
+def allowance(tol: float, depth: Tensor) -> Tensor:
+    """The error allowed in a log density that lies `depth` below its peak."""
+    return (tol * (depth.clamp_min(0) / 2).exp()).clamp_max(max(USABLE / 2, tol))
+
+
+@dataclass(eq=False)
+class Answers:
+    errors: Tensor  # [N], of the log density
+    settled: Tensor  # [N]: within the allowance, or known to lie in the far tail
+    ceilings: Tensor  # [N]: a bound on the log density, where it is known to lie in the tail
+    sources: Tensor  # [N]: which of the `batches` holds the answer
+    places: Tensor  # [N]: and where
+    batches: list[Attach]
+
+    @staticmethod
+    def none(like: Tensor) -> "Answers":
+        nowhere = torch.full_like(like, -1, dtype=torch.long)
+        unknown = torch.full_like(like, math.inf), nowhere > 0, torch.full_like(like, math.inf)
+        return Answers(*unknown, nowhere, nowhere.clone(), [])
+
+    def offer(self, index: Tensor, errors: Tensor, settled: Tensor, attach: Attach) -> None:
+        """Answers for the pairs `index`, which replace any that are worse."""
+        places = (settled | (errors < self.errors[index])).nonzero()[:, 0]
+        better = index[places]
+        self.errors[better], self.settled[better] = errors[places], settled[places]
+        self.sources[better], self.places[better] = len(self.batches), places
+        self.batches.append(attach)
+
+    def note_bound(self, index: Tensor, ceilings: Tensor) -> None:
+        """Where `ceilings` is not NaN, it replaces the last."""
+        self.ceilings[index] = ceilings.where(~ceilings.isnan(), self.ceilings[index])
+
+    def put_in_tail(self, index: Tensor) -> None:
+        self.settled[index], self.sources[index] = True, -1
+
+    def collected(self) -> Tensor:
+        """The log densities [N] with their gradients, and zero where there is none."""
+        result = torch.zeros_like(self.errors)
+        for source in self.sources[self.sources >= 0].unique().tolist():
+            index = (self.sources == source).nonzero()[:, 0]
+            result = result.index_put((index,), self.batches[source](self.places[index]))
+        return result

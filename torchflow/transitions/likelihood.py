@@ -1,0 +1,186 @@
+"""Which method answers for which pair, and what is said of those that none resolves."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchflow.clock import OutOfTime
+from torchflow.control.state import Plan
+from torchflow.engines.dense.engine import MAX_DIMENSION
+from torchflow.equations import checks
+from torchflow.errors import Breakdown
+from torchflow.randomness import Randomness
+from torchflow.solution import Solution, SolverError, Stats
+from torchflow.space.grid import Grid
+from torchflow.transitions import affine, linear, schedule
+from torchflow.transitions.answers import USABLE, Answers
+from torchflow.transitions.bridge import bridge_for, spread_from, stand_in
+from torchflow.transitions.coefficients import Sde
+from torchflow.transitions.pairs import Pairs, checked
+from torchflow.transitions.sharing import on_shared_meshes
+from torchflow.transitions.stretching import stretched
+from torchflow.transitions.windows import on_windows
+
+_PROBES = 32  # points at which the coefficients are first tried
+# Actions, or half the squared distances in standard deviations: of a pair that may have a stand-in
+# if nothing resolves it, and of one for which nothing is tried.
+_UNLIKELY, _FAR = 12.0, 40.0
+_LONG = 5.0  # relaxation times, past which one Gaussian says little of a transition
+_WIDE = 100.0  # the data's range over a transition's width, up to which one line serves all
+_NEARLY = 2e-3  # in two or three dimensions, an error that is not worth a shared mesh's cost
+
+
+def _require_an_sde(plan: Plan) -> None:
+    if not plan.model.density:
+        raise TypeError(
+            "log_transition needs a FokkerPlanck equation: only that has a transition density"
+        )
+    if plan.model.diffusion is None:
+        raise ValueError(
+            "log_transition needs a FokkerPlanck equation with a diffusion: without noise a point "
+            "stays a point, and has no density"
+        )
+
+
+def _examine(sde: Sde, pairs: Pairs) -> Tensor:
+    """Check the coefficients at the data, and find their cuts in time."""
+    random, x0, start = Randomness(), pairs.x0, float(pairs.t0.min())
+    some = [random.choose(torch.ones_like(pairs.t0), _PROBES + pairs.dimension) for _ in range(2)]
+    x = x0[some[0]].lerp(pairs.x1[some[1]], random.uniform(x0, len(some[0]), 1))
+    checks.examine(sde.plan.model, (start, start + sde.plan.duration), x)
+    cuts = schedule.find_cuts(sde.plan, pairs, x)
+    with torch.no_grad():
+        for name, t, points in (("x0", pairs.t0, x0), ("x1", pairs.t0 + pairs.duration, pairs.x1)):
+            if not (good := sde.sound(t, points[:, None])[2][:, 0]).all():
+                raise ValueError(
+                    "the drift or the diffusion is undefined (NaN, infinite or negative) at "
+                    f"{name} in {int((~good).sum())} of {len(good)} pairs, first at "
+                    f"{points[~good][0].tolist()}"
+                )
+    return cuts
+
+
+def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
+    fixed, answers, d = pairs.detach(), Answers.none(pairs.t0), pairs.dimension
+    everyone = torch.arange(len(pairs), device=unit.device)
+    spreads = spread_from(sde, fixed, fixed.x0, unit), spread_from(sde, fixed, fixed.x1, unit)
+    start, (low, high) = spreads[0], fixed.x0.aminmax(dim=0)
+    wide = (start.widths * _WIDE > high - low).all(1) & (start.action < _UNLIKELY)
+    # A propagator on a line costs the same for any number of pairs.
+    early = wide & (d == 1 and sde.steady) | (start.relaxations > _LONG * d**2) & wide
+    on_shared_meshes(sde, pairs, spreads, unit, everyone[early], answers)
+    if len(index := everyone[~answers.settled]):
+        bridge = bridge_for(sde, fixed[index], unit[index])
+        if not (
+            bridge.regular.any()
+            or start.regular.any()
+            or sde.domain.free is False
+            or bridge.relaxations.max() > _LONG
+        ):
+            raise affine.unreachable()
+        trusted = bridge.settled & (bridge.relaxations < _LONG)
+        far = trusted & (bridge.action * bridge.evenness > _FAR)
+        answers.put_in_tail(index[far])
+        on_windows(sde, pairs, bridge[~far], index[~far], answers)
+        late = ~answers.settled & ~early & (answers.errors > (_NEARLY if d > 1 else 0))
+        on_shared_meshes(sde, pairs, spreads, unit, everyone[late], answers)
+        lost = ~answers.settled[index] & (answers.errors[index] > USABLE)
+        bounded = answers.ceilings[index] < math.inf
+        answers.put_in_tail(index[lost & (bounded | (trusted & (bridge.action > _UNLIKELY)))])
+    return answers
+
+
+def _without_a_closed_form(sde: Sde, pairs: Pairs) -> tuple[Tensor, Tensor, Tensor]:
+    """The log densities, which are stand-ins, and the errors of those that miss `tol`, as [N]."""
+    if pairs.dimension > MAX_DIMENSION:
+        raise ValueError(
+            f"above {MAX_DIMENSION} dimensions, log_transition needs a drift that is affine in x "
+            "and a diffusion that is uniform in x, for all values of the parameters that require "
+            f"a gradient, and no walls or angles; this problem has {pairs.dimension} dimensions. "
+            "If it falls into independent groups of variables, add up their log densities"
+        )
+    given = pairs
+    sde, pairs, log_slope = stretched(sde, pairs, linear.natural_units(sde, pairs.detach()))
+    unit = linear.natural_units(sde, pairs.detach())
+    answers = _solved(sde, pairs, unit)
+    if (failed := ~answers.settled & (answers.errors > max(USABLE, sde.plan.tol))).any():
+        raise Breakdown(
+            f"no mesh of bearable size resolves {int(failed.sum())} of {len(failed)} transitions, "
+            f"the first from {given.x0[failed][0].tolist()} to {given.x1[failed][0].tolist()}",
+            "Look for a coefficient that is singular or very rough there, or for noise that is "
+            "too weak for so long an interval; a change of variables may help",
+        )
+    result, tail = answers.collected(), answers.sources < 0
+    if tail.any():
+        guess = stand_in(sde, pairs[tail], bridge_for(sde, pairs[tail].detach(), unit[tail]))
+        # Kept under what is known of the density, by a soft minimum that leaves it a slope.
+        excess = (guess - answers.ceilings[tail]).clamp_min(0)
+        result = result.index_put((tail,), guess - excess + excess.log1p())
+    return result + log_slope, tail, answers.errors.masked_fill(answers.settled, 0.0)
+
+
+def _warn(tail: Tensor, missed: Tensor, tol: float) -> None:
+    complaints = [
+        (
+            tail,
+            "lie so far in the tail that the density is not resolved: their log densities are a "
+            "Gaussian stand-in, which biases a likelihood and its gradient. Look for outliers, or "
+            "start from a larger diffusion",
+        ),
+        (
+            missed > 0,
+            f"miss tol = {tol:g}: their log densities are right only to about {missed.max():.0e}. "
+            "Rough coefficients do this; smooth them, or raise tol",
+        ),
+    ]
+    for which, complaint in complaints:
+        if which.any():
+            count, first = int(which.sum()), int(which.nonzero()[0])
+            message = f"{count} of {len(which)} pairs, first pair {first}, {complaint}"
+            warnings.warn(message, stacklevel=5)
+
+
+def _failure(error: Breakdown, t: Tensor) -> SolverError:
+    """There is no field to give with it."""
+    nothing: Any = None
+    stats = Stats(0, 0, 0, 0, math.inf, 0.0, "", "", "", {})
+    return SolverError(
+        error.cause, error.remedy, float(t.min()), Solution([], t[:0], stats), nothing
+    )
+
+
+def log_transition(
+    make_plan: Callable[[Tensor, tuple[float, ...]], Plan],
+    x0: Any,
+    x1: Any,
+    t0: Any,
+    t1: Any,
+    grid: Grid | None,
+) -> Tensor:
+    """log p(x1, t1 | x0, t0) as [N], in float64. `make_plan(like, times)` binds the equation."""
+    pairs, domain = checked(x0, x1, t0, t1, grid)
+    result = torch.zeros_like(pairs.t0)
+    span = (
+        (float(pairs.t0.min()), float((pairs.t0 + pairs.duration).max())) if len(pairs) else (0.0,)
+    )
+    plan = make_plan(result.new_zeros(pairs.dimension), span)
+    _require_an_sde(plan)
+    if not len(pairs):
+        return result
+    sde, tail, missed = Sde(plan, domain), result > 0, result.clone()
+    try:
+        for index, batch in schedule.with_knots(pairs, _examine(sde, pairs.detach())):
+            if (found := affine.closed_form(sde, batch)) is None:
+                found, tail[index], missed[index] = _without_a_closed_form(sde, batch)
+            result = result.index_put((index,), found)
+    except Breakdown as error:
+        raise _failure(error, pairs.t0) from None
+    except OutOfTime:
+        cause = f"log_transition has used its max_seconds = {plan.clock.limit:g}"
+        raise _failure(Breakdown(cause, "Raise max_seconds or tol"), pairs.t0) from None
+    _warn(tail, missed, plan.tol)
+    return result

@@ -1,0 +1,174 @@
+"""The pairs that a user asks about, and the space in which they lie."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchflow.calling import as_tensor
+from torchflow.space.grid import BoxAxis, Grid, PeriodicAxis, WalledAxis
+
+_ON_A_WALL = 2.0**-23  # of a wall's position: a point rounded to float32 is still on it
+
+
+@dataclass(frozen=True)
+class Side:
+    """One axis. Each end is "open", "periodic", "reflecting" or "absorbing"."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    ends: tuple[str, str] = ("open", "open")
+
+    @property
+    def period(self) -> float | None:
+        return self.high - self.low if self.ends[0] == "periodic" else None
+
+
+@dataclass(frozen=True)
+class Domain:
+    sides: tuple[Side, ...]
+
+    @property
+    def free(self) -> bool:
+        return all(side == Side() for side in self.sides)
+
+    def folded(self, x: Tensor) -> Tensor:
+        """Points [..., d] with angles wrapped, and with those beyond a wall put on it."""
+        if self.free:
+            return x
+        columns = [
+            s.low + (column - s.low) % s.period if s.period else column.clamp(s.low, s.high)
+            for s, column in zip(self.sides, x.unbind(-1))
+        ]
+        return torch.stack(columns, -1)
+
+    def outside(self, x: Tensor, slack: float = 0.0) -> Tensor:
+        """Which of the points [..., d] lie beyond a wall."""
+        found = torch.zeros_like(x[..., 0], dtype=torch.bool)
+        for side, column in zip(self.sides, x.unbind(-1)):
+            for wall, normal in ((side.low, -1), (side.high, 1)):
+                if math.isfinite(wall) and not side.period:
+                    found |= normal * (column - wall) > slack * abs(wall)
+        return found
+
+    @property
+    def periods(self) -> list[float]:
+        """0 where an axis is no circle."""
+        return [side.period or 0.0 for side in self.sides]
+
+    def nearest(self, x: Tensor, to: Tensor) -> Tensor:
+        """x, with each angle turned by whole periods to lie nearest `to`."""
+        periods = x.new_tensor(self.periods)
+        turns = torch.where(periods > 0, (to - x) / periods, 0.0).detach().round().nan_to_num(0)
+        return x + turns * periods
+
+
+@dataclass(frozen=True)
+class Pairs:
+    x0: Tensor  # [N, d]
+    x1: Tensor
+    t0: Tensor  # [N]
+    duration: Tensor
+    knots: Tensor  # [N, K + 1]: shares of the duration, between which the coefficients are smooth
+
+    def __len__(self) -> int:
+        return len(self.x0)
+
+    def __getitem__(self, index: Tensor) -> Pairs:
+        return Pairs(*(part[index] for part in vars(self).values()))
+
+    @property
+    def dimension(self) -> int:
+        return self.x0.shape[1]
+
+    def detach(self) -> Pairs:
+        return replace(self, x0=self.x0.detach(), x1=self.x1.detach())
+
+    def times(self, shares: Tensor) -> Tensor:
+        """[N, S] from shares [N, S] of each duration."""
+        return self.t0[:, None] + self.duration[:, None] * shares
+
+
+def _side(axis: Any, k: int) -> Side:
+    if isinstance(axis, BoxAxis):
+        raise ValueError(
+            "log_transition takes no Grid.periodic box: use a PeriodicAxis for an angle, and an "
+            "OpenAxis otherwise"
+        )
+    if isinstance(axis, PeriodicAxis):
+        return Side(axis.low, axis.high, ("periodic", "periodic"))
+    if not isinstance(axis, WalledAxis):
+        return Side()
+    given = axis.boundary if isinstance(axis.boundary, tuple) else (axis.boundary,) * 2
+    low, high = (
+        str(end) if math.isfinite(wall) else "open"
+        for end, wall in zip(given, (axis.low, axis.high))
+    )
+    if not {low, high} <= {"open", "reflecting", "absorbing"}:
+        raise ValueError(
+            f'a transition density needs walls that are "reflecting" or "absorbing", but axis {k} '
+            f"has boundary={axis.boundary!r}"
+        )
+    return Side(axis.low, axis.high, (low, high))
+
+
+def _domain(grid: Grid | None, d: int) -> Domain:
+    if grid is None:
+        return Domain((Side(),) * d)
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid or None, got {type(grid).__name__}")
+    if len(grid) != d:
+        raise ValueError(f"the grid has {len(grid)} axes, but x0 and x1 have {d} columns")
+    return Domain(tuple(_side(axis, k) for k, axis in enumerate(grid.axes)))
+
+
+def _refuse(bad: Tensor, complaint: str) -> None:
+    if bad.any():
+        raise ValueError(
+            f"{complaint} in {int(bad.sum())} of {len(bad)} pairs, first in pair "
+            f"{int(bad.nonzero()[0])}"
+        )
+
+
+def _times(value: Any, name: str, like: Tensor) -> Tensor:
+    times = as_tensor(value, name, like)
+    if times.shape not in ((), (1,), (len(like),)):
+        raise ValueError(f"{name} must be a number or [N] = [{len(like)}], got {list(times.shape)}")
+    if times.requires_grad:
+        raise ValueError(
+            f"there is no gradient with respect to {name}: detach it. To learn a time scale, "
+            "multiply the coefficients by it"
+        )
+    times = times.expand(len(like))
+    _refuse(~times.isfinite(), f"{name} must be finite, but is NaN or infinite")
+    return times.clone()
+
+
+def checked(x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None) -> tuple[Pairs, Domain]:
+    """A user's arguments, in float64."""
+    devices = {x.device for x in (x0, x1) if isinstance(x, Tensor)}
+    if len(devices) > 1:
+        raise ValueError(f"x0 is on {x0.device}, but x1 is on {x1.device}")
+    like = torch.empty(0, dtype=torch.float64, device=next(iter(devices), "cpu"))
+    x0, x1 = as_tensor(x0, "x0", like).clone(), as_tensor(x1, "x1", like).clone()
+    if x0.ndim != 2 or x0.shape != x1.shape or not x0.shape[1]:
+        raise ValueError(
+            f"x0 and x1 must both have shape [N, d], got {list(x0.shape)} and {list(x1.shape)}"
+            + ("; for a scalar series use x[:, None]" if x0.ndim == 1 else "")
+        )
+    domain, t0, t1 = _domain(grid, x0.shape[1]), _times(t0, "t0", x0), _times(t1, "t1", x0)
+    _refuse(t1 <= t0, "t1 must be later than t0, but is not")
+    for name, x in (("x0", x0), ("x1", x1)):
+        _refuse(~x.isfinite().all(1), f"{name} must be finite, but is NaN or infinite")
+        _refuse(domain.outside(x, _ON_A_WALL), f"{name} lies outside the grid's walls")
+    x0, x1 = domain.folded(x0), domain.folded(x1)
+    for k, side in enumerate(domain.sides):
+        for wall, end in zip((side.low, side.high), side.ends):
+            if end == "absorbing":
+                on = (x0[:, k] == wall) | (x1[:, k] == wall)
+                _refuse(on, "a point lies on an absorbing wall, where the density is zero,")
+    return Pairs(x0, x1, t0, t1 - t0, x0.new_tensor([0.0, 1.0]).expand(len(x0), 2)), domain

@@ -1,0 +1,94 @@
+"""How far the paths from a batch of starts can go, and where the coefficients end."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchflow.randomness import Randomness
+from torchflow.transitions.coefficients import Sde
+from torchflow.transitions.pairs import Pairs
+
+_PATHS = 512
+_HEAT = 2.5  # times the diffusion, so that a few hundred paths go where one in millions would
+_FEWEST_STEPS, _MAX_STEPS = 10, 100
+_STEP = 0.4  # of the drift's own time scale
+_UNFINISHED = 5.0  # how much further paths may go that were cut short
+_ZOOMS, _SAMPLES = 10, 65  # of a search along a line, which end at rounding error
+_NO_NOISE = 1e-13  # of the diffusion at the last of the data
+
+
+@dataclass(frozen=True)
+class Reach:
+    low: Tensor  # [d], of everywhere that the paths went
+    high: Tensor
+    beyond: Tensor  # [N]: the pairs whose x1 lies far from where any path ended
+
+
+def _root(noise: Tensor) -> Tensor:
+    sizes = noise.diagonal(dim1=-2, dim2=-1).sqrt()
+    safe = sizes.where(sizes > 0, 1.0)
+    margin = torch.diag(torch.full_like(sizes[0, 0], 1e-4))
+    correlation = noise / safe[..., None] / safe[..., None, :] + margin
+    return sizes[..., None] * torch.linalg.cholesky_ex(correlation)[0]
+
+
+@torch.no_grad()
+def reach_of(sde: Sde, pairs: Pairs, unit: Tensor, relaxations: Tensor) -> Reach:
+    """From sample paths, by Heun's scheme. A step out of the coefficients' domain is not taken."""
+    random, unit = Randomness(), unit[:, None]
+    x = pairs.x0[:, None].repeat(1, math.ceil(_PATHS / len(pairs)), 1)
+    (low, high), left, rate = pairs.x0.aminmax(dim=0), pairs.duration, relaxations / pairs.duration
+    drift, noise, _ = sde.sound(pairs.t0, x)
+    for _ in range(_MAX_STEPS):
+        h = (_STEP / rate).minimum(pairs.duration / _FEWEST_STEPS).minimum(left)
+        left, step = left - h, h[:, None, None]
+        t, kick = pairs.t0 + pairs.duration - left, _root(noise) @ random.normal(x, *x.shape, 1)
+        guess = x + step * drift + (2 * _HEAT * step).sqrt() * kick[..., 0]
+        change = sde.sound(t, guess)[0] - drift
+        secant = ((change / unit).norm(dim=2) / ((guess - x) / unit).norm(dim=2)).nan_to_num(0, 0)
+        rate = (rate / 2).maximum(secant.amax(1))
+        moved = sde.domain.folded(guess + step * change / 2)
+        new_drift, new_noise, good = sde.sound(t, moved)
+        good = (good & (secant * h[:, None] < 2) & moved.isfinite().all(2))[..., None]
+        x, drift = moved.where(good, x), new_drift.where(good, drift)
+        noise = new_noise.where(good[..., None], noise)
+        low, high = low.minimum(x.amin((0, 1))), high.maximum(x.amax((0, 1)))
+        if not (left > 0).any():
+            break
+    first, last = x.flatten(0, 1).aminmax(dim=0)
+    room = torch.where(left[:, None] > 0, _UNFINISHED * (high - low), last - first)
+    outside = (pairs.x1 < first - room) | (pairs.x1 > last + room)
+    return Reach(low, high, (outside & (x.new_tensor(sde.domain.periods) == 0)).any(1))
+
+
+def along_axis(point: Tensor, k: int, positions: Tensor) -> Tensor:
+    """Points [..., d] that are `point`, but for their `positions` [...] on axis k."""
+    points = point.expand(*positions.shape, -1).clone()
+    points[..., k] = positions
+    return points
+
+
+@torch.no_grad()
+def natural_end(sde: Sde, t: Tensor, point: Tensor, k: int, limit: float) -> float | None:
+    """Where, between a point and `limit` on axis k, the coefficients stop being defined, or the
+    noise dies out and the drift leads no further. None if that happens nowhere."""
+    near, far, found = float(point[k]), limit, False
+    shares, level = torch.linspace(0, 1, _SAMPLES, dtype=t.dtype, device=t.device), None
+    for _ in range(_ZOOMS):
+        positions = near + (far - near) * shares
+        drift, noise, good = (
+            p[0] for p in sde.sound(t[None], along_axis(point, k, positions)[None])
+        )
+        noise = noise[:, k, k]
+        level = _NO_NOISE * noise[0] if level is None else level
+        bad = ~good | (noise < level)
+        at = int(bad.long().argmax() if bad.any() else noise.argmin())
+        if bad.any():
+            found = not good[at] or bool(drift[at, k] * (limit - point[k]) <= 0 or noise[at] > 0)
+        elif noise[at] == noise.max():
+            break
+        after = at if bad.any() else min(at + 1, _SAMPLES - 1)
+        near, far = float(positions[max(at - 1, 0)]), float(positions[after])
+    return near if found else None

@@ -1,0 +1,76 @@
+"""Steps through each pair's interval, for coefficients that change in time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchflow.control.state import Plan
+from torchflow.equations import timeline
+from torchflow.transitions.pairs import Pairs
+
+_PER_SURVEY = timeline.SAMPLES // 4  # intervals, so that each is sampled several times
+_AT_AN_END = 1e-9  # of an interval: a cut so near its end is that end
+_GAUSS = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
+_MAGNUS = 0.25 + math.sqrt(3) / 6, 0.25 - math.sqrt(3) / 6
+
+
+def find_cuts(plan: Plan, pairs: Pairs, x: Tensor) -> Tensor:
+    """The times that no step may pass over, in rising order. Sets `model.autonomous`."""
+    starts, cuts, steady = pairs.t0.unique(), [], True
+    ends = torch.cat([starts[::_PER_SURVEY], (pairs.t0 + pairs.duration).max()[None]]).tolist()
+    for span in pairwise(ends):
+        plan.clock.check()
+        cuts += timeline.survey(plan.model, span, x, plan.tol, torch.is_grad_enabled())[0]
+        steady = steady and plan.model.autonomous
+    plan.model.autonomous = steady
+    return x.new_tensor(sorted(cuts if steady else cuts + ends[1:-1]))
+
+
+def with_knots(pairs: Pairs, cuts: Tensor) -> Iterator[tuple[Tensor, Pairs]]:
+    """Batches of pairs, with their indices, whose intervals the cuts divide into as many parts."""
+    margin = _AT_AN_END * pairs.duration
+    first = torch.searchsorted(cuts, pairs.t0 + margin, right=True)
+    inside = (torch.searchsorted(cuts, pairs.t0 + pairs.duration - margin) - first).clamp_min(0)
+    doublings = (inside + 1).double().log2().ceil().long()
+    for doubling in doublings.unique().tolist():
+        index = (doublings == doubling).nonzero()[:, 0]
+        batch, rank = pairs[index], torch.arange(2**doubling - 1, device=index.device)
+        if doubling:
+            times = cuts[(first[index, None] + rank).clamp_max(len(cuts) - 1)]
+            shares = (times - batch.t0[:, None]) / batch.duration[:, None]
+            # Pairs with fewer cuts are filled up with even ones.
+            spare = (rank + 1 - inside[index, None]).double() / (
+                len(rank) + 1 - inside[index, None]
+            )
+            shares = torch.where(rank < inside[index, None], shares, spare)
+            batch = replace(batch, knots=torch.cat([batch.knots, shares], 1).sort(1).values)
+        yield index, batch
+
+
+def edges(pairs: Pairs, steps: int) -> Tensor:
+    """Shares [N, S + 1] of the intervals: so many even steps between each two knots."""
+    even = torch.arange(steps, dtype=torch.float64, device=pairs.knots.device) / steps
+    inner = pairs.knots[:, :-1, None] + pairs.knots.diff(dim=1)[:, :, None] * even
+    return torch.cat([inner.flatten(1), pairs.knots[:, -1:]], 1)
+
+
+def gauss_nodes(edges: Tensor) -> Tensor:
+    """Two in each step, as shares [N, 2 S]."""
+    return (edges[:, :-1, None] + edges.diff(dim=1)[:, :, None] * edges.new_tensor(_GAUSS)).flatten(
+        1
+    )
+
+
+def magnus(samples: Tensor, edges: Tensor) -> Tensor:
+    """From a generator at the `gauss_nodes` [N, 2 S, ...], the exponents to apply in turn: the
+    commutator-free Magnus scheme of order four."""
+    lengths = edges.diff(dim=1).view(len(edges), -1, *[1] * (samples.ndim - 2))
+    early, late = (samples[:, k::2] * lengths for k in (0, 1))
+    large, small = _MAGNUS
+    return torch.stack([large * early + small * late, small * early + large * late], 2).flatten(
+        1, 2
+    )

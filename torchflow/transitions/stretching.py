@@ -1,0 +1,82 @@
+"""Coordinates in which noise that grows with the state is even: x = centre + scale · sinh y.
+
+This is Lamperti's transform for a diffusion that is quadratic in its own variable. It is exact for
+any equation, and is used where it makes the tails light.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchflow.transitions.coefficients import Sde
+from torchflow.transitions.pairs import Domain, Pairs
+from torchflow.transitions.reach import along_axis
+
+_SAMPLES = 64  # pairs, around which the diffusion is fitted
+_MISFIT = 0.25  # relative, of the quadratic
+_VARIATION = 1.2  # of the diffusion over the samples, below which nothing is gained
+_LEAST_SCALE = 1e-4  # of the samples' distance from the centre: the map is then a logarithm
+
+Stretch = tuple[float, float]  # centre and scale
+
+
+@dataclass(eq=False)
+class Stretched(Sde):
+    """The equation of y, by Itô's formula."""
+
+    stretches: dict[int, Stretch] = field(default_factory=dict)
+
+    def _at(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        x, slopes, bends = y.clone(), torch.ones_like(y), torch.zeros_like(y)
+        for k, (centre, scale) in self.stretches.items():
+            x[:, k], slopes[:, k] = centre + scale * y[:, k].sinh(), 1 / (scale * y[:, k].cosh())
+            bends[:, k] = y[:, k].tanh()
+        drift, noise = super()._at(t, x)
+        noise = noise * slopes[:, :, None] * slopes[:, None]
+        return drift * slopes - bends * noise.diagonal(dim1=1, dim2=2), noise
+
+
+@torch.no_grad()
+def _fitted(sde: Sde, pairs: Pairs, unit: Tensor, k: int) -> Stretch | None:
+    order = pairs.x0[:, k].argsort()
+    some = order[torch.linspace(0, len(order) - 1, _SAMPLES, device=order.device).long()]
+    x0, step, middle = pairs.x0[some, k], unit[some, k], order[len(order) // 2]
+    x = torch.cat([x0 - step / 2, x0, x0 + step, x0 + 2 * step, pairs.x1[some, k]])
+    t = pairs.t0[middle] + pairs.duration[middle] / 2
+    noise = sde.sound(t[None], along_axis(pairs.x0[middle], k, x)[None])[1][0, :, k, k]
+    if not noise.max() > _VARIATION * noise.min() > 0:
+        return None
+    origin = x[noise.argmin()]
+    rows = torch.linalg.vander(x - origin, N=3) / noise[:, None]
+    sizes = rows.norm(dim=0)
+    fit = torch.linalg.pinv(rows / sizes).sum(1) / sizes
+    constant, linear, square = fit.tolist()
+    if not square > 0:
+        return None
+    centre = float(origin) - linear / (2 * square)
+    least = _LEAST_SCALE * float((x - centre).abs().min())
+    scale = math.sqrt(max(constant / square - (linear / (2 * square)) ** 2, least**2))
+    misfit = (square * ((x - centre).square() + scale**2) / noise - 1).abs().max()
+    return (centre, scale) if misfit < _MISFIT and scale > 0 else None
+
+
+def stretched(sde: Sde, pairs: Pairs, unit: Tensor) -> tuple[Sde, Pairs, Tensor]:
+    """The equation and the pairs in y, and log |dy/dx| at x1 [N]."""
+    sides, x0, x1 = list(sde.domain.sides), pairs.x0.clone(), pairs.x1.clone()
+    stretches, log_slope = {}, torch.zeros_like(pairs.t0)
+    for k, side in enumerate(sides):
+        if side.period or not (found := _fitted(sde, pairs, unit, k)):
+            continue
+        centre, scale = stretches[k] = found
+        x0[:, k], x1[:, k] = (((x[:, k] - centre) / scale).asinh() for x in (pairs.x0, pairs.x1))
+        log_slope = log_slope - ((pairs.x1[:, k] - centre).square() + scale**2).log() / 2
+        low, high = ((x0.new_tensor([side.low, side.high]) - centre) / scale).asinh().tolist()
+        sides[k] = replace(side, low=low, high=high)
+    if not stretches:
+        return sde, pairs, log_slope
+    inner = Stretched(sde.plan, Domain(tuple(sides)), kept=sde.kept, stretches=stretches)
+    return inner, replace(pairs, x0=x0, x1=x1), log_slope

@@ -1,0 +1,265 @@
+"""Each pair on a small Fourier window of its own, which travels along the pair's bridge.
+
+In z = W(s) (x − c(s)), at the share s of the interval, the bridge stays near the origin with a
+width of about ½. The density is written as exp(a(s)·z) w, with the slope a that it has on the
+bridge, so w is near its peak where it is read, however unlikely the pair. A point needs no
+resolving: its Fourier series is cut off, and diffusion would have damped what was cut.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from torchflow.engines.dense.axes import Circle
+from torchflow.engines.dense.mesh import Mesh
+from torchflow.space.frames import Frame
+from torchflow.transitions import exponential, linear, schedule
+from torchflow.transitions.answers import USABLE, Answers, allowance
+from torchflow.transitions.bridge import Bridge
+from torchflow.transitions.coefficients import Sde
+from torchflow.transitions.deferred import through_coefficients
+from torchflow.transitions.generator import Generator, contracted, outer, terms_of
+from torchflow.transitions.pairs import Pairs
+
+_DEGREE = 9  # of the frame's motion in time
+_WIDEST = 4.0  # variance of the frame's unit, over the law's: a flow that contracts is not followed
+# At each level of refinement: half the window's length, its points, and the Magnus steps.
+_LEVELS = (
+    (4.2, 13, 2),
+    (4.5, 17, 3),
+    (4.8, 23, 5),
+    (5.1, 29, 7),
+    (5.5, 37, 10),
+    (6.0, 49, 14),
+    (6.8, 67, 20),
+    (8.0, 97, 29),
+    (10.0, 161, 47),
+)
+_MAX_NODES = 45_000  # of a window
+_MAX_WORK = 1e8  # for one pair at one level, in nodes times products
+_MAX_PRODUCTS = 20_000
+_IMAGES = 2.0  # times the action that tol asks for, since a Gaussian only estimates it
+_BATCH = 1 << 16  # nodes that advance together, so that they stay in cache
+_SEAM = 1.4  # in cells: the width over which the coefficients turn back, to be periodic
+_SPONGE = 10.0  # its rate, per interval or relaxation time
+# Where the noise is weak, nothing else would damp the ripples of a point's series.
+_FILTER, _FILTER_ORDER = 16.0, 20
+_BESIDE = 0.4  # in z: two levels may agree at x1 by chance, so they are also compared beside it
+_NOTHING = -600.0  # a log density so far under the Gaussian estimate is a reading of zero or less
+_PROGRESS = 0.5  # of the last level's error: a pair that does worse, and is far off, is given up
+
+
+@dataclass(frozen=True)
+class Frames:
+    """For each pair, Chebyshev series in time of W [d, d], c [d] and a [d], side by side."""
+
+    series: Tensor  # [N, degree + 1, d, d + 2], in the bridge's units
+    origin: Tensor  # [N, d]
+    unit: Tensor
+    relaxations: Tensor  # [N]
+
+    def __getitem__(self, index: Tensor) -> Frames:
+        return Frames(*(part[index] for part in vars(self).values()))
+
+    def at(self, shares: Tensor, rate: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """W, c − origin and a at the shares [N, S], or their derivatives within the interval."""
+        angles, orders = _angles(shares)
+        basis = (
+            2 * orders * (angles * orders).sin() / angles.sin() if rate else (angles * orders).cos()
+        )
+        found, unit = torch.einsum("nsk,nkij->nsij", basis, self.series), self.unit[:, None]
+        return found[..., :-2] / unit[:, :, None], found[..., -2] * unit, found[..., -1]
+
+
+def _angles(shares: Tensor) -> tuple[Tensor, Tensor]:
+    return (2 * shares[..., None] - 1).acos(), torch.arange(_DEGREE + 1, device=shares.device)
+
+
+def frames_along(bridge: Bridge, origin: Tensor) -> Frames:
+    """W whitens the final law, carried back by the linearised flow."""
+    count = bridge.propagators.shape[1]
+    carried = torch.linalg.inv(linear.factor(bridge.covariances[:, -1])[0])
+    bound = torch.diag_embed(1 / (_WIDEST * bridge.covariances.diagonal(dim1=2, dim2=3).amax(1)))
+    matrices: list[Tensor] = []
+    for k in reversed(range(count + 1)):
+        carried = carried @ bridge.propagators[:, k] if matrices else carried
+        root = linear.factor((carried.mT @ carried + bound) / (1 + 1 / _WIDEST))[0].mT
+        if matrices:  # of all the roots, the one that turns with the flow
+            turn = matrices[-1] @ bridge.propagators[:, k] @ torch.linalg.inv(root)
+            left, _, right = torch.linalg.svd(turn.nan_to_num(0, 0, 0))
+            root = left @ right @ root
+        matrices.append(root)
+    whitening = torch.stack(matrices[::-1], 1)
+    tilt = -torch.linalg.solve_ex(whitening.mT, bridge.costate[..., None])[0]
+    samples = torch.cat([whitening, bridge.path[..., None], tilt], 3)
+    angles, orders = _angles(bridge.edges)
+    series = torch.linalg.pinv((angles * orders).cos()) @ samples.flatten(2)
+    return Frames(series.unflatten(2, samples.shape[2:]), origin, bridge.unit, bridge.relaxations)
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """A batch of pairs at one level. Their ends are given apart, for their gradients."""
+
+    sde: Sde
+    pairs: Pairs
+    frames: Frames
+    level: int
+
+    def __getitem__(self, index: Tensor) -> Windows:
+        return replace(self, pairs=self.pairs[index], frames=self.frames[index])
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        (half, n, _), d, like = _LEVELS[self.level], self.pairs.dimension, self.pairs.t0
+        return Mesh((Circle("periodic", -half, half, n, like.device),) * d, Frame.identity(d, like))
+
+    @cached_property
+    def edges(self) -> Tensor:
+        return schedule.edges(self.pairs, _LEVELS[self.level][2])
+
+    @property
+    def times(self) -> Tensor:
+        return self.pairs.times(schedule.gauss_nodes(self.edges)).flatten()
+
+    def _seam(self) -> tuple[Tensor, Tensor]:
+        """The nodes [P, d] with a smooth return to 0 at the ends, and a bump [P] on those."""
+        axis, z = self.mesh.axes[0], self.mesh.points
+        above, below = ((axis.high + sign * z) / (_SEAM * axis.length / axis.n) for sign in (-1, 1))
+        bump = (-above.square()).exp() + (-below.square()).exp()
+        return z - axis.high * (above.erfc() - below.erfc()), bump.sum(1)
+
+    def points(self) -> Tensor:
+        """x [B · times, P, d]."""
+        matrix, centre, _ = self.frames.at(schedule.gauss_nodes(self.edges))
+        offsets = self._seam()[0] @ torch.linalg.inv_ex(matrix)[0].mT + centre[:, :, None]
+        return (self.frames.origin[:, None, None] + offsets).flatten(0, 1)
+
+    def exponents(self, drift: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The terms [B, E, ...] of each exponential, and the log of a factor taken out of all."""
+        shares, (z, bump) = schedule.gauss_nodes(self.edges), self._seam()
+        (matrix, _, tilt), (turning, speed, tilting) = map(
+            partial(self.frames.at, shares), (False, True)
+        )
+        duration = self.pairs.duration[:, None, None, None]
+        drift, noise = drift.unflatten(0, shares.shape), noise.unflatten(0, shares.shape)
+        velocity = (drift * duration - speed[:, :, None]) @ matrix.mT
+        velocity = velocity + z @ (turning @ torch.linalg.inv_ex(matrix)[0]).mT
+        square = torch.einsum("bsik,bsjl->bsklij", matrix, matrix).flatten(4).flatten(2, 3)
+        noise = (noise.flatten(3) @ (square * duration)).unflatten(3, matrix.shape[2:])
+        push = (noise.flatten(2, 3) @ tilt[..., None]).view_as(velocity)
+        growth = ((push - velocity) @ tilt[..., None] - z @ tilting[..., None])[..., 0]
+        middle = growth.detach()[:, :, len(z) // 2]
+        growth = growth - middle[..., None]
+        # Every other level absorbs what the rest send round, so that they differ if it matters.
+        if self.level % 2 == 0:
+            growth = growth - _SPONGE * self.frames.relaxations.clamp_min(1)[:, None, None] * bump
+        terms = terms_of(self.mesh, growth, velocity - 2 * push, noise)
+        return schedule.magnus(terms, self.edges), schedule.magnus(middle, self.edges).sum(1)
+
+    def advance(self, terms: Tensor, log_factor: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
+        """The log densities [B, 3] at x1, and those of w on either side of it."""
+        mesh, axis, plan = self.mesh, self.mesh.axes[0], self.sde.plan
+        matrix, centre, tilt = self.frames.at(self.edges[:, [0, -1]])
+        ends = torch.stack([x0, x1], 1) - self.frames.origin[:, None] - centre
+        z = (matrix @ ends[..., None])[..., 0]
+        w = outer([axis.rows(column) / axis.weights for column in z[:, 0].T])
+        damping = (
+            _FILTER / terms.shape[1] * (axis.wavenumbers * axis.weights / math.pi) ** _FILTER_ORDER
+        )
+        smoothing = axis.analysis.T * (-damping).exp() @ axis.analysis / axis.weights
+        for exponent in terms.unbind(1):
+            w = exponential.by_series(mesh, exponent, w, plan.tol / 100, plan.clock)
+            for k in range(mesh.dimension):
+                w = mesh.apply(smoothing, w, k)
+        readings = [
+            contracted(w, [axis.rows(column) for column in z[:, 1].T + offset])
+            for offset in (0.0, -_BESIDE, _BESIDE)
+        ]
+        tilts, volume = (tilt * z).sum(2), torch.linalg.slogdet(matrix[:, 1]).logabsdet
+        return (
+            torch.stack(readings, 1).clamp_min(torch.finfo(w.dtype).tiny).log()
+            + (log_factor + tilts.diff()[:, 0] + volume)[:, None]
+        )
+
+    def batches(self) -> tuple[Tensor, ...]:
+        order = self.frames.relaxations.argsort()
+        values = self.mesh.size * max(self.edges.shape[1] // 6, 1)
+        return order.split(max(_BATCH // values, 1))
+
+    def values(self) -> Tensor:
+        """As `advance`, and NaN where a window meets a wall, leaves the coefficients' domain or
+        is too stiff."""
+        x, count = self.points(), len(self.pairs)
+        drift, noise, good = self.sde.sound(self.times, x.nan_to_num(0, 0, 0))
+        good = (good & ~self.sde.domain.outside(x)).view(count, -1).all(1)
+        terms, log_factor = self.exponents(drift, noise)
+        crossing, damping = Generator(self.mesh, terms.flatten(0, 1)).rates()
+        work = exponential.products(crossing, damping).view(count, -1).sum(1) * self.mesh.size
+        index = (good & (work < _MAX_WORK) & (work < _MAX_PRODUCTS * self.mesh.size)).nonzero()[
+            :, 0
+        ]
+        result = x.new_full((count, 3), math.nan)
+        if len(index):
+            some = self[index]
+            result[index] = some.advance(
+                terms[index], log_factor[index], some.pairs.x0, some.pairs.x1
+            )
+        return result
+
+    def _solve(self, drift: Tensor, noise: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
+        return self.advance(*self.exponents(drift, noise), x0, x1)[:, 0]
+
+    def attached(self, values: Tensor, places: Tensor) -> Tensor:
+        """Some of the known `values` [B], with their gradients."""
+        chosen, result = self[places], values[places]
+        for index in chosen.batches():
+            batch = chosen[index]
+            ends = batch.pairs.x0, batch.pairs.x1
+            batch, known = replace(batch, pairs=batch.pairs.detach()), values[places[index]]
+            found = through_coefficients(
+                self.sde, batch.times, batch.points, batch._solve, ends, known
+            )
+            result = result.index_put((index,), found)
+        return result
+
+
+def _clear_of_images(sde: Sde, bridge: Bridge) -> Tensor:
+    """Whether the paths that wind another way round a circle can be left out."""
+    periods = bridge.unit.new_tensor(sde.domain.periods) / bridge.unit
+    variances = bridge.covariances[:, -1].diagonal(dim1=1, dim2=2)
+    further = periods.square() / (2 * variances) - periods * bridge.costate[:, -1].abs()
+    return ((periods == 0) | (further > _IMAGES * -math.log(sde.plan.tol))).all(1)
+
+
+def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: Answers) -> None:
+    """Answer for those of the pairs `index` that windows can hold. `bridge` is theirs."""
+    fit = bridge.regular & _clear_of_images(sde, bridge)
+    if not fit.any():
+        return
+    index, bridge, tol = index[fit], bridge[fit], sde.plan.tol
+    pairs = replace(pairs[index], x1=sde.domain.nearest(pairs.x1[index], bridge.end))
+    frames, allowed = frames_along(bridge, pairs.x0.detach()), allowance(tol, bridge.action)
+    before, last = pairs.t0.new_full((len(pairs), 3), math.nan), torch.full_like(allowed, math.inf)
+    left = torch.arange(len(pairs), device=index.device)
+    first = int(tol < 3e-4) + int(tol < 1e-6)
+    for level in range(first, len(_LEVELS)):
+        windows = Windows(sde, pairs[left], frames[left], level)
+        if not len(left) or windows.mesh.size > _MAX_NODES:
+            return
+        with torch.no_grad():
+            values = torch.empty_like(before)
+            for batch in windows.batches():
+                values[batch] = windows[batch].values()
+        errors = (values - before).abs().amax(1).nan_to_num(math.inf, math.inf)
+        errors = errors.where(values.amin(1) > _NOTHING - bridge.action[left], math.inf)
+        settled = errors <= allowed[left]
+        answers.offer(index[left], errors, settled, partial(windows.attached, values[:, 0]))
+        hopeful = (errors <= _PROGRESS * last) | (errors < USABLE)
+        going = ~settled & hopeful & values[:, 0].isfinite()
+        left, before, last = left[going], values[going], errors[going]
