@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchflow import FokkerPlanck
 
-_BESSEL_TERMS = 2000
+_BESSEL_TERMS = 4000  # around the largest: enough for counts up to about 100,000
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,8 @@ def _cir_mixture(theta: Tensor, x0: Tensor, dt: Tensor) -> tuple[Tensor, Tensor,
 
 def _cir_density(theta: Tensor, x0: Tensor, x1: Tensor, dt: Tensor) -> Tensor:
     rate, intensity, shape = _cir_mixture(theta, x0, dt[:, None])
-    counts = torch.arange(_BESSEL_TERMS, dtype=torch.float64)
+    first = ((intensity * rate * x1).sqrt().detach() - _BESSEL_TERMS / 2).relu().floor()
+    counts = first + torch.arange(_BESSEL_TERMS, dtype=torch.float64)
     chance = torch.distributions.Poisson(intensity).log_prob(counts)
     return (chance + torch.distributions.Gamma(shape + counts, rate).log_prob(x1)).logsumexp(1)
 

@@ -10,6 +10,8 @@ from torch import distributed, multiprocessing, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from experiments.fit_drift import Drift, Likelihood, fit, release
+from experiments.transition_laws import BENES
+from torchflow import CoordinateFlowSolver, FokkerPlanck
 
 PROCESSES = 2
 
@@ -19,6 +21,20 @@ def make_model():
     # With the output at zero, the hidden layer would have no gradient to compare.
     nn.init.normal_(drift.output.weight, std=0.3, generator=torch.Generator().manual_seed(1))
     return Likelihood(drift, tol=1e-3)
+
+
+class Series(nn.Module):
+    def __init__(self):
+        super().__init__()
+        drift = nn.Linear(1, 1).double()
+        drift.load_state_dict({"weight": torch.ones(1, 1), "bias": torch.zeros(1)})
+        self.layer, noise = drift, nn.Parameter(torch.tensor(0.3, dtype=torch.float64))
+        equation = FokkerPlanck(lambda t, x: drift(x).tanh(), noise)
+        self.solver = CoordinateFlowSolver(equation, tol=1e-7)
+
+    def forward(self, ranks):
+        x0, x1 = (x.view(PROCESSES, -1, 1)[ranks] for x in BENES.series(torch.full((20,), 0.5)))
+        return -self.solver.log_transition(x0.flatten(0, 1), x1.flatten(0, 1), 0, 0.5).mean()
 
 
 def gradient(model, clouds):
@@ -40,6 +56,8 @@ def work(rank, directory):
     try:
         result = gradient(DistributedDataParallel(make_model()), [release(200)[rank]])
         torch.save(result, directory / f"{rank}.pt")
+        result = gradient(DistributedDataParallel(Series()), [rank])
+        torch.save(result, directory / f"series_{rank}.pt")
     finally:
         distributed.destroy_process_group()
 
@@ -53,6 +71,12 @@ def test_two_processes_give_the_gradient_of_the_joined_data(tmp_path):
     for rank in range(PROCESSES):
         torch.testing.assert_close(
             torch.load(tmp_path / f"{rank}.pt"), joined, rtol=1e-6, atol=1e-9
+        )
+        torch.testing.assert_close(
+            torch.load(tmp_path / f"series_{rank}.pt"),
+            gradient(Series(), list(range(PROCESSES))),
+            rtol=1e-5,
+            atol=1e-6,
         )
 
 

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.randomness import Randomness
-from torchflow.tensor.perturbation import leaves, without_hooks
 from torchflow.transitions import linear, schedule
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import deferred
 from torchflow.transitions.linear import Law
 from torchflow.transitions.pairs import Pairs
+from torchflow.transitions.response import shares_of
 
 _PROBES = 4096  # points at which the form is checked, besides the data
 _WIDTHS = 7.0  # how far from the paths those lie, in standard deviations
@@ -33,15 +33,7 @@ def unreachable() -> Breakdown:
 
 def _depends_on_parameters(misfit: Tensor, values: Tensor) -> bool:
     """Whether a misfit that is zero today would leave zero if a parameter moved."""
-    if not (parameters := leaves(values)):
-        return False
-    weights = Randomness().normal(values, *values.shape)
-    with without_hooks(parameters):
-        bent, whole = (
-            torch.autograd.grad(part, parameters, weights, True, materialize_grads=True)
-            for part in (misfit, values)
-        )
-    return any(not b.norm() <= _HIDDEN * w.norm() for b, w in zip(bent, whole))
+    return not (shares_of(misfit, values) <= _HIDDEN).all()
 
 
 def _has_the_form(sde: Sde, t: Tensor, x: Tensor) -> bool:

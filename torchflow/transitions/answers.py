@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+NEARLY = 2e-3  # an error that is not worth a great cost to lower
 USABLE = 0.01  # the largest error of a log density that counts as computed
 
 # Gives some of a batch's log densities again, by their places in it, with their gradients.

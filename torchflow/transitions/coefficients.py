@@ -20,6 +20,7 @@ class Sde:
     plan: Plan
     domain: Domain
     vectorised: bool | None = None  # whether the functions run under vmap; None until tried
+    fineness: float = 1.0  # of a mesh that gradients need, over one that values do
     kept: int = 0  # points whose graph is held for the backward pass
 
     @property

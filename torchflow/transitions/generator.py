@@ -14,6 +14,9 @@ from torch import Tensor
 from torchflow.engines.dense.mesh import Mesh
 from torchflow.transitions.pieces import Pieces
 
+# Of a piece's `stiffness`, which its end nodes set, over the wavenumber that a drift can carry.
+_CROWDING = 4.0
+
 
 def terms_of(mesh: Mesh, growth: Tensor, velocity: Tensor, diffusion: Tensor) -> Tensor:
     """From values [..., P], [..., P, d] and [..., P, d, d] at the mesh's points."""
@@ -67,6 +70,7 @@ class Generator:
         """About the largest imaginary part of an eigenvalue, and the largest real part, as [B]."""
         waves = [self.mesh.spread(axis.stiffness, k) for k, axis in enumerate(self.mesh.axes)]
         crossing = reduce(torch.add, (v.abs() * wave for v, wave in zip(self._velocity, waves)))
+        crossing = crossing / _CROWDING if self._pieces else crossing
         parts = (entry.abs() * waves[k] * waves[j] for (k, j), entry in self._diffusion.items())
         damping = reduce(torch.add, parts, self._growth.abs())
         return crossing.flatten(1).amax(1), damping.flatten(1).amax(1)

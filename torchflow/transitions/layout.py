@@ -73,7 +73,7 @@ class Layout:
         x0, x1 = self.pairs.x0, self.pairs.x1
         middle = self.sde.domain.folded((x0 + self.sde.domain.nearest(x1, x0)) / 2)
         x = torch.cat([self._points[..., k].flatten(), middle[:, k]])
-        lengths = _PIECE * torch.cat([widths.flatten(), widths.mean(1)])
+        lengths = _PIECE / self.sde.fineness * torch.cat([widths.flatten(), widths.mean(1)])
         if period := self.sde.domain.sides[k].period:
             x, lengths = torch.cat([x - period, x, x + period]), lengths.repeat(3)
         edges, longest = [low], (high - low) / 2

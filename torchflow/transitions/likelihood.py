@@ -17,10 +17,11 @@ from torchflow.randomness import Randomness
 from torchflow.solution import Solution, SolverError, Stats
 from torchflow.space.grid import Grid
 from torchflow.transitions import affine, linear, schedule
-from torchflow.transitions.answers import USABLE, Answers
+from torchflow.transitions.answers import NEARLY, USABLE, Answers
 from torchflow.transitions.bridge import bridge_for, spread_from, stand_in
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs, checked
+from torchflow.transitions.response import fineness
 from torchflow.transitions.sharing import on_shared_meshes
 from torchflow.transitions.stretching import stretched
 from torchflow.transitions.windows import on_windows
@@ -31,7 +32,6 @@ _PROBES = 32  # points at which the coefficients are first tried
 _UNLIKELY, _FAR = 12.0, 40.0
 _LONG = 5.0  # relaxation times, past which one Gaussian says little of a transition
 _WIDE = 100.0  # the data's range over a transition's width, up to which one line serves all
-_NEARLY = 2e-3  # in two or three dimensions, an error that is not worth a shared mesh's cost
 
 
 def _require_an_sde(plan: Plan) -> None:
@@ -69,24 +69,22 @@ def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
     everyone = torch.arange(len(pairs), device=unit.device)
     spreads = spread_from(sde, fixed, fixed.x0, unit), spread_from(sde, fixed, fixed.x1, unit)
     start, (low, high) = spreads[0], fixed.x0.aminmax(dim=0)
-    wide = (start.widths * _WIDE > high - low).all(1) & (start.action < _UNLIKELY)
+    sde.fineness = fineness(sde, fixed, start.widths) if torch.is_grad_enabled() else 1.0
+    wide = (start.widths * _WIDE / sde.fineness > high - low).all(1)
     # A propagator on a line costs the same for any number of pairs.
-    early = wide & (d == 1 and sde.steady) | (start.relaxations > _LONG * d**2) & wide
+    cheap = (start.action < _UNLIKELY) & (d == 1 and sde.steady)
+    early = wide & (cheap | (start.relaxations > _LONG))
     on_shared_meshes(sde, pairs, spreads, unit, everyone[early], answers)
     if len(index := everyone[~answers.settled]):
         bridge = bridge_for(sde, fixed[index], unit[index])
-        if not (
-            bridge.regular.any()
-            or start.regular.any()
-            or sde.domain.free is False
-            or bridge.relaxations.max() > _LONG
-        ):
+        short = bridge.relaxations.max() < _LONG
+        if short and sde.domain.free and not (bridge.regular | start.regular[index]).any():
             raise affine.unreachable()
         trusted = bridge.settled & (bridge.relaxations < _LONG)
         far = trusted & (bridge.action * bridge.evenness > _FAR)
         answers.put_in_tail(index[far])
         on_windows(sde, pairs, bridge[~far], index[~far], answers)
-        late = ~answers.settled & ~early & (answers.errors > (_NEARLY if d > 1 else 0))
+        late = ~answers.settled & ~early & (answers.errors > (NEARLY if d > 1 else 0))
         on_shared_meshes(sde, pairs, spreads, unit, everyone[late], answers)
         lost = ~answers.settled[index] & (answers.errors[index] > USABLE)
         bounded = answers.ceilings[index] < math.inf
@@ -134,7 +132,7 @@ def _warn(tail: Tensor, missed: Tensor, tol: float) -> None:
         (
             missed > 0,
             f"miss tol = {tol:g}: their log densities are right only to about {missed.max():.0e}. "
-            "Rough coefficients do this; smooth them, or raise tol",
+            "Raise tol, or smooth the coefficients if they are rough",
         ),
     ]
     for which, complaint in complaints:

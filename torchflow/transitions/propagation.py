@@ -22,6 +22,7 @@ _MAX_MATRIX = 2700  # unknowns: its backward pass then needs about 2 GB
 _BATCH = 1 << 17  # values that advance together, so that they stay in cache
 _BATCH_OF_MATRICES = 1 << 21  # entries
 _LEAK = 4.0  # the end's last piece, over the distance at which a leak is as an absorbing wall
+_SERIES_ERROR = 1e-3  # of tol: a density is also read far below its peak
 _POWER_STEPS, _RESOLVENT_STEPS = 16, 12  # rational steps in an interval, for each Magnus step
 # In about the seconds of one core: a product of matrices per entry and row, a product with the
 # generator per node and axis, and a product of a small matrix and a vector per entry.
@@ -130,7 +131,7 @@ class Propagation:
                 matrix = Generator(mesh, exponent).matrices(self.shape)
                 u = exponential.by_resolvents(matrix, u.flatten(1), _RESOLVENT_STEPS).view_as(u)
             else:
-                u = exponential.by_series(mesh, exponent, u, plan.tol / 1e4, plan.clock)
+                u = exponential.by_series(mesh, exponent, u, _SERIES_ERROR * plan.tol, plan.clock)
         return u
 
     @torch.no_grad()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchflow.engines.dense.march import MAX_NODES
 from torchflow.errors import Breakdown
-from torchflow.transitions.answers import USABLE, Answers, allowance
+from torchflow.transitions.answers import NEARLY, USABLE, Answers, allowance
 from torchflow.transitions.bridge import Spread
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.generator import contracted
@@ -24,17 +24,24 @@ _WORK, _WORK_PER_PAIR = 15.0, 0.25  # allowed for one solve, in about the second
 _POLISH = 0.15  # of that, once every pair has a usable answer
 _MAX_LINE = 600  # nodes on a first mesh's axis: past these, two smaller meshes are cheaper
 _MAX_VALUES = 10 * MAX_NODES  # of all the starts' densities together
-_MAX_STEPS = 64
+_MAX_STEPS, _MAX_DEGREE = 64, 14
+_MOST = 1.3  # times the nodes: if splitting pieces would give more, their degree is raised instead
 _UNEVEN = 16.0  # durations that differ by more are not kept together if a batch is divided
 _BESIDE = 0.25  # standard deviations: two degrees may agree at x1 by chance, but not also here
 _MARKED = 0.03  # of the largest spectral tail: a piece with more is split
 _NOISE = 1e-11  # of the peak: under this, rounding error may be all there is
 
 
-def _propagation(layout: Layout, cuts: list[Cuts], steps: int, fine: bool) -> Propagation:
-    tol = layout.sde.plan.tol
-    degree = min(max(round(-1.5 * math.log10(tol)), 4) + 2 * (len(cuts) == 1), 14) + 2 * fine
-    axes = tuple(Pieces.between(axis.edges, degree, axis.ends) for axis in cuts)
+def _first_degree(layout: Layout) -> int:
+    """At which a first piece holds a Gaussian to about `tol`. A line can afford more."""
+    digits = -math.log10(layout.sde.plan.tol)
+    return min(max(round(1.5 * digits), 4) + 2 * (layout.pairs.dimension == 1), _MAX_DEGREE)
+
+
+def _propagation(
+    layout: Layout, cuts: list[Cuts], degree: int, steps: int, fine: bool
+) -> Propagation:
+    axes = tuple(Pieces.between(axis.edges, degree + 2 * fine, axis.ends) for axis in cuts)
     return Propagation(layout.sde, layout.pairs, axes, steps + fine * (steps // 2), not fine)
 
 
@@ -61,9 +68,10 @@ def _readings(layout: Layout, cuts: list[Cuts], propagation: Propagation, u: Ten
 
 def _refined(
     layout: Layout, cuts: list[Cuts], fine: Propagation, u: Tensor, everywhere: bool
-) -> list[Cuts]:
-    """For the densities u at the nodes, each relative to its peak."""
-    tails, result, tol = [], [], layout.sde.plan.tol
+) -> tuple[list[Cuts], list[tuple[int, int]]]:
+    """Finer cuts for the densities u at the nodes, each relative to its peak, and the axes and
+    sides that they reach the open ends of."""
+    tails, result, reached, tol = [], [], [], layout.sde.plan.tol
     lines = [u.movedim(k + 1, -1).reshape(-1, axis.n) for k, axis in enumerate(fine.axes)]
     for k, (axis, values) in enumerate(zip(fine.axes, lines)):
         top = values.unflatten(1, (-1, axis.piece.n)) @ axis.piece.analysis[-2:].T
@@ -77,19 +85,20 @@ def _refined(
         line = layout.split(k, line, (tail >= level) & (tail > tol**2 / 100) | everywhere)
         for side in (0, 1):
             if line.ends[side] == "open" and stay * values[:, -side].abs().max() > tol / 100:
-                line = layout.extended(k, line, side)
+                reached.append((k, side))
         result.append(line)
-    return result
+    return result, reached
 
 
 def _refine(
     layout: Layout, cuts: list[Cuts], pairs: Pairs, index: Tensor, answers: Answers
 ) -> None:
     tol, steps, worst = layout.sde.plan.tol, 2, math.inf
+    degree, polishing = _first_degree(layout), False
     floor = _NOISE if len(cuts) == 1 else tol / 100
     for _ in range(_ROUNDS):
-        coarse, fine = (_propagation(layout, cuts, steps, fine) for fine in (False, True))
-        if not _affordable(fine, _POLISH if worst < USABLE / 5 else 1.0):
+        coarse, fine = (_propagation(layout, cuts, degree, steps, fine) for fine in (False, True))
+        if not _affordable(fine, _POLISH if polishing else 1.0):
             break
         by_matrices, by_series = fine.costs()
         matrices = by_matrices < by_series
@@ -136,8 +145,16 @@ def _refine(
             steps = 2 * steps if in_time.max() > min(tol, float(in_space.max())) / 3 else steps
             if in_space.max() < in_time.max() / 10:
                 continue
-        cuts = _refined(layout, cuts, fine, u, everywhere=USABLE > worst > before / 2)
-        worst = max(worst, float(errors[left].max()) / 5) if worst < USABLE / 5 else worst
+        finer, longer = _refined(layout, cuts, fine, u, everywhere=USABLE > worst > before / 2)
+        growth = math.prod(
+            (len(new.edges) - 1) / (len(old.edges) - 1) for new, old in zip(finer, cuts)
+        )
+        if len(cuts) > 1 and growth > _MOST ** len(cuts) and degree < _MAX_DEGREE:
+            finer, degree = cuts, degree + 2
+        cuts = list(finer)
+        for k, side in longer:
+            cuts[k] = layout.extended(k, cuts[k], side)
+        polishing = bool(errors[left].max() < NEARLY)
 
 
 def _halves(pairs: Pairs, widths: Tensor) -> tuple[Tensor, ...]:
@@ -168,7 +185,7 @@ def on_shared_meshes(
     with torch.no_grad():
         found = [layout.first(k, reach) for k in range(pairs.dimension)]
     if len(cuts := [axis for axis in found if axis is not None]) == len(found):
-        fine = _propagation(layout, cuts, 2, True)
+        fine = _propagation(layout, cuts, _first_degree(layout), 2, True)
         if (len(index) == 1 or max(fine.mesh.shape) <= _MAX_LINE) and _affordable(fine):
             return _refine(layout, cuts, pairs, index, answers)
     if len(index) > 1:

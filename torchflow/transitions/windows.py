@@ -19,13 +19,16 @@ from torchflow.engines.dense.axes import Circle
 from torchflow.engines.dense.mesh import Mesh
 from torchflow.space.frames import Frame
 from torchflow.transitions import exponential, linear, schedule
-from torchflow.transitions.answers import USABLE, Answers, allowance
+from torchflow.transitions.answers import NEARLY, Answers, allowance
 from torchflow.transitions.bridge import Bridge
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import through_coefficients
 from torchflow.transitions.generator import Generator, contracted, outer, terms_of
 from torchflow.transitions.pairs import Pairs
 
+# Under noise that varies, a tilt magnifies the errors at a window's ends. So from this level on,
+# whose windows have the room, so many standard deviations of x1's distance are left without one.
+_ROOMY, _UNTILTED = 4, 2.5
 _DEGREE = 9  # of the frame's motion in time
 _WIDEST = 4.0  # variance of the frame's unit, over the law's: a flow that contracts is not followed
 # At each level of refinement: half the window's length, its points, and the Magnus steps.
@@ -33,25 +36,28 @@ _LEVELS = (
     (4.2, 13, 2),
     (4.5, 17, 3),
     (4.8, 23, 5),
-    (5.1, 29, 7),
-    (5.5, 37, 10),
-    (6.0, 49, 14),
-    (6.8, 67, 20),
-    (8.0, 97, 29),
-    (10.0, 161, 47),
+    (5.4, 29, 6),
+    (6.1, 37, 9),
+    (6.9, 49, 13),
+    (7.8, 67, 19),
+    (9.0, 97, 29),
+    (11.0, 161, 47),
 )
+_DENSITY = 2.3  # points per standard deviation, for each unit of `fineness`
 _MAX_NODES = 45_000  # of a window
-_MAX_WORK = 1e8  # for one pair at one level, in nodes times products
-_MAX_PRODUCTS = 20_000
+_MAX_WORK = 3e7  # for one pair at one level, in nodes times products
+_MAX_PRODUCTS = 20_000  # for one pair at one level: it has then long forgotten its start
 _IMAGES = 2.0  # times the action that tol asks for, since a Gaussian only estimates it
 _BATCH = 1 << 16  # nodes that advance together, so that they stay in cache
 _SEAM = 1.4  # in cells: the width over which the coefficients turn back, to be periodic
 _SPONGE = 10.0  # its rate, per interval or relaxation time
 # Where the noise is weak, nothing else would damp the ripples of a point's series.
-_FILTER, _FILTER_ORDER = 16.0, 20
+_FILTER, _FILTER_ORDER = 100.0, 24
+_SERIES_ERROR = 3e-3  # of tol
 _BESIDE = 0.4  # in z: two levels may agree at x1 by chance, so they are also compared beside it
 _NOTHING = -600.0  # a log density so far under the Gaussian estimate is a reading of zero or less
-_PROGRESS = 0.5  # of the last level's error: a pair that does worse, and is far off, is given up
+# Of the last level's error: a pair that does worse is given up, if it is nearly right or not.
+_FAST, _SLOW = 0.4, 0.9
 
 
 @dataclass(frozen=True)
@@ -62,9 +68,15 @@ class Frames:
     origin: Tensor  # [N, d]
     unit: Tensor
     relaxations: Tensor  # [N]
+    distance: Tensor  # [N]: of x1, in standard deviations
 
     def __getitem__(self, index: Tensor) -> Frames:
         return Frames(*(part[index] for part in vars(self).values()))
+
+    def less_tilted(self) -> Frames:
+        series = self.series.clone()
+        series[..., -1] *= (1 - _UNTILTED / self.distance).relu()[:, None, None]
+        return replace(self, series=series)
 
     def at(self, shares: Tensor, rate: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """W, c − origin and a at the shares [N, S], or their derivatives within the interval."""
@@ -99,7 +111,8 @@ def frames_along(bridge: Bridge, origin: Tensor) -> Frames:
     samples = torch.cat([whitening, bridge.path[..., None], tilt], 3)
     angles, orders = _angles(bridge.edges)
     series = torch.linalg.pinv((angles * orders).cos()) @ samples.flatten(2)
-    return Frames(series.unflatten(2, samples.shape[2:]), origin, bridge.unit, bridge.relaxations)
+    series, distance = series.unflatten(2, samples.shape[2:]), (2 * bridge.action).sqrt()
+    return Frames(series, origin, bridge.unit, bridge.relaxations, distance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +176,7 @@ class Windows:
         return schedule.magnus(terms, self.edges), schedule.magnus(middle, self.edges).sum(1)
 
     def advance(self, terms: Tensor, log_factor: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
-        """The log densities [B, 3] at x1, and those of w on either side of it."""
+        """The log densities [B, 3] at x1, and on either side of it."""
         mesh, axis, plan = self.mesh, self.mesh.axes[0], self.sde.plan
         matrix, centre, tilt = self.frames.at(self.edges[:, [0, -1]])
         ends = torch.stack([x0, x1], 1) - self.frames.origin[:, None] - centre
@@ -174,18 +187,14 @@ class Windows:
         )
         smoothing = axis.analysis.T * (-damping).exp() @ axis.analysis / axis.weights
         for exponent in terms.unbind(1):
-            w = exponential.by_series(mesh, exponent, w, plan.tol / 100, plan.clock)
+            w = exponential.by_series(mesh, exponent, w, _SERIES_ERROR * plan.tol, plan.clock)
             for k in range(mesh.dimension):
                 w = mesh.apply(smoothing, w, k)
-        readings = [
-            contracted(w, [axis.rows(column) for column in z[:, 1].T + offset])
-            for offset in (0.0, -_BESIDE, _BESIDE)
-        ]
-        tilts, volume = (tilt * z).sum(2), torch.linalg.slogdet(matrix[:, 1]).logabsdet
-        return (
-            torch.stack(readings, 1).clamp_min(torch.finfo(w.dtype).tiny).log()
-            + (log_factor + tilts.diff()[:, 0] + volume)[:, None]
-        )
+        offsets = z.new_tensor([0.0, -_BESIDE, _BESIDE])
+        readings = [contracted(w, [axis.rows(y) for y in z[:, 1].T + step]) for step in offsets]
+        logs = torch.stack(readings, 1).clamp_min(torch.finfo(w.dtype).tiny).log()
+        tilts = (tilt * z).sum(2).diff() + offsets * tilt[:, 1].sum(1, keepdim=True)
+        return logs + tilts + (log_factor + torch.linalg.slogdet(matrix[:, 1]).logabsdet)[:, None]
 
     def batches(self) -> tuple[Tensor, ...]:
         order = self.frames.relaxations.argsort()
@@ -247,9 +256,13 @@ def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: A
     frames, allowed = frames_along(bridge, pairs.x0.detach()), allowance(tol, bridge.action)
     before, last = pairs.t0.new_full((len(pairs), 3), math.nan), torch.full_like(allowed, math.inf)
     left = torch.arange(len(pairs), device=index.device)
+    nearly = NEARLY if pairs.dimension > 1 else 0.0
     first = int(tol < 3e-4) + int(tol < 1e-6)
-    for level in range(first, len(_LEVELS)):
-        windows = Windows(sde, pairs[left], frames[left], level)
+    # The second level is the first to give an answer.
+    coarse = sum(n / (2 * half) < _DENSITY * sde.fineness for half, n, _ in _LEVELS[1:])
+    for level in range(max(first, coarse) if sde.fineness > 1 else first, len(_LEVELS)):
+        some = frames[left].less_tilted() if level >= _ROOMY else frames[left]
+        windows = Windows(sde, pairs[left], some, level)
         if not len(left) or windows.mesh.size > _MAX_NODES:
             return
         with torch.no_grad():
@@ -260,6 +273,6 @@ def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: A
         errors = errors.where(values.amin(1) > _NOTHING - bridge.action[left], math.inf)
         settled = errors <= allowed[left]
         answers.offer(index[left], errors, settled, partial(windows.attached, values[:, 0]))
-        hopeful = (errors <= _PROGRESS * last) | (errors < USABLE)
+        hopeful = errors <= last * torch.where(errors < nearly, _FAST, _SLOW)
         going = ~settled & hopeful & values[:, 0].isfinite()
         left, before, last = left[going], values[going], errors[going]

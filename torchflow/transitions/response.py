@@ -1,0 +1,59 @@
+"""How the coefficients respond to their parameters.
+
+A parameter at zero can hide a term that no value shows, but that its gradient depends on.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchflow.randomness import Randomness
+from torchflow.tensor.perturbation import leaves, without_hooks
+from torchflow.transitions.coefficients import Sde
+from torchflow.transitions.pairs import Pairs
+
+_DRAWS = 4  # of random weights, so that no response is missed by chance
+_PAIRS, _SAMPLES, _DEGREE = 24, 32, 7  # segments, their points, and a polynomial on each
+_SEGMENT = 3.0  # standard deviations, over which the first meshes hold such a polynomial
+_ROUGH = 0.15  # of a response: a misfit that a step, such as a ReLU's, stays under
+_TRIES = 13  # each on segments √2 times shorter
+
+
+def shares_of(misfit: Tensor, values: Tensor) -> Tensor:
+    """For each parameter of `values`, the size of the misfit's response over that of theirs."""
+    if not (parameters := leaves(values)):
+        return values.new_zeros(0)
+    random, squares = Randomness(), values.new_zeros(2, len(parameters))
+    with without_hooks(parameters):
+        for _ in range(_DRAWS):
+            weights = random.normal(values, *values.shape)
+            for row, part in zip(squares, (misfit, values)):
+                pulls = torch.autograd.grad(part, parameters, weights, True, materialize_grads=True)
+                row += torch.stack([pull.to(row).square().sum() for pull in pulls])
+    return (squares[0] / squares[1]).sqrt().where(squares[1] != 0, 0.0)
+
+
+def fineness(sde: Sde, pairs: Pairs, widths: Tensor) -> float:
+    """How much finer than the transitions' `widths` [N, d] a mesh must be, to see the responses."""
+    random, d = Randomness(), pairs.dimension
+    some = torch.linspace(0, len(pairs) - 1, _PAIRS, device=widths.device).long()
+    pairs, widths = pairs[some], widths[some].repeat_interleave(d, 0)
+    t = pairs.times(random.uniform(widths, _PAIRS, d)).flatten()
+    # Uneven, so that no wave looks smooth.
+    shares = random.uniform(widths, _SAMPLES) - 0.5
+    basis = torch.linalg.qr(torch.linalg.vander(shares, N=_DEGREE + 1)).Q
+    spans = _SEGMENT * widths * torch.diag(widths.new_ones(d)).repeat(_PAIRS, 1)
+    needed, rough = 1.0, None
+    for factor in (math.sqrt(2) ** k for k in range(_TRIES)):
+        x = pairs.x0.repeat_interleave(d, 0)[:, None] + shares[:, None] * spans[:, None] / factor
+        drift, noise, good = sde.sound(t, x)
+        parts = drift / widths[:, None], (noise / widths[:, None, None] / widths[:, None, :, None])
+        values = torch.cat([parts[0], parts[1].flatten(2)], 2)[good.all(1)]
+        before, rough = rough, shares_of(values - basis @ (basis.T @ values), values) > _ROUGH
+        # A response that is rough at every scale is rounding error, and asks for nothing.
+        if before is not None and rough.sum() < before.sum():
+            needed = factor
+        if not rough.any():
+            break
+    return needed
