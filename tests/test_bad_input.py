@@ -223,7 +223,7 @@ def test_a_flow_that_would_move_a_wall():
 def test_a_drift_that_is_not_periodic_on_an_angle():
     start = Field.from_function(lambda x: 2 + x[:, 0].sin(), Grid([PeriodicAxis(0, 2 * math.pi)]))
     with pytest.raises(ValueError, match="must be periodic along axis 0"):
-        solve(start=start)
+        solve(start=start, method="rk4")
 
 
 @pytest.mark.parametrize(
@@ -259,7 +259,12 @@ def test_a_drift_that_is_not_periodic_on_an_angle():
         (lambda u: OpenAxis(2), "points must be between 4"),
         (lambda u: OpenAxis(16.5), "points must be an integer"),
         (lambda u: PeriodicAxis(1, 0), "low < high"),
-        (lambda u: WalledAxis(0, math.inf), "finite"),
+        (lambda u: WalledAxis(-math.inf, math.inf), "finite"),
+        (lambda u: PeriodicAxis(0, math.inf), "finite"),
+        (lambda u: WalledAxis(0, 1, boundary=math.nan), "boundary must be.*finite number"),
+        (lambda u: Field.from_point([[0.0, 1.0]]), "one finite point"),
+        (lambda u: Field.from_point([2.0], Grid([WalledAxis(0, 1)])), r"outside \[0, 1\]"),
+        (lambda u: Field.from_point(0, Grid([WalledAxis(0, 1, None, "absorbing")])), "absorbing"),
         (lambda u: WalledAxis(0, 1, boundary="dirichlet"), "boundary must be one of.*absorbing"),
         (lambda u: LinearFlow(group="SU"), "group must be one of.*SL"),
         (lambda u: Checkpointer("run.pt", every=0), "every must be"),

@@ -128,19 +128,14 @@ def test_distributions_over_scalars(distribution, axis, span):
     assert relative_error(u(x), density(distribution)(x)) < 1e-5
 
 
-@pytest.mark.parametrize(
-    "distribution",
-    [dist.Uniform(0.0, 1.0), dist.Exponential(1.0), dist.Laplace(0.0, 1.0), dist.Cauchy(0.0, 1.0)],
-    ids=lambda value: type(value).__name__,
-)
-def test_jumps_kinks_and_heavy_tails_are_refused_with_a_remedy(distribution):
+def test_a_heavy_tail_is_refused_with_a_remedy():
     with pytest.raises(ValueError, match=r"smooth it.*WalledAxis"):
-        Field.from_distribution(distribution)
+        Field.from_distribution(dist.Cauchy(0.0, 1.0))
 
 
-def test_a_discontinuous_function_is_refused():
-    with pytest.raises(ValueError, match="smooth"):
-        Field.from_function(lambda x: (x.abs() < 1).all(1), Grid([OpenAxis()] * 2))
+def test_a_jump_across_no_axis_is_refused():
+    with pytest.raises(ValueError, match="across no axis.*smooth"):
+        Field.from_function(lambda x: x.norm(dim=1) < 1, Grid([OpenAxis()] * 2))
 
 
 @pytest.mark.parametrize(

@@ -102,8 +102,8 @@ def test_text_a_checkpoint_and_a_missing_file(path):
 
 
 def test_a_newer_file(path):
-    torch.save(torch.load(path, weights_only=True) | {"format": 2}, path)
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    torch.save(torch.load(path, weights_only=True) | {"format": 3}, path)
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         Field.load(path)
 
 

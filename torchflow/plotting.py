@@ -109,7 +109,8 @@ def _window(u: Field) -> Tensor:
     y = landmarks(u._expansion, _LANDMARKS)
     for k, line in enumerate(chart.lines):
         if not line.free:
-            y[:2, k] = line.center + line.scale * y.new_tensor(line.basis.bounds)
+            ends = y.new_tensor([line.domain.low, line.domain.high])
+            y[:2, k] = ends.where(ends.isfinite(), y[:2, k])
     low, high = chart.frame.place(y).aminmax(dim=0)
     margin = (high - low) * y.new_tensor([_MARGIN * line.free for line in chart.lines])
     return torch.stack([low - margin, high + margin], 1)

@@ -14,6 +14,7 @@ from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import landmarks
 from torchflow.space.bases import Basis
+from torchflow.space.pieces import Pieces
 from torchflow.tensor.train import along, carry, magnitude
 
 _MESH = 640
@@ -31,11 +32,14 @@ def _gauss_rule() -> tuple[Tensor, Tensor]:
 def _mesh(basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
     """Fine points and then the nodes [m + n], the matrix [m + n, n] from stored values to values
     there, and the matrix [n, m] that projects on the basis."""
-    points, weights = (part.to(basis.nodes) for part in _gauss_rule())
+    if isinstance(basis, Pieces):
+        points, weights = basis.fine_rule(_MESH)
+    else:
+        points, weights = (part.to(basis.nodes) for part in _gauss_rule())
     reach = basis.reach - 2 if basis.kind == "open" else basis.reach
     points = torch.cat([reach * points, basis.nodes])
     rows = basis.rows(points)
-    return points, rows, rows[:_MESH].T * (reach * weights)
+    return points, rows, rows[: len(weights)].T * (reach * weights)
 
 
 def _fibres(expansion: Expansion, anchors: Tensor) -> list[Tensor]:
@@ -75,9 +79,9 @@ def blind_axes(model: Model, expansion: Expansion, t: float, tol: float) -> list
         columns = torch.cat(list(found.values()), 1).unflatten(0, y.shape[:2])
         weights = rows @ (fibres[k] / magnitude(fibres[k])).T
         products = (columns * weights[:, :, None]).nan_to_num_(0, 0, 0).flatten(1)
-        seen = products[_MESH:] * line.basis.roots[:, None]
-        true = projection @ products[:_MESH]
-        tail = line.basis.analysis[-line.basis.band :] @ seen
+        seen = products[-line.n :] * line.basis.roots[:, None]
+        true = projection @ products[: -line.n]
+        tail = line.basis.tail @ seen
         missed, size, tail = (
             part.view(-1, columns.shape[2]).norm(dim=0) for part in (true - seen, true, tail)
         )

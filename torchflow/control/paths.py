@@ -20,8 +20,12 @@ _MOST = 0.9  # of the paths: the few in the far tails do not set the step
 _FEWEST_STEPS = 16
 
 
-def applies(model: Model, t: Tensor, x: Tensor) -> bool:
-    """Whether the equation is linear, and so has paths."""
+def applies(model: Model, lines: Lines, t: Tensor, x: Tensor) -> bool:
+    """Whether the equation is linear, and has paths that plain steps can follow."""
+    for layout in (line.layout for line in lines if line.layout):
+        plain = set(layout.domain.ends) <= {"open", "periodic", "reflecting", "absorbing"}
+        if not plain or any(layout.singular) or (layout.breaks and not model.density):
+            return False
     if model.custom or (model.opaque and not model.density):
         return False
     if model.reaction is None:
@@ -79,19 +83,19 @@ class Paths:
     def _confined(self, x: Tensor, variances: Tensor | None = None) -> Tensor:
         """Points wrapped or reflected. With the step's `variances`, absorption is weighed too."""
         for k, line in enumerate(self.lines):
-            if line.free:
-                continue
-            low, high = (line.center + line.scale * end for end in line.basis.bounds)
-            if line.basis.kind == "periodic":
+            low, high, ends = line.domain.low, line.domain.high, line.domain.ends
+            if line.domain.periodic:
                 x[:, k] = low + (x[:, k] - low) % (high - low)
                 continue
-            for wall, kind in zip((low, high), line.basis.kind.split("/")):
+            for wall, kind in zip((low, high), ends):
                 if kind == "absorbing" and variances is not None:  # a Brownian bridge's chance
                     gaps = ((self.x[:, k] - wall) * (x[:, k] - wall)).clamp_min(0)
-                    self.weights = self.weights * -(-2 * gaps / variances[:, k]).expm1().nan_to_num(
-                        0.0
-                    )
-            x[:, k] = high - ((x[:, k] - low) % (2 * (high - low)) - (high - low)).abs()
+                    stays = -(-2 * gaps / variances[:, k]).expm1().nan_to_num(0.0)
+                    self.weights = self.weights * stays
+            if not line.free:
+                x[:, k] = (
+                    x[:, k].maximum(2 * low - x[:, k]).minimum(2 * high - x[:, k]).clamp(low, high)
+                )
         return x
 
     def advance(self, end: float, most_steps: int) -> bool:

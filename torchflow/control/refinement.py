@@ -103,6 +103,8 @@ class Refinement:
 
 def enlarged(line: Line, before: Tensor, after: Tensor, excess: float, target: float) -> Line:
     """For a tail `excess` times too large: more points, placed to suit both profiles."""
+    if line.layout:
+        return resolution.repaired(line, after, target, False)
     bigger = resolution.larger(line, 1 + (excess > 30) + (excess > 1e3))
     return resolution.anticipating(line, bigger, before, after, target)
 

@@ -1,27 +1,29 @@
-"""Find jumps and kinks in the coefficients, from their values along lines through the solution.
-
-Under repeated zooming, a second difference stays as it is at a jump, shrinks with the step at a
-kink, and shrinks with its square where a function is smooth, however steep.
-"""
+"""Find jumps and kinks in the coefficients, along lines through the solution, and judge them."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from torchflow.control.state import Plan
+from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude
+from torchflow.fields.placing import within
 from torchflow.fields.sampling import landmarks
+from torchflow.ode import clamp_inside
+from torchflow.space import breaks
+from torchflow.space.line import Lines
 
 _CLOUD = 64
 _LINES = 8  # in all, or one along each axis
-_MESH = 192
 _REACH = 5.0  # of a line, in standard deviations of the cloud
-_CANDIDATES = 3  # on each line
-_ZOOMS, _PARTS = 5, 16  # each zoom splits the four cells around a candidate, so it gains 4
+_SEAM = 0.1  # of a circle, that is searched on each side of its seam
+_ASIDE, _LATER = 0.02, 0.01  # of the widths and of the interval: where a break is looked for again
+_MAX_PASSES, MOST = 4, 400  # each pass searches between the breaks found so far
 # The sampling error at a kink in a drift, over what leaving out a jump of that size would cost.
 _SAMPLED = 0.03
+_Segment = tuple[int, int, float, float]  # an anchor, an axis, and a range along it
 
 
 @dataclass(frozen=True)
@@ -30,125 +32,131 @@ class Break:
     kind: str  # "jump" or "kink"
     axis: int
     place: float
-    effect: float  # about the relative error, if the equation is differentiated across it
-    fatal: bool  # the derivative has a delta there, which autograd drops
+    across: bool  # it lies across that axis alone, and stays there
+    sampled: float  # about the relative error, if the coefficient is read at smooth nodes
+    dropped: float  # the same, if it is differentiated there: autograd drops the delta
 
     def __str__(self) -> str:
         return f"the {self.name} has a {self.kind} near x[{self.axis}] = {self.place:.4g}"
 
     def refusal(self, advice: str = "") -> Breakdown:
-        return Breakdown(str(self), f"Smooth it, for example with tanh or softplus{advice}")
+        how = "" if self.across else ", which moves or lies across no one axis"
+        return Breakdown(f"{self}{how}", f"Smooth it, for example with tanh or softplus{advice}")
 
 
-def _extent(expansions: list[Expansion]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """A cloud of points x in each field [F, N, d], the last one's spread, and the lines' ends."""
-    clouds = torch.stack([u.chart.frame.place(landmarks(u, _CLOUD)) for u in expansions])
+class Broken(Exception):
+    """The step must be taken again, with these `axes` in pieces that end at the `breaks`."""
+
+    def __init__(self, breaks: list[Break], axes: tuple[int, ...] = ()) -> None:
+        super().__init__()
+        self.breaks, self.axes = breaks, axes
+
+
+@dataclass(frozen=True)
+class _Search:
+    plan: Plan
+    lines: Lines
+    anchors: Tensor  # x [A, d]
+    t: float
+
+    def run(self, segments: list[_Segment]) -> tuple[list[breaks.Found], list[str]]:
+        """What lies on them, and the name of each column's coefficient."""
+        table, names = self.anchors.new_tensor(segments), list[str]()
+        anchors, axes = self.anchors[table[:, 0].long()], table[:, 1].long()
+
+        def along(rows: Tensor, places: Tensor) -> Tensor:
+            x = anchors[rows, None].repeat(1, places.shape[1], 1)
+            x.scatter_(2, axes[rows, None, None].expand(-1, places.shape[1], 1), places[..., None])
+            x = within(self.lines, x) if any(line.domain.periodic for line in self.lines) else x
+            found = self.plan.model.coefficients(x.new_tensor(self.t), x.flatten(0, 1))
+            names[:] = [name for name, part in found.items() for _ in range(part.shape[1])]
+            return torch.cat(list(found.values()), 1).unflatten(0, places.shape)
+
+        return breaks.find(along, table[:, 2], table[:, 3]), names
+
+
+def _ranges(lines: Lines, clouds: Tensor) -> list[tuple[float, float]]:
     means, spreads = clouds.mean(1), clouds.std(1)
-    low, high = (means - _REACH * spreads).amin(0), (means + _REACH * spreads).amax(0)
-    for k, line in enumerate(expansions[-1].chart.lines):
-        if not line.free:
-            low[k], high[k] = (
-                line.center + line.scale * end * (1 - 1e-6) for end in line.basis.bounds
-            )
-    return clouds, spreads[-1], low, high
+    ends = torch.stack([(means - _REACH * spreads).amin(0), (means + _REACH * spreads).amax(0)], 1)
+    return [
+        (low if line.domain.ends[0] == "open" else line.domain.low,
+         high if line.domain.ends[1] == "open" else line.domain.high)
+        for line, (low, high) in zip(lines, ends.tolist(), strict=True)
+    ]  # fmt: skip
+
+
+def _segments(
+    lines: Lines, ranges: list[tuple[float, float]], known: list[set[float]], axes: set[int]
+) -> list[_Segment]:
+    segments, count = [], max(_LINES // len(lines), 1) if len(lines) > 1 else 1
+    for k in sorted(axes):
+        low, high = ranges[k]
+        spans = list(pairwise([low, *sorted(p for p in known[k] if low < p < high), high]))
+        if lines[k].domain.periodic and not lines[k].layout and high not in known[k]:
+            spans.append((high - _SEAM * (high - low), high + _SEAM * (high - low)))
+        segments += [((k * count + j) % _CLOUD, k, *span) for j in range(count) for span in spans]
+    return segments
 
 
 @torch.no_grad()
-def find(plan: Plan, t: float, expansions: list[Expansion]) -> Break | None:
-    """The break that matters most, where the solution is or has passed between `expansions`."""
-    model, d, expansions = plan.model, plan.dimension, [u.detach() for u in expansions]
+def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) -> list[Break]:
+    """Those that are not yet edges, where the solution is or has passed between `expansions`."""
+    model, expansions = plan.model, [u.detach() for u in expansions]
     if model.custom:
-        return None
-    clouds, widths, low, high = _extent(expansions)
-    axes = torch.arange(max(_LINES // d, 1) * d if d > 1 else 1, device=low.device) % d
-    anchors, now = clouds.transpose(0, 1).flatten(0, 1), low.new_tensor(t)
-    anchors = anchors[torch.arange(len(axes), device=low.device) % len(anchors)]
-
-    def along(lines: Tensor, places: Tensor) -> dict[str, Tensor]:
-        """The coefficients [L, n, m] at the `places` [L, n] on some of the lines."""
-        x = anchors[lines, None].repeat(1, places.shape[1], 1)
-        x.scatter_(2, axes[lines, None, None].expand(-1, places.shape[1], 1), places[..., None])
-        found = model.coefficients(now, x.flatten(0, 1))
-        return {name: part.unflatten(0, places.shape).double() for name, part in found.items()}
-
-    def joined(found: dict[str, Tensor]) -> Tensor:
-        return torch.cat(list(found.values()), 2) / sizes
-
-    lines, even = (
-        torch.arange(len(axes), device=low.device),
-        torch.linspace(0, 1, _MESH, device=low.device).to(low),
-    )
-    places = torch.lerp(low[axes, None], high[axes, None], even)
-    found = along(lines, places)
-    sizes = torch.cat(list(found.values()), 2).nan_to_num(0, 0, 0).abs().amax((0, 1)) + 1e-300
-    names = [name for name, part in found.items() for _ in range(part.shape[2])]
-    noise = 1e3 * torch.finfo(low.dtype).eps
-    sharpness = joined(found).diff(n=4, dim=1).nan_to_num(0, 0, 0).abs().amax(2)
-    peaks = sharpness * (sharpness == torch.max_pool1d(sharpness, 7, 1, 3))
-    heights, cells = peaks.topk(_CANDIDATES, dim=1)
-    if not (kept := heights > noise).any():
-        return None
-    lines, middle = lines[:, None].expand_as(cells)[kept], places.gather(1, cells + 2)[kept]
-    step, offsets = (
-        (high - low)[axes[lines]] / (_MESH - 1),
-        torch.linspace(-2, 2, _PARTS + 1, device=low.device).to(low),
-    )
-    rows, bends = torch.arange(len(lines), device=low.device), []
-    # In float32 the last zooms would show only rounding.
-    for _ in range(_ZOOMS if low.dtype == torch.float64 else 2):
-        places = middle[:, None] + step[:, None] * offsets
-        second = joined(along(lines, places)).diff(n=2, dim=1).nan_to_num(0, 0, 0).abs()
-        cell = second.amax(2).argmax(1)
-        middle, step = places[rows, cell + 1], step / 4
-        bends.append(second.sum(1) - second.median(1).values * second.shape[1])
-    size, column = bends[-1].max(1)
-    shrinking = size / bends[-2][rows, column].abs().clamp_min(1e-300)
-    if not (broken := (size > noise) & (shrinking > 1 / 8)).any():
-        return None
-    x = anchors[lines].scatter(1, axes[lines, None], middle[:, None])[broken]
-    parts = size * sizes[column], shrinking, step, middle, widths[axes[lines]]
-    table = torch.stack(
-        [
-            *(part[broken].double() for part in parts),
-            _presence(expansions, clouds, x, axes[lines][broken]),
-        ],
-        1,
-    )
-    labels = zip(column[broken].tolist(), axes[lines][broken].tolist(), table.tolist())
-    breaks = [_judged(plan, names[m], k, *row) for m, k, row in labels]
-    return max(breaks, key=lambda b: (b.fatal and b.effect > plan.tol, b.effect))
+        return []
+    clouds = torch.stack([u.chart.frame.place(landmarks(u, _CLOUD)) for u in expansions])
+    lines, widths, eps = expansions[-1].chart.lines, clouds[-1].std(0), expansions[-1].chart.eps
+    anchors, t = clouds.transpose(0, 1).flatten(0, 1), clamp_inside(t, *interval, eps)
+    here, ranges = _Search(plan, lines, anchors, t), _ranges(lines, clouds)
+    later = t + _LATER * (interval[0] + interval[1] - 2 * t or interval[1] - t)
+    aside = within(lines, anchors + _ASIDE * widths * (anchors.mean(0) - anchors).sign())
+    known = [set(line.layout.breaks if line.layout else ()) for line in lines]
+    axes, result = set(range(len(lines))), list[Break]()
+    for _ in range(_MAX_PASSES):
+        segments = _segments(lines, ranges, known, axes)
+        found, names = here.run(segments)
+        if not found:
+            break
+        again = found
+        if len(lines) > 1 or not model.autonomous:
+            again = _Search(plan, lines, aside, later).run(segments)[0]
+        rows = clouds.new_tensor([(*segments[one.segment][:2], one.place) for one in found])
+        x = anchors[rows[:, 0].long()].scatter(1, rows[:, 1:2].long(), rows[:, 2:])
+        shares, axes = _presence(expansions, clouds, x, rows[:, 1].long()), set()
+        for one, presence, width in zip(found, shares, widths[rows[:, 1].long()].tolist()):
+            k, across = segments[one.segment][1], any(map(one.matches, again))
+            if across and any(abs(one.place - place) <= 2 * one.doubt for place in known[k]):
+                continue
+            presence = 1.0 if lines[k].layout and across else presence
+            result.append(_judged(plan, one, names[one.column], k, across, width, presence))
+            if across:
+                known[k].add(one.place)
+                axes.add(k)
+        if not axes or len(result) > MOST:
+            break
+    return result
 
 
-def _presence(expansions: list[Expansion], clouds: Tensor, x: Tensor, axes: Tensor) -> Tensor:
+def _presence(expansions: list[Expansion], clouds: Tensor, x: Tensor, axes: Tensor) -> list[float]:
     """The solution's size at points x, over its usual size; 1 where it has passed through."""
     shares = []
     for u, cloud in zip(expansions, clouds, strict=True):
         logs = log_magnitude(u(torch.cat([x, cloud])))
         shares.append((logs[: len(x)] - logs[len(x) :].median()).exp().nan_to_num(0.0).clamp_max(1))
     sides = (x - clouds.mean(1)[:, None]).gather(2, axes[None, :, None].expand(len(clouds), -1, 1))
-    return torch.stack(shares).amax(0).maximum(sides[0, :, 0] * sides[-1, :, 0] < 0).double()
+    return torch.stack(shares).amax(0).maximum(sides[0, :, 0] * sides[-1, :, 0] < 0).tolist()
 
 
 def _judged(
-    plan: Plan,
-    name: str,
-    axis: int,
-    bend: float,
-    shrinking: float,
-    step: float,
-    place: float,
-    width: float,
-    presence: float,
+    plan: Plan, one: breaks.Found, name: str, k: int, across: bool, width: float, presence: float
 ) -> Break:
-    model, jump = plan.model, shrinking > 1 / 2
-    order = (
-        0 if name == "reaction" else 2 if model.diffusion and name == model.diffusion.name else 1
+    model = plan.model
+    order = 0 if name == "reaction" else 1 + bool(model.diffusion and name == model.diffusion.name)
+    # How many more derivatives of this coefficient the equation takes than it has.
+    excess = max(order - (not model.density), 0) - (not one.jump)
+    effect = one.change * (1 if one.jump else width) * presence * plan.duration / width**order
+    sampled = effect * (_SAMPLED if excess == 0 or (excess > 0 and not one.jump) else 1)
+    kind, dropped = "jump" if one.jump else "kink", effect if excess > 0 else 0.0
+    return Break(
+        name, kind, k, one.place, across, effect * _SAMPLED**2 if excess < 0 else sampled, dropped
     )
-    # The derivatives of this coefficient that the equation takes.
-    taken = max(order - (not model.density), 0)
-    change = bend / 2 if jump else bend / step * width
-    fatal = taken > (not jump)
-    effect = change * presence * plan.duration / width**order
-    if not fatal:
-        effect *= _SAMPLED if taken == (not jump) else _SAMPLED**2
-    return Break(name, "jump" if jump else "kink", axis, place, effect, fatal)

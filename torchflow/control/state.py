@@ -63,6 +63,10 @@ class Totals:
     cost: float = 0.0  # an estimate, in about the seconds of one core
     doubt: str = ""  # a reason why the result may miss its tolerance
     surveyed: int = -1  # the step at which the coefficients were last searched for breaks
+    youth: float | None = None  # the time until which short pieces are not judged
+    seams: tuple[int, ...] = ()  # the circles whose coefficients break at their ends
+    mollified: bool = False  # the start was smoothed, which a finer run must confirm
+    uncut: bool = False  # no engine would take lines in pieces
     stalled: int = 0  # steps in a row too short ever to finish
     longest: float = math.inf  # that the next step may be
 

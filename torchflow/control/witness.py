@@ -121,7 +121,7 @@ def dissent(
         return Paths(plan, lines, times[0], x, torch.ones_like(x[:, 0]), fineness)
 
     cloud, last = released(_PATHS, 1.0), len(times) - 1
-    if not paths.applies(plan.model, cloud.x.new_tensor(times[0]), cloud.x):
+    if not paths.applies(plan.model, fields[-1].chart.lines, cloud.x.new_tensor(times[0]), cloud.x):
         return None
     for index in sorted({math.ceil(last * k / _OUTPUTS) for k in range(1, _OUTPUTS + 1)}):
         field = fields[index].detach()

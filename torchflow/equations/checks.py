@@ -11,6 +11,9 @@ from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.randomness import Randomness
 
+_DECADES = 0.25  # of a float's range: the values of u at which a reaction must be linear
+_ROUNDING = 1e3  # machine epsilons
+
 
 def _agree(first: Tensor, second: Tensor, share: float) -> Tensor:
     """Which rows of two [N, m] agree, to a `share` of each column's size."""
@@ -104,3 +107,25 @@ def repeats(model: Model, t: float, x: Tensor, other: Tensor, share: float) -> b
             if ((here - there).abs() > share * values.nan_to_num().abs().amax(0)).any():
                 return False
     return True
+
+
+def affine_reaction(model: Model, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor] | None:
+    """c and s [N], if at these points the reaction is c · u + s for u of any size and sign."""
+    assert model.reaction is not None
+    info, random = torch.finfo(x.dtype), Randomness()
+    # Cubes crowd the exponents toward zero, where a threshold is likeliest.
+    exponents, signs = 2 * random.uniform(x, 2, len(x)) - 1
+    u, large = signs.sign() * info.max ** (_DECADES * exponents**3), info.max**_DECADES
+    source = model.reaction(t, x, 0 * u)
+    rate = (model.reaction(t, x, 0 * u + large) - source) / large
+    misfit = (model.reaction(t, x, u) - source - rate * u).abs()
+    size = source.abs() + rate.abs().max() * u.abs()
+    return (rate, source) if (misfit <= _ROUNDING * info.eps * size).all() else None
+
+
+def reacts_linearly(model: Model, t: Tensor, x: Tensor) -> bool:
+    """Whether the reaction at these points is a rate times u."""
+    if model.reaction is None:
+        return True
+    found = affine_reaction(model, t, x)
+    return found is not None and not found[1].any()

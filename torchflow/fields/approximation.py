@@ -24,8 +24,9 @@ _MAX_ROUNDS = 60
 _PERTURBATION = 0.3  # of the tolerance
 _PERTURBATION_DEPTH = 1e-3  # how finely the perturbation is resolved
 _ROUGH = (
-    "A jump, a kink, a point mass or a heavy tail has no spectral expansion: smooth it (a narrow "
-    "Normal for a point), put an edge on a WalledAxis, change variables, or raise tol"
+    "A heavy tail, an infinite peak, or a jump or kink that lies across no axis has no such "
+    "expansion: smooth it, end it at a WalledAxis, change variables, or raise tol. For a point "
+    "mass use Field.from_point"
 )
 
 
@@ -87,7 +88,9 @@ def _improved(line: Line, profile: Tensor, target: float, effort: Effort) -> Lin
     defect = resolution.spectral_tail(line, profile)
     if defect <= target:
         return line
-    if defect > 0.05 or line.basis.kind != "open":
+    if line.layout:
+        better = resolution.repaired(line, profile, target, False)
+    elif defect > 0.05 or line.basis.kind != "open":
         # Aliased values say nothing about placement.
         better = resolution.larger(line, 2 + (defect > 0.05))
     else:
@@ -97,11 +100,17 @@ def _improved(line: Line, profile: Tensor, target: float, effort: Effort) -> Lin
     return better if better.n <= max(effort.max_points, line.n) else line
 
 
+def _wider(line: Line, low: float, high: float) -> Line:
+    if line.layout:
+        return Line.in_pieces(line.layout.reaching(low, high).closed(), line.nodes)
+    return resolution.larger(line, 2)
+
+
 def _reaching(lines: Lines, missed: Tensor) -> Lines:
     """More points on the open lines whose nodes stop short of the `missed` points [P, d]."""
     ends = zip(lines, *(side.tolist() for side in missed.aminmax(dim=0)), strict=True)
     return tuple(
-        resolution.larger(line, 2) if low < line.nodes[0] or high > line.nodes[-1] else line
+        _wider(line, low, high) if low < line.nodes[0] or high > line.nodes[-1] else line
         for line, low, high in ends
     )
 

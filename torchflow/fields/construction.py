@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
-from torchflow.fields import orientation
+from torchflow.fields import orientation, placing
 from torchflow.fields.approximation import Effort, Fit, approximate
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
 from torchflow.fields.peaks import LogFunction, Peaks, Pool, find_peaks
@@ -22,6 +22,7 @@ _PROBES = 384
 _SEARCH_SIZE = 1_200_000  # coordinates in one round of the blind search
 _SEARCH_ROUNDS = 24
 _BATCH = 1 << 16  # coordinates in one call, so that the function's work stays in cache
+_SURE = 1e3  # once smooth lines have failed, so small a share of tol calls for pieces
 _COARSE = 1e-3  # a fixed grid that errs by more is refused; by less, reported
 
 
@@ -48,12 +49,16 @@ def _open_axes(chart: Chart) -> list[int]:
 
 
 def _inside(chart: Chart, x: Tensor, random: Randomness) -> Tensor:
-    """`x` with its bounded coordinates drawn afresh."""
+    """`x` folded into half-lines, and between two ends drawn afresh, but for some that fit."""
     for k, line in enumerate(chart.lines):
-        if line.basis.kind != "open":
-            x[:, k] = line.center + line.scale * line.basis.reach * (
-                2 * random.uniform(x, len(x)) - 1
-            )
+        if line.layout and "open" in line.domain.ends:
+            column = x[:, k].maximum(2 * line.domain.low - x[:, k])
+            x[:, k] = column.minimum(2 * line.domain.high - column)
+        elif line.basis.kind != "open":
+            low, high = (line.domain.low, line.domain.high) if line.layout else line.span
+            kept = (x[:, k] > low) & (x[:, k] < high)
+            kept[::2] = False
+            x[:, k] = x[:, k].where(kept, low + (high - low) * random.uniform(x, len(x)))
     return x
 
 
@@ -159,10 +164,34 @@ def _frames(target: Target, chart: Chart, found: Survey, tol: float) -> list[Fra
     return [turned, own] if share < 0.1 else [own, turned]
 
 
-def build(target: Target, chart: Chart, found: Survey, tol: float, effort: Effort) -> Expansion:
-    """Fit a function of x in the frame, of those that suggest themselves, of lowest rank."""
+def build(
+    target: Target, chart: Chart, found: Survey, tol: float, effort: Effort, turn: bool = True
+) -> Expansion:
+    """Fit a function of x: on smooth lines where they will do, since any engine can take those.
+    Unless it may `turn`, the frame is the chart's."""
+    failure, tried = None, []
+    for bearable in (tol * effort.slack, tol / _SURE):
+        cut, seeds, probes = placing.placed(target, chart, found.seeds, found.probes, tol, bearable)
+        if (kinds := [line.basis.kind for line in cut.lines]) in tried:
+            break
+        tried.append(kinds)
+        known = Survey(found.peaks, seeds, probes)
+        if _open_axes(cut) != _open_axes(chart):
+            known = survey(target, cut, probes, tol)
+        frames = _frames(target, cut, known, tol) if turn else [chart.frame]
+        try:
+            return _best(target, cut, frames, known, tol, effort)
+        except Breakdown as error:
+            failure = error
+    assert failure is not None
+    raise failure
+
+
+def _best(
+    target: Target, chart: Chart, frames: list[Frame], found: Survey, tol: float, effort: Effort
+) -> Expansion:
+    """The fit of lowest rank."""
     best: Fit | None = None
-    frames = _frames(target, chart, found, tol)
     for frame in frames:
         rank = max(best.expansion.trimmed().ranks) if best else effort.max_rank
         if best and rank <= 2:
@@ -192,7 +221,7 @@ def _check_fixed_grid(fit: Fit, tol: float) -> None:
     )
     if fit.error > _COARSE:
         raise problem
-    warnings.warn(str(problem), stacklevel=5)
+    warnings.warn(str(problem), stacklevel=6)
 
 
 def with_torus(expansion: Expansion) -> Expansion:

@@ -79,7 +79,8 @@ def icdf(expansion: Expansion, levels: Tensor) -> Tensor:
 def ends(expansion: Expansion) -> Tensor:
     """The least and the greatest x [2]: a wall, an end of an angle's range, or infinity."""
     (line,), frame = expansion.chart.lines, expansion.chart.frame
-    if line.basis.kind == "open":
-        return frame.offset.new_tensor([-math.inf, math.inf])
-    y = line.center + line.scale * frame.offset.new_tensor(line.basis.bounds)
+    low, high = line.span if line.basis.kind == "box" else (line.domain.low, line.domain.high)
+    y = frame.offset.new_tensor([low, high])
+    if not y.isfinite().all():
+        return y
     return frame.place(y[:, None])[:, 0].sort().values

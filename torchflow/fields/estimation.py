@@ -1,5 +1,6 @@
 """An expansion from samples: fit a chain to them, and put it on lines that hold it."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -12,17 +13,21 @@ from torchflow.fields import construction, integrals, samples, selection, source
 from torchflow.fields.chain import Chain, Statistics
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.kernels import Kernels, blurred_share, kernels_for
-from torchflow.space import resolution
+from torchflow.space import adaptation, resolution
+from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.grid import Grid
+from torchflow.space.layout import Layout, points_for
 from torchflow.space.line import Line
-from torchflow.tensor.rounding import round_train
+from torchflow.tensor.rounding import canonical, round_train
+from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train
 
 _TOL = 1e-7  # to which the train holds the estimate; not the estimate's own error
 _COARSEST = 1e-3  # lines that hold it no better than this are refused
 _BLURRED = 0.1  # the share of the mass that may be held wider than the points ask, unannounced
+_ROOM = 0.5  # of the samples' range: how far beyond them the estimate on a half-line may reach
 _FEWEST_VALUES = 10  # a column with fewer is discrete, not merely rounded
 _FOR_DETAIL = (
     "Give the axis more points or closer walls, drop outliers, or take the logarithm of a "
@@ -74,11 +79,37 @@ def _expansion(chain: Chain, chart: Chart) -> Expansion:
     return Expansion(train, Chart(tuple(lines), frame).standardized(), tol)
 
 
+def _walled(line: Line, column: Tensor) -> Line:
+    """For a line in pieces, a smooth one between walls that holds the same samples."""
+    if not line.layout:
+        return line
+    domain, (least, most) = line.domain, torch.stack(column.aminmax()).tolist()
+    low = domain.low if domain.low > -math.inf else least - _ROOM * abs(domain.high - least)
+    high = domain.high if domain.high < math.inf else most + _ROOM * abs(most - domain.low)
+    kind = "/".join("absorbing" if end == "absorbing" else "reflecting" for end in domain.ends)
+    return Line(
+        get_basis(kind, line.n, column.dtype, column.device), (low + high) / 2, (high - low) / 2
+    )
+
+
+def _on_domains(expansion: Expansion, given: Chart) -> Expansion:
+    """The estimate on pieces again, wherever the `given` chart has them."""
+    chart, lines = expansion.chart, list(expansion.chart.lines)
+    for k, profile in enumerate(TangentSpace(expansion.train).profiles):
+        if given.lines[k].layout:
+            layout = Layout.covering(given.lines[k].domain, lines[k].span, points_for(_TOL))
+            lines[k] = adaptation.in_pieces(lines[k], profile, layout, _TOL)
+    train = canonical(chart.transfer(expansion.train, tuple(lines)))
+    return replace(expansion, train=train, chart=replace(chart, lines=tuple(lines)))
+
+
 def from_samples(given: Any, grid: Grid | None, weights: Any) -> Expansion:
     x, weights = samples.checked(given, weights)
     chart = sources._chart(grid, x.shape[1], "each sample", x)
-    lines, points = samples.standardised(chart.lines, x, weights)
+    lines, points = samples.standardised(tuple(map(_walled, chart.lines, x.T)), x, weights)
     chain, statistics = selection.chosen(tuple(map(kernels_for, lines, points.x.T)), points)
     expansion = _expansion(chain, replace(chart, lines=lines))
     _announce_blur(statistics, x)
+    if any(line.layout for line in chart.lines):
+        expansion = _on_domains(expansion, chart)
     return construction.with_torus(integrals.normalized(expansion))

@@ -82,6 +82,12 @@ class Field:
 
     @classmethod
     @ordinary_tensors
+    def from_point(cls, x: Any, grid: Grid | None = None) -> Field:
+        """A unit mass at the point `x` [d], as the start of a solve whose noise spreads it."""
+        return cls(sources.from_point(x, grid))
+
+    @classmethod
+    @ordinary_tensors
     def from_samples(cls, samples: Any, grid: Grid | None = None, *, weights: Any = None) -> Field:
         """A density estimated from `samples` [N, d], with optional `weights` [N].
 

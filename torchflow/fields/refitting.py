@@ -30,7 +30,10 @@ def unbounded(chart: Chart) -> Chart:
     """A chart in the user's coordinates, with open lines wherever a frame may move them."""
     like = chart.like
     hermite = Line(get_basis("open", 16, like.dtype, like.device))
-    lines = tuple(hermite if line.free else line for line in chart.lines)
+    lines = tuple(
+        hermite if line.free and not (line.layout and chart.frame.affine) else line
+        for line in chart.lines
+    )
     return Chart(lines, Frame.identity(chart.dimension, like))
 
 
@@ -99,6 +102,9 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
     chart, tol = expansion.chart, min(expansion.tol, 1e-6)
     if expansion.zero:
         return expansion
+    if chart.frame.affine and chart.frame.diagonal and (chart.frame.matrix >= 0).all():
+        chart = chart.linearized()  # so that a line in pieces lies on the user's own variable
+        expansion = replace(expansion, chart=chart)
     open_only = chart.frame.affine and all(line.basis.kind == "open" for line in chart.lines)
     # The search runs in y, where the first factor is cheap and the lines mean something.
     flat = Chart(chart.lines, Frame.identity(chart.dimension, chart.like))
@@ -137,11 +143,11 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
         )
         found = construction.Survey(peaks, peaks.places, frame.place(found.probes))
         result = construction.build(target, flat.unpinned(), found, tol, effort)
+    elif frame.kind != "cartesian":
+        fitted = construction.fit_in(product, flat.unpinned(), flat.frame, found, tol, effort)
+        result = replace(fitted.expansion, chart=Chart(fitted.expansion.chart.lines, frame))
     else:
-        fitted = construction.fit_in(
-            product, flat.unpinned(), flat.frame, found, tol, effort
-        ).expansion
-        result = replace(fitted, chart=Chart(fitted.chart.lines, frame))
+        result = construction.build(product, flat.unpinned(), found, tol, effort, turn=False)
     return replace(result, tol=max(result.tol, expansion.tol))
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchflow.fields.expansion import Expansion
 from torchflow.randomness import Randomness
 from torchflow.space.line import Line
+from torchflow.space.pieces import Pieces
 from torchflow.tensor.train import Cores, magnitude
 
 _CHUNK = 1 << 21
@@ -14,6 +15,13 @@ _CHUNK = 1 << 21
 def cell_edges(line: Line, cells: int) -> Tensor:
     """The edges [cells + 1] of a fine mesh in ξ, finest at walls."""
     like, basis = line.basis.nodes, line.basis
+    if isinstance(basis, Pieces):  # no cell may lie across an edge
+        count = basis.layout.count
+        marks = torch.arange(count + 1, device=like.device) * cells // count
+        index = torch.arange(cells + 1, device=like.device)
+        piece = torch.searchsorted(marks[1:-1], index, right=True)
+        share = (index - marks[piece]).to(like) / marks.diff()[piece]
+        return torch.lerp(basis.edges[piece], basis.edges[piece + 1], share)
     even = torch.linspace(-1, 1, cells + 1, dtype=like.dtype, device=like.device)
     return basis.reach * (
         even if basis.kind in ("open", "box", "periodic") else (even * torch.pi / 2).sin()

@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 
 from torchflow.calling import UserFunction, as_number, as_tensor, check_signature
 from torchflow.errors import Breakdown
-from torchflow.fields import construction, normal
+from torchflow.fields import construction, normal, placing, point, wrapping
 from torchflow.fields.approximation import Effort
 from torchflow.fields.draws import draws
 from torchflow.fields.expansion import Expansion, Target
@@ -24,6 +24,7 @@ from torchflow.tensor.train import Train
 
 DEFAULT_TOL = 1e-8
 _DEFAULT_SLACK = 100.0  # what the default gives way to, for a function with slow tails
+_SEARCHED = 3  # axes, up to which a search between walls leaves little unseen
 _MAX_DIMENSION = 128  # tried when a function's dimension has to be found by calling it
 
 
@@ -113,6 +114,17 @@ def from_function(
         raise ValueError(f"scale must be positive, got {scale.tolist()}")
     chart = _chart(grid, d, "the function", like)
     found = construction.search(target, chart, center.expand(d), scale.expand(d), tol)
+    bounded = all("open" not in line.domain.ends for line in chart.lines)
+    if (
+        found is None
+        and bounded
+        and d <= _SEARCHED
+        and not target(chart.placement[0][None])[0].any()
+    ):
+        message = "the function was zero at every point tried, so the field is zero. If it has a"
+        warnings.warn(f"{message} narrow peak, say where with center= and scale=.", stacklevel=5)
+        cores = [like.new_zeros(1, line.n, 1) for line in chart.lines]
+        return Expansion(Train(cores), chart, tol)
     if found is None:
         raise Breakdown(
             "the function was zero, or not finite, at every point tried",
@@ -128,43 +140,45 @@ def _support(distribution: Distribution) -> Any:
         return None
 
 
-def _within(chart: Chart, x: Tensor, margin: float = 0.0) -> Tensor:
-    """Points wrapped on angles, and held a relative `margin` inside all other ends."""
-    x = x.clone()
-    for k, line in enumerate(chart.lines):
-        if line.basis.kind != "open":
-            reach = line.scale * line.basis.reach
-            low, high, gap = line.center - reach, line.center + reach, abs(line.center) + reach
-            if line.basis.kind == "periodic":
-                x[:, k] = low + (x[:, k] - low) % (high - low)
-            x[:, k] = x[:, k].clamp(low + margin * gap, high - margin * gap)
-    return x
-
-
-def _density(distribution: Distribution, valid: Tensor, chart: Chart) -> Target:
-    support = _support(distribution)
+def _density(distribution: Distribution, draws: Tensor, chart: Chart) -> Target:
+    law = wrapping.factors(distribution)
+    support, shape = _support(law), (*law.batch_shape, *law.event_shape)
+    bounds = [getattr(_support(law), end, None) for end in ("lower_bound", "upper_bound")]
+    if torch.is_grad_enabled() and any(getattr(end, "requires_grad", False) for end in bounds):
+        raise ValueError("the ends of distribution's support must not require a gradient")
 
     def log_prob(x: Tensor) -> Tensor:
-        x = x.view(len(x), *distribution.batch_shape, *distribution.event_shape)
+        x = x.view(len(x), *shape)
         if support is None:
-            return distribution.log_prob(x).reshape(len(x))
-        inside = support.check(x).reshape(len(x), -1).all(1)
-        x = torch.where(inside.view(-1, *[1] * (x.ndim - 1)), x, valid)
-        return distribution.log_prob(x).reshape(len(x)).masked_fill(~inside, -math.inf)
+            return law.log_prob(x).reshape(len(x), -1)
+        inside = support.check(x).reshape(len(x), *law.batch_shape, -1).all(-1)
+        x = torch.where(
+            inside.view(*inside.shape, *[1] * len(law.event_shape)), x, draws[0].view(shape)
+        )
+        return law.log_prob(x).view(inside.shape).masked_fill(~inside, -math.inf).view(len(x), -1)
 
-    call = UserFunction(log_prob, "log_prob")
+    call = wrapping.wrapped(UserFunction(log_prob, "log_prob"), chart.lines, draws)
     bounded = any(line.basis.kind != "open" for line in chart.lines)
 
     def target(x: Tensor) -> tuple[Tensor, Tensor]:
-        logs = call(x)
+        logs = call(x).sum(1)
         # A support can leave out its own ends, and in float32 can stop just short of a wall.
         for margin in (1e-14, 3e-7) if bounded else ():
             if not (logs > -math.inf).all():
-                logs = torch.where(logs > -math.inf, logs, call(_within(chart, x, margin)))
+                inside = placing.within(chart.lines, x, margin)
+                logs = torch.where(logs > -math.inf, logs, call(inside).sum(1))
         nil = ~(logs > -math.inf)
         return (~nil).to(x.dtype), logs.masked_fill(nil, -1e30)
 
     return target
+
+
+def from_point(x: Any, grid: Grid | None) -> Expansion:
+    device = x.device if isinstance(x, Tensor) else "cpu"
+    x = torch.atleast_1d(as_tensor(x, "x", torch.empty(0, dtype=torch.float64, device=device)))
+    if x.ndim != 1 or not len(x) or not x.isfinite().all():
+        raise ValueError(f"x must be one finite point [d], got {x.tolist()}")
+    return point.expansion_of(x, _chart(grid, len(x), "x", x.detach()), DEFAULT_TOL)
 
 
 def from_distribution(
@@ -191,8 +205,8 @@ def from_distribution(
     if not (points.std(0) > 0).all():
         raise ValueError("distribution is a point mass at its own precision: give it some width")
     chart = _chart(grid, points.shape[1], "the distribution", points)
-    target = _density(distribution, points[0].view(distribution.event_shape), chart)
-    found = construction.survey(target, chart, _within(chart, points), tol)
+    target = _density(distribution, points, chart)
+    found = construction.survey(target, chart, placing.within(chart.lines, points), tol)
     expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
     _check_mass(expansion)
     return replace(expansion, mixture=normal.mixture_of(distribution))

@@ -8,6 +8,7 @@ import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,15 +18,17 @@ from torch.torch_version import TorchVersion
 
 from torchflow.calculus import VectorField
 from torchflow.fields.expansion import Expansion
-from torchflow.space.bases import KINDS, get_basis
+from torchflow.space.bases import KINDS, Basis, get_basis
 from torchflow.space.characteristic import CharacteristicFrame, Trajectories
 from torchflow.space.chart import Chart
 from torchflow.space.flow_box import FlowBox, FlowBoxFrame
 from torchflow.space.frames import Frame, PolynomialFrame
+from torchflow.space.layout import Domain, Layout
 from torchflow.space.line import Line
+from torchflow.space.pieces import get_pieces
 from torchflow.tensor.train import Train
 
-FORMATS = {"field": 1, "checkpoint": 2}  # the versions written; every earlier one is read
+FORMATS = {"field": 2, "checkpoint": 2}  # the newest versions; every earlier one is read
 Record = dict[str, Any]
 T = TypeVar("T")
 _SAFE_TORCH = "2.6"  # before it, weights_only=True can be made to run code (CVE-2025-32434)
@@ -51,6 +54,16 @@ def _digest(item: Any, state: Any) -> Any:
     return state
 
 
+def _version(kind: str, content: Record) -> int:
+    """A field that needs nothing of format 2 stays readable by earlier releases."""
+    if kind == "field" and not any("layout" in line for line in content["lines"]):
+        frame = content["frame"]
+        while "base" in frame:
+            frame = frame["base"]
+        return 2 if "box" in frame else 1
+    return FORMATS[kind]
+
+
 def write(path: str | os.PathLike[str], kind: str, content: Record) -> None:
     """Replace the file in one step, so that a kill leaves the old one or the new one."""
     checksum = _digest(content, hashlib.sha256()).hexdigest()
@@ -62,7 +75,7 @@ def write(path: str | os.PathLike[str], kind: str, content: Record) -> None:
             torch.save(
                 {
                     "torchflow": kind,
-                    "format": FORMATS[kind],
+                    "format": _version(kind, content),
                     "checksum": checksum,
                     "content": content,
                 },
@@ -178,6 +191,7 @@ def encode(expansion: Expansion) -> Record:
             "scale": float(ln.scale),
             "fixed": ln.fixed,
         }
+        | ({"layout": asdict(ln.layout)} if ln.layout else {})
         for ln in expansion.chart.lines
     ]
     return {
@@ -189,12 +203,20 @@ def encode(expansion: Expansion) -> Record:
     }
 
 
+def decode_layout(record: Record) -> Layout:
+    return replace(Layout(**record), domain=Domain(**record["domain"]))
+
+
 def decode(record: Record, drift: VectorField | None = None) -> Expansion:
     train, lines = decode_train(record["train"]), []
     for line, core in zip(record["lines"], train.cores, strict=True):
-        if line["kind"] not in KINDS:
-            raise KeyError(line["kind"])
-        basis = get_basis(line["kind"], core.shape[1], core.dtype, core.device)
+        basis: Basis
+        if line["kind"] in KINDS:
+            basis = get_basis(line["kind"], core.shape[1], core.dtype, core.device)
+        else:
+            basis = get_pieces(decode_layout(line["layout"]), core.dtype, core.device)
+        if basis.n != core.shape[1]:
+            raise TypeError("a core does not fit its line")
         lines.append(Line(basis, line["center"], line["scale"], line["fixed"]))
     chart = Chart(tuple(lines), decode_frame(record["frame"], drift))
     return Expansion(train, chart, record["tol"], record["padded"])

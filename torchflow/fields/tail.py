@@ -26,10 +26,10 @@ def _log_gaussian(expansion: Expansion, y: Tensor) -> Tensor:
     """The Gaussian with the field's moments in y, per unit of x, and uniform on angles."""
     mean, covariance = integrals.frame_moments(expansion)
     lines = expansion.chart.lines
-    axes = [k for k, line in enumerate(lines) if line.basis.kind != "periodic"]
+    axes = [k for k, line in enumerate(lines) if not line.domain.periodic]
     factor = torch.linalg.cholesky(covariance[axes][:, axes])
     white = torch.linalg.solve_triangular(factor, (y - mean)[:, axes].T, upper=False)
-    circles = sum(math.log(2 * math.pi * ln.scale) for k, ln in enumerate(lines) if k not in axes)
+    circles = sum(math.log(ln.domain.high - ln.domain.low) for ln in lines if ln.domain.periodic)
     constant = factor.diagonal().log().sum() + len(axes) * math.log(2 * math.pi) / 2 + circles
     squares = white.square().sum(0).clamp_max(torch.finfo(y.dtype).max)
     return -squares / 2 - constant - expansion.chart.frame.log_volume

@@ -4,16 +4,22 @@ import math
 from dataclasses import replace
 
 from torchflow.control import roughness
+from torchflow.control.roughness import Broken
 from torchflow.control.state import Interval, Plan, State, Totals
 from torchflow.engines.base import Engine, Step
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.ode import clamp_inside
+from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.solver import lines
+from torchflow.solver.seeding import held_value
+from torchflow.solver.start import fed_by_a_wall
 
 _OVERFLOW = 300.0  # the log of a norm whose square no float holds
 _RUNAWAY = 300.0  # times its own average: growth so fast outruns any exponential
 _SURVEY_EVERY, _LONG = 32, 0.2  # steps, and a share of the run, between searches for breaks
 _FIXED_STEP_EFFECT = 1e-3  # of a break, since tol is then only a truncation threshold
+_BY_DEFAULT = ", or leave flow, method, dt and points at their defaults"
+_UNFED = 50.0  # e-folds: a scalar with no reaction that grows so much is fed by a wall
 _HOPELESS = 100  # a step is stalled if the run would need this many times max_steps of it
 _MAX_STALLED = 300  # in a row, since a run can recover from a few
 # Of the time since a warning: what a step may add to the longest that was allowed then. The thing
@@ -29,23 +35,39 @@ def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals
     runaway = log_scale > _OVERFLOW or (rise > 2 and growth / h > _RUNAWAY * rise / elapsed)
     if not math.isfinite(log_scale) or (runaway and not plan.model.linear):
         raise Breakdown("the solution blows up", "Stop earlier")
+    walls = any("reflecting" in line.domain.ends for line in after.chart.lines)
+    if (
+        rise > _UNFED
+        and walls
+        and plan.model.linear
+        and not plan.model.density
+        and not held_value(after.chart.lines)
+    ):
+        raise fed_by_a_wall()
     return replace(totals, decay=max(totals.decay - growth, 0), rise=rise)
 
 
 def require_smooth(plan: Plan, state: State, interval: Interval, step: Step | None = None) -> State:
-    """Refuse a break in the coefficients that would change the equation, where the solution is or
-    where a `step` has taken it. One that would only cost accuracy is noted."""
+    """Look for breaks in the coefficients, where the solution is or where a `step` has taken it.
+
+    Raises `Broken` if lines can be cut at them. Otherwise one that would change the equation is
+    refused, and one that would only cost accuracy is noted.
+    """
     if step is None and state.totals.surveyed == state.totals.steps:
         return state
-    t = clamp_inside(state.t + (step.h if step else 0), *interval, state.expansion.chart.eps)
-    found = roughness.find(
-        plan, t, [state.expansion, step.expansion] if step else [state.expansion]
-    )
-    tol, totals = plan.tol + plan.perturbation, replace(state.totals, surveyed=state.totals.steps)
-    if found and found.effect > (_FIXED_STEP_EFFECT if plan.dt else tol):
-        if found.fatal:
-            raise found.refusal()
-        totals = replace(totals, doubt=f"{found}, which is only sampled")
+    fields = [state.expansion, step.expansion] if step else [state.expansion]
+    found = roughness.find(plan, state.t + (step.h if step else 0), interval, fields)
+    tol = _FIXED_STEP_EFFECT if plan.dt else plan.tol + plan.perturbation
+    totals = replace(state.totals, surveyed=state.totals.steps)
+    if harmful := [one for one in found if max(one.dropped, one.sampled) > tol]:
+        worst = max(harmful, key=lambda one: (one.dropped > tol, one.dropped, one.sampled))
+        axes = {one.axis for one in harmful if one.across}
+        if axes and lines.may_cut(plan, state):
+            raise Broken([one for one in found if one.across and one.axis in axes])
+        if worst.dropped > tol:
+            raise worst.refusal(_BY_DEFAULT if worst.across else "")
+        if not isinstance(plan.flow, CharacteristicFlow) or plan.model.diffusion:
+            totals = replace(totals, doubt=f"{worst}, which is only sampled")
     return replace(state, totals=totals)
 
 

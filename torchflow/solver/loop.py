@@ -5,17 +5,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchflow.control import budget
+from torchflow.control.roughness import Broken
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine
 from torchflow.errors import Breakdown
 from torchflow.gradients.tape import Replay
+from torchflow.solver import lines, seeding
 from torchflow.solver.acceptance import accept, require_smooth
-from torchflow.solver.start import require_no_source
+
+_MAX_CUTS = 12  # of the lines, before one step
 
 
 def _within_reach(plan: Plan, state: State, interval: Interval) -> Interval:
     """The interval, cut short if a longer step could jump over something."""
     (low, high), stops, forward = sorted(interval), plan.stops, interval[1] > interval[0]
+    if (youth := state.totals.youth) is not None:
+        high = min(high, youth)
     k = (bisect.bisect_right if forward else bisect.bisect_left)(stops, state.t)
     low, high = max([low, *stops[max(k - 1, 0) : k]]), min([high, *stops[k : k + 1]])
     start, end = (low, high) if forward else (high, low)
@@ -33,10 +38,34 @@ def advance(
             f"the run has used its max_steps = {plan.max_steps}", "Raise max_steps or tol"
         )
     if state.expansion.zero:
-        require_no_source(plan.model, state.expansion, interval)
-        return replace(state, t=interval[1]), None
+        reach = _within_reach(plan, state, interval)
+        if (seed := seeding.seed(plan, state.expansion, reach)) is None:
+            return replace(state, t=reach[1]), None
+        state = replace(state, expansion=seed)
+    state = lines.suited(plan, state, interval)
+    for _ in range(_MAX_CUTS):
+        try:
+            state, replay = _first_offer(plan, engines, interval, state)
+        except Broken as error:
+            state = lines.mended(plan, state, interval, error)
+            continue
+        if state.totals.steps > steps:
+            return state, replay
+        state = lines.without_pieces(plan, state)
+    raise Breakdown("the coefficients have ever more jumps or kinks", "Smooth them, or raise tol")
+
+
+def _first_offer(
+    plan: Plan, engines: Sequence[Engine], interval: Interval, state: State
+) -> tuple[State, Replay | None]:
+    """The state after it; or as it was, if no engine takes its lines in pieces."""
+    steps, pieces = state.totals.steps, lines.in_pieces(state)
     for engine in engines:
         if steps < state.declined.get(engine.name, ("", 0))[1]:
+            continue
+        if pieces and not engine.takes_pieces:
+            note = "a line is in pieces", 0
+            state = replace(state, declined={**state.declined, engine.name: note})
             continue
         reach, going_on = _within_reach(plan, state, interval), state.engine == engine.name
         if engine.needs_smoothness(plan) and not going_on:
@@ -44,8 +73,10 @@ def advance(
         answer = engine.step(plan, state, state.memory if going_on else None, reach)
         if not isinstance(answer, Declined):
             return accept(plan, state, engine, answer, reach), answer.replay
-        note = answer.reason, steps + answer.pause
+        note = answer.reason, steps + (0 if pieces else answer.pause)
         totals = replace(state.totals, longest=min(state.totals.longest, answer.longest))
         state = replace(state, totals=totals, declined={**state.declined, engine.name: note})
+    if pieces:
+        return state, None
     reasons = "; ".join(f"{name}: {reason}" for name, (reason, _) in state.declined.items())
     raise Breakdown(f"every engine has declined ({reasons})", "Keep the collocation engine last")

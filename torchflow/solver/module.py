@@ -16,11 +16,12 @@ from torch.distributions import Distribution
 from torchflow.callbacks import Callback, Snapshot
 from torchflow.calling import ordinary_tensors, require_no_transform
 from torchflow.clock import Clock
+from torchflow.control import spreading
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import Engine
 from torchflow.engines.collocation.system import Stepper
 from torchflow.equations import Equation, checks, timeline
-from torchflow.fields import Field, storage, tail
+from torchflow.fields import Field, point, storage, tail
 from torchflow.fields.sources import check_tol, from_distribution
 from torchflow.flows.base import Flow
 from torchflow.gradients.tape import Tape, with_room_for_gradients
@@ -143,6 +144,7 @@ class CoordinateFlowSolver(nn.Module):
         first = self._start(u0, tol)
         given, count = first._expansion, times.count(times[0])
         plan, probed = self._plan(given.chart.like, times, tol, clock), start.probe_times(times)
+        given = spreading.started(plan, given, (times[0], times[min(count, len(times) - 1)]))
         x = start.probe_points(given)
         learns = checks.examine(plan.model, probed, x) or given.train.requires_grad
         plan, given = start.settled(plan, given, probed, x)
@@ -157,7 +159,9 @@ class CoordinateFlowSolver(nn.Module):
         run.plan = plan
         with run.guarded():
             ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
-        run.outputs = [Field(ready)] * count
+        run.outputs = [
+            first if point.place_of(first._expansion) is not None else Field(ready)
+        ] * count
         if plan.perturbation:
             ready = ready.amplified(plan.perturbation)
             run.tape = Tape(plan, ready)
@@ -209,7 +213,7 @@ class CoordinateFlowSolver(nn.Module):
     def log_transition(
         self, x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None = None
     ) -> Tensor:
-        """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. The times are numbers or [N]."""
+        """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. Times are numbers or [N]."""
         with self._timed() as clock:
             return log_transition(
                 partial(self._plan, tol=self.tol, clock=clock), x0, x1, t0, t1, grid

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import not_differentiable
+from torchflow.control import cutting, roughness
 from torchflow.control.state import Plan
 from torchflow.engines.characteristic import WeakNoiseFlow, survey
 from torchflow.engines.dense.engine import MAX_DIMENSION
@@ -60,7 +61,8 @@ def _settle_box(plan: Plan, chart: Chart, times: list[float], x: Tensor) -> tupl
     model, flow, lines = plan.model, plan.flow, list(enumerate(chart.lines))
     boxes = [(k, line) for k, line in lines if line.basis.kind == "box"]
     for k, line in lines:
-        if line.basis.kind == "periodic" and not _wraps(model, times, x, k, line, False):
+        smooth = line.basis.kind == "periodic" and not cutting.allowed(plan, chart)
+        if smooth and not _wraps(model, times, x, k, line, False):
             raise ValueError(
                 f"the coefficients must be periodic along axis {k}, but differ at its two ends. "
                 "If the grid is a box that stands for all of space, widen it: the start must "
@@ -110,6 +112,9 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
     """The flow for open axes, where the user has left the choice."""
     model = plan.model
     curved = model.drift is not None and not (model.drift.affine and start.chart.frame.affine)
+    if any(line.layout for line in start.chart.lines):
+        carried = not (model.diffusive or plan.method or model.opaque)
+        return CharacteristicFlow() if carried else plan.flow
     if curved and plan.method is None and not model.opaque:
         if model.diffusion is None:
             return CharacteristicFlow()
@@ -124,6 +129,7 @@ def settled(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tupl
     model = plan.model
     chart, flow = _settle_box(plan, start.chart, times, x)
     flow.check(chart)
+    _check_walls(model, chart, times[0], x)
     if model.custom and any(line.reflects for line in chart.lines):
         raise ValueError(
             "a reflecting wall needs the equation's flux, which a user's own Equation does not "
@@ -135,17 +141,34 @@ def settled(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tupl
     start = replace(start, chart=chart)
     if isinstance(flow, AutoFlow) and all(line.free for line in chart.lines):
         flow = _automatic(plan, start, times, x)
+        if flow is not plan.flow and model.diffusion and cutting.allowed(plan, chart):
+            found = roughness.find(plan, times[0], (times[0], times[-1]), [start])
+            flow = plan.flow if any(one.across for one in found) else flow
     return replace(plan, flow=flow), start
 
 
-def require_no_source(model: Model, zero: Expansion, interval: Sequence[float]) -> None:
-    """A zero field stays zero, unless the equation has a source."""
-    x = probe_points(zero)
-    for t in () if model.linear else probe_times(interval):
-        terms = model.terms(x.new_tensor(t), x, False)
-        curvatures = x.new_zeros(len(terms.matrices), len(x))
-        if terms.source is not None and terms.source(0 * x[:, 0], 0 * x, curvatures).any():
-            raise Breakdown(
-                "the start is zero, so there is no frame to put the equation's source in",
-                "Start from a small multiple of the source",
-            )
+def fed_by_a_wall() -> Breakdown:
+    return Breakdown(
+        "the solution blows up: a reflecting wall gives back all that the velocity carries into it",
+        'For no normal derivative, as at the centre of a ball, use boundary="outflow"',
+    )
+
+
+@torch.no_grad()
+def _check_walls(model: Model, chart: Chart, t: float, x: Tensor) -> None:
+    for k, line in enumerate(chart.lines):
+        for wall, end in zip((line.domain.low, line.domain.high), line.domain.ends):
+            if end == "reflecting" and model.drift and not model.density:
+                on_it = x[:4].index_fill(1, x.new_tensor(k).long(), wall)
+                if model.drift(x.new_tensor(t), on_it)[:, k].isinf().any():
+                    raise fed_by_a_wall()
+            if (
+                isinstance(end, float)
+                and end
+                and any(
+                    "open" in ln.domain.ends for ln in (*chart.lines[:k], *chart.lines[k + 1 :])
+                )
+            ):
+                raise ValueError(
+                    f"a wall that holds {end:g} must be finite: give the other axes walls"
+                )

@@ -11,9 +11,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
 
+import torch
+
 from torchflow.control import budget, witness
 from torchflow.control.distance import difference
+from torchflow.equations.checks import affine_reaction
 from torchflow.errors import Breakdown
+from torchflow.fields.sampling import landmarks
 from torchflow.solution import Solution, SolverError
 from torchflow.solver.run import Run
 
@@ -22,6 +26,7 @@ _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # of the norm, past which early errors may outlast the solution
 _AIM = 0.4  # of tol: the estimate that a repeated run aims at
 _MAX_STOPS = 200
+_POINTS = 256
 
 
 class Begin(Protocol):
@@ -95,13 +100,25 @@ def _witnessed(run: Run, begin: Begin) -> Run:
     return again or run
 
 
+@torch.no_grad()
+def _may_magnify(run: Run) -> bool:
+    """Not if the reaction is a source plus one rate times u, far around the first and last u."""
+    model, ends = run.plan.model, (run.outputs[0]._expansion, run.state.expansion)
+    if model.linear or model.custom or not model.autonomous:
+        return not model.linear
+    x = torch.cat([u.chart.frame.place(landmarks(u, _POINTS, 0.02)) for u in ends if not u.zero])
+    found = affine_reaction(model, x.new_tensor(run.times[0]), x)
+    return not (found and float(found[0].max() - found[0].min()) * run.plan.duration < 1)
+
+
 def verified(run: Run, begin: Begin) -> Solution:
     """The run's solution, or a finer one's."""
     plan, totals, tol = run.plan, run.state.totals, run.tol
     if plan.dt is not None or not totals.steps:
         return run.solution()
     run, error = _witnessed(run, begin), None
-    if not plan.model.linear or (not totals.one_signed and totals.decay > _DECAY):
+    decayed = not totals.one_signed and totals.decay > _DECAY
+    if decayed or totals.mollified or _may_magnify(run):
         run, error = _converged(run, begin)
     elif (estimate := run.stats(run.state).error_estimate) > tol and not totals.doubt:
         run = _finer(run, begin, min(estimate / tol / _AIM, _REFINEMENT)) or run

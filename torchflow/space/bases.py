@@ -95,6 +95,11 @@ class Basis:
         """How many of the top modes count as the tail: even, as parity can empty every other."""
         return 2 * max(1, self.n // 24)
 
+    @property
+    def tail(self) -> Tensor:
+        """The rows [band, n] that give the top modes."""
+        return self.analysis[self.n - self.band :]
+
     @cached_property
     def stiffness(self) -> tuple[float, float]:
         """About the largest eigenvalue of the first and of the second derivative."""
@@ -105,6 +110,9 @@ class Basis:
     def reach(self) -> float:
         """Beyond this distance from 0 every mode is nil."""
         return self.bounds[1]
+
+    def like(self, tensor: Tensor) -> Basis:
+        return get_basis(self.kind, self.n, tensor.dtype, tensor.device)
 
     def resized(self, n: int) -> Basis:
         return get_basis(self.kind, n, self.nodes.dtype, self.nodes.device)

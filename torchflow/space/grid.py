@@ -8,16 +8,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchflow.calling import as_tensor
-from torchflow.space.bases import Basis, Legendre, get_basis
+from torchflow.space.bases import Basis, get_basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
+from torchflow.space.layout import Domain, End, Layout
 from torchflow.space.line import Line
 
-_BOUNDARIES = ("reflecting", "absorbing")
+_BOUNDARIES = ("reflecting", "absorbing", "outflow")
 _FIRST_POINTS = 16
 _MAX_FIXED_POINTS = 4096
 
@@ -60,8 +62,12 @@ class _Interval:
                 object.__setattr__(self, name, float(getattr(self, name)))
             except (TypeError, ValueError):
                 raise TypeError(f"{name} must be a number, got {getattr(self, name)!r}") from None
-        if not -math.inf < self.low < self.high < math.inf:
-            raise ValueError(f"an axis needs finite low < high, got ({self.low}, {self.high})")
+        finite = math.isfinite(self.low) + math.isfinite(self.high)
+        if not self.low < self.high or finite < (1 if isinstance(self, WalledAxis) else 2):
+            raise ValueError(
+                "an axis needs finite low < high, or for a WalledAxis one infinite end, got "
+                f"({self.low}, {self.high})"
+            )
         _check_points(self, _MAX_FIXED_POINTS)
 
 
@@ -85,22 +91,45 @@ class BoxAxis(_Interval):
 
 @dataclass(frozen=True)
 class WalledAxis(_Interval):
-    """An interval whose ends are "reflecting" (no flux) or "absorbing" (u = 0), or a pair."""
+    """An interval, or with one infinite end a half-line.
 
-    boundary: str | tuple[str, str] = "reflecting"
+    `boundary` is "reflecting" (no flux), "absorbing" (u = 0), "outflow" (no diffusive flux), the
+    number that u is held at, or a pair of these.
+    """
+
+    boundary: End | tuple[End, End] = "reflecting"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        ends = self.boundary if isinstance(self.boundary, (list, tuple)) else [self.boundary] * 2
-        if len(ends) != 2 or any(end not in _BOUNDARIES for end in ends):
+        given: Any = self.boundary
+        ends = [*map(_end, given if isinstance(given, (list, tuple)) else [given] * 2)]
+        if len(ends) != 2 or None in ends:
             raise ValueError(
-                f"boundary must be one of {_BOUNDARIES} or a pair of them, got {self.boundary!r}"
+                f"boundary must be one of {_BOUNDARIES}, a finite number, or a pair of them, got "
+                f"{given!r}"
             )
-        object.__setattr__(self, "boundary", ends[0] if ends[0] == ends[1] else tuple(ends))
+        ends = [end for end, at in zip(ends, (self.low, self.high)) if math.isfinite(at)]
+        object.__setattr__(self, "boundary", ends[0] if ends[0] == ends[-1] else tuple(ends))
+
+    @property
+    def _domain(self) -> Domain:
+        low, high = self.boundary if isinstance(self.boundary, tuple) else [self.boundary] * 2
+        ends = "open" if self.low == -math.inf else low, "open" if self.high == math.inf else high
+        return Domain(self.low, self.high, ends)
 
     @property
     def _kind(self) -> str:
-        return "/".join([self.boundary] * 2 if isinstance(self.boundary, str) else self.boundary)
+        return self._domain.kind or "pieces"
+
+
+def _end(given: Any) -> End | None:
+    if isinstance(given, str):
+        return given if given in _BOUNDARIES else None
+    if isinstance(given, Tensor) and given.requires_grad:
+        raise ValueError("boundary must not require a gradient; a held value is a plain number")
+    if isinstance(given, bool) or not hasattr(given, "__float__") or np.ndim(given):
+        return None
+    return float(given) if math.isfinite(given) else None
 
 
 Axis = OpenAxis | PeriodicAxis | BoxAxis | WalledAxis
@@ -153,6 +182,11 @@ def chart_of(grid: Grid, like: Tensor, shape: Sequence[int] | None = None) -> Ch
     lines = []
     for k, axis in enumerate(grid.axes):
         n = axis.points or (shape[k] if shape else _FIRST_POINTS)
+        if isinstance(axis, WalledAxis) and axis._kind == "pieces":
+            low = axis.low if axis.low > -math.inf else axis.high - 1 - abs(axis.high)
+            high = axis.high if axis.high < math.inf else axis.low + 1 + abs(axis.low)
+            lines.append(Line.in_pieces(Layout(axis._domain, (low, high), _FIRST_POINTS), like))
+            continue
         basis = get_basis(axis._kind, n, like.dtype, like.device)
         center, scale = 0.0, 1.0
         if not isinstance(axis, OpenAxis):
@@ -165,15 +199,16 @@ def grid_of(chart: Chart) -> Grid:
     """The public description of a chart."""
     axes: list[Axis] = []
     for line in chart.lines:
-        points, basis = line.n if line.fixed else None, line.basis
-        low, high = (line.center + line.scale * end for end in basis.bounds)
-        if basis.kind == "open":
+        points, domain = line.n if line.fixed else None, line.domain
+        if line.basis.kind == "box":
+            axes.append(BoxAxis(*line.span, points))
+        elif line.free:
             axes.append(OpenAxis(points))
-        elif isinstance(basis, Legendre):
-            first, second = basis.kind.split("/")
-            axes.append(WalledAxis(low, high, points, (first, second)))
+        elif domain.periodic:
+            axes.append(PeriodicAxis(domain.low, domain.high, points))
         else:
-            axes.append((BoxAxis if basis.kind == "box" else PeriodicAxis)(low, high, points))
+            walls = [end for end in domain.ends if end != "open"]
+            axes.append(WalledAxis(domain.low, domain.high, points, (walls[0], walls[-1])))
     grid = Grid(axes)
     grid._chart = chart
     return grid

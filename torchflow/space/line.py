@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchflow.space.bases import Basis, Legendre, get_basis
+from torchflow.space.layout import Domain, Layout
+from torchflow.space.pieces import Pieces, gauss_rule, get_pieces
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,31 @@ class Line:
     scale: float = 1.0
     fixed: bool = False  # the user chose the number of points
 
+    @staticmethod
+    def in_pieces(layout: Layout, like: Tensor) -> Line:
+        """No frame moves such a line: its y is the user's own variable, or a trajectory's start."""
+        basis = get_pieces(layout, like.dtype, like.device)
+        return Line(basis, (layout.edges[0] + layout.edges[-1]) / 2, layout.extent / 2)
+
+    @property
+    def layout(self) -> Layout | None:
+        return self.basis.layout if isinstance(self.basis, Pieces) else None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range of y beyond which every mode is nil."""
+        reach = self.scale * self.basis.reach
+        return self.center - reach, self.center + reach
+
+    @property
+    def domain(self) -> Domain:
+        if self.layout:
+            return self.layout.domain
+        if self.basis.kind in ("open", "box"):
+            return Domain()
+        low, _, high = self.basis.kind.partition("/")
+        return Domain(*self.span, (low, high or low))
+
     @property
     def n(self) -> int:
         return self.basis.n
@@ -28,7 +55,7 @@ class Line:
     @property
     def free(self) -> bool:
         """Whether a frame may move this axis: it has no wall and no period."""
-        return self.basis.kind in ("open", "box")
+        return self.domain.kind == "open"
 
     @cached_property
     def nodes(self) -> Tensor:
@@ -46,7 +73,8 @@ class Line:
 
     @property
     def absorbs(self) -> bool:
-        return isinstance(self.basis, Legendre) and any(self.basis.absorbing)
+        """Whether anything can pass a wall."""
+        return not set(self.domain.ends) <= {"open", "periodic", "reflecting"}
 
     @property
     def reflects(self) -> bool:
@@ -79,7 +107,7 @@ class Line:
         return replace(self, center=self.center + shift * self.scale, scale=self.scale * stretch)
 
     def like(self, tensor: Tensor) -> Line:
-        return replace(self, basis=get_basis(self.basis.kind, self.n, tensor.dtype, tensor.device))
+        return replace(self, basis=self.basis.like(tensor))
 
 
 Lines = tuple[Line, ...]
@@ -103,8 +131,38 @@ _small_transfer = lru_cache(maxsize=512)(_transfer)
 _large_transfer = lru_cache(maxsize=16)(_transfer)
 
 
+def _cell_edges(line: Line) -> Tensor:
+    """In y: cells on each of which a few Gauss points integrate any mode."""
+    if line.layout:
+        return line.nodes.new_tensor(line.layout.edges, dtype=torch.float64)
+    return torch.cat([line.nodes[::2].double(), line.nodes.double().new_tensor(line.span)])
+
+
+def _projection(source: Line, target: Line) -> Tensor:
+    """Where either line is in pieces."""
+    like, lines = target.nodes, (source, target)
+    edges = torch.cat([*map(_cell_edges, lines)]).clamp(*source.span).clamp(*target.span).unique()
+    y, weights = gauss_rule(edges, max(ln.layout.points for ln in lines if ln.layout) + 2)
+    source, target = source.like(y), target.like(y)
+    values = source.basis.rows(source.standard(y)) * (weights / target.scale)[:, None]
+    if target.layout:
+        return (target.basis.rows(target.standard(y)).T @ values).to(like)
+    basis = target.basis
+    synthesis = basis.roots[:, None] * basis.modes(basis.nodes)
+    return (synthesis @ (basis.modes(target.standard(y)).T @ values)).to(like)
+
+
+def carried(source: Line, target: Line, profile: Tensor) -> Tensor:
+    """A profile on another line, with its norm kept."""
+    if source == target:
+        return profile
+    return transfer(source, target) @ profile * math.sqrt(target.scale / source.scale)
+
+
 def transfer(source: Line, target: Line) -> Tensor:
     """The matrix [n', n] that carries stored values from one line to another."""
+    if source.layout or target.layout:
+        return _projection(source, target)
     shift = round((target.center - source.center) / source.scale, 13)
     stretch = round(target.scale / source.scale, 13)
     cached = _small_transfer if max(source.n, target.n) <= 128 else _large_transfer

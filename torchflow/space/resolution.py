@@ -5,29 +5,32 @@ result of the same norm as when applied to the profile.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchflow.space.line import Line, transfer
+from torchflow.space.adaptation import adapted
+from torchflow.space.line import Line, carried, transfer
 
 _LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
 LADDER = (*_LADDER, 320, 384, 512, 640, 768, 1024)
 _MAX_MOVES = 8
 _MARGIN = 1.3
 _ABOVE_NOISE = 10.0
+_MOST_IN_A_PIECE = 24  # points
 
 
 def spectral_tail(line: Line, profile: Tensor) -> float:
     """The norm in the top modes."""
-    return float((line.basis.analysis[-line.basis.band :] @ profile).norm())
+    return float((line.basis.tail @ profile).norm())
 
 
 def lost_tail(line: Line, profile: Tensor) -> float:
     """The norm beyond the top modes, extrapolated from the decay of the last two bands."""
     band = line.basis.band
     top = spectral_tail(line, profile)
-    below = float((line.basis.analysis[-2 * band : -band] @ profile).norm())
+    below = float((line.basis.analysis[max(line.n - 2 * band, 0) : line.n - band] @ profile).norm())
     return top * min(top / below, 1.0) if below > 0 else top
 
 
@@ -72,7 +75,7 @@ def _place_box(line: Line, profile: Tensor) -> Line:
         lowest, best = min(((_strain(line, to, profile), to) for to in moves), key=lambda o: o[0])
         if not lowest < 0.8 * strain:
             break
-        line, profile, strain = best, _carried(line, best, profile), lowest
+        line, profile, strain = best, carried(line, best, profile), lowest
     return line
 
 
@@ -97,12 +100,6 @@ def _place_open(line: Line, profile: Tensor, level: float, snug: bool = False) -
     return line.moved(round((low + high) / 2 / 0.25) * 0.25, stretch)
 
 
-def _carried(source: Line, target: Line, profile: Tensor) -> Tensor:
-    if source == target:
-        return profile
-    return transfer(source, target) @ profile * math.sqrt(target.scale / source.scale)
-
-
 def placed_for(line: Line, profile: Tensor, target: float, snug: bool = False) -> Line:
     """The line shifted and scaled to suit the function, if that loses no more than noise.
 
@@ -117,14 +114,23 @@ def placed_for(line: Line, profile: Tensor, target: float, snug: bool = False) -
 
 def larger(line: Line, rungs: int = 1) -> Line:
     """The line with more points, or as it is if its count is fixed or at the limit."""
+    if layout := line.layout:
+        layout = replace(layout, points=layout.points + 2 * rungs).extended(-1).extended(1)
+        more = Line.in_pieces(layout.closed(), line.nodes)
+        return (
+            more if layout.points <= _MOST_IN_A_PIECE and more.n <= more.basis.max_points else line
+        )
     above = [n for n in LADDER if line.n < n <= line.basis.max_points][:rungs]
     return line.resized(above[-1]) if above and not line.fixed else line
 
 
 def repaired(line: Line, profile: Tensor, target: float, movable: bool, snug: bool = False) -> Line:
     """A line with more room, for a function whose defect has passed `target`."""
+    if line.layout:
+        better = adapted(line, profile, target, False)
+        return better if better.n <= line.basis.max_points else line
     placed = placed_for(line, profile, target, snug) if movable else line
-    if defect(placed, _carried(line, placed, profile)) <= target / 2:
+    if defect(placed, carried(line, placed, profile)) <= target / 2:
         return placed
     return larger(placed)
 
@@ -144,11 +150,13 @@ def anticipating(line: Line, bigger: Line, before: Tensor, after: Tensor, target
 
 def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: int = 0) -> Line:
     """The smallest line found on which the defect stays well under `target`."""
+    if line.layout:
+        return min(line, adapted(line, profile, target, True), key=lambda option: option.n)
     least = max(least, line.basis.min_points)
     if line.fixed or line.n <= least:
         return line
     placed = placed_for(line, profile, target) if movable else line
-    moved, best = _carried(line, placed, profile), line
+    moved, best = carried(line, placed, profile), line
     # The tail from each mode up.
     tails = (
         (placed.basis.analysis @ moved).square().sum(1).flip(0).cumsum(0).flip(0).sqrt().tolist()

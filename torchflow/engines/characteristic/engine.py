@@ -174,6 +174,7 @@ class CharacteristicEngine(Engine):
     """`inner` solves for weak noise in the labels, and must never decline."""
 
     name = "characteristic"
+    takes_pieces = True
 
     def __init__(self, inner: Engine) -> None:
         self._inner = inner

@@ -13,7 +13,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchflow.engines.dense.axes import Axis, Interval
+from torchflow.engines.dense.axes import Axis, Interval, Segments
 from torchflow.engines.dense.coefficients import in_frame, reaction_at
 from torchflow.engines.dense.mesh import Mesh
 from torchflow.engines.dense.operator import Operator
@@ -23,12 +23,14 @@ _FINER = 3
 _LEAST_POINTS = (1024, 256, 192)  # by dimension
 
 
-@lru_cache(maxsize=64)
 def _fine(unit: Axis, least: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For an axis on [0, 1]: m fine points and then the nodes, the node nearest to each of them,
     the matrix [m, n] to the fine points, and the projection back."""
     count = max(_FINER * unit.n, least)
-    if isinstance(unit, Interval):
+    if isinstance(unit, Segments):
+        points, weights = unit.basis.fine_rule(least)
+        points, weights = (points + 1) / 2, weights / 2
+    elif isinstance(unit, Interval):
         points, weights = (
             torch.from_numpy(p).to(unit.nodes) for p in special.roots_legendre(count)
         )
@@ -40,6 +42,9 @@ def _fine(unit: Axis, least: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     points = torch.cat([points, unit.nodes])
     nearest = (points[:, None] - unit.nodes).abs().argmin(1)
     return points, nearest, rows, rows.T * weights / unit.weights[:, None]
+
+
+_known_fine = lru_cache(maxsize=64)(_fine)  # pieces seldom recur, and are not kept
 
 
 def _fibres(mesh: Mesh, values: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -60,7 +65,7 @@ def _error(operator: Operator, values: Tensor, log_scale: float, t: float, k: in
     u, altered = (
         a.movedim(k, 0).reshape(axis.n, -1)[:, chosen] for a in (values, operator.altered)
     )
-    points, nearest, rows, projection = _fine(
+    points, nearest, rows, projection = (_fine if isinstance(axis, Segments) else _known_fine)(
         replace(axis, low=0.0, high=1.0), _LEAST_POINTS[mesh.dimension - 1]
     )
     y = anchors.repeat(len(points), 1, 1)
@@ -72,6 +77,8 @@ def _error(operator: Operator, values: Tensor, log_scale: float, t: float, k: in
     gains = [waves if j == k else waves * 0 + a.n / a.length for j, a in enumerate(mesh.axes)]
     terms = [(part * both, gain) for part, gain in zip(velocity, gains)]
     slope = axis.gradient @ u
+    if not plan.model.density:
+        terms[k] = velocity[k] * torch.cat([rows @ slope, slope]).flatten(), waves * 0 + 1
     for (i, j), entry in entries.items():
         if not isinstance(entry, float) and not plan.model.density and i == j == k:
             terms.append((entry * torch.cat([rows @ slope, slope]).flatten(), waves))
@@ -87,11 +94,17 @@ def _error(operator: Operator, values: Tensor, log_scale: float, t: float, k: in
     speed, diffusivity = energy @ velocity[k].abs(), (energy * entries.get((k, k), 0.0)).sum()
     lasting = 1 / (1 / plan.duration + waves * (speed + diffusivity * waves))
     errors = missed.norm(dim=2) * torch.stack([gain for _, gain in terms]) * lasting
+    errors = errors.nan_to_num(0.0).norm(dim=0) / (axis.analysis @ u).norm()
     # The top modes' own errors are the spectral tail's to tell.
-    return errors[:, : math.ceil(0.8 * axis.n)].norm() / (axis.analysis @ u).norm()
+    if not isinstance(axis, Segments):
+        return errors[: math.ceil(0.8 * axis.n)].norm()[None]
+    errors[axis.n - axis.band :] = 0
+    squares = errors.new_zeros(axis.layout.count).index_add_(0, axis.basis.owners, errors**2)
+    return squares.sqrt() * ~torch.tensor(axis.layout.excused, device=squares.device)
 
 
-def errors(operator: Operator, values: Tensor, log_scale: float, t: float) -> list[float]:
-    """The relative error along each axis, for a solution that stays around `values`."""
+def errors(operator: Operator, values: Tensor, log_scale: float, t: float) -> list[list[float]]:
+    """The relative error in each piece of each axis, for a solution that stays around `values`."""
     found = [_error(operator, values, log_scale, t, k) for k in range(values.ndim)]
-    return torch.stack(found).nan_to_num(0.0).tolist()
+    flat = iter(torch.cat(found).nan_to_num(0.0).tolist())
+    return [[next(flat) for _ in range(len(part))] for part in found]

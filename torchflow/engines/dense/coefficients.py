@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchflow.control.state import Plan
 from torchflow.engines.dense.mesh import Mesh
+from torchflow.equations.checks import affine_reaction
 from torchflow.equations.diffusion import as_matrices, indefinite
 from torchflow.errors import Breakdown
 
 _CHUNK = 1 << 15  # points in one call of a user's function, whose own memory is unknown
+_TRIALS = 2048  # values of u, at the least, at which a reaction must prove linear
 Entries = dict[tuple[int, int], Tensor | float]  # those of a symmetric matrix that are not zero
 
 
@@ -79,6 +81,16 @@ def reaction_at(plan: Plan, t: float, x: Tensor, u: Tensor, log_scale: float) ->
             "Check the reaction at that time",
         )
     return rate.masked_fill(undefined, 0.0)
+
+
+def steady_reaction(plan: Plan, mesh: Mesh) -> tuple[Tensor, Tensor] | None:
+    """c and s [n_1, …, n_d], if a reaction that does not change in time is c · u + s."""
+    x = mesh.points.to(plan.model.dtype)
+    found = affine_reaction(plan.model, x.new_zeros(()), x.repeat(_TRIALS // len(x) + 1, 1))
+    if found is None:
+        return None
+    rate, source = (part[: len(x)].double().view(mesh.shape) for part in found)
+    return rate, source
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@ estimates and not timings, so that a run repeats exactly."""
 
 import math
 
+from torchflow.engines.dense.axes import Circle
 from torchflow.engines.dense.mesh import Mesh
 from torchflow.engines.dense.operator import Operator
 
@@ -41,12 +42,19 @@ def swept_axis(mesh: Mesh) -> int:
     )
 
 
+def crowded(mesh: Mesh) -> bool:
+    """Whether it is too large to factorise, and has nodes that crowd at walls or faces."""
+    return not (factorised_whole(mesh) or all(isinstance(axis, Circle) for axis in mesh.axes))
+
+
 def _blocks(mesh: Mesh) -> tuple[int, int]:
     count = 1 if factorised_whole(mesh) else mesh.shape[swept_axis(mesh)]
     return count, mesh.size // count
 
 
 def iteration(operator: Operator) -> float:
+    if crowded(operator.mesh):
+        return 3 * product(operator)
     count, size = _blocks(operator.mesh)
     return product(operator) + count * (4 * _CALL + _PASS * size**2)
 
@@ -57,6 +65,8 @@ def solve(operator: Operator) -> float:
 
 
 def factorisation(mesh: Mesh) -> float:
+    if crowded(mesh):
+        return sum(60 * _CALL + 30 * _FLOP * n**3 + 100 * _PASS * n**2 for n in mesh.shape)
     count, size = _blocks(mesh)
     if count * size**2 > _MAX_BLOCK_ENTRIES:
         return math.inf

@@ -6,12 +6,13 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor
 
-from torchflow.control import budget, roughness
+from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
 from torchflow.engines.dense import cost, fitting
-from torchflow.engines.dense.axes import Axis, Circle, Window
+from torchflow.engines.dense.axes import Axis, Circle, Segments, Window
 from torchflow.engines.dense.axes import Interval as Walls
+from torchflow.engines.dense.inspection import Inspection
 from torchflow.engines.dense.integrator import Pace
 from torchflow.engines.dense.march import (
     March,
@@ -50,7 +51,7 @@ def _obstacle(plan: Plan, state: State) -> str | None:
         return "the equation is a user's own"
     if reserved := reserved_for_collocation(plan):
         return reserved
-    if plan.flow.name != "auto":
+    if plan.flow.name != "auto" and not any(line.layout for line in lines):
         return f"the frame follows the {plan.flow.name} flow"
     if any(line.fixed or line.basis.kind == "box" for line in lines):
         return "the grid fixes the points or the box"
@@ -76,7 +77,7 @@ def _train_is_cheaper(march: March, state: State, staying: bool) -> bool:
     operator, remaining = integrator.operator(march.t, march.interval), state.totals.left(plan)
     growth = 1 if staying else _GROWTH ** (plan.dimension - 1)
     here = growth * integrator.rate_of_work(operator) * remaining
-    if here < _CHEAP or plan.model.opaque:
+    if here < _CHEAP or plan.model.opaque or any(ln.layout for ln in state.expansion.chart.lines):
         return False
     mesh, velocity = at.mesh, operator.given.velocity.flatten(1)
     weights = at.values.flatten().square()
@@ -102,29 +103,26 @@ def _train_is_cheaper(march: March, state: State, staying: bool) -> bool:
     return there * (_STAYING if staying else 1) < min(here, factors)
 
 
-def _refuse_a_break(plan: Plan, state: State) -> None:
-    """No other engine does better at a jump or a kink."""
-    if found := roughness.find(plan, state.t, [state.expansion]):
-        raise found.refusal(", or raise tol")
-
-
 def _conserves_mass(march: March) -> bool:
     """Whether the equation does, and the mass is large enough to steer by."""
     plan, at = march.plan, march.position
     low, high = torch.stack(at.values.aminmax()).tolist()
     if min(-low, high) > _ONE_SIGN * max(-low, high) + 10 * plan.tol:
         return False
-    if any("absorbing" in axis.kind for axis in at.mesh.axes):
+    if any(end not in ("open", "periodic", "reflecting") for a in at.mesh.axes for end in a.ends):
         return False
     x = at.mesh.points[:: at.mesh.size // 200 + 1].to(plan.model.dtype)
     model = plan.model
-    return model.density or (
-        not model.opaque and model.terms(x.new_tensor(march.t), x, True).conservative
+    smooth = not (
+        model.opaque
+        or any(isinstance(axis, Segments) and axis.layout.breaks for axis in at.mesh.axes)
     )
+    return model.density or (smooth and model.terms(x.new_tensor(march.t), x, True).conservative)
 
 
 class DenseEngine(Engine):
     name = "dense"
+    takes_pieces = True
 
     @torch.no_grad()
     def step(
@@ -140,6 +138,7 @@ class DenseEngine(Engine):
             march = March(
                 plan, interval, state.t, log_scale, at, plan.duration - state.totals.left(plan)
             )
+            march.on_shortage = Inspection(state)
             if _train_is_cheaper(march, state, staying=memory is not None):
                 return Declined("a train in a moving frame is cheaper", pause)
             h = budget.within(plan.duration / _STEPS, interval[1] - state.t)
@@ -147,7 +146,7 @@ class DenseEngine(Engine):
             unit = cost.product(march.integrator.operator(state.t, interval))
             march.until(end, max(_WORK, _PRODUCTS * unit))
         except TooLarge as error:
-            _refuse_a_break(plan, state)
+            Inspection(state).outgrown(plan, interval, error)
             points = " × ".join(str(axis.n) for axis in error.axes)
             return Declined(f"a full grid would need {points} points", 4 * pause)
         except FloatingPointError:
@@ -161,6 +160,7 @@ class DenseEngine(Engine):
         mesh = memory.mesh
         return vars(memory) | {
             "mesh": [(axis.kind, axis.low, axis.high, axis.n) for axis in mesh.axes],
+            "layouts": [asdict(a.layout) if isinstance(a, Segments) else None for a in mesh.axes],
             "frame": storage.encode_frame(mesh.frame),
             "values": memory.values.cpu(),
             "support": memory.support.bool().cpu(),
@@ -172,8 +172,10 @@ class DenseEngine(Engine):
         kinds: dict[str, type[Axis]] = {"open": Window, "periodic": Circle}
         values = record["values"].to(like.device)
         axes = tuple(
-            kinds.get(kind, Walls)(kind, low, high, n, values.device)
-            for kind, low, high, n in record["mesh"]
+            Segments.of(storage.decode_layout(layout), values.device)
+            if layout
+            else kinds.get(kind, Walls)(kind, low, high, n, values.device)
+            for (kind, low, high, n), layout in zip(record["mesh"], record["layouts"], strict=True)
         )
         mesh = Mesh(axes, storage.decode_frame(record["frame"], None).like(values))
         rest = {key: record[key] for key in ("finest", "strictness", "lost")}

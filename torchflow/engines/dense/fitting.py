@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchflow.engines.dense import watch
-from torchflow.engines.dense.axes import SPONGE_CELLS, Axis, Window, axis_for
+from torchflow.engines.dense.axes import SPONGE_CELLS, Axis, Segments, Window, axis_for
 from torchflow.engines.dense.mesh import Mesh
 from torchflow.fields.expansion import Expansion
+from torchflow.space.adaptation import adapted
 from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train
 
@@ -32,6 +33,9 @@ class Goal:
     room: float  # ahead of a front, as a share of the support's width
     finest: tuple[float, ...]  # the least wavenumber on each axis, to see the coefficients
     may_shrink: bool = True  # not after a failed try, or tries could go round in a circle
+    pins: tuple[
+        tuple[float, ...], ...
+    ] = ()  # the same as `finest` for pieces: edges that they need
 
 
 def _count_above(energy: Tensor, level: float) -> int:
@@ -51,7 +55,7 @@ def fitted(
     `fresh` axis owes nothing to the old one, and has room on both sides."""
     d, used = len(goal.finest), _count_above(modes, goal.tail / 2)
     ratio = max((used + 1) / _FILL / axis.n, goal.finest[k] / wavenumber(axis))
-    if used > axis.n - watch.band(axis):
+    if used > axis.n - axis.band:
         ratio = max(ratio, _REFINE[d - 1])
     elif (
         not fresh
@@ -78,28 +82,44 @@ def fitted(
     return replace(axis, low=low, high=low + n * spacing, n=n)
 
 
+def _recut(mesh: Mesh, values: Tensor, goal: Goal, k: int) -> Axis:
+    axis = mesh.axes[k]
+    assert isinstance(axis, Segments)
+    profile = mesh.profile(values, k) * axis.weights.sqrt()[:, None]
+    layout = adapted(axis.line, profile, goal.tail * _FILL, goal.may_shrink).layout
+    assert layout
+    return Segments.of(layout.broken(goal.pins[k] if goal.pins else ()), axis.device)
+
+
 def axes_for(mesh: Mesh, values: Tensor, goal: Goal) -> tuple[list[Axis], float]:
     """Axes that suit each of `values` [S, n_1, …, n_d], which have norms of about 1, and the
     level under which those are only noise."""
     energy = watch.envelope(mesh, values).sum(0)
     spectra = [watch.modal_energy(mesh, values, k).sum(0) for k in range(mesh.dimension)]
     tails = [
-        modes[-watch.band(axis) :].sum() / modes.sum() for axis, modes in zip(mesh.axes, spectra)
+        modes[axis.n - axis.band :].sum() / modes.sum() for axis, modes in zip(mesh.axes, spectra)
     ]
     noise = _NOISE * float(torch.stack(tails).max().sqrt())
     goal = replace(goal, edge=max(goal.edge, 3 * noise))
-    parts = enumerate(zip(mesh.axes, spectra))
     return [
-        fitted(axis, watch.marginal(mesh, energy, k), modes, goal, k) for k, (axis, modes) in parts
+        _recut(mesh, values, goal, k)
+        if isinstance(axis, Segments)
+        else fitted(axis, watch.marginal(mesh, energy, k), modes, goal, k)
+        for k, (axis, modes) in enumerate(zip(mesh.axes, spectra))
     ], noise
 
 
 def first_axes(expansion: Expansion, goal: Goal) -> tuple[list[Axis], Train]:
     """Axes for a train, and the train of its plain values on them."""
-    axes, matrices = [], []
+    axes: list[Axis] = []
+    matrices = []
     train = expansion.train.detach().to(torch.float64)
     for k, (line, profile) in enumerate(zip(expansion.chart.lines, TangentSpace(train).profiles)):
         whole, matrix = axis_for(line)
+        if isinstance(whole, Segments):
+            axes.append(whole)
+            matrices.append(matrix)
+            continue
         values = matrix @ profile
         space, modes = (
             values.square().sum(1) * whole.weights,

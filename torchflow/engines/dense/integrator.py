@@ -1,6 +1,6 @@
 """Advance values on one mesh, by the scheme that is cheapest for the equation's form and stiffness.
 
-|            | steady and linear       | otherwise |
+|            | steady and affine in u  | otherwise |
 | explicit   | Krylov exponential      | RK4       |
 | factorised | shift-and-invert Krylov | SDIRK     |
 """
@@ -16,7 +16,8 @@ from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
 from torchflow.engines.dense import cost, krylov, runge_kutta
-from torchflow.engines.dense.coefficients import Coefficients
+from torchflow.engines.dense.coefficients import Coefficients, steady_reaction
+from torchflow.engines.dense.feed import Feed
 from torchflow.engines.dense.krylov import Path
 from torchflow.engines.dense.mesh import Mesh
 from torchflow.engines.dense.operator import Operator
@@ -68,7 +69,12 @@ class Integrator:
 
     def __init__(self, plan: Plan, mesh: Mesh, support: Tensor) -> None:
         self.plan, self.mesh, self.support = plan, mesh, support
-        self.steady = plan.model.autonomous and plan.model.linear
+        model = plan.model
+        self._reaction = (
+            steady_reaction(plan, mesh) if model.autonomous and model.reaction else None
+        )
+        self.steady = model.autonomous and (model.linear or self._reaction is not None)
+        self._whole: Operator | None = None
         self._operator: Operator | None = None
         self._resolvent: Resolvent | None = None
 
@@ -109,6 +115,8 @@ class Integrator:
     def advance(self, asked: Request, pace: Pace) -> tuple[Path, Pace]:
         self.plan.clock.check()
         operator = self.operator(asked.t, asked.interval)
+        if self._reaction is not None:
+            operator = self._whole = self._whole or operator.folded(*self._reaction)
         explicit = max(self.rate_of_work(operator), pace.explicit_rate)
         if not pace.factorised and self._should_factorise(operator, asked, pace, explicit):
             pace = replace(
@@ -161,6 +169,7 @@ class Integrator:
         sizes = [size // 2, 3 * size // 4, size] if tested else [size]
         guess = 1.3 * (pace.step or size / (transport + 10 * diffusion / size + 1e-300))
         single = _SINGLE * max((transport + diffusion) * plan.duration, 2e4) < 0.1 * plan.tol
+        single = single and operator.inflow is None
         dtype, roots = torch.float32 if single else torch.float64, self.mesh.weights.sqrt()
         linear, sign = operator.balanced(dtype), math.copysign(1, asked.most)
         product = linear if sign > 0 else lambda v, out: linear(v, out).neg_()
@@ -168,16 +177,26 @@ class Integrator:
             (asked.u * roots).to(dtype),
             (operator.drain(asked.u) / roots.flatten()).to(dtype),
         )
+        feed = Feed.of(operator, asked.log_scale, start, roots)
         path, size = krylov.polynomial(
-            product, start, drain, sizes, guess, most, self._allowed, stiff
+            feed.product(product, sign),
+            feed.padded(start, 1),
+            feed.padded(drain, 0),
+            sizes,
+            guess,
+            most,
+            self._allowed,
+            stiff,
         )
+        path = feed.cropped(path)
         step = max(path.times[-1], pace.step) if path.times[-1] == most else path.times[-1]
         path = replace(path, times=[sign * time for time in path.times], values=path.values / roots)
         return path, replace(pace, step=step, spent=pace.spent + size * cost.product(operator))
 
     def _rational(self, operator: Operator, asked: Request, pace: Pace) -> tuple[Path, Pace]:
         u, spent, sign = asked.u, pace.spent, math.copysign(1, asked.most)
-        speed = float(self.mesh.norm(operator.linear(u)) / self.mesh.norm(u))
+        speed = float(self.mesh.norm(operator(u, asked.log_scale)) / self.mesh.norm(u))
+        feed = Feed.of(operator, asked.log_scale, u, 1.0)
         step, drain = min(pace.step, _LONGEST / (speed + 1e-300)), operator.drain(u)
         for _ in range(_MAX_REJECTIONS):
             span, shift, path = min(step, abs(asked.most)), pace.shift, None
@@ -187,12 +206,18 @@ class Integrator:
             solve = partial(resolvent.solve, tol=_INNER * self._allowed(span))
             with suppress(FloatingPointError):
                 path = krylov.rational(
-                    solve, sign * shift, u, drain, sign * span, speed, self._allowed
+                    feed.solver(solve, sign * shift),
+                    sign * shift,
+                    feed.padded(u, 1),
+                    feed.padded(drain, 0),
+                    sign * span,
+                    speed,
+                    self._allowed,
                 )
             spent += resolvent.spent
             if path:
                 after = max(step, 4 * span) if abs(path.times[-1]) == span else abs(path.times[-1])
-                return path, replace(pace, step=after, spent=spent, shift=shift)
+                return feed.cropped(path), replace(pace, step=after, spent=spent, shift=shift)
             step = span / krylov.SNAPSHOTS
         raise FloatingPointError
 
@@ -226,7 +251,7 @@ class Integrator:
                 resolvent = self._solver(middle, runge_kutta.DIAGONAL * h, growth)
                 solve, settled = (
                     partial(resolvent.solve, tol=_NEWTON),
-                    allowed / size * float(u.norm()) / 2,
+                    allowed / size / 2,
                 )
                 with suppress(FloatingPointError):
                     found = runge_kutta.implicit(rate, solve, t, u, h, settled)
@@ -234,15 +259,18 @@ class Integrator:
             else:
                 found, allowed = runge_kutta.explicit(rate, t, u, h, count), _OVERSTATED * allowed
                 spent += (4 * count + 1) * cost.stage(operator)
-            error = float(self.mesh.norm(found[1])) if found else math.inf
+            error = math.inf
+            if found:  # a field that is being fed can grow by many decades in one step
+                error, after = self.mesh.norm(torch.stack(found[::-1])).tolist()
+                error *= size / max(size, after)
             factor = step_factor(error / allowed, runge_kutta.ORDER)
             if found and error <= allowed:
                 loss = float(operator.drain(u) @ (u + found[0]).flatten()) * abs(span) / 2
                 path = Path(
                     [span], found[0][None], [error / size * count**0.5 / _OVERSTATED], [loss]
                 )
-                after = max(abs(h) * factor, step if span == most else 0.0)
-                return path, replace(pace, step=after, spent=spent)
+                step = max(abs(h) * factor, step if span == most else 0.0)
+                return path, replace(pace, step=step, spent=spent)
             if (step := abs(h) * factor) < 1e-13 * max(abs(t), self.plan.duration):
                 break
         raise FloatingPointError

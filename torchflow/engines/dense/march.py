@@ -1,14 +1,16 @@
 """March values in time, and change their mesh whenever it stops holding them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
 from torchflow.engines.dense import aliasing, cost, fitting, watch
-from torchflow.engines.dense.axes import Axis
+from torchflow.engines.dense.axes import Axis, Segments
 from torchflow.engines.dense.fitting import Goal
 from torchflow.engines.dense.integrator import Integrator, Pace, Request
 from torchflow.engines.dense.mesh import Mesh
@@ -83,7 +85,8 @@ class _Leg:
     lost: float = 0.0
     excess: float = 0.0  # of the last snapshot judged, over the nearest limit
     leaking: bool = False  # the sponge takes too much, though the edges look low enough
-    ahead: Tensor | None = None  # where the solution is going, if that was not kept
+    ahead: Tensor | None = None  # [S, ...]: where the solution is going, if that was not kept
+    pins: tuple[tuple[float, ...], ...] = ()  # edges that the coefficients ask of each axis
 
 
 @dataclass(eq=False)
@@ -101,6 +104,8 @@ class March:
     space_error: float = 0.0
     rejected: int = 0
     reframes: int = 0
+    # Told each axis's error over its limit when points run short, and whether aliasing showed it.
+    on_shortage: Callable[["March", list[float], bool], None] | None = None
 
     @property
     def integrator(self) -> Integrator:
@@ -137,13 +142,17 @@ class March:
         finest, aliased = self._aliasing(leg, start.t) if self.t != start.t else (at.finest, False)
         if aliased:
             vars(self).update(vars(start), spent=self.spent)
-            at, leg.lost, leg.ahead = start.position, 0.0, last if leg.ahead is None else leg.ahead
+            at, leg.lost, leg.ahead = (
+                start.position,
+                0.0,
+                last[None] if leg.ahead is None else leg.ahead,
+            )
         self.rejected += aliased or leg.ahead is not None
         self.position = replace(at, strictness=strictness, lost=at.lost + leg.lost, finest=finest)
-        forced = aliased or not leg.excess <= 1
+        forced = aliased or any(leg.pins) or not leg.excess <= 1
         if forced or self.t != self.interval[1]:
             brief = at.pace.spent < long / 2 or at.pace.factorised
-            self._refit(leg.ahead, _ROOM_SHORT if brief else _ROOM_LONG, forced, self.t != start.t)
+            self._refit(leg, _ROOM_SHORT if brief else _ROOM_LONG, forced, self.t != start.t)
 
     def _step(self, leg: _Leg, end: float, begun: float) -> None:
         """Take one step, and keep as much of it as the mesh holds."""
@@ -158,15 +167,21 @@ class March:
             leak = abs(before + loss) / (leg.allowance + earned) if goal.edge > _FLOOR else 0.0
             edge = max(*seen.edges, seen.altered / _ALTERED) / goal.edge
             leg.excess, leg.leaking = max(max(seen.tails) / goal.tail, edge, leak), leak > 1 > edge
+            if max(seen.tails) > goal.tail and self.on_shortage:
+                self.on_shortage(self, [tail / goal.tail for tail in seen.tails], False)
             if not leg.excess <= _BEARABLE:
                 # Factors are dear, so their next mesh should serve as far as they can see.
-                index = -1 if pace.factorised else kept
-                # Scaled down until its noise is about what the solution's own may be.
-                noise = max(max(readings[index].tails) / goal.tail, 1.0)
-                leg.ahead = path.values[index] / noise if math.isfinite(noise) else None
-                pace = (
-                    pace if pace.factorised else replace(pace, step=abs(time) / (1 if kept else 2))
-                )
+                last = len(readings) - 1 if pace.factorised else kept
+                # Scaled down until their noise is about what the solution's own may be.
+                noises = {k: max(max(readings[k].tails) / goal.tail, 1.0) for k in (kept, last)}
+                ahead = [
+                    path.values[k] / (noise * at.mesh.norm(path.values[k]))
+                    for k, noise in noises.items()
+                    if noise < math.inf
+                ]
+                leg.ahead = torch.stack(ahead).nan_to_num_(0, 0, 0) if ahead else None
+                if not pace.factorised:
+                    pace = replace(pace, step=abs(time) / (1 if kept else 2))
                 break
             kept, leg.lost = kept + 1, before + loss
             self.space_error = max(self.space_error, math.hypot(*seen.tails) / 2)
@@ -188,28 +203,45 @@ class March:
 
     def _aliasing(self, leg: _Leg, begun: float) -> tuple[tuple[float, ...], bool]:
         """The wavenumbers that the coefficients ask for, and whether to take the leg again."""
-        plan, at, finest = self.plan, self.position, []
+        plan, at, finest, pins, totals = self.plan, self.position, [], [], []
         limit = max(_ALIASING * plan.tol, 100 * torch.finfo(plan.model.dtype).eps)
         mean, middle = leg.integral / (self.t - begun), (begun + self.t) / 2
         errors = aliasing.errors(
             self.integrator.operator(self.t, self.interval), mean, self.log_scale, middle
         )
-        for axis, least, error in zip(at.mesh.axes, at.finest, errors, strict=True):
-            if error > limit:
+        for axis, least, parts in zip(at.mesh.axes, at.finest, errors, strict=True):
+            error, worst = math.hypot(*parts), []
+            if error > limit and isinstance(axis, Segments):
+                pieces = zip(pairwise(axis.layout.edges), parts, strict=True)
+                worst = [(a + b) / 2 for (a, b), part in pieces if part > max(parts) / 3]
+            elif error > limit:
                 least = fitting.wavenumber(axis) * (1.2 if error < 10 * limit else 1.5)
             finest.append(0.85 * least if error < limit / 20 else least)
-        self.space_error = max(self.space_error, math.hypot(*errors) / 2)
-        return tuple(finest), max(errors) > _BEARABLE * limit
+            pins.append(tuple(worst))
+            totals.append(error)
+        leg.pins = tuple(pins)
+        if max(totals) > limit and self.on_shortage:
+            self.on_shortage(self, [error / limit for error in totals], True)
+        if max(totals) <= _BEARABLE * limit:
+            self.space_error = max(self.space_error, math.hypot(*totals) / 2)
+        return tuple(finest), max(totals) > _BEARABLE * limit
 
-    def _refit(self, ahead: Tensor | None, room: float, forced: bool, may_shrink: bool) -> None:
-        at = self.position
+    def _refit(self, leg: _Leg, room: float, forced: bool, may_shrink: bool) -> None:
+        at, ahead = self.position, leg.ahead
         goal = replace(
-            goal_for(self.plan, at.strictness, at.finest), room=room, may_shrink=may_shrink
+            goal_for(self.plan, at.strictness, at.finest),
+            room=room,
+            may_shrink=may_shrink,
+            pins=leg.pins,
         )
-        mesh, values = sheared(at.mesh, at.values, goal) if may_shrink else (at.mesh, at.values)
+        mesh, values = (
+            sheared(at.mesh, at.values, goal)
+            if may_shrink and self.plan.flow.follows
+            else (at.mesh, at.values)
+        )
         turned, values = mesh is not at.mesh, values[None]
         if ahead is not None and not turned:
-            values = torch.cat([values, 1.5 * ahead[None]])
+            values = torch.cat([values, 1.5 * ahead])
         axes, noise = fitting.axes_for(mesh, values, goal)
         coarse = any(fitting.wavenumber(axis) < least for axis, least in zip(mesh.axes, at.finest))
         if forced or turned or coarse or math.prod(axis.n for axis in axes) < _SHRINK * mesh.size:

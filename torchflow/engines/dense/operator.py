@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Plan
+from torchflow.engines.dense import faces
 from torchflow.engines.dense.axes import Interval, Window
 from torchflow.engines.dense.coefficients import Coefficients, reaction_at
 from torchflow.engines.dense.mesh import Mesh
@@ -23,6 +24,7 @@ from torchflow.operators.dynamics import Unsound
 
 _SPONGE = 0.5  # of the fastest local rate across a window's end: more would shorten the step
 _HEADROOM = 1.15  # over the fastest rate on the support, so that the support has room to move
+_LEAST = 1e-12  # of the largest diffusion: keeps a scaling by its root invertible
 _BLOCK = 1 << 16  # entries of the matrix made at a time, so that the work stays in cache
 
 
@@ -41,7 +43,7 @@ class Operator:
         if not given.uniform:
             self._thinning = _taper(given.damping_rate(given.diffusion), support)
             self.diffusion = {pair: c * self._thinning for pair, c in given.diffusion.items()}
-        self.sponge = self._sponge()
+        self.sponge, self.reacts = self._sponge(), plan.model.reaction is not None
         self._balanced: dict[torch.dtype, Product] = {}
         self.open: Tensor | None = None  # 0 on absorbing walls
         self._add_walls()
@@ -57,6 +59,7 @@ class Operator:
 
     def _add_walls(self) -> None:
         self._growth = -self.sponge
+        self.walls = faces.walls(self.mesh, self._density, self.velocity)
         walled = [(k, axis) for k, axis in enumerate(self.mesh.axes) if isinstance(axis, Interval)]
         for k, axis in walled:
             for end, normal, kind in zip((0, -1), (-1, 1), axis.ends, strict=True):
@@ -84,7 +87,8 @@ class Operator:
     def drain(self, u: Tensor) -> Tensor:
         """The row [N] that gives the rate at which the sponge takes mass, as a share of u's."""
         weights = self.mesh.weights.flatten()
-        return self.sponge.flatten() * weights / (u.flatten().abs() @ weights)
+        rates = self.sponge + faces.leak(self.mesh, self.walls) * self._density
+        return rates.flatten() * weights / (u.flatten().abs() @ weights)
 
     @property
     def products(self) -> int:
@@ -95,7 +99,7 @@ class Operator:
     def _product(
         self, dtype: torch.dtype, without: int | None = None, balanced: bool = False
     ) -> Product:
-        parts = self._growth, self.velocity, self.diffusion, self.open
+        parts = self._growth, self.velocity, self.diffusion, self.open, self.walls
         return Product(self.mesh, self._density, *parts, dtype, without, balanced)
 
     @cached_property
@@ -112,14 +116,60 @@ class Operator:
     def later(self, given: Coefficients) -> Operator:
         """With the coefficients of a nearby time, but this one's sponge and taper."""
         other = copy(self)
-        vars(other).pop("linear", None)
+        for stale in ("linear", "inflow"):
+            vars(other).pop(stale, None)
         other.given, other.velocity = given, given.velocity * self._slowing
         other.diffusion = given.diffusion
         if not given.uniform:
             other.diffusion = {pair: c * self._thinning for pair, c in given.diffusion.items()}
-        if not self._density:
+        if not self._density or self.walls:
             other._add_walls()
         return other
+
+    def folded(self, rate: Tensor, source: Tensor) -> Operator:
+        """With the reaction rate · u + source counted in the linear part and in the inflow."""
+        other = copy(self)
+        for stale in ("linear", "rates"):
+            vars(other).pop(stale, None)
+        other._growth, other._balanced = self._growth + rate, {}
+        other.reacts = False
+        if source.any():
+            source = source if self.open is None else source * self.open
+            other.inflow = source if self.inflow is None else source + self.inflow
+        return other
+
+    @cached_property
+    def inflow(self) -> Tensor | None:
+        """What the values held at walls add to u_t."""
+        rate = faces.inflow(self.mesh, self._density, self.velocity, self.diffusion, self.walls)
+        return rate if rate is None or self.open is None else rate * self.open
+
+    @cached_property
+    def diffusion_modes(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """For each axis, its own diffusion averaged over the others: the eigenvalues, and the
+        matrices from values to the eigenvectors' weights and back."""
+        modes = []
+        for k, axis in enumerate(self.mesh.axes):
+            entry = (self.diffusion.get((k, k), 0.0) + 0 * self.sponge).movedim(k, 0).flatten(1)
+            mean, roots = entry.mean(1), axis.weights.sqrt()
+            left = (mean + _LEAST * mean.max()).sqrt() if mean.any() else 1 + mean
+            matrix = axis.balanced(axis.laplacian) * mean.sqrt() * mean.sqrt()[:, None]
+            if not self._density:
+                slopes, left = axis.balanced(axis.gradient), torch.ones_like(mean)
+                matrix = (
+                    (axis.balanced(axis.laplacian) + slopes.T @ slopes)
+                    * mean.sqrt()
+                    * mean.sqrt()[:, None]
+                )
+                matrix = matrix - (slopes.T * mean) @ slopes
+            if self.open is not None:
+                kept = self.open.movedim(k, 0).flatten(1).amax(1)
+                matrix = matrix * kept * kept[:, None]
+            values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
+            modes.append(
+                (values.clamp_max(0), vectors.T * left * roots, vectors / (left * roots)[:, None])
+            )
+        return modes
 
     def reaction(self, u: Tensor, log_scale: float) -> Tensor:
         """R for the field exp(log_scale) · u, in the same units."""
@@ -138,7 +188,9 @@ class Operator:
 
     def __call__(self, u: Tensor, log_scale: float) -> Tensor:
         rate = self.linear(u)
-        return rate if self.plan.model.reaction is None else rate.add_(self.reaction(u, log_scale))
+        if self.inflow is not None:
+            rate.add_(self.inflow, alpha=math.exp(-log_scale))
+        return rate.add_(self.reaction(u, log_scale)) if self.reacts else rate
 
     def blocks(self, k: int | None) -> Tensor:
         """The linear part's matrices [n_k, M, M] within each slice across axis k, without the

@@ -6,7 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchflow.engines.dense import faces
 from torchflow.engines.dense.coefficients import Entries
+from torchflow.engines.dense.faces import Face
 from torchflow.engines.dense.mesh import Mesh
 
 Adder = Callable[[Tensor, Tensor], object]  # total += a matrix along one axis of the values
@@ -43,6 +45,7 @@ class Product:
         velocity: Tensor,
         diffusion: Entries,
         open: Tensor | None,
+        walls: list[Face],
         dtype: torch.dtype,
         without: int | None,
         balanced: bool,
@@ -63,7 +66,10 @@ class Product:
 
         self._outer = [adder(axis.convergence, k) for k, axis in enumerate(mesh.axes)]
         self._terms: list[tuple[Tensor | None, Adder]] | None = None
-        if not density or any(k != j for k, j in self._diffusion):
+        mixed = not density or any(k != j for k, j in self._diffusion)
+        terms = [*walls, *(faces.penalties(mesh, density, diffusion) if mixed else ())]
+        self._faces = [face.adder(mesh, dtype, balanced) for face in terms if face.axis != without]
+        if mixed:
             self._inner = [adder(axis.gradient, k) for k, axis in enumerate(mesh.axes)]
             return
         # Without mixed derivatives, each term takes one matrix.
@@ -79,6 +85,8 @@ class Product:
             self._add_fluxes(u, out)
         for coefficient, add in self._terms or ():
             add(out, u if coefficient is None else u * coefficient)
+        for add in self._faces:
+            add(out, u)
         return out if self._open is None else out.mul_(self._open)
 
     def _slope(self, u: Tensor, k: int) -> Tensor:

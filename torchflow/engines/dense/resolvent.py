@@ -1,7 +1,9 @@
 """Solve (I − γ A) x = b on a mesh, for implicit steps.
 
-A small mesh is factorised whole. On a larger one GMRES is preconditioned by the same operator with
-finite volumes along one axis, which is block tridiagonal and so cheap to factorise.
+A small mesh is factorised whole, and a larger one is left to GMRES. Where nodes crowd at walls or
+faces, diffusion makes the stiffness, and its mean along each axis is the preconditioner. On even
+nodes the drift does, and it is the same operator with finite volumes along one axis, which is block
+tridiagonal and so cheap to factorise.
 """
 
 import torch
@@ -13,7 +15,7 @@ from torchflow.engines.dense.operator import Operator
 
 def _coupling(operator: Operator, k: int) -> tuple[Tensor, Tensor, Tensor]:
     """The three diagonals [n_k, M] of A's part along axis k, upwinded where diffusion is weak."""
-    mesh, axis = operator.mesh, operator.mesh.axes[k]
+    axis = operator.mesh.axes[k]
     parts = operator.velocity[k], operator.diffusion.get((k, k), 0.0) + 0 * operator.sponge
     velocity, diffusion = (part.movedim(k, 0).flatten(1) for part in parts)
     gaps, cells = axis.nodes.diff()[:, None], axis.weights[:, None]
@@ -25,10 +27,7 @@ def _coupling(operator: Operator, k: int) -> tuple[Tensor, Tensor, Tensor]:
     pad = torch.nn.functional.pad
     below, above = pad(forward, (0, 0, 1, 0)) / cells, pad(backward, (0, 0, 0, 1)) / cells
     own = -(pad(forward, (0, 0, 0, 1)) + pad(backward, (0, 0, 1, 0))) / cells
-    diagonals = torch.stack([below, own if density else -below - above, above])
-    if operator.open is not None:
-        diagonals *= operator.open.movedim(k, 0).reshape(mesh.shape[k], -1)
-    return diagonals[0], diagonals[1], diagonals[2]
+    return below, own if density else -below - above, above
 
 
 class _BlockTridiagonal:
@@ -62,6 +61,25 @@ class _BlockTridiagonal:
         target.copy_(self._work.view(target.shape))
 
 
+class _Separable:
+    """The inverse for a sum of diffusions along the axes, in the eigenvectors of each."""
+
+    def __init__(self, operator: Operator, shift: float, growth: Tensor) -> None:
+        self._mesh, self._turns, rates = operator.mesh, [], growth.mean().clamp_max(0)
+        for k, (values, there, back) in enumerate(operator.diffusion_modes):
+            self._turns.append((there, back))
+            rates = rates + self._mesh.spread(values, k)
+        self._gains = 1 / (1 - shift * rates)
+
+    def __call__(self, b: Tensor, out: Tensor) -> None:
+        for k, (there, _) in enumerate(self._turns):
+            b = self._mesh.apply(there, b, k)
+        b = b * self._gains
+        for k, (_, back) in enumerate(self._turns):
+            b = self._mesh.apply(back, b, k)
+        out.copy_(b)
+
+
 class Resolvent:
     """(I − shift · (A + growth))⁻¹, where `growth` is a linearised reaction."""
 
@@ -75,7 +93,8 @@ class Resolvent:
             matrix.diagonal().add_(1 - shift * self._growth.flatten())
             self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
         else:
-            self._preconditioner = _BlockTridiagonal(operator, shift, self._growth)
+            kind = _Separable if cost.crowded(operator.mesh) else _BlockTridiagonal
+            self._preconditioner = kind(operator, shift, self._growth)
 
     def solve(self, b: Tensor, out: Tensor, tol: float) -> Tensor:
         """To about the relative error `tol`. Raises `FloatingPointError` if it stalls."""

@@ -48,7 +48,7 @@ def implicit(
     settled: float,
 ) -> tuple[Tensor, Tensor] | None:
     """One step, where `solve(b, out)` applies about (I − DIAGONAL · h · J)⁻¹ for the Jacobian J.
-    None if a stage's iteration does not get within `settled`."""
+    None if a stage's iteration does not get within the relative error `settled`."""
     slopes: list[Tensor] = []
     for row in _ROWS:
         known, now = combine(u, h, row, slopes), t + (sum(row) + DIAGONAL) * h
@@ -57,7 +57,7 @@ def implicit(
             residual = torch.add(known - stage, rate(now, stage), alpha=DIAGONAL * h)
             change = solve(residual, torch.empty_like(u))
             stage = stage + change
-            if change.norm() <= settled:
+            if change.norm() <= settled * stage.norm():
                 break
         else:
             return None

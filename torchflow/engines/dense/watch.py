@@ -5,16 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchflow.engines.dense.axes import SPONGE_CELLS, Axis
+from torchflow.engines.dense.axes import SPONGE_CELLS
 from torchflow.engines.dense.mesh import Mesh
 from torchflow.engines.dense.operator import Operator
-
-_BAND = 0.1  # the share of the modes that count as the tail
-
-
-def band(axis: Axis) -> int:
-    """At least two wavenumbers, as parity can empty every other."""
-    return max(4, 2 * round(_BAND * axis.n / 2))
 
 
 @dataclass(frozen=True)
@@ -57,7 +50,9 @@ def read(operator: Operator, values: Tensor) -> list[Reading]:
     """For each of the snapshots `values` [S, n_1, …, n_d]."""
     mesh, d = operator.mesh, operator.mesh.dimension
     energy = envelope(mesh, values)
-    parts = [modal_energy(mesh, values, k, -band(axis)).sum(1) for k, axis in enumerate(mesh.axes)]
+    parts = [
+        modal_energy(mesh, values, k, axis.n - axis.band).sum(1) for k, axis in enumerate(mesh.axes)
+    ]
     for k, n in enumerate(mesh.shape):
         cells = SPONGE_CELLS * (k in mesh.windows)
         parts += [energy.narrow(k + 1, end, cells).flatten(1).sum(1) for end in (0, n - cells)]

@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchflow.equations.checks import reacts_linearly
 from torchflow.equations.model import Model
 from torchflow.randomness import Randomness
 from torchflow.space.frames import Frame
 from torchflow.space.line import Lines
-
-_DECADES = 0.25  # of a float's range: the values of u at which a reaction must be linear
-_ROUNDING = 1e3  # machine epsilons
 
 
 def drawn(
@@ -31,19 +29,6 @@ def drawn(
         found.append((index, line.nodes[index], moved.clamp(line.nodes[0], line.nodes[-1])))
     indices, places, jittered = (torch.stack(part, 1) for part in zip(*found, strict=True))
     return indices, places, jittered
-
-
-def reacts_linearly(model: Model, t: Tensor, x: Tensor) -> bool:
-    """Whether the reaction at these points is a rate times u, for u of any size and sign."""
-    if model.reaction is None:
-        return True
-    info, random = torch.finfo(x.dtype), Randomness()
-    # Cubes crowd the exponents toward zero, where a threshold is likeliest.
-    exponents, signs = 2 * random.uniform(x, 2, len(x)) - 1
-    u = signs.sign() * info.max ** (_DECADES * exponents**3)
-    rate = model.reaction(t, x, torch.ones_like(u))
-    misfit = (model.reaction(t, x, u) / u - rate).abs()
-    return bool((misfit <= _ROUNDING * info.eps * rate.abs().max()).all())
 
 
 def _times(rows: Tensor, matrix: Tensor, diagonal: bool) -> Tensor:

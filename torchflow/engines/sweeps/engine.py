@@ -58,6 +58,14 @@ def _obstacle(plan: Plan, state: State, interval: Interval) -> str | None:
         return "there is only one axis"
     if plan.flow.insists or not chart.frame.affine:
         return f"the {plan.flow.name} flow moves the frame"
+    for layout in (line.layout for line in chart.lines if line.layout):
+        if any(isinstance(end, float) and end for end in layout.ends):
+            return "a wall holds a value"
+        varying = model.diffusion is not None and callable(model.diffusion.given)
+        if not model.density and (layout.breaks or (varying and "outflow" in layout.ends)):
+            return "a scalar's coefficients are differentiated, and they are rough"
+    if model.opaque and not model.density:
+        return f"autograd cannot follow {model.opaque} in x"
     if model.reaction is not None:
         now = chart.like.new_tensor(clamp_inside(state.t, *interval, chart.eps))
         x = chart.frame.place(landmarks(state.expansion, _REACTION_PROBES))
@@ -92,7 +100,10 @@ def _entry(
     fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
     sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
     speed = sample.situation.change(sample.rate)
-    if reason := _better_on_fibres(sample, speed, totals.last_step, memory is not None):
+    in_pieces = any(line.layout for line in field.lines)  # which fibres cannot take
+    if reason := not in_pieces and _better_on_fibres(
+        sample, speed, totals.last_step, memory is not None
+    ):
         return reason
     # In a long train, the first sweep sees so little of the path that it must be short.
     step = min(min(max(12 / d, 0.5), 3) / (speed + 1e-300), plan.duration)
@@ -106,6 +117,7 @@ def _cheap_on_fibres(expansion: Expansion) -> bool:
 
 class SweepEngine(Engine):
     name = "sweeps"
+    takes_pieces = True
     step_cost = 0.1
 
     def needs_smoothness(self, plan: Plan) -> bool:

@@ -108,7 +108,7 @@ class Path:
         """Lines that hold the path as it now looks."""
         plan, chart, lines = self._field.plan, self._field.expansion.chart, list(self._field.lines)
         target, found = budget.tail_target(plan, chart, conservative=True), self._sweeps.profiles
-        tops = (line.basis.analysis[-line.basis.band :].to(found[0]) for line in lines)
+        tops = (line.basis.tail.to(found[0]) for line in lines)
         tails = torch.stack([(top @ rows.flatten(1)).norm() for top, rows in zip(tops, found)])
         for k, excess in enumerate((tails / (math.sqrt(3) * _TAIL * target)).tolist()):
             line = lines[k]

@@ -1,0 +1,83 @@
+"""Smooth a rough start on an open axis by a kernel that the noise soon hides.
+
+The kernel's transform is 1 − O(k⁸), so an output's error falls as the eighth power of its width
+over the noise's spread. That supposes no finer feature in the coefficients, which a finer run must
+confirm.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchflow.control import budget, cutting, spreading
+from torchflow.control.state import Interval, Plan, State
+from torchflow.fields.sampling import landmarks
+from torchflow.space import resolution
+from torchflow.space.bases import get_basis
+from torchflow.space.line import Line
+from torchflow.space.pieces import Pieces, gauss_rule
+from torchflow.tensor.rounding import canonical
+from torchflow.tensor.tangent import TangentSpace
+
+_TERMS = 4  # of the exponential's series that undo the Gaussian: half the order
+_SHARE = 0.3  # of tol
+_MAX_POINTS = 256
+_RULE = 32  # Gauss points in each piece, before the kernel asks for more
+_INDIRECT = 1.0  # a spread that grows faster than this power of the time comes through the drift
+_NARROW = 0.02  # of the spread
+_PLANE = 2  # axes, up to which pieces that noise acts on are cheap
+
+
+def _smoothed(line: Line, width: float, tol: float) -> tuple[Line, Tensor] | None:
+    """An open line, and the matrix from stored values to those of their convolution there."""
+    depth = math.sqrt(2 * (math.log(1 / tol) + 3 * _TERMS))
+    reach, wavenumber = line.scale * line.basis.reach + depth * width, depth / width
+    n = next((n for n in resolution.LADDER if n >= 0.7 * reach * wavenumber), math.inf)
+    if n > _MAX_POINTS:
+        return None
+    like = line.nodes
+    basis = get_basis("open", int(n), like.dtype, like.device)
+    smooth = Line(basis, line.center, math.sqrt(reach / wavenumber))
+    edges = line.basis.edges if isinstance(line.basis, Pieces) else like.new_tensor([-1, 0, 1]) * line.basis.reach
+    points, weights = gauss_rule(edges, _RULE + int(line.scale * wavenumber))
+    z = ((smooth.scale * basis.nodes[:, None] - line.scale * points) / width) ** 2 / 2
+    # The Laguerre polynomial of degree _TERMS − 1 and order ½.
+    series = 35 / 16 - z * (35 / 8 - z * (7 / 4 - z / 6))
+    kernel = series * torch.exp(-z) * (weights * line.scale / (math.sqrt(2 * math.pi) * width))
+    return smooth, basis.roots[:, None] * kernel @ line.basis.rows(points)
+
+
+@torch.no_grad()
+def mollified(plan: Plan, state: State, interval: Interval, axes: set[int]) -> State:
+    """Of those `axes`, the open ones in pieces are smoothed, unless pieces would do better; and so
+    is one that is far narrower than the pieces beside it will be."""
+    chart = state.expansion.chart
+    if not (plan.model.linear and chart.frame.affine and any(ln.layout for ln in chart.lines)):
+        return state
+    if chart.frame.diagonal:
+        chart = chart.linearized()
+    expansion = replace(state.expansion, chart=chart)
+    axes = {k for k in axes if chart.lines[k].free and (chart.lines[k].layout or chart.frame.diagonal)}
+    x = chart.frame.place(landmarks(expansion, cutting.CLOUD, 1.0))
+    if not (axes and (spread := spreading.spread(plan, chart.lines, x, (state.t, interval[1])))):
+        return state
+    rough = {k for k in axes if chart.lines[k].layout}
+    axes = {k for k in axes - rough if chart.lines[k].basis.kind == "open" and not chart.lines[k].fixed and float(x[:, k].std()) < _NARROW * spread.widths[k]}
+    direct = all(spread.powers[k] < _INDIRECT for k in rough)
+    if not (direct and plan.dimension <= _PLANE and cutting.allowed(plan, chart)):
+        axes |= rough
+    if not axes:
+        return state
+    lines, matrices = list(chart.lines), list[Tensor | None]([None] * chart.dimension)
+    ratio = (_SHARE * plan.tol / chart.dimension) ** (1 / (2 * _TERMS))
+    for k in axes:
+        if spread.widths[k] and (found := _smoothed(lines[k], ratio * spread.widths[k], plan.tol)):
+            lines[k], matrices[k] = found
+    train, chart = canonical(expansion.train.apply(matrices)), replace(chart, lines=tuple(lines))
+    pairs = zip(lines, TangentSpace(train).profiles, matrices, strict=True)
+    target = budget.tail_target(plan, chart) / 2
+    lines = [ln if m is None else resolution.trimmed(ln, z, target, True) for ln, z, m in pairs]
+    expansion = cutting.on_lines(replace(expansion, train=train, chart=chart), lines)
+    return replace(state, expansion=expansion, totals=replace(state.totals, mollified=True))

@@ -1,0 +1,139 @@
+"""How far the noise spreads a point, from a few short sample paths.
+
+Detail much finer than that in a start is forgotten by the first output, and need not be resolved.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchflow.control.state import Interval, Plan
+from torchflow.equations.diffusion import as_matrices
+from torchflow.errors import Breakdown
+from torchflow.fields import point
+from torchflow.fields.expansion import Expansion
+from torchflow.fields.placing import within
+from torchflow.randomness import Randomness
+from torchflow.space.line import Lines
+
+_PAIRS, _PAIRS_PER_AXIS = 48, 2  # of opposite paths
+_STEPS = 8  # or in more dimensions as many as noise needs to pass from each axis to the next
+_SHORTER, _TRIES = 4.0, 16  # the time, while the drift changes too much across the paths
+_STRAIN = 4.0  # how far that change may carry them, in spreads
+_DEPENDENT = 1e-6  # an axis that the others fix to this share of its spread is not spread
+_SLOWEST = 0.1  # the quantile of the paths that meets the least diffusion
+_LATE = 1e-2  # of a spread that begins only after the drift has acted for long
+_POINT = 0.1  # times √tol, in spreads: the width of a Gaussian whose own part is negligible
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Along each axis with the others held: the `widths` after the `time`, which grow as these
+    `powers` of it; and the `finest` lengths that diffusion leaves where the paths go."""
+
+    time: float
+    widths: list[float]
+    powers: list[float]
+    finest: list[float]
+
+
+def _unexplained(x: Tensor) -> Tensor:
+    """Each column's deviation, given the others."""
+    sizes = x.std(0)
+    white = ((x - x.mean(0)) / sizes).nan_to_num(0, 0, 0)
+    ridge = torch.diag(torch.full_like(sizes, _DEPENDENT**2 / 100))
+    shares = torch.linalg.inv_ex(white.T @ white / len(x) + ridge).inverse.diagonal().rsqrt()
+    return (sizes * shares * (shares > _DEPENDENT)).nan_to_num(0, 0, 0)
+
+
+def _tried(
+    plan: Plan, lines: Lines, start: Tensor, others: Tensor, t: float, time: float
+) -> tuple[Spread, bool]:
+    """Euler's steps over the `time`; and whether they can be trusted."""
+    model, d, random = plan.model, len(start), Randomness()
+    assert model.drift is not None and model.diffusion is not None
+    pairs, steps = _PAIRS + _PAIRS_PER_AXIS * d, max(_STEPS, d + 2) // 2 * 2
+    # The paths are kept as offsets from their mean, which rounding would hide beside a far start.
+    middle, gaps, h, strains = start, start.new_zeros(2 * pairs, d), time / steps, []
+    for step in range(steps):
+        now, x = start.new_tensor(t + (step + 0.5) * h), within(lines, middle + gaps, 1e-9)
+        given = x.to(model.dtype)
+        drift, noise = (
+            f(now.to(given), given).double().nan_to_num(0, 0, 0)
+            for f in (model.drift, model.diffusion)
+        )
+        draws = random.normal(x, pairs, d)
+        draws = torch.cat([draws, -draws]) * math.sqrt(2 * h)
+        if noise.ndim == 3:
+            values, turns = torch.linalg.eigh(noise)
+            values = values * (values > _DEPENDENT**2 * values[:, -1:] / 100)
+            kicks = (turns @ (values.sqrt()[..., None] * draws[..., None]))[..., 0]
+        else:
+            kicks = noise.reshape(len(noise), -1).clamp_min(0).sqrt() * draws
+        strains.append(drift.std(0))
+        middle, gaps = middle + h * drift.mean(0), gaps + h * (drift - drift.mean(0)) + kicks
+        if 2 * (step + 1) == steps:
+            halfway = _unexplained(gaps)
+    widths, x = _unexplained(gaps), torch.cat([x, others]).to(model.dtype)
+    strain = (torch.stack(strains).amax(0) * time / gaps.std(0)).nan_to_num(0.0, math.inf).max()
+    speeds, noise = model.drift(now.to(x), x).abs(), model.diffusion(now.to(x), x)
+    noise = (
+        as_matrices(noise, d).diagonal(dim1=1, dim2=2)
+        if noise.ndim == 3
+        else noise.reshape(len(noise), -1)
+    ).expand_as(x)
+    layers = (2 * noise * time).sqrt().minimum((2 * noise / speeds).nan_to_num(math.inf, math.inf))
+    least = layers.double().nan_to_num(0.0).quantile(_SLOWEST, dim=0)
+    finest = torch.where(least > 0, least.minimum(widths), widths)
+    powers = (widths / halfway).log2().nan_to_num(0.5).clamp(0.5, 3)
+    return Spread(time, *torch.stack([widths, powers, finest]).tolist()), bool(
+        strain <= _STRAIN and gaps.isfinite().all()
+    )
+
+
+@torch.no_grad()
+def spread(plan: Plan, lines: Lines, x: Tensor, interval: Interval) -> Spread | None:
+    """From the first of the points x [N, d], within the interval. None if there is no noise."""
+    if plan.model.diffusion is None or plan.model.drift is None:
+        return None
+    time, longer = interval[1] - interval[0], None
+    for _ in range(_TRIES):
+        found, trusted = _tried(plan, lines, x[0].double(), x.double(), interval[0], time)
+        if trusted:
+            break
+        time, longer = time / _SHORTER, found if min(found.widths) > 0 else longer
+    if longer and not min(found.widths) > 0:
+        widths = [_LATE * width for width in longer.widths]
+        return Spread(longer.time, widths, longer.powers, [0.0] * len(widths))
+    return found
+
+
+def started(plan: Plan, start: Expansion, interval: Interval) -> Expansion:
+    """The start itself; or for a point, a Gaussian that no output can tell from it."""
+    if (x := point.place_of(start)) is None or interval[0] == interval[1]:
+        return start
+    if plan.model.custom:
+        raise ValueError("a start at a point needs a built-in equation; give a narrow Normal")
+    lines = start.chart.lines
+    found = spread(plan, lines, x.detach()[None], interval)
+    if not found or not min(found.widths) > 0:
+        still = [k for k in range(len(lines)) if not (found and found.widths[k] > 0)]
+        raise Breakdown(
+            f"the noise does not spread the point along the axes {still} by t = {interval[1]:g}, "
+            "so the solution has no density",
+            "Add noise, or start from a narrow Normal",
+        )
+    widths = []
+    for line, place, width, finest in zip(lines, x.tolist(), found.widths, found.finest):
+        low, high = line.domain.low, line.domain.high
+        width = (
+            _POINT
+            * math.sqrt(plan.tol)
+            * (width if line.free else min(finest or width, high - low))
+        )
+        if not line.domain.periodic:  # a wall would cut the Gaussian, and shift its mean
+            width = min(width, max(min(place - low, high - place) / 8, width * math.sqrt(plan.tol)))
+        widths.append(max(width, 1e4 * torch.finfo(torch.float64).eps * abs(place)))
+    return point.widened(start, x, widths, plan.tol / 100)

@@ -1,0 +1,66 @@
+"""When a mesh keeps asking for points, look for a cause that points will not cure."""
+
+import math
+from dataclasses import dataclass
+
+from torchflow.control import cutting, roughness
+from torchflow.control.roughness import Break, Broken
+from torchflow.control.state import Interval, Plan, State
+from torchflow.engines.dense.axes import Interval as Walls
+from torchflow.engines.dense.axes import Segments
+from torchflow.engines.dense.march import March, TooLarge
+from torchflow.fields.expansion import Expansion
+
+_COARSE = 1e-3  # the error of a train that only shows where the solution is
+_NEGLIGIBLE = 1e-4  # of tol
+# By dimension: the points on an axis that a run with a break across no axis can afford.
+_AFFORDABLE = (700, 300, 70)
+_LARGE = (128, 8000, 100_000)  # nodes, beside whose step a look costs little
+_SURE = 0.03  # of what sampling a jump at a few nodes costs: a tolerance that those points reach
+_HOPELESS = 2.0  # times its limit: an error that so many points would leave
+
+
+@dataclass
+class Inspection:
+    """Of a march from this `state`."""
+
+    state: State
+    alarms: int = 0
+    size: int = 0  # of the mesh at the last look
+
+    def _breaks(self, plan: Plan, t: float, interval: Interval, *fields: Expansion) -> list[Break]:
+        """Those that lie across no axis. Raises `Broken` if there are others."""
+        found = roughness.find(plan, t, interval, [self.state.expansion, *fields])
+        found = sorted(found, key=lambda one: -one.sampled)
+        axes = {one.axis for one in found if one.across and one.sampled > _NEGLIGIBLE * plan.tol}
+        if axes and cutting.allowed(plan, self.state.expansion.chart):
+            most = roughness.MOST // plan.dimension**2
+            raise Broken([one for one in found if one.across and one.axis in axes][:most])
+        return [one for one in found if one.sampled > _NEGLIGIBLE * plan.tol]
+
+    def __call__(self, march: March, excesses: list[float], aliased: bool) -> None:
+        plan, at = march.plan, march.position
+        self.alarms += aliased
+        large = at.mesh.size > max(_LARGE[plan.dimension - 1], 2 * self.size)
+        if not (large or (aliased and not self.alarms & (self.alarms - 1))):
+            return
+        self.size, now = at.mesh.size, at.mesh.expansion(at.values, _COARSE, self.state.expansion)
+        if (found := self._breaks(plan, march.t, march.interval, now)) and large:
+            # The solution is smoother than the products that aliasing is measured on.
+            order = (1 if found[0].kind == "jump" else 2) + (0 if aliased else 0.5)
+            most = _AFFORDABLE[plan.dimension - 1]
+            left = max(e * (axis.n / most) ** order for e, axis in zip(excesses, at.mesh.axes))
+            if left > _HOPELESS:
+                likely = found[0].sampled * (_SURE if found[0].kind == "jump" else _SURE / 3)
+                tol = 10.0 ** (math.ceil(2 * math.log10(max(2 * left * plan.tol, likely))) / 2)
+                raise found[0].refusal(f", or raise tol to {tol:.0e}" if tol < 0.2 else "")
+
+    def outgrown(self, plan: Plan, interval: Interval, error: TooLarge) -> None:
+        """No other engine does better at a break, and pieces do better between walls."""
+        if found := self._breaks(plan, self.state.t, interval):
+            raise found[0].refusal(", or raise tol")
+        crowded = [
+            k for k, a in enumerate(error.axes) if isinstance(a, Walls) and a.n > a.max_points
+        ]
+        if crowded and not any(isinstance(error.axes[k], Segments) for k in crowded):
+            raise Broken([], tuple(crowded))

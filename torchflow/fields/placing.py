@@ -1,0 +1,217 @@
+"""Decide which lines of a function must be in pieces, from its values along the axes.
+
+They must where it jumps or has a kink, is too narrow for its walls, or lives on a half-line.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchflow.errors import Breakdown
+from torchflow.fields.expansion import Target, log_magnitude, rescaled
+from torchflow.randomness import Randomness
+from torchflow.space import breaks
+from torchflow.space.chart import Chart
+from torchflow.space.layout import Layout, points_for
+from torchflow.space.line import Line, Lines
+
+_OCTAVES = range(-44, 21)  # of the probes' spread: the distances at which the function is tried
+_ANCHORS = 16  # over the dimension: the points through which it is followed
+_MAX_CLIMBS = 30
+_NARROW = 1 / 30  # of an interval: a wider function needs no test
+# What the finest smooth line leaves of a jump and of a kink, relative to the function.
+_LEFT_OF_A_JUMP, _LEFT_OF_A_KINK = 0.02, 2e-4
+_PROBES = 256
+_CLEAR = 1e-6  # of a line: how far a probe keeps from its edges
+
+
+def within(lines: Lines, x: Tensor, margin: float = 0.0) -> Tensor:
+    """Points [..., d] wrapped on angles, and held a relative `margin` inside all other ends."""
+    x = x.clone()
+    for k, line in enumerate(lines):
+        domain = line.domain
+        low, high = line.span if line.basis.kind == "box" else (domain.low, domain.high)
+        if domain.periodic:
+            x[..., k] = low + (x[..., k] - low) % (high - low)
+        if finite := [abs(end) for end in (low, high) if math.isfinite(end)]:
+            gap = margin * (max(finite) or line.scale)
+            x[..., k] = x[..., k].clamp(low + gap, high - gap)
+    return x
+
+
+def _star(anchors: Tensor, places: Tensor) -> Tensor:
+    """The points [A, d, m, d] that differ from an anchor on one axis, by `places` [A, d, m]."""
+    own = torch.diag(torch.ones_like(anchors[0])).bool()[:, None]
+    return torch.where(own, places[..., None], anchors[:, None, None])
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A function of y along each axis through a few `anchors` [A, d]."""
+
+    target: Target
+    lines: Lines
+    anchors: Tensor
+    heights: Tensor  # log |f| there [A]
+    cores: Tensor  # [A, d]: the distance over which it hardly changes
+    ends: Tensor  # [2, A, d]: beyond them it is negligible
+
+    def along(self, anchors: Tensor, axes: Tensor, places: Tensor) -> Tensor:
+        """Its values [L, n] over the greatest height, at `places` [L, n] on these `axes` [L]."""
+        x = anchors[:, None].repeat(1, places.shape[1], 1)
+        x.scatter_(2, axes[:, None, None].expand(-1, places.shape[1], 1), places[..., None])
+        values = self.target(within(self.lines, x).flatten(0, 1))
+        return rescaled(values, self.heights.max()).view(places.shape)
+
+
+def _scanned(target: Target, lines: Lines, seeds: Tensor, probes: Tensor, tol: float) -> Scan:
+    def log(x: Tensor) -> Tensor:
+        logs = log_magnitude(target(x.flatten(0, -2))).view(x.shape[:-1])
+        return logs.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    count, d, logs = max(_ANCHORS // len(lines) // 2, 1), len(lines), log(probes)
+    notable = probes[logs >= logs.max() + math.log(tol)]
+    anchors = torch.cat([seeds[:count], notable[:: len(notable) // count + 1][: count - 1]])
+    spread = notable.std(0, correction=0)
+    spread = torch.where(spread > 0, spread, seeds.new_tensor([line.scale for line in lines]))
+    steps = spread[:, None] * seeds.new_tensor([2.0**octave for octave in _OCTAVES])
+    bounded = seeds.new_tensor([line.basis.kind != "open" for line in lines]) > 0
+    for _ in range(_MAX_CLIMBS):  # only open axes have been climbed so far
+        wanted = anchors[..., None] + torch.cat([-steps, steps], 1)
+        x = within(lines, _star(anchors, wanted))
+        places, heights, logs = x.diagonal(dim1=1, dim2=3).mT, log(anchors), log(x)
+        best, index = logs.max(2)
+        rising = (best > heights[:, None] + 0.5) & bounded
+        moved = torch.where(rising, places.gather(2, index[..., None])[..., 0], anchors)
+        steepest = torch.nn.functional.one_hot((best - 1e300 * ~rising).argmax(1), d).bool()
+        if not rising.any():
+            break
+        jointly = log(moved)[:, None] > best.amax(1, keepdim=True)
+        anchors = torch.where(jointly | steepest, moved, anchors)
+    logs = logs.view(len(anchors), d, 2, -1)
+    level = ((logs - heights[:, None, None, None]).abs() < 1).all(2).cumprod(2).sum(2)
+    cores = steps.expand(len(anchors), -1, -1).gather(2, (level - 1).clamp_min(0)[..., None])
+    heavy = logs + (steps / cores).log().clamp_min(0)[:, :, None] / 2
+    reached = (heavy > heights.max() + math.log(tol / 10)).flip(3).cummax(3).values.sum(3)
+    reach = 1.3 * spread[:, None] * 2.0 ** (reached + _OCTAVES[0]).to(spread)
+    for k, line in enumerate(lines):
+        sides = [side for side, end in enumerate(line.domain.ends) if end == "open"]
+        if len(sides) == 1 and (reached[:, k, sides] == len(_OCTAVES)).any():
+            raise Breakdown("the function does not decay along a half-line", "Give it two walls")
+    ends = torch.stack([anchors - reach[..., 0], anchors + reach[..., 1]])
+    for k, line in enumerate(lines):
+        low, high = line.domain.low, line.domain.high
+        if line.domain.periodic:
+            low, high = (anchors[:, k] + sign * (high - low) / 2 for sign in (-1, 1))  # type: ignore[assignment]
+        ends[:, :, k] = ends[:, :, k].clamp(low, high)
+    kept = heights > heights.max() + math.log(tol)
+    return Scan(target, lines, anchors[kept], heights[kept], cores[kept, :, 0], ends[:, kept])
+
+
+def _breaks(scan: Scan) -> list[tuple[int, float, float]]:
+    """Those that lie across an axis: the axis, the place, and what a smooth line would miss."""
+    (count, d), (low, high) = scan.anchors.shape, scan.ends.flatten(1)
+    axes = torch.arange(count * d, device=low.device) % d
+
+    def through(anchors: Tensor) -> list[breaks.Found]:
+        rows = anchors.repeat_interleave(d, 0)
+        return breaks.find(lambda at, y: scan.along(rows[at], axes[at], y)[..., None], low, high)
+
+    found = [one for one in through(scan.anchors) if one.sharp]
+    if found and d > 1:  # an oblique one lies elsewhere on a line nearby
+        inward = scan.ends.mean(0) - scan.anchors
+        again = through(scan.anchors + inward.sign().add(0.3) * scan.cores / 4)
+        found = [one for one in found if any(map(one.matches, again))]
+    widths = ((high - low) / 10).tolist()
+    return [
+        (
+            one.segment % d,
+            one.place,
+            one.change * (_LEFT_OF_A_JUMP if one.jump else _LEFT_OF_A_KINK * widths[one.segment]),
+        )
+        for one in found
+    ]
+
+
+def _smooth_defect(scan: Scan, k: int) -> float:
+    """About what the finest smooth line between walls, or on a circle, would miss."""
+    line, axes = scan.lines[k], torch.full_like(scan.heights, k, dtype=torch.long)
+    (low, high), ends = line.span, line.domain.ends
+    inset = 1e-6 * (high - low) * line.domain.periodic
+    walls = line.nodes.new_tensor([low + inset, high - inset]).expand(len(axes), 2)
+    values = scan.along(scan.anchors, axes, walls).nan_to_num(0, 0, 0)
+    absorbed = values * values.new_tensor([end == "absorbing" for end in ends])
+    missed = _LEFT_OF_A_JUMP * float((values.diff() if inset else absorbed).abs().max())
+    if scan.cores[:, k].min() > _NARROW * (high - low):
+        return missed
+    finest = line.resized(line.basis.max_points)
+    values = scan.along(scan.anchors, axes, finest.nodes.expand(len(axes), -1)).nan_to_num(0, 0, 0)
+    if not values.abs().max() > 0.1:
+        return math.inf
+    profile = (values * finest.basis.roots).T
+    return max(missed, float((finest.basis.tail @ profile).norm() / profile.norm()))
+
+
+def _layout(scan: Scan, k: int, places: list[float], tol: float) -> Layout:
+    """Pieces that double in length away from each anchor."""
+    domain, marks, covered = scan.lines[k].domain, list(places), list[tuple[float, float]]()
+    table = torch.stack([scan.anchors[:, k], scan.cores[:, k], *scan.ends[:, :, k]], 1)
+    for anchor, core, low, high in table.tolist():
+        if not any(a <= anchor <= b for a, b in covered):
+            covered.append((low, high))
+            octaves = range(1, math.ceil(math.log2((high - low) / core)))
+            marks += [
+                low,
+                high,
+                *(anchor + side * core * 2**j for j in octaves for side in (-1, 1)),
+            ]
+            marks = [
+                mark for mark in marks if mark in places or any(a <= mark <= b for a, b in covered)
+            ]
+    if domain.periodic:
+        if not domain.low < min(marks) < max(marks) < domain.high:
+            marks += [domain.low]
+        marks = [domain.low + (mark - domain.low) % (domain.high - domain.low) for mark in marks]
+    return Layout.covering(domain, [*places, *marks], points_for(tol))
+
+
+@torch.no_grad()
+def placed(
+    target: Target, chart: Chart, seeds: Tensor, probes: Tensor, tol: float, bearable: float
+) -> tuple[Chart, Tensor, Tensor]:
+    """The chart, with lines in pieces wherever a smooth one would miss more than is `bearable`;
+    and better seeds and probes for them."""
+    lines = list(chart.lines)
+    loose = [k for k, line in enumerate(lines) if not line.fixed and line.basis.kind != "box"]
+    if not loose:
+        return chart, seeds, probes
+    scan = _scanned(target, chart.lines, seeds, probes, tol)
+    found = _breaks(scan)
+    for k in loose:
+        own, line = [(place, size) for axis, place, size in found if axis == k], lines[k]
+        missed = max((size for _, size in own), default=0.0)
+        if (
+            line.layout
+            or missed > bearable
+            or (not line.free and _smooth_defect(scan, k) > bearable)
+        ):
+            places = [place for place, size in own if size > tol / 1e3]
+            lines[k] = Line.in_pieces(_layout(scan, k, places, tol), seeds)
+    if all(line.basis.kind == "open" for line in lines):
+        return chart, seeds, probes
+    draws = Randomness().normal(seeds, _PROBES // len(scan.anchors), *scan.anchors.shape)
+    probes = torch.cat([(scan.anchors + scan.cores * draws).flatten(0, 1), probes])
+    # On an end or an edge, a value says nothing of the function nearby.
+    for k, line in enumerate(lines):
+        if line.basis.kind != "open":
+            low, high = (line.domain.low, line.domain.high) if line.layout else line.span
+            edges = probes.new_tensor(line.layout.edges if line.layout else [math.inf])
+            clear = (probes[:, k, None] - edges).abs().amin(1) > _CLEAR * line.scale
+            fit = clear & (probes[:, k] >= low) & (probes[:, k] <= high)
+            probes[:, k] = probes[:, k].where(
+                fit, probes[fit, k].median() if fit.any() else line.center
+            )
+    best = scan.anchors[scan.heights.argmax()][None]
+    return replace(chart, lines=tuple(lines)), torch.cat([best, seeds]), probes

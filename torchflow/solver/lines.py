@@ -1,0 +1,104 @@
+"""Before a step: give the field the kinds of line that it and the coefficients need."""
+
+from dataclasses import replace
+
+import torch
+
+from torchflow.fields.sampling import landmarks
+from torchflow.control import cutting, roughness
+from torchflow.control.mollifying import mollified
+from torchflow.control.roughness import Broken
+from torchflow.control.state import Interval, Plan, State
+from torchflow.errors import Breakdown
+from torchflow.flows.characteristic import CharacteristicFlow
+
+_HARMLESS = 0.1  # of tol: a break that costs less is left on smooth nodes
+_TABLE = 64  # breaks: so many kinks are each small, and are cut only if the nodes prove too coarse
+_NEEDLE = 1e-3  # of the variance that the noise adds
+_CROWDED = 128  # points between walls: with several axes, pieces are then cheaper
+
+
+def in_pieces(state: State) -> bool:
+    return any(line.layout for line in state.expansion.chart.lines)
+
+
+def may_cut(plan: Plan, state: State) -> bool:
+    return cutting.allowed(plan, state.expansion.chart) and not state.totals.uncut
+
+
+def mended(
+    plan: Plan, state: State, interval: Interval, error: Broken, fresh: bool = False
+) -> State:
+    lines = state.expansion.chart.lines
+    seams = {one.axis for one in error.breaks if one.place == lines[one.axis].domain.high}
+    state = replace(state, totals=replace(state.totals, seams=(*state.totals.seams, *seams)))
+    return cutting.cut(plan, state, interval, error.breaks, set(error.axes), fresh)
+
+
+@torch.no_grad()
+def _needle(plan: Plan, state: State, interval: Interval) -> bool:
+    """Whether a start of one variable is so narrow that pieces save many changes of mesh."""
+    model, chart = plan.model, state.expansion.chart
+    if plan.dimension > 1 or model.gaussian or not (model.diffusion and model.linear):
+        return False
+    x = chart.frame.place(landmarks(state.expansion, 8))
+    variance = model.diffusion(x.new_tensor(state.t), x).min() * (interval[1] - state.t)
+    return bool(x.var() < _NEEDLE * variance)
+
+
+def _begun(plan: Plan, state: State, interval: Interval) -> State:
+    expansion, lines = state.expansion, state.expansion.chart.lines
+    every = set(range(len(lines)))
+    if not may_cut(plan, state):
+        return mollified(plan, state, interval, every)
+    bare = replace(expansion.chart, lines=tuple(map(cutting.unbroken, lines)))
+    found = roughness.find(plan, state.t, interval, [replace(expansion, chart=bare)])
+    clean, across = not found, [one for one in found if one.across]
+    if len(across) > _TABLE and all(one.kind == "kink" for one in across):
+        across = []
+    harmed = {one.axis for one in across if one.sampled > _HARMLESS * plan.tol}
+    across = [one for one in across if one.axis in harmed]
+    state = mollified(plan, state, interval, every - {one.axis for one in across})
+    crowded = [
+        k for k, ln in enumerate(lines) if not ln.free and ln.n >= _CROWDED and len(lines) > 1
+    ]
+    crowded += [0] * _needle(plan, state, interval)
+    state = replace(state, totals=replace(state.totals, surveyed=0 if clean else -1))
+    if across or crowded or in_pieces(state) or cutting.singular_walls(plan, expansion, state.t):
+        return mended(plan, state, interval, Broken(across, tuple(crowded)), fresh=True)
+    return state
+
+
+def without_pieces(plan: Plan, state: State) -> State:
+    """For engines that need smooth lines. No line is cut again."""
+    smooth = cutting.smoothed(plan, state, forced=True)
+    if in_pieces(smooth):
+        reasons = [
+            state.declined[name][0] for name in ("dense", "sweeps") if name in state.declined
+        ]
+        if may_cut(plan, state):
+            raise Breakdown(
+                f"a line in pieces needs a full grid or sweeps, but {', and '.join(reasons)}",
+                "Raise tol, add diffusion, or smooth the start and the coefficients",
+            )
+        raise Breakdown(
+            "a rough or very narrow start, a half-line, an outflow or a held value needs a line in "
+            "pieces, which these options rule out",
+            "Use a built-in equation, and leave flow, method, dt and points at their defaults",
+        )
+    return replace(smooth, totals=replace(smooth.totals, uncut=True, youth=None, surveyed=-1))
+
+
+def suited(plan: Plan, state: State, interval: Interval) -> State:
+    totals = state.totals
+    if not totals.steps:
+        state = _begun(plan, state, interval)
+    if not in_pieces(state) or isinstance(plan.flow, CharacteristicFlow):
+        return state
+    if not may_cut(plan, state):
+        return without_pieces(plan, state)
+    if totals.youth is not None and state.t >= totals.youth:
+        state = cutting.matured(state)
+    if not totals.steps or state.totals.youth is not None or totals.steps & (totals.steps - 1):
+        return state
+    return cutting.smoothed(plan, state)

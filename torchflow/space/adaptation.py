@@ -1,0 +1,110 @@
+"""Fit a line in pieces to a function: split, merge, extend and trim its pieces.
+
+A `profile` is as in `resolution`.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchflow.space.layout import Layout
+from torchflow.space.line import Line, carried
+from torchflow.space.pieces import TAIL, Pieces, legendre
+
+_GUARD = 0.15  # of the target: the norm on a guard that calls for another beyond it
+_NIL = 0.01  # of the target: the norm on a piece that is not worth keeping
+_MERGED = 0.1  # of a piece's share: so far under it that the union is not split again at once
+_BALANCE = 4.0  # a union may be this many times its longer neighbour, for a front to run into
+_MAX_ROUNDS = 60
+
+
+def _union_errors(basis: Pieces, parts: Tensor) -> list[float]:
+    """What one piece would fail to hold of each two neighbours' stored values [P, p, m]."""
+    count, points, _ = parts.shape
+    nodes, roots, both = (
+        torch.cat([part[:-1], part[1:]], 1)
+        for part in (basis.nodes.view(count, -1), basis.roots.view(count, -1), parts)
+    )
+    half = (basis.edges[2:] - basis.edges[:-2])[:, None] / 2
+    modes = legendre((nodes - basis.edges[:-2, None]) / half - 1, points - TAIL)
+    modes = modes * (roots / half.sqrt())[..., None]
+    return (both - modes @ (modes.mT @ both)).norm(dim=(1, 2)).tolist()
+
+
+def _needless(basis: Pieces, parts: Tensor, limit: float) -> set[float]:
+    """Edges that may go, no two of them on one piece."""
+    layout, gone = basis.layout, set[float]()
+    lengths, edges, (low, high) = layout.lengths, layout.edges, layout.ends
+    errors = _union_errors(basis, parts) if layout.count > 1 else []
+    for k in sorted(range(len(errors)), key=errors.__getitem__):
+        guarded = (k == 0 and low == "open") or (k == layout.count - 2 and high == "open")
+        taken = edges[k + 1] in layout.breaks or gone & {edges[k], edges[k + 2]}
+        beside = [*lengths[max(k - 1, 0) : k], *lengths[k + 2 : k + 3]]
+        balanced = lengths[k] + lengths[k + 1] <= _BALANCE * max(beside, default=math.inf)
+        if errors[k] < limit and balanced and not (guarded or taken):
+            gone.add(edges[k + 1])
+    return gone
+
+
+def adapted(line: Line, profile: Tensor, target: float, shrink: bool) -> Line:
+    """A line on which the function's defect should fall well under `target`. With `shrink`, it
+    also gives up what the function does not need."""
+    basis = line.basis
+    assert isinstance(basis, Pieces)
+    layout = old = basis.layout
+    parts = profile.reshape(layout.count, layout.points, -1)
+    tops = basis.local_analysis[-TAIL:] @ parts
+    norms, tails = torch.stack([parts.norm(dim=(1, 2)), tops.norm(dim=(1, 2))]).tolist()
+    share = target / (2 * math.sqrt(layout.count))
+    gone = _needless(basis, parts, _MERGED * share) if shrink else set()
+    for side, end in zip((-1, 1), old.ends):
+        inward, edges = norms[::-side], old.edges[::-side]
+        if end == "open" and inward[0] > _GUARD * target:
+            layout = layout.extended(side)
+            layout = layout.extended(side) if inward[0] > target else layout
+        elif end == "open" and shrink:
+            nil = next((k for k, norm in enumerate(inward) if norm > _NIL * target), 0)
+            gone = (gone | set(edges[: max(nil - 1, 0)])) - set(edges[max(nil - 1, 0) : nil + 1])
+    rough = zip(pairwise(old.edges), tails, old.excused, strict=True)
+    layout = layout.cut((a + b) / 2 for (a, b), tail, free in rough if tail > share and not free)
+    layout = replace(layout, edges=tuple(edge for edge in layout.edges if edge not in gone))
+    return line if layout == old else Line.in_pieces(layout.closed(), profile)
+
+
+def fitted(
+    layout: Layout, profile_on: Callable[[Line], Tensor], target: float, like: Tensor
+) -> Line:
+    """Adapt until nothing changes, to a function whose profile can be had on any line."""
+    line = Line.in_pieces(layout, like)
+    for shrink in (False, True):
+        for _ in range(_MAX_ROUNDS):
+            profile = profile_on(line)
+            if not (size := profile.norm()) > 0:
+                return line
+            better = adapted(line, profile / size, target, shrink)
+            if better == line or better.n > Pieces.max_points:
+                break
+            line = better
+    return line
+
+
+def in_pieces(line: Line, profile: Tensor, layout: Layout, target: float) -> Line:
+    """Pieces for a function on any line, from a first `layout`."""
+    return fitted(layout, lambda new: carried(line, new, profile), target, profile)
+
+
+def first_layout(line: Line, breaks: list[float], points: int) -> Layout:
+    """Pieces about as fine as a smooth line's nodes, with no sliver beside a break."""
+    low, high = line.span if line.basis.kind != "open" else line.nodes[[0, -1]].tolist()
+    marks, length = (
+        [low, *(b for b in breaks if low < b < high), high],
+        (high - low) * points / line.n,
+    )
+    for a, b in list(pairwise(sorted(marks))):
+        count = math.ceil((b - a) / length)
+        marks += [a + (b - a) * k / count for k in range(1, count)]
+    return Layout.covering(line.domain, marks, points).broken(breaks)

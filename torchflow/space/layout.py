@@ -1,0 +1,141 @@
+"""Where a line's variable may go, and how the line is cut into pieces."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+# "open", "periodic", "reflecting", "absorbing", "outflow", or the value held at a wall.
+End = str | float
+
+_GROWTH = 1.4  # of each piece that is added beyond the last
+_STRETCH = 1.5  # a new piece goes on to a break or a wall within this many times its length
+_SAME = 1e-11  # of the extent: nearer edges are one
+_FINEST = 2.0**-42  # of an edge's distance from 0: a shorter piece has no distinct nodes
+# Of the extent. Where the noise dies at a wall, a density may be infinite there. Pieces this short
+# then hold the right mass, and are not asked for more.
+_SINGULAR = 2.0**-13
+
+
+@dataclass(frozen=True)
+class Domain:
+    low: float = -math.inf
+    high: float = math.inf
+    ends: tuple[End, End] = ("open", "open")
+
+    @property
+    def periodic(self) -> bool:
+        return self.ends[0] == "periodic"
+
+    @property
+    def kind(self) -> str | None:
+        """That of the smooth basis which serves it, if there is one."""
+        low, high = self.ends
+        if low == high and low in ("open", "periodic"):
+            return str(low)
+        return f"{low}/{high}" if {low, high} <= {"reflecting", "absorbing"} else None
+
+
+def points_for(tol: float) -> int:
+    """In each piece. Higher degrees pay as the tolerance falls, but are stiffer."""
+    return min(max(round(1.25 * -math.log10(tol)) + 4, 6), 16)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Polynomials between the `edges`, and nil beyond them.
+
+    Short of a wall the outermost piece is a guard, on which the function must be negligible.
+    """
+
+    domain: Domain
+    edges: tuple[float, ...]
+    points: int  # in each piece
+    breaks: tuple[float, ...] = ()  # of the coefficients: edges wherever the line reaches them
+    shortest: float = 0.0  # a piece no longer is not judged, as diffusion will mend its errors
+    singular: tuple[bool, bool] = (False, False)  # the noise dies at that wall
+
+    @staticmethod
+    def covering(domain: Domain, marks: Iterable[float], points: int) -> Layout:
+        """With an edge at each of the `marks` that the domain holds."""
+        edges = [min(max(mark, domain.low), domain.high) for mark in marks]
+        return Layout(domain, (min(edges), max(edges)), points).cut(edges).closed()
+
+    @property
+    def count(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def extent(self) -> float:
+        return self.edges[-1] - self.edges[0]
+
+    @cached_property
+    def lengths(self) -> list[float]:
+        return [b - a for a, b in pairwise(self.edges)]
+
+    @property
+    def ends(self) -> tuple[End, End]:
+        """The domain's where the pieces reach them, and otherwise "open"."""
+        (low, high), domain = self.domain.ends, self.domain
+        return (
+            low if self.edges[0] == domain.low else "open",
+            high if self.edges[-1] == domain.high else "open",
+        )
+
+    @cached_property
+    def excused(self) -> list[bool]:
+        """The pieces that need not resolve the function."""
+        walls = [
+            wall
+            for wall, end, singular in zip(self.edges[:: self.count], self.ends, self.singular)
+            if singular and end != "open"
+        ]
+        floor = _SINGULAR * self.extent
+        return [
+            b - a <= max(self.shortest, floor * any(abs(a - w) < 8 * floor for w in walls))
+            for a, b in pairwise(self.edges)
+        ]
+
+    def cut(self, places: Iterable[float]) -> Layout:
+        """With more edges, at those `places` that lie well within a piece."""
+        edges = list(self.edges)
+        for place in places:
+            k, near = bisect.bisect(edges, place), max(_SAME * self.extent, _FINEST * abs(place))
+            if 0 < k < len(edges) and edges[k - 1] + near < place < edges[k] - near:
+                edges.insert(k, place)
+        return replace(self, edges=tuple(edges))
+
+    def broken(self, places: Iterable[float]) -> Layout:
+        """With more `breaks`. One that an edge all but meets is taken to be that edge."""
+        marks, near = [*self.edges, *self.breaks], _SAME * self.extent
+        inside = (place for place in places if self.domain.low < place < self.domain.high)
+        found = {next((m for m in marks if abs(m - place) <= near), place) for place in inside}
+        return replace(self.cut(found), breaks=tuple(sorted({*self.breaks, *found})))
+
+    def extended(self, side: int) -> Layout:
+        """With one more piece below (−1) or above (+1)."""
+        end, wall = (0, self.domain.low) if side < 0 else (-1, self.domain.high)
+        edge, length = self.edges[end], max(_GROWTH * self.lengths[end], 0.9 * self.shortest)
+        if edge == wall:
+            return self
+        ahead = (mark for mark in (*self.breaks, wall) if side * (mark - edge) > 0)
+        mark = min(ahead, key=lambda mark: abs(mark - edge))
+        new = mark if abs(mark - edge) < _STRETCH * length else edge + side * length
+        return replace(self, edges=(new, *self.edges) if side < 0 else (*self.edges, new))
+
+    def reaching(self, low: float, high: float) -> Layout:
+        """Extended until it holds that range, as far as the domain does."""
+        layout = self
+        while layout.edges[0] > max(low, self.domain.low):
+            layout = layout.extended(-1)
+        while layout.edges[-1] < min(high, self.domain.high):
+            layout = layout.extended(1)
+        return layout
+
+    def closed(self) -> Layout:
+        """A circle that is covered up to its seam is covered all round."""
+        return self.reaching(-math.inf, math.inf) if "periodic" in self.ends else self
