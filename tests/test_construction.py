@@ -134,7 +134,7 @@ def test_a_heavy_tail_is_refused_with_a_remedy():
 
 
 def test_a_jump_across_no_axis_is_refused():
-    with pytest.raises(ValueError, match="across no axis.*smooth"):
+    with pytest.raises(ValueError, match=r"across no axis.*smooth"):
         Field.from_function(lambda x: x.norm(dim=1) < 1, Grid([OpenAxis()] * 2))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch.distributions import MultivariateNormal
 
-from experiments.peers.drifts import DRIFTS
+from experiments.peers.drifts import DRIFTS, Drift
 from experiments.peers.sampling import Samples
 from torchflow.problems import Problem
 
@@ -12,15 +12,18 @@ from torchflow.problems import Problem
 _BATCH_ENTRIES = 2**14
 
 
-def split_paths(problem: Problem, paths: int, steps: int, seed: int = 0) -> Samples:
+def split_paths(
+    problem: Problem, paths: int, steps: int, seed: int = 0, drift: Drift | None = None
+) -> Samples:
     """End points for one of the models with a constant, diagonal D, by Strang splitting.
 
-    Paths run in float32, whose rounding is far below the sampling error.
+    Paths run in float32, whose rounding is far below the sampling error. A problem from outside
+    the catalogue needs its `drift` in NumPy.
     """
     initial, d = problem.initial, problem.dimension
     if callable(problem.diffusion) or not isinstance(initial, MultivariateNormal):
         raise ValueError(f"paths need a Gaussian start and a constant D, unlike {problem.name}")
-    drift, h = DRIFTS[problem.name], problem.times[-1] / steps
+    drift, h = drift or DRIFTS[problem.name], problem.times[-1] / steps
     mean, deviation, diffusion = (
         torch.as_tensor(values).expand(d).float().numpy()[:, None]
         for values in (initial.mean, initial.stddev, problem.diffusion)

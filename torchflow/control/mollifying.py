@@ -40,7 +40,11 @@ def _smoothed(line: Line, width: float, tol: float) -> tuple[Line, Tensor] | Non
     like = line.nodes
     basis = get_basis("open", int(n), like.dtype, like.device)
     smooth = Line(basis, line.center, math.sqrt(reach / wavenumber))
-    edges = line.basis.edges if isinstance(line.basis, Pieces) else like.new_tensor([-1, 0, 1]) * line.basis.reach
+    edges = (
+        line.basis.edges
+        if isinstance(line.basis, Pieces)
+        else like.new_tensor([-1, 0, 1]) * line.basis.reach
+    )
     points, weights = gauss_rule(edges, _RULE + int(line.scale * wavenumber))
     z = ((smooth.scale * basis.nodes[:, None] - line.scale * points) / width) ** 2 / 2
     # The Laguerre polynomial of degree _TERMS − 1 and order ½.
@@ -59,12 +63,20 @@ def mollified(plan: Plan, state: State, interval: Interval, axes: set[int]) -> S
     if chart.frame.diagonal:
         chart = chart.linearized()
     expansion = replace(state.expansion, chart=chart)
-    axes = {k for k in axes if chart.lines[k].free and (chart.lines[k].layout or chart.frame.diagonal)}
+    axes = {
+        k for k in axes if chart.lines[k].free and (chart.lines[k].layout or chart.frame.diagonal)
+    }
     x = chart.frame.place(landmarks(expansion, cutting.CLOUD, 1.0))
     if not (axes and (spread := spreading.spread(plan, chart.lines, x, (state.t, interval[1])))):
         return state
     rough = {k for k in axes if chart.lines[k].layout}
-    axes = {k for k in axes - rough if chart.lines[k].basis.kind == "open" and not chart.lines[k].fixed and float(x[:, k].std()) < _NARROW * spread.widths[k]}
+    axes = {
+        k
+        for k in axes - rough
+        if chart.lines[k].basis.kind == "open"
+        and not chart.lines[k].fixed
+        and float(x[:, k].std()) < _NARROW * spread.widths[k]
+    }
     direct = all(spread.powers[k] < _INDIRECT for k in rough)
     if not (direct and plan.dimension <= _PLANE and cutting.allowed(plan, chart)):
         axes |= rough

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import torch
 
-from torchflow.fields.sampling import landmarks
 from torchflow.control import cutting, roughness
 from torchflow.control.mollifying import mollified
 from torchflow.control.roughness import Broken
 from torchflow.control.state import Interval, Plan, State
 from torchflow.errors import Breakdown
+from torchflow.fields.sampling import landmarks
 from torchflow.flows.characteristic import CharacteristicFlow
 
 _HARMLESS = 0.1  # of tol: a break that costs less is left on smooth nodes

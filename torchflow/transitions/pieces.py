@@ -25,10 +25,6 @@ class Pieces(Axis):
         n, cuts = (len(edges) - 1) * (degree + 1), tuple(edges.tolist())
         return Pieces("/".join(ends), cuts[0], cuts[-1], n, edges.device, cuts)
 
-    @property
-    def ends(self) -> list[str]:
-        return self.kind.split("/")
-
     @cached_property
     def piece(self) -> Interval:
         return Interval("reflecting/reflecting", 0.0, 1.0, self.n // len(self.lengths), self.device)
