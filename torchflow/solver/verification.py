@@ -22,6 +22,7 @@ from torchflow.solution import Solution, SolverError
 from torchflow.solver.run import Run
 
 _REFINEMENT = 30.0  # of tol, so that the finer run's own error hardly counts
+_CONFIRMATION = 5.0  # the same, where the only doubt is of a smoothed start
 _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # of the norm, past which early errors may outlast the solution
 _AIM = 0.4  # of tol: the estimate that a repeated run aims at
@@ -53,17 +54,17 @@ def _finer(run: Run, begin: Begin, factor: float, stops: Sequence[float] = ()) -
     return fine
 
 
-def _converged(run: Run, begin: Begin) -> tuple[Run, float]:
+def _converged(run: Run, begin: Begin, factor: float) -> tuple[Run, float]:
     """The first run that a finer one confirms, and its error."""
     coarse, gaps = run, [math.inf]
     for _ in range(_MAX_REFINEMENTS):
-        if (fine := _finer(coarse, begin, _REFINEMENT)) is None:
+        if (fine := _finer(coarse, begin, factor)) is None:
             break
         gaps = list(map(difference, coarse.outputs, fine.outputs))
         if coarse is run and max(gaps) <= run.tol:
             return run, max(gaps[-1], fine.tol)
-        if max(gaps) <= _REFINEMENT * run.tol:
-            return fine, max(gaps[-1] / _REFINEMENT, fine.tol)
+        if max(gaps) <= factor * run.tol:
+            return fine, max(gaps[-1] / factor, fine.tol)
         coarse = fine
     sound = next(k for k, gap in enumerate(gaps) if not gap <= run.tol) or 1
     raise _until(coarse, sound).failure(
@@ -118,8 +119,8 @@ def verified(run: Run, begin: Begin) -> Solution:
         return run.solution()
     run, error = _witnessed(run, begin), None
     decayed = not totals.one_signed and totals.decay > _DECAY
-    if decayed or totals.mollified or _may_magnify(run):
-        run, error = _converged(run, begin)
+    if (magnifies := decayed or _may_magnify(run)) or totals.mollified:
+        run, error = _converged(run, begin, _REFINEMENT if magnifies else _CONFIRMATION)
     elif (estimate := run.stats(run.state).error_estimate) > tol and not totals.doubt:
         run = _finer(run, begin, min(estimate / tol / _AIM, _REFINEMENT)) or run
     solution = run.solution()

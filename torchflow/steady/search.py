@@ -1,22 +1,28 @@
 """Find a stationary field: by direct iteration where that works, and otherwise by marching."""
 
 import math
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 import torch
 
-from torchflow.control import refinement
+from torchflow.control import cutting, refinement, roughness
 from torchflow.control.distance import difference
 from torchflow.control.state import Plan, State
+from torchflow.equations.diffusion import as_matrices
 from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.sampling import landmarks
 from torchflow.solution import Solution, SolverError
 from torchflow.space import resolution
 from torchflow.space.line import Lines
+from torchflow.steady import wells
 from torchflow.steady.iteration import MAX_POINTS, Stationary
 from torchflow.tensor.rounding import canonical, round_train
 from torchflow.tensor.tangent import TangentSpace
@@ -26,7 +32,8 @@ _MAX_SWEEPS = 40
 _TRIES = 3  # sweeps on unlucky fibres can wander off, and another try is far cheaper than marching
 _FIRST_POINTS = 16
 _MAX_REFINEMENTS = 5
-_MAX_LEGS = 12  # each at least three times as long as the last
+_CLOUD = 64
+_MAX_LEGS = 16  # each at least three times as long as the last
 _DECAYED = 40.0  # e-folds of mass lost
 _NONE = "A steady density needs a drift or walls that confine it, and no absorbing wall"
 March = Callable[[Field, float], Solution]  # from a field, for a duration
@@ -86,17 +93,35 @@ def _moved(plan: Plan, march: March, field: Field, duration: float) -> tuple[Fie
     return last, max(difference(field, last), difference(last, field))
 
 
-def _march(march: March, problem: Stationary, start: Expansion) -> Expansion:
+def _rate(plan: Plan, t: float, u: Expansion) -> float:
+    """About the fastest at which the drift or the noise changes the field, from their values."""
+    x, model = u.chart.frame.place(landmarks(u, _CLOUD)), plan.model
+    now, widths = x.new_tensor(t), x.std(0)
+    rates = model.drift(now, x).abs() / widths if model.drift else 0 * x
+    if model.diffusion:
+        noise = as_matrices(model.diffusion(now, x), len(widths)).diagonal(dim1=1, dim2=2)
+        rates = rates + noise / widths**2
+    return float(rates.nan_to_num(0, 0, 0).mean(0).max())
+
+
+def _march(
+    plan: Plan, march: March, rate: Callable[[Expansion], float], start: Expansion
+) -> SteadyState:
     """Legs of growing length, until two in a row change nothing."""
     duration, calm, last = 0.0, 0, start
     for _ in range(_MAX_LEGS):
-        duration = max(3 * duration, 8 / (problem.residual(last)[1] + 1e-300))
-        field, gap = _moved(problem.plan, march, Field(last), duration)
-        last, calm = field._expansion, calm + 1 if gap < 3 * problem.plan.tol else 0
+        duration = max(3 * duration, 8 / (rate(last) + 1e-300))
+        field, gap = _moved(plan, march, Field(last), duration)
+        last, calm = field._expansion, calm + 1 if gap < 3 * plan.tol else 0
         if calm == 2:
-            return last
-        lost = start.chart.log_mass(start.train) - last.chart.log_mass(last.train)
-        if lost > _DECAYED or any(ln.n > MAX_POINTS and not ln.fixed for ln in last.chart.lines):
+            return SteadyState(field, gap / duration)
+        lost = (
+            0.0
+            if start.zero
+            else start.chart.log_mass(start.train) - last.chart.log_mass(last.train)
+        )
+        spread = any(ln.n > MAX_POINTS and not (ln.fixed or ln.layout) for ln in last.chart.lines)
+        if lost > _DECAYED or spread:
             break
     raise Breakdown(
         "no steady state was reached: the solution keeps spreading, drifting, decaying or "
@@ -105,26 +130,76 @@ def _march(march: March, problem: Stationary, start: Expansion) -> Expansion:
     )
 
 
+def _rough(plan: Plan, t: float, u: Expansion) -> bool:
+    """Whether fibres would misread the equation."""
+    if plan.model.opaque or any(line.layout for line in u.chart.lines):
+        return True
+    found = roughness.find(plan, t, (t, t + 1), [u])
+    return bool(cutting.singular_walls(plan, u, t)) or any(one.sampled > plan.tol for one in found)
+
+
+def _conserving(plan: Plan, lines: Lines) -> bool:
+    model = plan.model
+    affine = model.drift is None or model.drift.affine
+    return model.linear and (model.density or affine) and not any(ln.absorbs for ln in lines)
+
+
+def _nearest(plan: Plan, t: float, start: Expansion, march: March) -> tuple[SteadyState, bool]:
+    """The state that the start settles in, and whether it was found as a null vector, which
+    leaves no slow exchange between the wells that its lines cover."""
+    problem, lines = Stationary(plan, t), start.chart.lines
+    if start.zero or _rough(plan, t, start):
+        return _march(plan, march, partial(_rate, plan, t), start), False
+    if not problem.residual(start)[1]:
+        return SteadyState(Field(start), 0.0), True
+    affine = plan.model.drift is None or plan.model.drift.affine
+    found = None
+    if _conserving(plan, lines) and not (affine and all(line.free for line in lines)):
+        found = _iterate(problem, start)
+    # A short run proves it: the sweeps would settle on a decaying mode just as well.
+    if (
+        found
+        and not _rough(plan, t, found)
+        and _moved(plan, march, Field(found), 0.5 / problem.residual(found)[1])[1] <= 5 * plan.tol
+    ):
+        return SteadyState(Field(found), math.exp(log_norm(problem.residual(found)[0]))), True
+
+    def rate(u: Expansion) -> float:
+        return _rate(plan, t, u) if _rough(plan, t, u) else problem.residual(u)[1]
+
+    state = _march(plan, march, rate, start)
+    if not _rough(plan, t, found := state.field._expansion):
+        state = SteadyState(state.field, math.exp(log_norm(problem.residual(found)[0])))
+    return state, False
+
+
 def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
-    model, start, problem = plan.model, state.expansion, Stationary(plan, state.t)
+    model, start, t = plan.model, state.expansion, state.t
     if not model.autonomous:
         raise ValueError("steady_state needs coefficients that do not use t")
-    if start.zero or not start.chart.frame.affine:
+    fed = not model.linear or any(
+        isinstance(end, float) for ln in start.chart.lines for end in ln.domain.ends
+    )
+    if (start.zero and not (fed and model.diffusion)) or not start.chart.frame.affine:
         raise Breakdown(
             "without diffusion, or from a zero start, no steady state is approached",
             "Add diffusion",
         )
-    if not problem.residual(start)[1]:
-        return SteadyState(Field(start), 0.0)
-    lines, affine = start.chart.lines, model.drift is None or model.drift.affine
-    conserving = model.linear and (model.density or affine) and not any(ln.absorbs for ln in lines)
-    found = None
-    if conserving and not (affine and all(line.free for line in lines)):
-        found = _iterate(problem, start)
-    # A short run proves it: the sweeps would settle on a decaying mode just as well.
-    if (
-        not found
-        or _moved(plan, march, Field(found), 0.5 / problem.residual(found)[1])[1] > 5 * plan.tol
-    ):
-        found = _march(march, problem, start)
-    return SteadyState(Field(found), math.exp(log_norm(problem.residual(found)[0])))
+    first = _nearest(plan, t, start, march)[0]
+    found = first.field._expansion
+    if not (model.density and model.diffusion and _conserving(plan, start.chart.lines)):
+        return first
+    if model.gaussian or not len(empty := wells.unfilled(plan, t, found)):
+        return first
+    with suppress(Breakdown):
+        second, exact = _nearest(plan, t, wells.everywhere(plan, found, empty), march)
+        if exact or difference(first.field, second.field) < 5 * plan.tol:
+            return second
+    place = ", ".join(f"{value:.4g}" for value in empty[0].tolist())
+    warnings.warn(
+        f"this steady state may be one of several: the drift has another well at [{place}], and "
+        "mass passes between them too slowly to follow. Start there to see its state.",
+        RuntimeWarning,
+        stacklevel=5,
+    )
+    return first
