@@ -23,6 +23,7 @@ from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
 from torchflow.ode import clamp_inside
 from torchflow.operators.sample import Sample, Tendency, fibres_for, least_oversampling
+from torchflow.tensor.rounding import round_train
 from torchflow.tensor.sweeps import PathTooWide
 from torchflow.tensor.train import Train, add, log_norm
 
@@ -38,6 +39,8 @@ _TOO_STIFF = 3000.0
 _LEFT_TO_START, _LEFT_TO_STAY, _LEFT_IF_LONG = 0.01, 0.002, 0.2
 _NEGLIGIBLE = 0.01  # of tol: what terms left out of the operator may add up to in the run
 _AT_REST = 0.5  # of tol: a field that would change less in the whole run is held still
+_TAILS = 0.4  # of tol: the mass that may be lost in thin tails in the run
+_FINEST, _MOST_GAIN = 0.1, 1.5  # of the fineness, and its growth in a step
 _PAUSE = 8  # steps after a failure, and as many again as the run has taken
 
 
@@ -48,6 +51,7 @@ class Memory:
     part: float = math.inf  # the time over which coefficients that change may be frozen
     conserves_mass: bool | None = None  # as the last look at the fibres found
     speed: float = math.inf  # the most that the last step can have changed the field, in unit time
+    fineness: float = 1.0  # of tol: what the sweeps aim at, to keep the mass in thin tails
 
 
 def _obstacle(plan: Plan, state: State, interval: Interval) -> str | None:
@@ -148,6 +152,17 @@ class SweepEngine(Engine):
             answer = error.cause
         return Declined(answer, pause=steps + _PAUSE) if isinstance(answer, str) else answer
 
+    def output(self, plan: Plan, state: State, tol: float) -> Expansion:
+        """In many variables, directions of a small norm can hold much of the tails' mass."""
+        train, chart, finer = state.expansion.train, state.expansion.chart, tol
+        while state.totals.log_mass is not None and finer > _FINEST * tol:
+            lost = state.totals.log_mass - chart.log_mass(round_train(train, finer).train)
+            if abs(lost) <= _TAILS * tol:
+                break
+            finer /= 2
+        result = super().output(plan, state, finer)
+        return replace(result, tol=result.tol * tol / finer)
+
     def decode(self, record: Record, like: Tensor) -> Memory:
         return from_record(Memory, record)
 
@@ -160,6 +175,23 @@ def _settling(before: Expansion, after: Expansion, discarded: float) -> tuple[Ex
     leak = after.chart.log_mass(after.train) - before.chart.log_mass(before.train)
     harmless = leak - min(max(leak, -change), change)
     return replace(after, train=after.train.scaled(-harmless)), change
+
+
+def _lost_tails(
+    plan: Plan, state: State, before: Expansion, after: Expansion, h: float
+) -> tuple[float, float]:
+    """The error that restoring a step's lost mass adds, and a factor on the sweeps' tolerance that
+    would keep it small.
+
+    On an open axis the loss is mostly a drift of the whole scale, which restoring mends. Around a
+    circle, mass can spread too thinly for the norm to see it, and restoring moves it to the peak.
+    """
+    angles = sum(line.basis.kind == "periodic" for line in after.chart.lines) / plan.dimension
+    lost = angles * (before.chart.log_mass(before.train) - after.chart.log_mass(after.train))
+    earlier = angles * state.totals.mass_correction
+    allowed = _TAILS * plan.tol * abs(h) / plan.duration
+    error = math.sqrt(max((earlier + lost) ** 2 - earlier**2, 0.0))  # losses add in full
+    return error, allowed / max(abs(lost), allowed / _MOST_GAIN)
 
 
 def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -> Step | str:
@@ -181,7 +213,7 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
         if generator is None:
             return "the coefficients couple the axes in too many ways"
         generator, rejected = replace(generator, h=h), rejected + 1
-        path = Path(trial, generator, memory.part, seed, economical=rejected == 1)
+        path = Path(trial, generator, memory.part, memory.fineness, seed, economical=rejected == 1)
         try:
             path.settle(bool(memory.conserves_mass))
         except PathTooWide:
@@ -206,16 +238,19 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
             continue
         # A step cut short by an output time says nothing against the longer one.
         after = max(path.next_step, step) if path.next_step > abs(h) else path.next_step
-        speed = math.inf
+        speed, fineness, error = math.inf, memory.fineness, path.error
+        if memory.conserves_mass:
+            lost, gain = _lost_tails(plan, state, trial.expansion, result, h)
+            fineness, error = min(max(fineness * gain, _FINEST), 1.0), math.hypot(error, lost)
         if plan.model.autonomous and memory.conserves_mass:
             result, change = _settling(trial.expansion, result, discarded)
             speed = change / abs(h)
         return Step(
             result,
             h,
-            replace(memory, step=after, least=trial.least, part=path.next_part, speed=speed),
+            Memory(after, trial.least, path.next_part, memory.conserves_mass, speed, fineness),
             bool(memory.conserves_mass),
-            time_error=path.error,
+            time_error=error,
             rank_error=discarded,
             space_error=refinement.space_error(plan, result.chart, profiles),
             rejected=rejected - 1,

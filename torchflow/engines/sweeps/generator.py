@@ -138,16 +138,18 @@ class Generator:
         """The trains' values [N, M] at nodes [N, d], and the random slopes [N, d] used."""
         self.factors(lines)
         like, slopes = self.chart.like, []
-        one = like.new_ones(len(indices), len(self.symbols), 1)
-        couplings, total = one[..., :0], 0 * one
-        for k, (index, width) in enumerate(zip(indices.T, widths, strict=True)):
+        # The points run along the last index, where sums over the short ones are fast.
+        state = like.new_ones(1, len(self.symbols), len(indices))
+        one, total = state, 0 * state[0]
+        for k, (index, width) in enumerate(zip(indices.T.contiguous(), widths, strict=True)):
             p = (2 + random.uniform(like, lines[k].n)) / width
-            plain, once, twice = self.known[k, lines[k]][0].permute(1, 2, 0, 3, 4)
-            matrices = plain + p.view(-1, 1, 1, 1) * (once + p.view(-1, 1, 1, 1) * twice)
-            state = (torch.cat([one, couplings], 2)[..., None] * matrices[index]).sum(2)
-            couplings, total = state[..., :-1], total + state[..., -1:]
+            plain, once, twice = self.known[k, lines[k]][0].permute(1, 3, 4, 0, 2)
+            matrices = plain + p * (once + p * twice)
+            matrices = matrices.gather(3, index.expand(*matrices.shape[:3], -1))
+            state = matrices.mul_(state[:, None]).sum(0)
+            state, total = torch.cat([one, state[:-1]]), total + state[-1]
             slopes.append(p[index])
-        return total[..., 0], torch.stack(slopes, 1)
+        return total.T, torch.stack(slopes).T
 
     def misfit(self, lines: Lines, profiles: list[Tensor], seed: int) -> float:
         """The typical error in the operator's rates at fresh nodes and times around a function.

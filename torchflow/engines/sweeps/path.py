@@ -16,7 +16,7 @@ from torchflow.space.line import Lines, transfer
 from torchflow.tensor.factors import Factor
 from torchflow.tensor.rounding import round_train
 from torchflow.tensor.sweeps import Accuracy, Sweeps
-from torchflow.tensor.train import Train
+from torchflow.tensor.train import Train, mirror, orthogonalize
 
 _MAX_SWEEPS = 6  # on the same lines
 _MAX_REGRIDS = 6
@@ -67,17 +67,24 @@ def _working(like: Tensor, factors: list[Factor], h: float, tol: float) -> Tenso
 class Path:
     """The `generator`'s step. An `economical` one gives up as soon as shorter steps look cheaper.
 
-    Coefficients that change in time are at first frozen over parts no longer than `part`.
+    Coefficients that change in time are at first frozen over parts no longer than `part`. The
+    tolerance is a share `fineness` of the usual one.
     """
 
     def __init__(
-        self, field: Refinement, generator: Generator, part: float, seed: int, economical: bool
+        self,
+        field: Refinement,
+        generator: Generator,
+        part: float,
+        fineness: float,
+        seed: int,
+        economical: bool,
     ) -> None:
         self._field, self._generator, self._first_lines = field, generator, field.lines
         plan, chart, h = field.plan, field.expansion.chart, generator.h
-        share = max(_WHOLE * (abs(h) / plan.duration) ** _SHARING, _LEAST_SHARE)
+        share = max(_WHOLE * (abs(h) / plan.duration) ** _SHARING, _LEAST_SHARE) * fineness
         self._rounding = budget.attainable(share * plan.tol, chart)
-        self._allowed = budget.attainable(min(_LOOSER * share, _WHOLE) * plan.tol, chart)
+        self._allowed = budget.attainable(min(_LOOSER * share, _WHOLE * fineness) * plan.tol, chart)
         self._rows = max(_ROWS, -2 * math.log10(self._allowed))
         per_core = max(self._allowed / math.sqrt(plan.dimension), 30 * chart.eps)
         most = _OVER * self._rows if economical else math.inf
@@ -164,25 +171,25 @@ class Path:
                 field.move_to(lines)
                 regrids, since = regrids + 1, 0
             elif self.error <= self._allowed:
-                limit = max(min(_CHANGE / (changes[0] + 1e-9), self._room), _LEAST_STRETCH)
+                # A step that one sweep has settled was not too long, however far it went.
+                change = max(_CHANGE / (changes[0] + 1e-9), 1.0 if since == 1 else 0.0)
+                limit = max(min(change, self._room), _LEAST_STRETCH)
                 stretch = min(_STRETCH[since], _PRODUCTS / sweeps.longest, limit)
                 self.next_step = abs(self._generator.h) * stretch
                 return
         raise TooLong
 
-    def _mixture(self, weights: list[float]) -> Train:
-        return Train(self._sweeps.mixture(weights)).to(self._field.expansion.chart.like)
-
     def end(self) -> tuple[Expansion, float]:
         """The field at the end of the step, and what rounding it has discarded."""
         start, most = self._field.expansion, self._field.plan.max_rank
-        train = self._mixture([0.0, 1.0]).scaled(start.train.log_scale + self._sweeps.growth)
-        rounded = round_train(train, self._rounding, spare=1)
+        train = Train(self._sweeps.mixture([0.0, 1.0]), start.train.log_scale + self._sweeps.growth)
+        rounded = round_train(train.to(start.chart.like), self._rounding, spare=1)
         if max(rounded.needed) >= most:
             raise Breakdown(f"the rank has reached max_rank = {most}", "Raise max_rank")
         return replace(start, train=rounded.train), rounded.discarded
 
     def mean(self) -> Expansion:
         """A function that lives wherever the path goes."""
-        train = round_train(self._mixture([1.0, 0.7, 0.8, 0.9]), self._allowed).train
-        return replace(self._field.expansion, train=train)
+        cores = orthogonalize(Train(mirror(self._sweeps.mixture([1.0, 0.7, 0.8, 0.9])))).cores
+        start = self._field.expansion
+        return replace(start, train=Train(mirror(cores)).to(start.chart.like))
