@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from torchflow import CoordinateFlowSolver, FokkerPlanck, Grid, PeriodicAxis, Wa
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TOL = 1e-4
+HALF_LINE = Grid([WalledAxis(0, math.inf)])
 
 
 def log_transition(equation, *arguments, tol=TOL):
@@ -67,8 +69,19 @@ def test_weak_noise_on_a_long_path():
     check(replace(bent_ou(2), parameters=(0.1, 0.003, 2.0), start=(1.0, 0.0)), durations(6))
 
 
-def test_a_density_that_is_infinite_where_the_coefficients_end():
-    check(replace(CIR, parameters=(1.0, 0.25, 1.0)), durations(60))
+@pytest.mark.parametrize("grid", [None, HALF_LINE], ids=["line", "half-line"])
+def test_a_density_that_is_infinite_where_the_coefficients_end(grid):
+    check(replace(CIR, parameters=(1.0, 0.25, 1.0)), durations(60), grid)
+
+
+def test_geometric_brownian_motion_over_many_decades():
+    theta, dt = learnt(0.1, 1.5), durations(40, 0.1, 2.0)[:, None]
+    mean, variance = (theta[0] - theta[1] ** 2 / 2) * dt, theta[1] ** 2 * dt
+    logs = (mean + variance.sqrt() * randn(40, 1)).detach().cumsum(0)
+    truth = (normal(logs.diff(dim=0) - mean[1:], variance[1:]).log() - logs[1:])[:, 0]
+    equation = FokkerPlanck(lambda t, x: theta[0] * x, lambda t, x: (theta[1] * x) ** 2 / 2)
+    found = log_transition(equation, logs[:-1].exp(), logs[1:].exp(), 0, dt[1:, 0], HALF_LINE)
+    assert_right(found, truth, theta)
 
 
 def test_a_long_interval_crosses_a_barrier():
@@ -121,6 +134,32 @@ def test_a_drift_that_jumps():
     truth = (direct + pull * (-2 * pull * x1.abs()).exp() * held).log()[:, 0]
     equation = FokkerPlanck(lambda t, x: -pull * (x - 0.3).sign(), 0.5)
     assert_right(log_transition(equation, x0 + 0.3, x1 + 0.3, 0, t), truth, pull)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda place, t, x: -(x - place).sign(),
+        lambda place, t, x: torch.where(x > place, -2 * x, -x),
+        lambda place, t, x: (t < place).double() - x,
+    ],
+    ids=["sign", "where", "in time"],
+)
+def test_a_learnt_threshold_warns_of_its_gradient(drift):
+    equation, x = FokkerPlanck(partial(drift, learnt(0.3)), 0.5), randn(9, 1) / 2
+    with pytest.warns(UserWarning, match="jumps at a place or time that depends") as caught:
+        log_transition(equation, x[:-1], x[1:], 0, 0.5)
+    assert caught[0].filename == __file__
+
+
+def test_a_learnt_kink_has_its_gradient():
+    """Over a long interval, against Boltzmann's law."""
+    place, x = learnt(0.3), randn(21, 1) / 2
+    line = torch.linspace(-6, 6, 12001, dtype=torch.float64)
+    here, all_over = (-(y**2) - (y - place).relu() ** 2 for y in (x[1:, 0], line))
+    equation = FokkerPlanck(lambda t, x: torch.where(x > place, place - 2 * x, -x), 0.5)
+    found = log_transition(equation, x[:-1], x[1:], 0, 30)
+    assert_right(found, here - all_over.logsumexp(0) - math.log(0.001), place)
 
 
 CLOCKS = {

@@ -15,7 +15,7 @@ from torchflow.transitions.generator import Generator
 
 _TURN = 40.0  # radians that the fastest wave may turn in one series, whose terms grow with them
 _CANCELLATION = 1e5  # the largest term that a series may have, over its start
-_KEPT_VALUES = 1 << 24  # in the terms of a graph; past these it is built one series at a time
+_KEPT_VALUES = 1 << 25  # in the terms of a graph; past these it is built one series at a time
 _MAX_HALVINGS = 4
 # e^z ≈ Σ_j w_j (1 − γ z)^−j for j = 1 … 5. This γ makes it L-stable and of order five.
 _POLE, _POWERS = 0.2780538411364523, np.arange(1, 6)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
-from torchflow.transitions.reach import Reach, along_axis, natural_end
+from torchflow.transitions.reach import Reach, along_axis, natural_end, turns_back
 
 _PIECE = 3.0  # the length of a piece at the data, in standard deviations
 _GROWTH = 0.7  # of a piece's length with its distance from the data
@@ -24,6 +24,7 @@ _SPLITS = 4  # of a rough piece, before the solution is looked at
 _LINES = 3  # through the data, on which the coefficients are looked at
 _ZOOMS = 10  # on a jump, which end at rounding error
 _JUMP = 0.25  # of a step between two samples: what must be left of it at rounding error
+_FLAT = 1e-8  # of a coefficient: a smaller step may be rounding error, which no zoom would shrink
 _SLIVER = 1e-7  # of a piece: a jump so near its edge is that edge
 
 
@@ -53,9 +54,12 @@ class Layout:
         wall, last = (axis.low, axis.high)[side], int((sign * points[:, k]).argmax())
         if axis.period:
             return wall, "periodic"
-        if sign * (limit - wall) + abs(limit - float(points[last, k])) / 2 >= 0:
-            return wall, axis.ends[side]
         t = (self.pairs.t0 + self.pairs.duration / 2)[last // 2]
+        if sign * (limit - wall) + abs(limit - float(points[last, k])) / 2 >= 0:
+            idle = axis.ends[side] == "reflecting" and turns_back(
+                self.sde, t, points[last], k, wall
+            )
+            return wall, "natural" if idle else axis.ends[side]
         end = natural_end(self.sde, t, points[last], k, limit)
         return (limit, "open") if end is None else (end, "natural")
 
@@ -133,10 +137,11 @@ class Layout:
         rows, first = torch.arange(len(low), device=low.device), None
         for _ in range(_ZOOMS):
             positions = low[:, None].lerp(high[:, None], shares)
-            steps = self._sample(k, positions).diff(dim=1)
+            values = self._sample(k, positions)
+            steps = values.diff(dim=1)
             size, at = (steps - steps.median(1, keepdim=True).values).norm(dim=2).max(1)
             low, high = positions[rows, at], positions[rows, at + 1]
-            first = size if first is None else first
+            first = size.maximum(_FLAT * values.abs().amax((1, 2))) if first is None else first
             shares = torch.linspace(0, 1, _SAMPLES, dtype=low.dtype, device=low.device)
             if not (jump := size > _JUMP * first).any():
                 break

@@ -24,6 +24,7 @@ from torchflow.transitions.pairs import Pairs, checked
 from torchflow.transitions.response import fineness
 from torchflow.transitions.sharing import on_shared_meshes
 from torchflow.transitions.stretching import stretched
+from torchflow.transitions.thresholds import has_a_moving_jump
 from torchflow.transitions.windows import on_windows
 
 _PROBES = 32  # points at which the coefficients are first tried
@@ -32,6 +33,11 @@ _PROBES = 32  # points at which the coefficients are first tried
 _UNLIKELY, _FAR = 12.0, 40.0
 _LONG = 5.0  # relaxation times, past which one Gaussian says little of a transition
 _WIDE = 100.0  # the data's range over a transition's width, up to which one line serves all
+_MOVING_JUMP = (
+    "a coefficient jumps at a place or time that depends on a parameter. The log densities are "
+    "right, but that parameter's gradient is wrong, since autograd gives a step no slope. Use a "
+    "steep sigmoid or tanh for the step, or detach the threshold"
+)
 
 
 def _require_an_sde(plan: Plan) -> None:
@@ -72,7 +78,7 @@ def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
     sde.fineness = fineness(sde, fixed, start.widths) if torch.is_grad_enabled() else 1.0
     wide = (start.widths * _WIDE / sde.fineness > high - low).all(1)
     # A propagator on a line costs the same for any number of pairs.
-    cheap = (start.action < _UNLIKELY) & (d == 1 and sde.steady)
+    cheap = (start.action < _FAR) & (d == 1 and sde.steady)
     early = wide & (cheap | (start.relaxations > _LONG))
     on_shared_meshes(sde, pairs, spreads, unit, everyone[early], answers)
     if len(index := everyone[~answers.settled]):
@@ -175,6 +181,8 @@ def log_transition(
             if (found := affine.closed_form(sde, batch)) is None:
                 found, tail[index], missed[index] = _without_a_closed_form(sde, batch)
             result = result.index_put((index,), found)
+        if has_a_moving_jump(sde, pairs):
+            warnings.warn(_MOVING_JUMP, stacklevel=4)
     except Breakdown as error:
         raise _failure(error, pairs.t0) from None
     except OutOfTime:

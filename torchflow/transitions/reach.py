@@ -71,6 +71,16 @@ def along_axis(point: Tensor, k: int, positions: Tensor) -> Tensor:
 
 
 @torch.no_grad()
+def turns_back(sde: Sde, t: Tensor, point: Tensor, k: int, wall: float) -> bool:
+    """Whether the noise dies out at a wall on axis k and the drift leads away from it, so that the
+    coefficients would end there without the wall."""
+    x = along_axis(point, k, point.new_tensor([float(point[k]), wall]))
+    drift, noise, good = (part[0] for part in sde.sound(t[None], x[None]))
+    silent = noise[1, k, k] < _NO_NOISE * noise[0, k, k]
+    return bool(good[1] & silent & (drift[1, k] * (wall - point[k]) < 0))
+
+
+@torch.no_grad()
 def natural_end(sde: Sde, t: Tensor, point: Tensor, k: int, limit: float) -> float | None:
     """Where, between a point and `limit` on axis k, the coefficients stop being defined, or the
     noise dies out and the drift leads no further. None if that happens nowhere."""

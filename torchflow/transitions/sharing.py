@@ -149,7 +149,7 @@ def _refine(
         growth = math.prod(
             (len(new.edges) - 1) / (len(old.edges) - 1) for new, old in zip(finer, cuts)
         )
-        if len(cuts) > 1 and growth > _MOST ** len(cuts) and degree < _MAX_DEGREE:
+        if growth > _MOST ** len(cuts) and degree < _MAX_DEGREE:
             finer, degree = cuts, degree + 2
         cuts = list(finer)
         for k, side in longer:

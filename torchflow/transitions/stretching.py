@@ -48,7 +48,10 @@ def _fitted(sde: Sde, pairs: Pairs, unit: Tensor, k: int) -> Stretch | None:
     x = torch.cat([x0 - step / 2, x0, x0 + step, x0 + 2 * step, pairs.x1[some, k]])
     t = pairs.t0[middle] + pairs.duration[middle] / 2
     noise = sde.sound(t[None], along_axis(pairs.x0[middle], k, x)[None])[1][0, :, k, k]
-    if not noise.max() > _VARIATION * noise.min() > 0:
+    side = sde.domain.sides[k]
+    inside = (x > side.low) & (x < side.high)
+    x, noise = x[inside], noise[inside]
+    if not (len(x) and noise.max() > _VARIATION * noise.min() > 0):
         return None
     origin = x[noise.argmin()]
     rows = torch.linalg.vander(x - origin, N=3) / noise[:, None]

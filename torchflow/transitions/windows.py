@@ -19,7 +19,7 @@ from torchflow.engines.dense.axes import Circle
 from torchflow.engines.dense.mesh import Mesh
 from torchflow.space.frames import Frame
 from torchflow.transitions import exponential, linear, schedule
-from torchflow.transitions.answers import NEARLY, Answers, allowance
+from torchflow.transitions.answers import NEARLY, USABLE, Answers, allowance
 from torchflow.transitions.bridge import Bridge
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import through_coefficients
@@ -58,6 +58,7 @@ _BESIDE = 0.4  # in z: two levels may agree at x1 by chance, so they are also co
 _NOTHING = -600.0  # a log density so far under the Gaussian estimate is a reading of zero or less
 # Of the last level's error: a pair that does worse is given up, if it is nearly right or not.
 _FAST, _SLOW = 0.4, 0.9
+_CHEAP = 15_000  # nodes of all the windows that are left: so few are refined in any case
 
 
 @dataclass(frozen=True)
@@ -274,5 +275,6 @@ def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: A
         settled = errors <= allowed[left]
         answers.offer(index[left], errors, settled, partial(windows.attached, values[:, 0]))
         hopeful = errors <= last * torch.where(errors < nearly, _FAST, _SLOW)
+        hopeful |= (errors < USABLE) & ((~settled).sum() * windows.mesh.size < _CHEAP)
         going = ~settled & hopeful & values[:, 0].isfinite()
         left, before, last = left[going], values[going], errors[going]
