@@ -142,6 +142,10 @@ class _Constructors(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
+        if func is torch.Tensor.backward:  # torch would set this mode aside for the whole pass
+            with self:
+                run, seed = torch.autograd.graph._engine_run_backward, torch.ones_like(args[0])
+                return run(args[:1], (seed,), False, False, (), True, True)
         if func is torch.Tensor.new_tensor and type(args[0]) is Remote:
             kwargs = {"dtype": args[0].dtype, "device": DEVICE} | kwargs
             func, args = torch.tensor, args[1:]

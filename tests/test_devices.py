@@ -103,15 +103,21 @@ def test_an_engine_and_its_checkpoint(name, tmp_path):
     assert relative_error(values, expected(x)) < 1e-2
 
 
-def test_a_gradient():
+@pytest.mark.parametrize(("d", "route"), [(1, "gaussian"), (1, "grid"), (4, "paths")])
+def test_a_gradient(d, route):
     """Under the drift −x the variance v obeys v' = 2 D − 2 v."""
     with StandIn():
         diffusion = nn.Parameter(tensor(0.25).to(DEVICE))
         solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: -x, diffusion), tol=1e-2)
-        u = solver.to(DEVICE)(start([0.5], 0.4).to(DEVICE), [0, 0.02])[-1]
-        u.covariance().trace().backward()
-        assert diffusion.grad.device == DEVICE
-        assert float(diffusion.grad) == pytest.approx((1 - math.exp(-0.04)), rel=1e-2)
+        solution = solver.to(DEVICE)(start([0.0] * d, 0.4).to(DEVICE), [0, 0.02])
+        u = solution[-1]
+        loss = (
+            u.covariance()[0, 0] if route == "gaussian" else u.expectation(lambda x: x[:, 0] ** 2)
+        )
+        loss.backward()
+        assert diffusion.grad.device == DEVICE and solution.gradient.route == route
+        bound = 0.05 if route == "paths" else 1e-2  # they sample until √tol / 2
+        assert float(diffusion.grad) == pytest.approx((1 - math.exp(-0.04)), rel=bound)
 
 
 @torch.no_grad()

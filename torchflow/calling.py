@@ -3,15 +3,14 @@
 import functools
 import inspect
 import numbers
-import operator
-import types
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch._functorch import pyfunctorch
 from torch.overrides import TorchFunctionMode
 
 from torchflow.tensor.perturbation import leaves
@@ -63,15 +62,25 @@ class _Promotion(TorchFunctionMode):
         return result if kept or not isinstance(result, Tensor) else self._cast(result)
 
 
+def _saving_hooks() -> Any:
+    """The innermost hooks on saved tensors, if this version of torch shows them."""
+    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return top and top(False)
+
+
 def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` outside autocast, and as under no_grad when in inference mode: divergences
-    need autograd."""
+    need autograd. Activation checkpointing is set aside too, or each would start a recomputation.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         with ExitStack() as stack:
             for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
                 stack.enter_context(torch.autocast(device, enabled=False))
+            while hooks := _saving_hooks():
+                torch._C._autograd._pop_saved_tensors_default_hooks()
+                stack.callback(torch._C._autograd._push_saved_tensors_default_hooks, *hooks)
             if torch.is_inference_mode_enabled():
                 stack.enter_context(torch.inference_mode(False))
                 stack.enter_context(torch.no_grad())
@@ -142,46 +151,27 @@ def check_signature(function: Callable[..., Any], name: str, arguments: tuple[st
         raise TypeError(f"{name} must take {expected}, in that order, but it takes {came}")
 
 
+def transformed() -> bool:
+    """Whether this is inside `torch.func.grad`, `vmap` or their kin."""
+    return torch._C._are_functorch_transforms_active()
+
+
+outside_transforms = pyfunctorch.temporarily_clear_interpreter_stack
+
+
 def require_no_transform() -> None:
-    if torch._C._are_functorch_transforms_active():
+    if transformed():
         raise RuntimeError(
             "a solve cannot run inside torch.func.grad, vmap or jacrev, because its steps depend "
             "on the values; use backward() or torch.autograd.grad"
         )
 
 
-def _learns(item: Any) -> bool:
-    if isinstance(item, torch.nn.Module):
-        return any(parameter.requires_grad for parameter in item.parameters())
-    return isinstance(item, Tensor) and item.requires_grad
-
-
-def bound_now(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that keeps the learnable tensors that its outer names stand for today.
-
-    The backward pass calls it again, by when a loop may have given those names other tensors.
-    """
-    if not (isinstance(function, types.FunctionType) and torch.is_grad_enabled()):
-        return function
-    cells = list(function.__closure__ or ())
-    for k, cell in enumerate(cells):
-        with suppress(ValueError):  # a cell may be empty
-            cells[k] = types.CellType(cell.cell_contents) if _learns(cell.cell_contents) else cell
-    names = function.__globals__
-    if any(_learns(names.get(name)) for name in function.__code__.co_names):
-        names = dict(names)
-    elif all(map(operator.is_, cells, function.__closure__ or ())):
-        return function
-    bound = types.FunctionType(function.__code__, names, None, function.__defaults__, tuple(cells))
-    bound.__kwdefaults__ = function.__kwdefaults__
-    return bound
-
-
 class UserFunction:
     """A user's callable. It gets copies of its tensors, and gives a tensor of their dtype."""
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self.function = bound_now(function)
+        self.function = function
         self.name = name
         self._plain = False
         self._uses_autograd = False  # as the gradient of a potential does, even under no_grad

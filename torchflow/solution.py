@@ -23,13 +23,33 @@ class Stats:
     declined: Mapping[str, str] = field(hash=False)  # why each faster engine was passed over
 
 
+@dataclass(frozen=True)
+class GradientStats:
+    route: str  # by which the derivative was found
+    error_estimate: float  # relative to the gradient's norm; NaN on a tape, which makes none
+    paths: int  # that were sampled
+
+
 class Solution(Sequence[Field]):
     """The fields at the times `t`, with the run's `stats`."""
 
-    def __init__(self, fields: Sequence[Field], t: Tensor, stats: Stats) -> None:
-        self._fields = tuple(fields)
+    _reports: Sequence[GradientStats] = ()  # also for one that an earlier release has pickled
+
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        t: Tensor,
+        stats: Stats,
+        reports: Sequence[GradientStats] = (),
+    ) -> None:
+        self._fields, self._reports = tuple(fields), reports
         self.t = t
         self.stats = stats
+
+    @property
+    def gradient(self) -> GradientStats | None:
+        """Of the latest backward pass that solved for the run's derivative, if there was one."""
+        return self._reports[-1] if self._reports else None
 
     def __len__(self) -> int:
         return len(self._fields)

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch import Tensor
+
 from torchflow.clock import Clock
 from torchflow.equations.model import Model
 from torchflow.fields.approximation import Effort
@@ -30,6 +32,7 @@ class Plan:
     dimension: int
     clock: Clock
     perturbation: float = 0.0  # the total size of the source that makes room for gradients
+    parameters: tuple[Tensor, ...] = ()  # that a tape sends gradients to
     stops: tuple[float, ...] = ()  # in rising order: times that no step may pass over
 
     @property

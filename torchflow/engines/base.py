@@ -2,6 +2,7 @@
 a reason for declining."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from typing import Any, TypeVar
 
@@ -11,10 +12,21 @@ from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.storage import Record
-from torchflow.gradients.tape import Replay
 from torchflow.tensor.rounding import round_train
+from torchflow.tensor.train import Train
 
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Replay:
+    """A step with its choices fixed: `run` maps the `inputs` to the `outputs`, and keeps the
+    derivative. Each list holds the field's train, then any that the engine remembers."""
+
+    inputs: list[Train]
+    outputs: list[Train]
+    run: Callable[[list[Train]], list[Train]]
+    parameters: list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -86,7 +98,7 @@ def reserved_for_collocation(plan: Plan) -> str | None:
     """Why the options, or a wish for gradients, leave an engine with its own scheme no say."""
     if plan.method:
         return f"dt = {plan.dt:g} was given" if plan.dt else f"method={plan.method!r} was given"
-    return "gradients are wanted; solve under torch.no_grad()" if plan.perturbation else None
+    return "the run is recorded on a tape, for gradients" if plan.perturbation else None
 
 
 def from_record(kind: type[T], record: Record) -> T:

@@ -19,9 +19,11 @@ from torch.distributions import (
 from torchflow.calling import as_tensor, ordinary_tensors
 from torchflow.fields import closed_form, cumulative, information, integrals, tail
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.functionals import Linked
+from torchflow.fields.link import Link, fitting
 from torchflow.fields.noise import log_noise
 from torchflow.fields.points import at_points, sound_rows
-from torchflow.fields.sampling import landmarks, quantiles
+from torchflow.fields.sampling import landmarks
 from torchflow.space.frames import as_points
 
 
@@ -35,8 +37,10 @@ class FieldDistribution(Distribution):
     support = constraints.real_vector
     has_rsample = True
 
-    def __init__(self, expansion: Expansion) -> None:
-        self._expansion = expansion
+    _link: Link | None = None  # also for one that an earlier release has pickled
+
+    def __init__(self, expansion: Expansion, link: Link | None = None) -> None:
+        self._expansion, self._link = expansion, link
         with torch.no_grad():
             mass, _ = integrals.total_mass(expansion)
             y = landmarks(expansion, 512)
@@ -44,6 +48,10 @@ class FieldDistribution(Distribution):
         if mass < 0 or negative.sum() > len(y) * (0.005 + 10 * expansion.tol):
             raise ValueError("the field has negative parts beyond its tolerance: it is no density")
         super().__init__(event_shape=torch.Size([expansion.chart.dimension]), validate_args=False)
+
+    @property
+    def _linked(self) -> Linked:
+        return Linked(self._expansion, self._link)
 
     def __repr__(self) -> str:
         batch = f", batch_shape={list(self.batch_shape)}" if self.batch_shape else ""
@@ -64,12 +72,12 @@ class FieldDistribution(Distribution):
     @property
     @ordinary_tensors
     def mean(self) -> Tensor:
-        return self._batched(integrals.mean(self._expansion), 1)
+        return self._batched(self._linked.mean(), 1)
 
     @property
     @ordinary_tensors
     def covariance_matrix(self) -> Tensor:
-        return self._batched(integrals.covariance(self._expansion), 1, 1)
+        return self._batched(self._linked.covariance(), 1, 1)
 
     @property
     def variance(self) -> Tensor:
@@ -77,7 +85,10 @@ class FieldDistribution(Distribution):
 
     @ordinary_tensors
     def entropy(self) -> Tensor:
-        return self._batched(information.entropy(self._expansion))
+        source = self._linked.now()
+        u = source.expansion
+        entropy = source.averaged(information.entropy(u), lambda x: -information.log_density(u, x))
+        return self._batched(entropy)
 
     @ordinary_tensors
     def rsample(self, sample_shape: Any = ()) -> Tensor:
@@ -86,13 +97,13 @@ class FieldDistribution(Distribution):
         levels = torch.rand(shape, dtype=like.dtype, device=like.device).view(-1, shape[-1])
         if not len(levels):
             return levels.view(shape)
-        return self._expansion.chart.frame.place(quantiles(self._expansion, levels)).view(shape)
+        return self._linked.quantiles(levels).view(shape)
 
     def _log_density(self, value: Any) -> tuple[Tensor, Tensor]:
         chart = self._expansion.chart
         x = as_points(value, "value", chart.like, chart.dimension)
         rows, unknown = sound_rows(x)
-        logs, resolved = tail.log_density(self._expansion, rows)
+        logs, resolved = self._linked.log_density(rows)
         logs, resolved = logs.masked_fill(unknown, math.nan), resolved & ~unknown
         return self._batched(logs.view(x.shape[:-1])), self._batched(resolved.view(x.shape[:-1]))
 
@@ -123,14 +134,14 @@ class FieldDistribution(Distribution):
     def cdf(self, value: Any) -> Tensor:
         """The probability below each number in `value`, in its shape, for d = 1."""
         x = self._numbers(value, "cdf")
-        return at_points(lambda rows: cumulative.cdf(self._expansion, rows), x[..., None])
+        return at_points(self._linked.cdf, x[..., None])
 
     @ordinary_tensors
     def icdf(self, value: Any) -> Tensor:
         """The quantile at each level in `value`, in its shape, for d = 1. NaN outside [0, 1]."""
         levels, expansion = self._numbers(value, "icdf"), self._expansion
         inner = (levels > 0) & (levels < 1)
-        x = cumulative.icdf(expansion, torch.where(inner, levels, 0.5).flatten())
+        x = self._linked.icdf(torch.where(inner, levels, 0.5).flatten())
         resolved, x = tail.log_density(expansion, x.detach())[1], x.reshape(levels.shape)
         tail.warn_unresolved(inner & ~resolved.view(x.shape), "icdf is only noise there")
         low, high = cumulative.ends(expansion)
@@ -141,14 +152,19 @@ class FieldDistribution(Distribution):
 @register_kl(FieldDistribution, object)
 @ordinary_tensors
 def _kl_divergence(p: FieldDistribution, q: Any) -> Tensor:
+    source = p._linked.now()
+    u, linked = source.expansion, isinstance(q, FieldDistribution) and q._link is not None
     # Two Gaussians need no integral, in any dimension.
-    first = closed_form.normal_in(p._expansion)
+    first = closed_form.normal_in(u)
     if isinstance(q, FieldDistribution):
-        second = closed_form.normal_in(q._expansion)
+        second = None if linked and torch.is_grad_enabled() else closed_form.normal_in(q._expansion)
     else:
         second = closed_form.as_normal(q)
     if first and second and first.event_shape == second.event_shape:
         loc, factor = second.loc.to(first.loc), second.scale_tril.to(first.loc)
         second = MultivariateNormal(loc, scale_tril=factor, validate_args=False)
-        return p._batched(kl_divergence(first, second.expand(q.batch_shape)))
-    return p._batched(information.divergence(p._expansion, q))
+        value = kl_divergence(first, second.expand(q.batch_shape))
+    else:
+        with fitting():
+            value = information.divergence(u, q)
+    return p._batched(source.averaged(value, information.log_ratio(u, q)))

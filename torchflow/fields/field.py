@@ -7,16 +7,18 @@ import operator
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchflow.binding import bound_now
 from torchflow.calculus import VectorField
 from torchflow.calling import UserFunction, as_tensor, check_signature, ordinary_tensors
 from torchflow.fields import (
+    adjoint,
     conditional,
     estimation,
     integrals,
@@ -27,14 +29,16 @@ from torchflow.fields import (
     storage,
     tail,
 )
+from torchflow.fields.adjoint import Term
 from torchflow.fields.approximation import Effort
 from torchflow.fields.distribution import FieldDistribution
-from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.expansion import Expansion
+from torchflow.fields.functionals import Linked
+from torchflow.fields.link import Derivation, Link, fitting
 from torchflow.fields.points import at_points
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.frames import Frame, as_points
 from torchflow.space.grid import Grid, grid_of
-from torchflow.tensor.train import Train
 
 
 class Field:
@@ -44,10 +48,26 @@ class Field:
     No method changes a field.
     """
 
-    def __init__(self, expansion: Expansion) -> None:
+    _link: Link | None = None  # also for a field that an earlier release has pickled
+
+    def __init__(self, expansion: Expansion, link: Link | None = None) -> None:
         if not isinstance(expansion, Expansion):
             raise TypeError("make a Field with from_distribution, from_function or from_tntorch")
-        self._expansion = expansion
+        self._expansion, self._link = expansion, link
+
+    @property
+    def _linked(self) -> Linked:
+        return Linked(self._expansion, self._link)
+
+    def _derived(
+        self,
+        apply: Callable[[Expansion], Expansion],
+        pull: Callable[[Term], list[Term] | None] = lambda term: None,
+    ) -> Field:
+        """The field that `apply` makes of this one. `pull` is as in `Derivation`."""
+        source = self._linked.now()
+        link = source.link and source.link.then(Derivation(ordinary_tensors(apply), pull))
+        return Field(apply(source.expansion), link)
 
     @classmethod
     @ordinary_tensors
@@ -58,7 +78,7 @@ class Field:
 
         `tol` is the relative L² error. None aims at 1e-8 and settles for 1e-6.
         """
-        with tail.probing():
+        with tail.probing(), fitting():
             return cls(sources.from_distribution(distribution, grid, tol))
 
     @classmethod
@@ -77,7 +97,7 @@ class Field:
 
         On open axes `center` and `scale` (one number, or d) say where to start looking.
         """
-        with tail.probing():
+        with tail.probing(), fitting():
             return cls(sources.from_function(function, grid, center, scale, tol, device))
 
     @classmethod
@@ -112,7 +132,7 @@ class Field:
         """Values [...] at points [..., d] in the user's coordinates."""
         chart = self._expansion.chart
         x = as_points(x, "x", chart.like, chart.dimension)
-        return at_points(lambda rows: rescaled(self._expansion(rows), 0.0), x)
+        return at_points(self._linked.values, x)
 
     def __repr__(self) -> str:
         chart = self._expansion.chart
@@ -134,7 +154,8 @@ class Field:
     @property
     def cores(self) -> list[Tensor]:
         """The tensors [r, n, r'] whose product is the value at the nodes."""
-        train, lines = self._expansion.trimmed(), self._expansion.chart.lines
+        expansion = self._linked.with_graph() if torch.is_grad_enabled() else self._expansion
+        train, lines = expansion.trimmed(), expansion.chart.lines
         share = math.exp(train.log_scale / len(lines))
         pairs = zip(train.cores, lines, strict=True)
         return [core * (share / line.basis.roots[:, None]) for core, line in pairs]
@@ -158,28 +179,29 @@ class Field:
     @ordinary_tensors
     def integral(self) -> Tensor:
         """∫ u dx."""
-        return integrals.integral(self._expansion)
+        return self._linked.integral()
 
     @ordinary_tensors
     def norm(self) -> Tensor:
         """(∫ u² dx)^½."""
-        return integrals.norm(self._expansion)
+        return self._linked.norm()
 
     @ordinary_tensors
     def mean(self) -> Tensor:
         """∫ x u dx / ∫ u dx, as [d]."""
-        return integrals.mean(self._expansion)
+        return self._linked.mean()
 
     @ordinary_tensors
     def covariance(self) -> Tensor:
         """The second central moments [d, d] of the normalised field."""
-        return integrals.covariance(self._expansion)
+        return self._linked.covariance()
 
     @ordinary_tensors
     def expectation(self, g: Callable[[Tensor], Any]) -> Tensor:
         """∫ g u dx / ∫ u dx, for g from [N, d] to [N] or [N, k]."""
         check_signature(g, "g", ("x",))
-        call, shapes = UserFunction(g, "g"), []
+        source, shapes = self._linked.now(), []
+        call = UserFunction(bound_now(g) if source.link else g, "g")
 
         def integrand(x: Tensor) -> Tensor:
             values = call(x)
@@ -192,18 +214,17 @@ class Field:
             shapes.append(values.shape[1:])
             return values.reshape(len(x), -1)
 
-        with tail.averaging(self._expansion, integrand):
-            return integrals.expectation(self._expansion, integrand).view(shapes[0])
+        with tail.averaging(source.expansion, integrand), fitting():
+            average = integrals.expectation(source.expansion, integrand)
+        return source.averaged(average, integrand).view(shapes[0])
 
     @ordinary_tensors
     def marginal(self, axes: int | Iterable[int]) -> Field:
         """The integral over all the user's axes but `axes`, which keep the order given."""
-        expansion, chart = self._expansion, self._expansion.chart
-        kept = _indices(axes, chart.dimension)
-        boxed = not chart.frame.diagonal and any(ln.basis.kind == "box" for ln in chart.lines)
-        if boxed or not chart.frame.affine:
-            expansion = refitting.flattened(expansion, Effort(slack=10))
-        return Field(marginal.marginal(expansion, kept))
+        kept = _indices(axes, self._expansion.chart.dimension)
+        return self._derived(
+            partial(_marginal, kept), partial(adjoint.before_marginal, self._expansion, kept)
+        )
 
     @ordinary_tensors
     def condition(self, values: Mapping[int, Any]) -> Field:
@@ -221,18 +242,27 @@ class Field:
             if value.numel() != 1 or not value.isfinite().all():
                 raise ValueError(f"axis {k} must be given one finite number, got {value.tolist()}")
         at = torch.cat([value.reshape(1) for value in given])
-        return Field(conditional.conditional(self._expansion, axes, at))
+        return self._derived(lambda u: conditional.conditional(u, axes, at))
 
     @ordinary_tensors
     def multiply(self, g: Callable[[Tensor], Any]) -> Field:
         """The product with g, from [N, d] to [N]. With `normalize` this is a Bayes update."""
-        with tail.probing():
-            return Field(refitting.multiply(self._expansion, sources.pointwise(g, "g")))
+        factor, like = sources.pointwise(bound_now(g) if self._link else g, "g"), self.frame.offset
+
+        def product(u: Expansion) -> Expansion:
+            with tail.probing(), fitting():
+                return refitting.multiply(u, factor)
+
+        return self._derived(
+            product, partial(adjoint.before_multiplying, lambda x: factor(x.to(like))[0].to(x))
+        )
 
     @ordinary_tensors
     def normalize(self) -> Field:
         """The field divided by its integral."""
-        return Field(integrals.normalized(self._expansion))
+        return self._derived(
+            integrals.normalized, partial(adjoint.before_normalizing, self._expansion)
+        )
 
     @ordinary_tensors
     def reframe(self) -> Field:
@@ -240,31 +270,22 @@ class Field:
 
         A field in a characteristic frame always moves to an affine one, which needs no drift.
         """
-        expansion, effort = self._expansion, Effort(slack=10)
-        if isinstance(self.frame, CharacteristicFrame):
-            expansion = refitting.flattened(expansion, effort)
-        chart = expansion.chart
-        if chart.frame.affine and all(line.free for line in chart.lines):
-            frame = reframing.better_frame(expansion, expansion.tol, effort.clock)
-            if frame is not None:
-                expansion = refitting.in_frame(expansion, frame, expansion.tol, effort)
-        return Field(expansion)
+        return self._derived(_reframed, _unchanged)
 
     @ordinary_tensors
     def to_distribution(self) -> FieldDistribution:
         """The normalised field, as a `torch.distributions.Distribution` over vectors [d]."""
-        return FieldDistribution(self._expansion)
+        return FieldDistribution(self._expansion, self._link)
 
     @ordinary_tensors
     def to(self, *args: Any, **kwargs: Any) -> Field:
         """On another device or in another dtype, with the arguments of `Tensor.to`."""
-        expansion = self._expansion
-        like = expansion.chart.like.to(*args, **kwargs)
+        like = self._expansion.chart.like.to(*args, **kwargs)
         if like.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {like.dtype}")
-        tol = max(expansion.tol, 10 * torch.finfo(like.dtype).eps)
-        train: Train = expansion.train.to(like)
-        return Field(replace(expansion, train=train, chart=expansion.chart.to(like), tol=tol))
+        if like.device != self.device:  # terms would have to move back
+            return self._derived(partial(_converted, like))
+        return self._derived(partial(_converted, like), _unchanged)
 
     def detach(self) -> Field:
         """The same values, cut off from the graph."""
@@ -292,6 +313,38 @@ class Field:
         """Read a saved field, on the CPU. No code in the file is run."""
         field = None if drift is None else VectorField(drift, "drift")
         return cls(storage.read(path, "field", lambda record: storage.decode(record, field)))
+
+
+def _marginal(axes: list[int], expansion: Expansion) -> Expansion:
+    chart = expansion.chart
+    boxed = not chart.frame.diagonal and any(ln.basis.kind == "box" for ln in chart.lines)
+    if boxed or not chart.frame.affine:
+        expansion = refitting.flattened(expansion, Effort(slack=10))
+    return marginal.marginal(expansion, axes)
+
+
+def _reframed(expansion: Expansion) -> Expansion:
+    effort = Effort(slack=10)
+    if isinstance(expansion.chart.frame, CharacteristicFrame):
+        expansion = refitting.flattened(expansion, effort)
+    chart = expansion.chart
+    if chart.frame.affine and all(line.free for line in chart.lines):
+        frame = reframing.better_frame(expansion, expansion.tol, effort.clock)
+        if frame is not None:
+            expansion = refitting.in_frame(expansion, frame, expansion.tol, effort)
+    return expansion
+
+
+def _converted(like: Tensor, expansion: Expansion) -> Expansion:
+    tol = max(expansion.tol, 10 * torch.finfo(like.dtype).eps)
+    return replace(
+        expansion, train=expansion.train.to(like), chart=expansion.chart.to(like), tol=tol
+    )
+
+
+def _unchanged(term: Term) -> list[Term] | None:
+    """For a field that is the same function as its source."""
+    return None if isinstance(term, adjoint.Other) else [term]
 
 
 def _indices(axes: Any, d: int) -> list[int]:

@@ -39,13 +39,18 @@ def _average(expansion: Expansion, logs: Callable[[Tensor], Tensor], x: Tensor) 
     return shift + integrals.expectation(coarser, lambda x: logs(x) - shift, budget)
 
 
+def log_density(expansion: Expansion, x: Tensor) -> Tensor:
+    """As a column [N, 1]."""
+    return tail.log_density(expansion, x)[0][:, None]
+
+
 def entropy(expansion: Expansion) -> Tensor:
     """−∫ p log p dx."""
     if normal := closed_form.normal_in(expansion):
         return normal.entropy()
     with torch.no_grad():
         x = _draws(expansion)
-    return -_average(expansion, lambda x: tail.log_density(expansion, x)[0][:, None], x)[0]
+    return -_average(expansion, lambda x: log_density(expansion, x), x)[0]
 
 
 def _batched_log_prob(q: Any, d: int) -> tuple[Callable[[Tensor], Tensor], torch.Size]:
@@ -84,15 +89,21 @@ def _batched_log_prob(q: Any, d: int) -> tuple[Callable[[Tensor], Tensor], torch
     return UserFunction(log_prob, "q.log_prob"), batch
 
 
-def divergence(expansion: Expansion, q: Any) -> Tensor:
-    """∫ p log(p / q) dx, in the shape of q's batch. It is infinite if q lacks some of p's mass."""
-    log_q, batch = _batched_log_prob(q, expansion.chart.dimension)
+def log_ratio(expansion: Expansion, q: Any) -> Callable[[Tensor], Tensor]:
+    """log(p / q), from [N, d] to [N, k]."""
+    log_q = _batched_log_prob(q, expansion.chart.dimension)[0]
 
-    def log_ratio(x: Tensor) -> Tensor:
+    def ratio(x: Tensor) -> Tensor:
         logs = log_q(x)
         # An infinity that is left lies on a wall, or where p is noise.
-        return torch.where(logs.isinf(), 0.0, tail.log_density(expansion, x)[0][:, None] - logs)
+        return torch.where(logs.isinf(), 0.0, log_density(expansion, x) - logs)
 
+    return ratio
+
+
+def divergence(expansion: Expansion, q: Any) -> Tensor:
+    """∫ p log(p / q) dx, in the shape of q's batch. It is infinite if q lacks some of p's mass."""
+    (log_q, batch), ratio = _batched_log_prob(q, expansion.chart.dimension), log_ratio(expansion, q)
     with tail.averaging(expansion, log_q):
         with torch.no_grad():
             x = _draws(expansion)
@@ -102,5 +113,5 @@ def divergence(expansion: Expansion, q: Any) -> Tensor:
         lacking = (seen == -math.inf).any(0)
         if lacking.all():
             return x.new_full(batch, math.inf)
-        finite = _average(expansion, lambda x: log_ratio(x).masked_fill(lacking, 0.0), x)
+        finite = _average(expansion, lambda x: ratio(x).masked_fill(lacking, 0.0), x)
         return finite.masked_fill(lacking, math.inf).view(batch)

@@ -6,8 +6,8 @@ first state and are run again when needed; they grow as √n, and so does their 
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchflow.calling import ordinary_tensors
 from torchflow.control.state import Plan, State
+from torchflow.engines.base import Replay
 from torchflow.fields.expansion import Expansion
 from torchflow.tensor import perturbation
 from torchflow.tensor.train import Train
@@ -26,24 +27,12 @@ _SHORTEST_SEGMENT = 16
 _PERTURBATION, _DEPTH = 0.7, 0.008
 
 
-@dataclass(frozen=True)
-class Replay:
-    """A step with its choices fixed: `run` maps the `inputs` to the `outputs`, and keeps the
-    derivative. Each list holds the field's train, then any that the engine remembers."""
-
-    inputs: list[Train]
-    outputs: list[Train]
-    run: Callable[[list[Train]], list[Train]]
-    parameters: list[Tensor]
-
-
 Advance = Callable[[State], tuple[State, Replay | None]]
 
 
-def with_room_for_gradients(plan: Plan, eps: float) -> Plan:
-    return replace(
-        plan, perturbation=_PERTURBATION * plan.tol, tol=max(_DEPTH * plan.tol, 100 * eps)
-    )
+def with_room_for_gradients(plan: Plan, parameters: Sequence[Tensor], eps: float) -> Plan:
+    tol, size = max(_DEPTH * plan.tol, 100 * eps), _PERTURBATION * plan.tol
+    return replace(plan, perturbation=size, tol=tol, parameters=tuple(parameters))
 
 
 def _flatten(trains: list[Train]) -> list[Tensor]:
@@ -106,21 +95,26 @@ class _Segment:
         return [*cotangents, *(totals.get(key) for key in self.parameters)]
 
 
+def refuse_second_derivatives(ctx: Any) -> tuple[None, ...]:
+    """For a backward pass that makes a graph: only one of our own probes may, and it gets none."""
+    if not ctx.probes:
+        raise RuntimeError(
+            "second derivatives through the solver (create_graph=True) are not supported"
+        )
+    return (None,) * len(ctx.needs_input_grad)
+
+
 class _Node(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, segment: _Segment, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.segment, ctx.count, ctx.probes = segment, len(inputs), []
+        ctx.segment, ctx.probes = segment, []
         ctx.save_for_backward(*segment.parameters.values())
         return tuple(core.clone() for core in _flatten(segment.outputs))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            if ctx.probes:
-                return (None,) * (ctx.count + 1)
-            raise RuntimeError(
-                "second derivatives through the solver (create_graph=True) are not supported"
-            )
+            return refuse_second_derivatives(ctx)
         _ = ctx.saved_tensors  # autograd checks here that no parameter was changed in place
         return None, *ordinary_tensors(ctx.segment.backward)(list(cotangents))
 

@@ -7,9 +7,8 @@ from dataclasses import replace
 from torchflow.control import budget
 from torchflow.control.roughness import Broken
 from torchflow.control.state import Interval, Plan, State
-from torchflow.engines.base import Declined, Engine
+from torchflow.engines.base import Declined, Engine, Replay
 from torchflow.errors import Breakdown
-from torchflow.gradients.tape import Replay
 from torchflow.solver import lines, seeding
 from torchflow.solver.acceptance import accept, require_smooth
 

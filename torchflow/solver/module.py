@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchflow.binding import bound_now
 from torchflow.callbacks import Callback, Snapshot
 from torchflow.calling import ordinary_tensors, require_no_transform
 from torchflow.clock import Clock
@@ -25,8 +26,9 @@ from torchflow.fields import Field, point, storage, tail
 from torchflow.fields.sources import check_tol, from_distribution
 from torchflow.flows.base import Flow
 from torchflow.gradients.tape import Tape, with_room_for_gradients
-from torchflow.solution import Solution
+from torchflow.solution import Solution, SolverError
 from torchflow.solver import checkpoint, options, start
+from torchflow.solver.derivative import Derivative, check_jumps
 from torchflow.solver.run import Run
 from torchflow.solver.verification import verified
 from torchflow.space.grid import Grid
@@ -140,22 +142,37 @@ class CoordinateFlowSolver(nn.Module):
         clock: Clock,
         tol: float,
         stops: Sequence[float] = (),
+        parameters: Sequence[Tensor] | None = None,
     ) -> Run:
-        first = self._start(u0, tol)
+        """A plain run; or, given the `parameters` of its equation, one that makes its own graph."""
+        with torch.set_grad_enabled(parameters is not None):
+            return self._prepared(self._start(u0, tol), times, clock, tol, stops, parameters or ())
+
+    def _prepared(
+        self,
+        first: Field,
+        times: tuple[float, ...],
+        clock: Clock,
+        tol: float,
+        stops: Sequence[float],
+        parameters: Sequence[Tensor],
+    ) -> Run:
+        graph = torch.is_grad_enabled()
+        first = Field(first._linked.with_graph()) if graph else first.detach()
         given, count = first._expansion, times.count(times[0])
         plan, probed = self._plan(given.chart.like, times, tol, clock), start.probe_times(times)
         given = spreading.started(plan, given, (times[0], times[min(count, len(times) - 1)]))
         x = start.probe_points(given)
-        learns = checks.examine(plan.model, probed, x) or given.train.requires_grad
+        checks.examine(plan.model, probed, x)
         plan, given = start.settled(plan, given, probed, x)
         state, outputs = State(times[0], given), [first] * count
-        run = Run(plan, self._engines(), times, state, outputs, tol, self._options())
+        run = Run(plan, self._engines(), times, state, outputs, tol, self._options(), graph)
         with run.guarded():
-            cuts, acts = timeline.survey(plan.model, times, x, tol, torch.is_grad_enabled())
+            cuts = timeline.survey(plan.model, times, x, tol, graph)[0]
         if plan.dt is None:
             plan = replace(plan, stops=tuple(sorted({*cuts, *stops})))
-        if (learns or acts) and torch.is_grad_enabled() and not plan.flow.differentiable:
-            plan = with_room_for_gradients(plan, given.chart.eps)
+        if graph and not plan.flow.differentiable:
+            plan = with_room_for_gradients(plan, parameters, given.chart.eps)
         run.plan = plan
         with run.guarded():
             ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
@@ -177,9 +194,20 @@ class CoordinateFlowSolver(nn.Module):
         """The fields at the times `t`, hit exactly; `t[0]` is the time of `u0`."""
         times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
         with self._timed() as clock:
-            run = self._begin(u0, times, clock, self.tol)
-            run.complete(observers)
-            return verified(run, partial(self._begin, u0, times, clock))
+            begin = partial(self._begin, u0, times, clock)
+            run = begin(self.tol)
+            derivative, first = Derivative.of(self, u0, run), run.state.expansion
+            if derivative and derivative.needs_own_graph:
+                begin, derivative = partial(derivative.begin, u0, times, clock), None
+                run = begin(self.tol)
+            try:
+                run.complete(observers)
+                solution = verified(run, begin)
+            except SolverError as error:
+                error.partial = derivative.linked(error.partial) if derivative else error.partial
+                raise
+            check_jumps(run, first, solution[1:])
+            return derivative.linked(solution) if derivative else solution
 
     @ordinary_tensors
     def resume(
@@ -196,18 +224,20 @@ class CoordinateFlowSolver(nn.Module):
     def steady_state(self, u0: Field | Distribution, *, t: float = 0.0) -> SteadyState:
         """The stationary field that `u0` tends to, and its residual ‖u_t‖ / ‖u‖.
 
-        The coefficients must not depend on time; `t` only labels the start. No gradient is kept.
+        The coefficients must not depend on time; `t` only labels the start.
         """
         (now,) = options.times_of([t])
-        with torch.no_grad(), self._timed() as clock:
-            first = self._start(u0, self.tol)
-            run = self._begin(first, (now, now + 1), clock, self.tol)
+        with self._timed() as clock:
+            run = self._begin(u0, (now, now + 1), clock, self.tol)
+            derivative = Derivative.of(self, u0, run)
 
             def march(u: Field, duration: float) -> Solution:
                 return self._begin(u, (now, now + duration), clock, self.tol).complete()
 
-            with run.guarded():
-                return steady_state(run.plan, run.state, march)
+            with torch.no_grad(), run.guarded():
+                found = steady_state(run.plan, run.state, march)
+            check_jumps(run, run.state.expansion, [found.field])
+            return found._replace(field=derivative.at_rest(found.field)) if derivative else found
 
     @ordinary_tensors
     def log_transition(
@@ -216,7 +246,7 @@ class CoordinateFlowSolver(nn.Module):
         """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. Times are numbers or [N]."""
         with self._timed() as clock:
             return log_transition(
-                partial(self._plan, tol=self.tol, clock=clock), x0, x1, t0, t1, grid
+                partial(bound_now(self)._plan, tol=self.tol, clock=clock), x0, x1, t0, t1, grid
             )
 
     def _restore(self, clock: Clock, record: storage.Record) -> Run:

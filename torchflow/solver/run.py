@@ -36,8 +36,9 @@ class Run:
     times: tuple[float, ...]
     state: State
     outputs: list[Field]
-    tol: float  # the user's; the plan's is lower when gradients are wanted
+    tol: float  # the user's; the plan's is lower on a tape
     options: storage.Record  # for checkpoints
+    graph: bool = False  # the outputs get one from the steps themselves
     tape: Tape | None = None
 
     def engine_of(self, state: State) -> Engine:
@@ -124,7 +125,7 @@ class Run:
                 stack.callback(lambda finish: finish(snapshot()), callback.on_finish)
             outside = time.perf_counter() - clock
             while len(self.outputs) < len(self.times):
-                with self.guarded():
+                with self.guarded(), torch.set_grad_enabled(self.graph):
                     self._step()
                 if callbacks:
                     before, seen = time.perf_counter(), snapshot()

@@ -27,24 +27,43 @@ def _nodes(values: Tensor) -> Iterator[Any]:
                 pending.append(child)
 
 
-def leaves(values: Tensor) -> list[Tensor]:
-    """The leaf tensors that `values` can send a gradient to, in a repeatable order."""
+def leaves(values: Tensor, ends: Sequence[Tensor] = ()) -> list[Tensor]:
+    """The leaf tensors that `values` can send a gradient to, in a repeatable order. The `ends`
+    count as leaves."""
     if values.grad_fn is None:
         return [values] if values.requires_grad else []
-    return [node.variable for node in _nodes(values) if hasattr(node, "variable")]
+    known = {(end.grad_fn, end.output_nr): end for end in ends if end.grad_fn}
+    found: list[Tensor] = []
+    pending: list[tuple[Any, int]] = [(values.grad_fn, values.output_nr)]
+    seen = set(pending)
+    while pending:
+        edge = pending.pop()
+        if edge in known or hasattr(edge[0], "variable"):
+            found.append(known[edge] if edge in known else edge[0].variable)
+            continue
+        for child in edge[0].next_functions:
+            if child[0] is not None and child not in seen:
+                seen.add(child)
+                pending.append(child)
+    return found
 
 
 @contextmanager
 def without_hooks(parameters: Sequence[Tensor]) -> Iterator[None]:
     """A user's hook is for a parameter's whole gradient, and not for our parts and probes."""
     held = [(hooks, dict(hooks)) for p in parameters if (hooks := p._backward_hooks)]
+    retained = [(p, p.grad) for p in parameters if p.retains_grad]
     try:
+        for p, _ in retained:
+            p.grad = None
         for hooks, _ in held:
             hooks.clear()
         yield
     finally:
         for hooks, kept in held:
             hooks.update(kept)
+        for p, gradient in retained:
+            p.grad = gradient
 
 
 def probe(

@@ -41,9 +41,8 @@ def perturbation(sample: Sample) -> tuple[Cores | None, list[Tensor]]:
     dynamics = sample.dynamics.fresh()
     with torch.enable_grad():
         rate = dynamics.rate(train.cores, sample.t, Pose(frame), train.log_scale)[1]
-        # Leaves made on the way, such as the points, are new in a second call.
-        again = {id(leaf): leaf for leaf in graph.leaves(_few_values(sample, 0.0)())}
-        parameters = [leaf for leaf in graph.leaves(rate) if id(leaf) in again]
+        reached = set(map(id, graph.leaves(rate, plan.parameters)))
+        parameters = [parameter for parameter in plan.parameters if id(parameter) in reached]
         if not parameters:
             return None, []
         change = graph.response(rate, parameters) * sample.values.norm()

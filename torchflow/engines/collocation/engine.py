@@ -9,7 +9,7 @@ from torch import Tensor
 from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Interval, Plan, State
-from torchflow.engines.base import Engine, Step
+from torchflow.engines.base import Engine, Replay, Step
 from torchflow.engines.collocation import derivative
 from torchflow.engines.collocation.algorithm import SHORTFALL, SPARE, MovingFrameStep, Truncated
 from torchflow.engines.collocation.explicit import RungeKutta
@@ -21,7 +21,6 @@ from torchflow.errors import Breakdown
 from torchflow.fields import refitting
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
-from torchflow.gradients.tape import Replay
 from torchflow.ode import DORMAND_PRINCE, clamp_inside
 from torchflow.operators.sample import Sample, fibres_for, least_oversampling
 from torchflow.space import resolution

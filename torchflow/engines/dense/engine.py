@@ -58,9 +58,11 @@ def _obstacle(plan: Plan, state: State) -> str | None:
     return None
 
 
-def first_position(plan: Plan, expansion: Expansion) -> tuple[Position, float]:
+def first_position(
+    plan: Plan, expansion: Expansion, finest: tuple[float, ...] = ()
+) -> tuple[Position, float]:
     """A field's values on a mesh, and the log of their factor."""
-    finest = (0.0,) * plan.dimension
+    finest = finest or (0.0,) * plan.dimension
     axes, train = fitting.first_axes(expansion, goal_for(plan, 1.0, finest))
     require_room(axes)
     values = contracted(train.cores)

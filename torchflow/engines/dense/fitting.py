@@ -91,6 +91,7 @@ def _recut(mesh: Mesh, values: Tensor, goal: Goal, k: int) -> Axis:
     return Segments.of(layout.broken(goal.pins[k] if goal.pins else ()), axis.device)
 
 
+@torch.no_grad()
 def axes_for(mesh: Mesh, values: Tensor, goal: Goal) -> tuple[list[Axis], float]:
     """Axes that suit each of `values` [S, n_1, …, n_d], which have norms of about 1, and the
     level under which those are only noise."""

@@ -1,0 +1,170 @@
+"""What a loss asks of a field's derivative δu: linear functionals, whose sum is the final value of
+the adjoint equation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchflow.fields import integrals, tail
+from torchflow.fields.expansion import Expansion, rescaled
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """Σ weights · δu(x), at points x [N, d]."""
+
+    x: Tensor
+    weights: Tensor
+
+    def of(self, u: Expansion) -> Tensor:
+        """A number that changes with u as this term says."""
+        return rescaled(u(self.x.to(u.chart.like)), 0.0).double() @ self.weights.double()
+
+
+@dataclass(frozen=True, eq=False)
+class Logs:
+    """Σ weights · δu(x) / u(x), at points x [N, d]."""
+
+    x: Tensor
+    weights: Tensor
+
+    def of(self, u: Expansion) -> Tensor:
+        logs = tail.log_density(u, self.x.to(u.chart.like))[0] + integrals.total_mass(u)[0].log()
+        return logs.double() @ self.weights.double()
+
+    def within(self, kept: Tensor, u: Expansion) -> list[Term]:
+        """With the points that are not `kept` [N] left to the Gaussian of u's moments."""
+        if kept.all():
+            return [self]
+        x, weights = self.x[~kept].double(), self.weights[~kept].double()
+        mean, covariance = integrals.mean(u).double(), integrals.covariance(u).double()
+        counted = mean.new_tensor([line.basis.kind != "periodic" for line in u.chart.lines])
+        mask = counted[:, None] * counted
+        precision = torch.linalg.inv(covariance * mask + torch.diag(1 - counted)) * mask
+        slopes = (x - mean) @ precision
+        matrix = ((slopes.T * weights) @ slopes - weights.sum() * precision) / 2
+        far = of_moments(u, weights.sum(), weights @ slopes, matrix)
+        return [Logs(self.x[kept], self.weights[kept]), far] if kept.any() else [far]
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """∫ g δu dx, for g from [N, d] to [N] in float64. `total` is ∫ g u dx."""
+
+    g: Callable[[Tensor], Tensor]
+    total: float
+
+    def of(self, u: Expansion) -> Tensor:
+        mass = float(integrals.integral(u.detach()))  # keeps the integrand in a float32's range
+        values, log = integrals.integrate(u, lambda x: (self.g(x.double()) * mass).to(x)[:, None])
+        return integrals.expand(values[0].double(), log) / mass
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """The same for g = constant + vector · z + zᵀ matrix z, with z = x − center."""
+
+    center: Tensor
+    constant: Tensor
+    vector: Tensor
+    matrix: Tensor
+    total: float
+
+    def g(self, x: Tensor) -> Tensor:
+        z = x - self.center
+        return self.constant + (torch.addmm(self.vector, z, self.matrix) * z).sum(1)
+
+    @property
+    def level(self) -> bool:
+        return not (self.vector.any() or self.matrix.any())
+
+    def average(self, means: Tensor, covariances: Tensor) -> Tensor:
+        """Of g [K], under laws of these moments [K, d] and [K, d, d]."""
+        return self.g(means.double()) + (covariances * self.matrix).sum((1, 2))
+
+    def of(self, u: Expansion) -> Tensor:
+        mass = integrals.integral(u).double()
+        if self.level:
+            return mass * self.constant
+        return mass * self.average(integrals.mean(u)[None], integrals.covariance(u)[None])[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Other:
+    """The change of any number that autograd can follow from a train."""
+
+    of: Callable[[Expansion], Tensor]
+
+
+Term = Values | Logs | Integral | Quadratic | Other
+
+
+def mass_of(u: Expansion) -> float:
+    mantissa, log = u.chart.mass(u.train.detach())
+    return float(integrals.expand(mantissa.double(), log))
+
+
+def of_mass(u: Expansion, weight: Tensor | float) -> Quadratic:
+    """weight · δ∫u dx."""
+    zero = torch.zeros_like(u.chart.like, dtype=torch.float64)
+    constant = zero.sum() + weight
+    return Quadratic(zero, constant, zero, torch.diag(zero), float(constant) * mass_of(u))
+
+
+def of_moments(u: Expansion, log_mass: Tensor | float, vector: Tensor, matrix: Tensor) -> Quadratic:
+    """log_mass · δ log ∫u dx + vector · δ mean + matrix : δ covariance."""
+    mass, vector, matrix = mass_of(u), vector.double(), (matrix + matrix.T).double() / 2
+    constant = log_mass - (matrix * (integrals.covariance(u) if matrix.any() else 0.0)).sum()
+    center = integrals.mean(u).double()
+    return Quadratic(center, constant / mass, vector / mass, matrix / mass, float(log_mass))
+
+
+def of_average(u: Expansion, g: Callable[[Tensor], Tensor], average: Tensor) -> Integral:
+    """δ(∫ g u dx / ∫ u dx), where that is the `average`. g takes points of u's dtype."""
+    mass, like = mass_of(u), u.chart.like
+    return Integral(lambda x: (g(x.to(like)).double() - average.detach()) / mass, 0.0)
+
+
+def total(term: Term, u: Expansion) -> float:
+    """The term for δu = u."""
+    if isinstance(term, Logs):
+        return float(term.weights.sum())
+    return float(term.of(u)) if isinstance(term, (Values, Other)) else term.total
+
+
+# Each of these turns a term on a field made from u into terms on u, or gives None if it cannot.
+
+
+def before_normalizing(u: Expansion, term: Term) -> list[Term] | None:
+    if isinstance(term, Other):
+        return None
+    mass = mass_of(u)
+    correction = of_mass(u, -total(term, integrals.normalized(u)) / mass)
+    if isinstance(term, Quadratic):
+        parts = {name: getattr(term, name) / mass for name in ("constant", "vector", "matrix")}
+        return [replace(term, **parts), correction]
+    if isinstance(term, Integral):
+        return [Integral(lambda x: term.g(x) / mass, term.total), correction]
+    return [Values(term.x, term.weights / mass) if isinstance(term, Values) else term, correction]
+
+
+def before_multiplying(factor: Callable[[Tensor], Tensor], term: Term) -> list[Term] | None:
+    if isinstance(term, Values):
+        return [Values(term.x, term.weights * factor(term.x))]
+    if isinstance(term, (Integral, Quadratic)):
+        return [Integral(lambda x: term.g(x) * factor(x), term.total)]
+    return [term] if isinstance(term, Logs) else None
+
+
+def before_marginal(u: Expansion, axes: list[int], term: Term) -> list[Term] | None:
+    if isinstance(term, Quadratic):
+        rows = torch.diag(term.center.new_ones(u.chart.dimension))[axes]
+        matrix = rows.T @ term.matrix @ rows
+        return [replace(term, center=term.center @ rows, vector=term.vector @ rows, matrix=matrix)]
+    if isinstance(term, Integral):
+        return [Integral(lambda x: term.g(x[:, axes]), term.total)]
+    return None

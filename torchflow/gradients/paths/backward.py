@@ -1,0 +1,140 @@
+"""The derivative at points, from paths that run back from them to the start.
+
+With s = ∇ log u, the ratio δu / u is carried by the drift −f + 2 ∇·D + 2 D s backward in time, and
+has the source ∇·(u V) / u, where V = −δf + ∇·δD + δD s. Its divergences are taken by differences in
+random directions, which need only values, and which see a kink's share.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchflow.fields import adjoint
+from torchflow.fields.adjoint import Integral, Logs, Quadratic
+from torchflow.fields.expansion import Expansion
+from torchflow.fields.sampling import quantiles
+from torchflow.gradients.paths.forward import wrapped
+from torchflow.gradients.paths.noise import Batch, Block, increments, kick, whitened
+from torchflow.gradients.paths.score import Score
+from torchflow.gradients.problem import Problem
+from torchflow.randomness import Randomness
+
+PAIRS = 1024  # in a batch, if there are fewer points
+_MOST_POINTS = 4096  # that every batch begins from; of more it takes a sample
+_DIFFERENCE = 0.04  # of a width: its square is the bias, and its inverse the variance at a kink
+_OUTSIDE = 2.5  # widths along an axis
+
+Ends = list[tuple[Logs | Integral | Quadratic, Expansion]]
+
+
+def _ends(term: Logs | Integral | Quadratic, u: Expansion, pairs: int, random: Randomness) -> Logs:
+    """About `pairs` weighted points that stand for the term, less its part in the mass."""
+    if not isinstance(term, Logs):
+        levels = torch.special.ndtr(whitened(random, u.chart.like, pairs, u.chart.dimension))
+        x = u.chart.frame.place(quantiles(u, levels)).double()
+        return Logs(x, (term.g(x) * adjoint.mass_of(u) - term.total) / pairs)
+    x, weights = term.x.double(), term.weights.double()
+    if len(x) <= _MOST_POINTS:
+        copies = math.ceil(pairs / len(x))
+        return Logs(x.repeat(copies, 1), weights.repeat(copies) / copies)
+    chosen = random.choose(weights.abs(), _MOST_POINTS)
+    return Logs(x[chosen], weights[chosen].sign() * weights.abs().sum() / _MOST_POINTS)
+
+
+@dataclass(frozen=True, eq=False)
+class Backward:
+    problem: Problem
+    due: dict[float, Ends]
+    scores: dict[float, Score]
+    widths: Tensor
+
+    def _noise_terms(
+        self, t: float, x: Tensor, score: Score, s: Tensor, probes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Points around x, and the weights on D there that give ∇·∇·(u δD) / u."""
+        problem, (steps, duals) = self.problem, self._directions(score, probes)
+        bend = (score(x + steps[0])[0] - s)[:, None] * duals[0][:, :, None]
+        own = bend + s[:, None] * s[:, :, None]
+        if not callable(problem.plan.model.diffusion.given):  # type: ignore[union-attr]
+            return x, own[None]
+        once, twice = (
+            2 * duals[0][:, :, None] * s[:, None],
+            duals[0][:, :, None] * duals[1][:, None],
+        )
+        points = torch.cat([x, x + steps[0], x + steps[1], x + steps[0] + steps[1]])
+        return points, torch.stack([own - once + twice, once - twice, -twice, twice])
+
+    def _directions(self, score: Score, probes: Tensor) -> tuple[Tensor, Tensor]:
+        """Short steps, and vectors whose outer product with them has the mean I."""
+        inverse = torch.linalg.inv(score.factor)
+        return probes @ (_DIFFERENCE * score.factor.T), probes @ (inverse / _DIFFERENCE)
+
+    def _visit(
+        self, t: float, score: Score, x: Tensor, weights: Tensor, seed: int
+    ) -> tuple[Tensor, Tensor]:
+        """The backward drift [N, d], and the gradient of the weighted source."""
+        problem, model, (s, trust) = self.problem, self.problem.plan.model, score(x)
+        probes = whitened(
+            Randomness(seed), x, len(x), 1 + problem.noise_learns, x.shape[1]
+        ).transpose(0, 1)
+        (step, dual), column = (
+            (part[0] for part in self._directions(score, probes)),
+            weights[:, None],
+        )
+        with torch.enable_grad():
+            drift = problem.drift(t, torch.cat([x, x + step]))
+            values, pulls = [drift], [torch.cat([(dual - s) * column, -dual * column])]
+            if problem.noise_learns:
+                with torch.no_grad():
+                    points, parts = self._noise_terms(t, x, score, s, probes)
+                noise = problem.diffusion(t, points)
+                parts = (parts * column[:, :, None]).flatten(0, 1)
+                values.append(noise)
+                pulls.append(parts.sum(0, keepdim=True) if len(noise) == 1 else parts)
+        gradient, back = problem.inputs.pull(values, pulls), -drift.detach()[: len(x)]
+        if model.diffusion is not None:
+            noise, given = problem.diffusion(t, x), x.to(model.dtype)
+            back = back + 2 * (s @ noise[0] if len(noise) == 1 else (noise @ s[..., None])[..., 0])
+            slope = model.diffusion.evaluate(given.new_tensor(t), given, False, False).slope
+            back = back if slope is None else back + 2 * slope
+        if (trust < 1 / 2).any():
+            # Where the score is a stand-in it may not hold a path against a steep drift.
+            offsets, own = x - score.center, back + problem.drift(t, score.center)
+            leaving = (offsets * own > 0) & (offsets.abs() > _OUTSIDE * score.factor.norm(dim=1))
+            back = back - 2 * own * leaving * (1 - trust[:, None])
+        return back, gradient
+
+    def batch(self, blocks: list[Block], seed: int, coarse: bool) -> Batch:
+        problem, lines = self.problem, self.problem.fields[0].chart.lines
+        gradient, random = problem.inputs.zeros(), Randomness(seed)
+        x, weights = self.widths.new_zeros(0, len(lines)), self.widths[:0]
+        pairs = max(PAIRS // sum(map(len, self.due.values())), PAIRS // 16)
+        for block in reversed(blocks):
+            for term, u in self.due.get(block.times[-1], []):
+                ends = _ends(term, u, pairs, random)
+                x = torch.cat([x, wrapped(ends.x, lines).repeat_interleave(2, 0)])
+                weights = torch.cat([weights, ends.weights.repeat_interleave(2) / 2])
+            if not len(x):
+                continue
+            noise = increments(random, x, len(x) // 2, len(block.times) - 1, len(lines))
+
+            def visit(
+                t: float, x: Tensor, block: Block = block, w: Tensor = weights
+            ) -> tuple[Tensor, Tensor]:
+                problem.plan.clock.check()
+                key = hash((seed, t)) % (1 << 32)  # so that coarse steps get the same directions
+                return self._visit(block.inside(t, problem), self.scores[t], x, w, key)
+
+            drift, source = visit(block.times[-1], x)
+            for a, b, draws in reversed(list(block.steps(noise, coarse))):
+                # The time may run down, if there is no diffusion.
+                x = x + kick(problem, (a + b) / 2, x, draws, b - a, self.widths) + (b - a) * drift
+                (before, earlier), (drift, source) = (
+                    (drift, source),
+                    visit(a, x := wrapped(x, lines)),
+                )
+                x = wrapped(x.add(drift - before, alpha=(b - a) / 2), lines)
+                gradient += (b - a) / 2 * (earlier + source)
+        return Batch(gradient, Logs(x, weights), torch.full_like(self.widths, math.nan))

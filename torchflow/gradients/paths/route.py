@@ -1,0 +1,225 @@
+"""Sample batches of paths until the gradient's standard error is small enough.
+
+The first batches are taken again with steps twice as long and the same noise. The difference is
+extrapolated away, and if it is large the steps are halved.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchflow.calculus import pull, tracked
+from torchflow.control import witness
+from torchflow.control.paths import Paths
+from torchflow.fields import adjoint, closed_form, integrals
+from torchflow.fields.adjoint import Integral, Logs, Other, Quadratic, Term, Values
+from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.gradients.paths.backward import Backward, Ends
+from torchflow.gradients.paths.forward import Forward, wrapped
+from torchflow.gradients.paths.noise import BLOCK, Batch, Block
+from torchflow.gradients.paths.score import Score
+from torchflow.gradients.problem import Answer, Problem, relative, tolerance
+from torchflow.randomness import Randomness
+
+_SCOUTS, _MAX_STEPS = 256, 4096  # paths that choose the steps
+_FEWEST, _COUPLED = 6, 3  # batches in all, and of those the ones that are repeated
+_MAX_WORK = 8_000_000  # steps of all paths, about a minute's
+_HOPELESS = 30.0  # times that work: sampling on would change little
+_HALVINGS = 3
+_SEEDS = 1 << 12  # that one batch may use
+_LARGEST_CORRECTION = 2.0  # times the tolerance
+_SMOOTH = 0.05  # the most that an integrand's differences may be off its slopes
+_PROBES, _DIFFERENCE = 2048, 0.02  # for that; the second is a share of a width
+_FAR = 4.0  # widths beyond the typical distance: no path starts from there
+
+
+def _smooth(term: Integral | Quadratic, u: Expansion, widths: Tensor) -> bool:
+    """Whether the slopes of the integrand tell all of its change."""
+    lines = u.chart.lines
+    if isinstance(term, Quadratic) and all(line.free for line in lines):
+        return True
+    x = witness._draws(u, _PROBES).double()
+    step = _DIFFERENCE * widths * Randomness().normal(x, *x.shape)
+    try:
+        with torch.enable_grad():
+            exact = (pull(term.g(point := tracked(x)), point, x.new_ones(()), False) * step).sum(1)
+    except RuntimeError:  # NumPy, say
+        return False
+    measured = (term.g(wrapped(x + step, lines)) - term.g(wrapped(x - step, lines))) / 2
+    return bool((measured - exact).abs().sum() < _SMOOTH * exact.abs().sum())
+
+
+def _near(term: Values | Logs, u: Expansion) -> list[Term]:
+    if isinstance(term, Values):
+        term = Logs(term.x, term.weights * rescaled(u(term.x.to(u.chart.like)), 0.0))
+    if closed_form.is_gaussian(u):
+        return [term]
+    factor, d = torch.linalg.cholesky(integrals.covariance(u)), u.chart.dimension
+    offsets = wrapped(term.x.to(factor), u.chart.lines) - integrals.mean(u)
+    distances = torch.linalg.solve_triangular(factor, offsets.T, upper=False).norm(dim=0)
+    return term.within(distances < math.sqrt(d) + _FAR, u)
+
+
+def _steps(problem: Problem) -> list[list[float]] | None:
+    """In each interval, the ends of the coarse steps: every second of those that scouts take."""
+    start, found = problem.fields[0], []
+    x = witness._draws(start, _SCOUTS)
+    scouts = Paths(problem.plan, start.chart.lines, problem.times[0], x, torch.ones_like(x[:, 0]))
+    for a, b in problem.intervals:
+        before = len(scouts.times)
+        if not scouts.advance(b, _MAX_STEPS):
+            return None
+        times = list(dict.fromkeys([a, *scouts.times[before:]]))
+        found.append([*times[:-2:2], b] if len(times) > 2 else times)
+    return found
+
+
+def _halved(steps: list[list[float]]) -> list[list[float]]:
+    return [[t for a, b in pairwise(ts) for t in (a, (a + b) / 2)] + ts[-1:] for ts in steps]
+
+
+def _standard_error(samples: list[Tensor]) -> float:
+    return float(torch.stack(samples).std(0).norm()) / math.sqrt(len(samples))
+
+
+@dataclass(eq=False)
+class _Estimate:
+    """`share` of the change from coarse steps to fine ones is left in the fine ones."""
+
+    problem: Problem
+    samplers: Sequence[Callable[[list[Block], int, bool], Batch]]
+    blocks: list[Block]
+    known: Tensor  # the part of the gradient that needs no paths
+    share: float
+    samples: list[Tensor] = field(default_factory=list)
+    changes: list[Tensor] = field(default_factory=list)
+    starts: list[Logs] = field(default_factory=list)
+    memories: list[Tensor] = field(default_factory=list)
+    moments: list[Tensor] = field(default_factory=list)  # of the starts, for an earlier solve
+    paths: int = 0
+
+    def _sample(self, index: int, coarse: bool) -> tuple[Tensor, list[Batch]]:
+        batches = [sampler(self.blocks, index * _SEEDS, coarse) for sampler in self.samplers]
+        through = self.problem.through_start([batch.start for batch in batches])
+        return sum((batch.gradient for batch in batches), through + self.known), batches
+
+    def extend(self) -> None:
+        gradient, batches = self._sample(index := len(self.samples), False)
+        self.samples.append(gradient)
+        if index < _COUPLED or _standard_error(self.changes) > _standard_error(self.samples) / 2:
+            self.changes.append(self.share * (gradient - self._sample(index, True)[0]))
+        self.paths += sum(len(batch.start.x) for batch in batches)
+        self.memories += [batch.memory for batch in batches]
+        if self.problem.start and self.problem.start.link:
+            self.starts += [batch.start for batch in batches]
+            u = self.problem.fields[0]
+            mean, widths = integrals.mean(u), integrals.covariance(u).diagonal().sqrt()
+            z = [((b.start.x - mean) / widths, b.start.weights) for b in batches]
+            self.moments.append(
+                torch.stack([w @ torch.cat([x, x * x - 1], 1) for x, w in z]).sum(0)
+            )
+
+    @property
+    def correction(self) -> Tensor:
+        return torch.stack(self.changes).mean(0)
+
+    @property
+    def gradient(self) -> Tensor:
+        return torch.stack(self.samples).mean(0) + self.correction
+
+    @property
+    def bias(self) -> float:
+        """Of the steps, before it is corrected."""
+        squares = float(self.correction.square().sum()) - _standard_error(self.changes) ** 2
+        return relative(math.sqrt(max(squares, 0.0)), self.gradient.norm())
+
+    @property
+    def noise(self) -> float:
+        own = math.hypot(_standard_error(self.samples), _standard_error(self.changes))
+        if not self.moments:
+            return relative(own, self.gradient.norm())
+        earlier = relative(_standard_error(self.moments), torch.stack(self.moments).mean(0).norm())
+        return max(relative(own, self.gradient.norm()), earlier)
+
+    @property
+    def error(self) -> float:
+        """A correction leaves about a quarter of the bias."""
+        return math.hypot(self.noise, self.bias / 4)
+
+    def settle(self, last: bool) -> bool:
+        """Unless the steps are too long, and this is not the `last` try."""
+        goal, steps = tolerance(self.problem.plan.tol), sum(len(b.times) - 1 for b in self.blocks)
+        while True:
+            self.extend()
+            if not self.samples[-1].isfinite().all() or not self.changes[-1].isfinite().all():
+                return False
+            if (count := len(self.samples)) < _COUPLED:
+                continue
+            if self.bias > max(_LARGEST_CORRECTION * goal, self.noise) and not last:
+                return False
+            work = self.paths * steps / _MAX_WORK
+            hopeless = count >= 2 * _FEWEST and work * (self.noise / goal) ** 2 > _HOPELESS
+            if count >= _FEWEST and (self.error <= goal or work > 1 or hopeless):
+                return True
+
+
+def _share(problem: Problem) -> float:
+    """The steps are of order 2 under a uniform diffusion, and else of order 1."""
+    noise = problem.plan.model.diffusion
+    if noise is None or not callable(noise.given):
+        return 1 / 3
+    x = witness._draws(problem.fields[0], _SCOUTS)
+    values = problem.diffusion(problem.times[0], x)
+    return (2 / 3 if problem.noise_learns else 1 / 3) if (values == values[0]).all() else 1.0
+
+
+def answer(problem: Problem) -> Answer | None:
+    model, start = problem.plan.model, problem.fields[0]
+    if not model.density or any(
+        ln.basis.kind not in ("open", "periodic") for ln in start.chart.lines
+    ):
+        return None
+    if not ((mass := adjoint.mass_of(start)) > 0 and witness._one_signed(start)):
+        return None
+    widths, total = integrals.covariance(start).diagonal().sqrt().double(), 0.0
+    smooth: dict[float, list[Integral | Quadratic]] = {}
+    rough: dict[float, Ends] = {}
+    for t, terms in problem.due.items():
+        for given, u in terms:
+            for term in _near(given, u) if isinstance(given, (Values, Logs)) else [given]:
+                assert not isinstance(term, (Values, Other))
+                total += 0.0 if isinstance(term, Logs) else term.total
+                if isinstance(term, Quadratic) and term.level:
+                    continue
+                if not isinstance(term, Logs) and _smooth(term, u, widths):
+                    smooth.setdefault(t, []).append(term)
+                else:
+                    rough.setdefault(t, []).append((term, u))
+    earlier: list[Term] = [adjoint.of_mass(start, total / mass)]
+    known = problem.through_start(earlier)
+    if not (smooth or rough):
+        return Answer("paths", known, 0.0, 0.0, earlier)
+    if (steps := _steps(problem)) is None:
+        return None
+    for halvings in range(_HALVINGS + 1):
+        steps = _halved(steps)
+        blocks = [
+            Block(tuple(times[k : k + BLOCK + 1]), interval)
+            for times, interval in zip(steps, problem.intervals, strict=True)
+            for k in range(0, len(times) - 1, BLOCK)
+        ]
+        samplers = [Forward(problem, smooth, mass, widths).batch] if smooth else []
+        if rough:
+            times = list(dict.fromkeys(t for part in steps for t in part))
+            scores = dict(zip(times, map(Score, problem.solve(times)), strict=True))
+            samplers.append(Backward(problem, rough, scores, widths).batch)
+        found = _Estimate(problem, samplers, blocks, known, _share(problem))
+        if found.settle(halvings == _HALVINGS):
+            earlier += [replace(s, weights=s.weights / len(found.samples)) for s in found.starts]
+            memory = torch.stack(found.memories).mean(0).abs().max() - 4 / math.sqrt(found.paths)
+            return Answer("paths", found.gradient, found.error, float(memory), earlier, found.paths)
+    return None
