@@ -36,6 +36,7 @@ def side_by_side(blocks: Sequence[Model]) -> Model:
         torch.tensor([math.prod(w) for w in weights], dtype=torch.float64),
         torch.stack([torch.cat(m) for m in means]),
         torch.stack([torch.block_diag(*f) for f in factors]),
+        blocks[0].start.shape,
     )
     constant = not any(callable(block.diffusion) for block in blocks)
     return Model(
@@ -87,15 +88,14 @@ class Units:
 
         weights, factors = model.start.weights, model.start.factors
         means = self.outward(model.start.means)
+        factors = torch.linalg.cholesky(self._spread(factors @ factors.mT))
         constant = not callable(model.diffusion)
         return replace(
             model,
             axes=tuple(map(_moved, model.axes, self.lengths.tolist(), self.shift.tolist())),
             drift=drift,
             diffusion=diffusion(weights[0], means[:1])[0] if constant else diffusion,
-            start=Mixture(
-                weights, means, torch.linalg.cholesky(self._spread(factors @ factors.mT))
-            ),
+            start=replace(model.start, means=means, factors=factors),
             end=duration * model.end,
             rate=None if rate is None else scaled_rate,
             time_breaks=tuple(duration * t for t in model.time_breaks),
@@ -116,4 +116,6 @@ class Units:
 
 def _moved(axis: Interval, length: float, shift: float) -> Interval:
     low, high, *breaks = (length * (z + shift) for z in (axis.low, axis.high, *axis.breaks))
-    return Interval(axis.ends, low, high, tuple(breaks))
+    first, last = (end / length if isinstance(end, float) else end for end in axis.ends)
+    far_walls = tuple(length * (z + shift) for z in axis.far_walls)
+    return Interval((first, last), low, high, tuple(breaks), far_walls)

@@ -11,8 +11,8 @@ import torch
 from scipy.linalg import expm
 
 from experiments.peers.krylov import propagate
-from experiments.random_problems.lines import Line
-from experiments.random_problems.model import Model
+from experiments.random_problems.lines import Line, gauss
+from experiments.random_problems.model import Interval, Model
 
 Coefficients = tuple[np.ndarray, np.ndarray, np.ndarray]  # f, D and r, with the grid's axes last
 
@@ -24,6 +24,7 @@ _BLENDS = 0.5 + math.sqrt(3) / 3, 0.5 - math.sqrt(3) / 3
 # within a step, so only the last step matters, and it is halved this many times.
 _HALVINGS = 5
 _START_DENSITY = 1.5  # quadrature points to a node, for projecting the start
+_PANELS, _DEVIATIONS = 300, 7.0  # the same for a start that no grid resolves
 
 
 @dataclass(frozen=True)
@@ -135,13 +136,44 @@ class _Operator:
 
 def _project(model: Model, lines: Sequence[Line]) -> np.ndarray:
     """The start's moments against the basis. Diffusion soon damps whatever that leaves out."""
-    points, weights = zip(*(ln.quadrature(_START_DENSITY) for ln in lines))
-    values = model.start.distribution().log_prob(mesh(points)).exp().numpy()
+    start = model.start
+    if start.shape:
+        places = zip(model.axes, start.means[0].tolist(), start.factors[0].diagonal().tolist())
+        points, weights = zip(*(_atoms(start.shape, *place) for place in places))
+        values = np.ones([len(x) for x in points])
+    else:
+        points, weights = zip(*(ln.quadrature(_START_DENSITY) for ln in lines))
+        values = start.distribution().log_prob(mesh(points)).exp().numpy()
     tests = [
         ln.cardinals(x).T * w / ln.weights[:, None] for ln, x, w in zip(lines, points, weights)
     ]
+    if start.shape:
+        tests = [test if ln.degrees else _localised(test) for ln, test in zip(lines, tests)]
     u = _transform(tests, values.reshape([len(x) for x in points]))
-    return _transform([ln.join for ln in lines], u)
+    u = _transform([ln.join for ln in lines], u)
+    for index, end in zip((0, -1), model.axes[0].ends):
+        if isinstance(end, float):
+            u[index] = end
+    return u
+
+
+def _localised(tests: np.ndarray) -> np.ndarray:
+    """Without the shortest waves, whose ripples would reach round the whole circle."""
+    damping = np.exp(-20 * (2 * np.fft.fftfreq(len(tests))) ** 12)
+    return np.fft.ifft(damping[:, None] * np.fft.fft(tests, axis=0), axis=0).real
+
+
+def _atoms(shape: str, axis: Interval, mean: float, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points and masses that stand for one factor of a start."""
+    if shape == "point":
+        return np.array([mean]), np.ones(1)
+    s, masses = gauss(tuple(np.linspace(-1, 1, _PANELS + 1)), [4] * _PANELS)
+    if shape != "uniform":
+        s, masses = _DEVIATIONS * s, masses * np.exp(-((_DEVIATIONS * s) ** 2) / 2)
+    x = mean + width * s
+    if axis.periodic:
+        x = axis.low + (x - axis.low) % (axis.high - axis.low)
+    return x, masses / masses.sum()
 
 
 def _transform(matrices: Sequence[np.ndarray | None], u: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from torch import Tensor
 from experiments.random_problems.draws import Draws
 from experiments.random_problems.drifts import STYLES, along_walls, inertial_drift, random_drift
 from experiments.random_problems.embedding import Units
+from experiments.random_problems.everyday import STARTS, WALLS, restarted, rewalled
 from experiments.random_problems.forcing import forced, pulsed
 from experiments.random_problems.model import Interval, Model
 from experiments.random_problems.noises import random_diffusion, random_rate, random_start
@@ -33,7 +34,7 @@ _UNITS = 1e6  # from its inverse up to it
 KINDS = (
     *("smooth", "rough", *ROUGHNESS, "embedded", *_EMBEDDINGS, "linear", *STYLES, *_AXES),
     *("forced", "pulse", "state-dependent", "correlated", "degenerate", "inertial", "rank-one"),
-    *("advection", "reaction", "mixture", "units"),
+    *("advection", "reaction", "mixture", "units", "everyday", *filter(None, [*STARTS, *WALLS])),
 )
 
 
@@ -41,7 +42,8 @@ def random_problem(seed: int, family: str = "standard") -> RandomProblem:
     """The same problem for the same arguments, on every machine."""
     draws = Draws(f"{family} {seed}")
     blocks, units, tol = FAMILIES[family](draws)
-    draws.kinds.add("rough" if "rough" in draws.kinds else "smooth")
+    if not draws.kinds & {"rough", "everyday"}:
+        draws.kinds.add("smooth")
     kinds = tuple(sorted(draws.kinds, key=KINDS.index))
     return RandomProblem(family, seed, kinds, tol, tuple(blocks), units)
 
@@ -67,6 +69,32 @@ def standard(draws: Draws) -> tuple[Sequence[Model], Units, float]:
         model = replace(model, drift=along_walls(model.drift, axes))
     (tol,) = draws.choices((1e-3, 1e-4, 1e-5), _TOLS[d])
     return [model], _units(draws, d), tol
+
+
+def everyday(draws: Draws) -> tuple[Sequence[Model], Units, float]:
+    """Rough coefficients, starts that no grid resolves, and every kind of wall, mixed freely."""
+    draws.kinds.add("everyday")
+    (d,) = draws.choices((1, 2, 4 + draws.index(4)), (70, 20, 10))
+    sizes, end = [d] if d < 3 else [1] * d, draws.log_uniform(0.3, 3.0 if d == 1 else 1.2)
+    shape, blocks = draws.kind(STARTS), []
+    for size in sizes:
+        axes = [_interval(draws, circle=False) if not blocks else _open(draws) for _ in range(size)]
+        model = _block(draws, axes, end, 1, varying=0.0 if blocks else 0.3)
+        # The reference is too slow for graded elements in a plane, and a block is a density.
+        odds = {"outflow": d == 1, "held": d == 1, "dying-noise": WALLS["dying-noise"] * (d != 2)}
+        wall = "" if blocks else draws.kind({**WALLS, **odds})
+        model = restarted(draws, rewalled(draws, model, wall), shape)
+        # A rough push could pile mass on a wall that has no noise to lift it off.
+        plain = blocks or wall in ("seam", "dying-noise")
+        if not plain and draws.kind({"": bool(shape or wall), "rough": 0.7}):
+            model = roughened(draws, model)
+        blocks.append(model)
+    if d > 2:
+        draws.kinds |= {"embedded", "product"}
+    if not blocks[0].advective:  # a forced velocity could turn an outflow into an inflow
+        blocks[0] = _timed(draws, blocks[0])
+    (tol,) = draws.choices((1e-3, 1e-4, 1e-5), _TOLS.get(d, (1, 0, 0)))
+    return blocks, _units(draws, d), tol
 
 
 def _embedded(draws: Draws) -> tuple[Sequence[Model], Units, float]:
@@ -161,4 +189,4 @@ def _rotation(draws: Draws, d: int, planes: Sequence[tuple[int, int]]) -> Tensor
     return rotation
 
 
-FAMILIES: dict[str, Family] = {"standard": standard}
+FAMILIES: dict[str, Family] = {"standard": standard, "everyday": everyday}

@@ -33,7 +33,7 @@ class Line:
         edges: the ends of the elements, or of the circle.
         degrees: each element's, or none on a circle.
         gradient: the derivative.
-        join: makes values continuous, and zero at absorbing ends; `None` if they always are.
+        join: makes values continuous, and zero at ends that absorb or hold; `None` if they are.
         sponge: damping `[n]` per unit of speed, which stops what would wrap round an open axis.
     """
 
@@ -109,8 +109,10 @@ def _elements(axis: Interval, box: Box, points: int) -> Line:
     for right in np.cumsum(np.add(degrees, 1))[:-1]:
         pair = slice(right - 1, right + 1)
         join[pair, pair] = weights[pair] / weights[pair].sum()
+    if axis.periodic:
+        join[np.ix_([0, -1], [0, -1])] = weights[[0, -1]] / weights[[0, -1]].sum()
     for end, kind in zip((0, -1), axis.ends):
-        join[end] *= kind == "reflecting"
+        join[end] *= kind in ("reflecting", "outflow", "periodic")
     gradient = block_diag(*(part[2] for part in parts))
     return Line(edges, tuple(degrees), nodes, weights, gradient, join, np.zeros_like(nodes))
 

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution, MixtureSameFamily, MultivariateNormal
+from torch.distributions import (
+    Categorical,
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Uniform,
+)
 
 Coefficient = Callable[[Tensor, Tensor], Tensor]
 
@@ -14,13 +21,15 @@ Coefficient = Callable[[Tensor, Tensor], Tensor]
 class Interval:
     """One variable's range. Both `ends` are "open" or "periodic", or each is a kind of wall.
 
-    `breaks` are the places where a coefficient has a jump or a kink.
+    A wall may also hold a value, and `high` may be infinite. `breaks` are the places where a
+    coefficient has a jump or a kink. `far_walls` on an open axis are out of the solution's reach.
     """
 
-    ends: tuple[str, str] = ("open", "open")
+    ends: tuple[str | float, str | float] = ("open", "open")
     low: float = -torch.inf
     high: float = torch.inf
     breaks: tuple[float, ...] = ()
+    far_walls: tuple[float, ...] = ()
 
     @property
     def open(self) -> bool:
@@ -37,13 +46,21 @@ class Interval:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Gaussians with `weights` `[k]`, `means` `[k, d]` and Cholesky `factors` `[k, d, d]`."""
+    """Gaussians with `weights` `[k]`, `means` `[k, d]` and Cholesky `factors` `[k, d, d]`.
+
+    With a `shape` there is one component, with a diagonal factor. It is then a "point", a "uniform"
+    law with these half-widths, or a Gaussian that is "narrow" or is "wrapped" round its circles.
+    """
 
     weights: Tensor
     means: Tensor
     factors: Tensor
+    shape: str = ""
 
     def distribution(self) -> Distribution:
+        if self.shape == "uniform":
+            centre, half = self.means[0], self.factors[0].diagonal()
+            return Independent(Uniform(centre - half, centre + half), 1)
         if len(self.weights) == 1:
             return MultivariateNormal(self.means[0], scale_tril=self.factors[0])
         components = MultivariateNormal(self.means, scale_tril=self.factors)

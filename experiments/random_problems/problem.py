@@ -1,5 +1,6 @@
 """A random problem, and its statement in the solver's terms."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -54,10 +55,12 @@ class RandomProblem:
         return AdvectionDiffusionReaction(model.drift, model.diffusion, reaction)
 
     def start(self) -> Distribution | Field:
-        distribution = self.model.start.distribution()
-        if all(axis.open for axis in self.model.axes):
-            return distribution
-        return Field.from_distribution(distribution, Grid([_axis(a) for a in self.model.axes]))
+        start, axes = self.model.start, list(map(_axis, self.model.axes))
+        if start.shape == "point":
+            return Field.from_point(start.means[0], Grid(axes))
+        if all(isinstance(axis, OpenAxis) for axis in axes):
+            return start.distribution()
+        return Field.from_distribution(start.distribution(), Grid(axes))
 
     def solve(self) -> Solution:
         """Torchflow's solution, with no option but `tol`."""
@@ -65,6 +68,9 @@ class RandomProblem:
 
 
 def _axis(axis: Interval) -> OpenAxis | PeriodicAxis | WalledAxis:
+    if axis.far_walls:
+        return WalledAxis(*axis.far_walls)
     if axis.walled:
-        return WalledAxis(axis.low, axis.high, boundary=axis.ends)
+        boundary = axis.ends if math.isfinite(axis.high) else axis.ends[0]
+        return WalledAxis(axis.low, axis.high, boundary=boundary)
     return OpenAxis() if axis.open else PeriodicAxis(axis.low, axis.high)

@@ -10,7 +10,7 @@ import torch
 
 from experiments.random_problems.galerkin import GridValues, solve, step_times
 from experiments.random_problems.lines import LEAST_REFINEMENT, Box, line
-from experiments.random_problems.model import Model
+from experiments.random_problems.model import Interval, Model
 
 # From level to level, every source of error shrinks: cells, steps, the exponentials' tolerance
 # and what the box cuts off. Their sum then shows in the gap between two levels.
@@ -23,6 +23,7 @@ _LEVELS = 9
 _MOST_NODES = {1: 800, 2: 50_000, 3: 400_000}
 _AIM = 0.1  # of tol, for the gap
 _FEWEST_POINTS = 18
+_SOON = 0.3  # about the deviation that a point or an edge soon has
 
 # A few hundred paths stray about 3.3 deviations. Their noise and their start are widened, so that
 # they reach where the true density has fallen to this share of tol.
@@ -60,7 +61,7 @@ def refine(model: Model, tol: float) -> Refined:
             _grown(n, _FAST_GROWTH if tail > _AIM * tol else _SLOW_GROWTH)
             for n, tail in zip(points, _tails(model, last))
         ]
-        boxes = [_widened(box) if axis.open else box for axis, box in zip(model.axes, boxes)]
+        boxes = list(map(_widened, model.axes, boxes))
     assert last is not None
     return last
 
@@ -68,6 +69,8 @@ def refine(model: Model, tol: float) -> Refined:
 def _first_points(model: Model, boxes: Sequence[Box], tol: float) -> list[int]:
     """Enough for the start. Between walls it is narrow and soon spreads, and points are dear."""
     deviations = model.start.factors.norm(dim=-1).amin(0).tolist()
+    if model.start.shape:
+        deviations = [_SOON] * len(boxes)
     per_deviation = math.sqrt(-2 * math.log(tol)) / math.pi
     return [
         _FEWEST_POINTS
@@ -89,9 +92,9 @@ def _grown(points: int, factor: float) -> int:
     return max(math.ceil(factor * points), points + LEAST_REFINEMENT)
 
 
-def _widened(box: Box) -> Box:
+def _widened(axis: Interval, box: Box) -> Box:
     margin = _BOX_GROWTH * (box[1] - box[0])
-    return box[0] - margin, box[1] + margin
+    return max(box[0] - margin, axis.low), min(box[1] + margin, axis.high)
 
 
 def reach(model: Model, tol: float) -> list[Box]:
@@ -107,7 +110,7 @@ def reach(model: Model, tol: float) -> list[Box]:
     walls = x.new_tensor(
         [(a.low, a.high) if a.walled else (-math.inf, math.inf) for a in model.axes]
     )
-    visited = [x]
+    visited = [x := x.clamp(*walls.T)]
     for begin, end in pairwise(step_times(model, _PATH_STEPS // (1 + len(model.time_breaks)))):
         t, h = x.new_tensor((begin + end) / 2), end - begin
         # Correlations would not widen any one axis's range by much, so they are left out.
@@ -117,6 +120,6 @@ def reach(model: Model, tol: float) -> list[Box]:
         visited.append(x)
     lows, highs = (ends.tolist() for ends in torch.cat(visited).aminmax(dim=0))
     return [
-        (low, high) if axis.open else (axis.low, axis.high)
+        (low if math.isinf(axis.low) else axis.low, high if math.isinf(axis.high) else axis.high)
         for axis, low, high in zip(model.axes, lows, highs)
     ]

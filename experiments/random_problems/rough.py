@@ -11,20 +11,24 @@ from experiments.random_problems.model import Model
 
 ROUGHNESS = {"jump": 2, "kink": 1.5, "table": 1.5}
 _TABLE_REACH = 3.0  # on an open axis; a table is constant beyond its last knots
+_INSET = 0.1  # of a break from a wall
 
 
 def roughened(draws: Draws, model: Model) -> Model:
     """The rough curve is added to the drift, or scales the noise."""
     kind, (axis, *others) = draws.kind(ROUGHNESS), model.axes
     if kind == "table":
-        low, high = (-_TABLE_REACH, _TABLE_REACH) if axis.open else (axis.low, axis.high)
+        low = -_TABLE_REACH if axis.open else axis.low
+        high = _TABLE_REACH if axis.high == torch.inf else axis.high
         knots = torch.linspace(low, high, 7 + draws.index(15), dtype=torch.float64)
         curve = table(knots, torch.sin(draws.uniform(1, 2.5) * knots + draws.phase()))
-        breaks = tuple((knots if axis.open else knots[1:-1]).tolist())
+        breaks = tuple(knot for knot in knots.tolist() if axis.low < knot < axis.high)
     else:
         place = float(model.start.means[0, 0]) + draws.uniform(-0.5, 0.5)
+        place = min(max(place, axis.low + _INSET), axis.high - _INSET)
         curve, breaks = _step(place) if kind == "jump" else _corner(place), (place,)
-    rough = replace(model, axes=(replace(axis, breaks=breaks), *others))
+    axis = replace(axis, breaks=tuple(sorted(breaks + axis.breaks)))
+    rough = replace(model, axes=(axis, *others))
     # Inside ∂²(D u), a jump in D would make u itself jump.
     in_noise = draws.chance(0.6 if model.advective else 0.0 if kind == "jump" else 0.45)
     size = draws.signed(0.1, 0.7)

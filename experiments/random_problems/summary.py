@@ -50,12 +50,13 @@ def verdict(runs: Sequence[Run]) -> str:
         f"Silently wrong, by over {WRONG:g}·tol: {len(seeds)} of {len(judged)}"
         + (f", seeds {seeds}." if seeds else ".")
     ]
-    if smooth := [outcome.status for problem, outcome in judged if "smooth" in problem.kinds]:
-        quiet, warned = smooth.count(ANSWERED), smooth.count(WARNED)
-        lines.append(
-            f"Smooth problems answered without a warning: {quiet} of {len(smooth)}, or "
-            f"{quiet / len(smooth):.1%}. Another {warned} came with one."
-        )
+    for name, smooth in (("Smooth", True), ("Other", False)):
+        if ends := [o.status for p, o in judged if ("smooth" in p.kinds) == smooth]:
+            quiet, warned = ends.count(ANSWERED), ends.count(WARNED)
+            lines.append(
+                f"{name} problems answered without a warning: {quiet} of {len(ends)}, or "
+                f"{quiet / len(ends):.1%}. Another {warned} came with one."
+            )
     if skipped := [problem.seed for problem, outcome in runs if outcome.status == NO_REFERENCE]:
         lines.append(f"Not counted, since the reference did not converge: seeds {skipped}.")
     header = ("problems", "count", *STATUSES, "silently wrong")
@@ -82,7 +83,8 @@ def draw(runs: Sequence[Run]) -> Figure:
 def _groups(runs: Sequence[Run]) -> dict[str, list[Run]]:
     groups: dict[str, list[Run]] = {}
     for problem, outcome in runs:
-        special = [kind for kind in ("rough", "embedded") if kind in problem.kinds]
-        group = special[0] if special else f"smooth {problem.dimension}D"
+        special = [kind for kind in ("embedded", "rough") if kind in problem.kinds]
+        plain = "smooth" if "smooth" in problem.kinds else "start or wall,"
+        group = special[0] if special else f"{plain} {problem.dimension}D"
         groups.setdefault(group, []).append((problem, outcome))
     return dict(sorted(groups.items()))

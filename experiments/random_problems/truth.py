@@ -151,5 +151,5 @@ def _fingerprint(model: Model, tol: float) -> str:
         samples += [] if model.rate is None else [model.rate(t, x)]
     numbers = [model.end, math.log(tol), *torch.cat([s.flatten() for s in samples]).tolist()]
     numbers += [z for axis in model.axes for z in (axis.low, axis.high, *axis.breaks)]
-    words = VERSION, model.advective, [axis.ends for axis in model.axes]
+    words = VERSION, model.advective, model.start.shape, [axis.ends for axis in model.axes]
     return hashlib.sha256(f"{words} {[f'{z:.6f}' for z in numbers]}".encode()).hexdigest()[:10]
