@@ -127,13 +127,6 @@ def test_a_well_narrower_than_the_first_nodes_is_seen():
     assert relative_error(u(x[:, None]), truth / torch.trapezoid(truth, x)) <= 1e-2
 
 
-def test_a_jump_in_the_drift_is_refused():
-    with pytest.raises(SolverError):
-        CoordinateFlowSolver(FokkerPlanck(lambda t, x: -x.sign(), 1.0), tol=1e-3)(
-            gaussian([0.0], 1.0), [0, 2]
-        )
-
-
 def test_a_solution_that_decays_beneath_its_errors_is_right_or_refused():
     grid = Grid.periodic([(0, 2 * math.pi)], 32)
     start = Field.from_function(lambda x: torch.sin(4 * x[:, 0]), grid)

@@ -28,7 +28,6 @@ from torchflow import (
     Grid,
     Liouville,
     PeriodicAxis,
-    SolverError,
     WalledAxis,
 )
 
@@ -114,15 +113,10 @@ def test_a_nonlinear_reaction():
     assert relative_error(u(x), first / (first + (1 - first) * math.exp(-0.5))) < 10 * TOL
 
 
-def test_a_source_fills_a_zero_field_or_is_refused():
+def test_a_source_fills_a_zero_field():
     zero = Field.from_distribution(START).multiply(lambda x: 0.0)
     equation = AdvectionDiffusionReaction(reaction=lambda t, x, u: START.log_prob(x).exp())
-    try:
-        u = solve(equation, zero, end=1.0)
-    except (ValueError, SolverError) as error:
-        assert "zero" in str(error)
-    else:
-        assert distance(u, START) < 10 * TOL
+    assert distance(solve(equation, zero, end=1.0), START) < 10 * TOL
 
 
 def test_a_source_away_from_the_start():

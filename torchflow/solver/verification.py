@@ -25,6 +25,7 @@ _REFINEMENT = 30.0  # of tol, so that the finer run's own error hardly counts
 _CONFIRMATION = 5.0  # the same, where the only doubt is of a smoothed start
 _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # of the norm, past which early errors may outlast the solution
+_DIP = 0.02  # of the peak: so little below zero is no change of sign
 _AIM = 0.4  # of tol: the estimate that a repeated run aims at
 _MAX_STOPS = 200
 _POINTS = 256
@@ -112,14 +113,28 @@ def _may_magnify(run: Run) -> bool:
     return not (found and float(found[0].max() - found[0].min()) * run.plan.duration < 1)
 
 
+@torch.no_grad()
+def _decayed(run: Run) -> bool:
+    """A solution of one sign loses norm by spreading too, but so do its errors: only mass counts."""
+    totals, first, last = run.state.totals, run.outputs[0]._expansion, run.state.expansion
+    if totals.one_signed or totals.decay <= _DECAY:
+        return False
+    if not run.plan.model.linear or first.zero:
+        return True
+    values, logs = first(first.chart.frame.place(landmarks(first, _POINTS)))
+    values = values * (logs - logs.max()).exp()
+    if min(-values.min(), values.max()) > _DIP * values.abs().max():
+        return True
+    return first.chart.log_mass(first.train) - last.chart.log_mass(last.train) > _DECAY
+
+
 def verified(run: Run, begin: Begin) -> Solution:
     """The run's solution, or a finer one's."""
     plan, totals, tol = run.plan, run.state.totals, run.tol
     if plan.dt is not None or not totals.steps:
         return run.solution()
     run, error = _witnessed(run, begin), None
-    decayed = not totals.one_signed and totals.decay > _DECAY
-    if (magnifies := decayed or _may_magnify(run)) or totals.mollified:
+    if (magnifies := _decayed(run) or _may_magnify(run)) or totals.mollified:
         run, error = _converged(run, begin, _REFINEMENT if magnifies else _CONFIRMATION)
     elif (estimate := run.stats(run.state).error_estimate) > tol and not totals.doubt:
         run = _finer(run, begin, min(estimate / tol / _AIM, _REFINEMENT)) or run

@@ -140,6 +140,8 @@ class DenseEngine(Engine):
             march = March(
                 plan, interval, state.t, log_scale, at, plan.duration - state.totals.left(plan)
             )
+            if state.totals.youth is not None and plan.model.linear:
+                march.blur = march.elapsed + state.totals.youth - state.t
             march.on_shortage = Inspection(state)
             if _train_is_cheaper(march, state, staying=memory is not None):
                 return Declined("a train in a moving frame is cheaper", pause)

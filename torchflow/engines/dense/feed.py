@@ -12,18 +12,22 @@ from torchflow.engines.dense.operator import Operator
 
 @dataclass(frozen=True, eq=False)
 class Feed:
-    """The `source`, if any, for each unit of that entry, which is as large as u."""
+    """The `source`, if any, for each unit of that entry, which is as large as u is or soon
+    will be: a far smaller one would give the space spurious rates of growth."""
 
     source: Tensor | None
     size: float = 0.0
 
     @staticmethod
-    def of(operator: Operator, log_scale: float, u: Tensor, factor: Tensor | float) -> "Feed":
-        """For the field exp(log_scale) · u / factor."""
+    def of(
+        operator: Operator, log_scale: float, u: Tensor, factor: Tensor | float, span: float
+    ) -> "Feed":
+        """For a step of at most `span` from the field exp(log_scale) · u / factor."""
         if operator.inflow is None:
             return Feed(None)
-        size = float(u.norm())
-        return Feed(operator.inflow * factor * (math.exp(-log_scale) / size), size)
+        source = operator.inflow * factor * math.exp(-log_scale)
+        size = float(u.norm().maximum(source.norm() / (1 / span + sum(operator.rates))))
+        return Feed(source / size, size)
 
     def padded(self, values: Tensor, units: float) -> Tensor:
         if self.source is None:

@@ -41,6 +41,7 @@ _STABLE = 2.9  # RK4's step times the bound on the eigenvalues, which overstates
 _CHUNK = 8  # steps of RK4 for one error estimate, while they are far shorter than the longest
 _OVERSTATED = 3.0  # the error of RK4, by its estimate
 _MAX_REJECTIONS = 40
+_BLURRED_STEPS = 16  # implicit steps, at first sight, in the youth of a rough start
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Request:
     log_scale: float
     most: float
     interval: Interval
+    blur: float = 0.0  # a time of diffusion that is sure to pass before the next output
 
 
 class Integrator:
@@ -118,7 +120,10 @@ class Integrator:
         if self._reaction is not None:
             operator = self._whole = self._whole or operator.folded(*self._reaction)
         explicit = max(self.rate_of_work(operator), pace.explicit_rate)
-        if not pace.factorised and self._should_factorise(operator, asked, pace, explicit):
+        if asked.blur and not (self.steady or pace.factorised or pace.patience):
+            if cost.factorisation(self.mesh) < math.inf:
+                pace = replace(pace, factorised=True, step=asked.blur / _BLURRED_STEPS)
+        elif not pace.factorised and self._should_factorise(operator, asked, pace, explicit):
             pace = replace(
                 pace, factorised=True, step=max(pace.step, abs(asked.most) * self.steady)
             )
@@ -177,7 +182,7 @@ class Integrator:
             (asked.u * roots).to(dtype),
             (operator.drain(asked.u) / roots.flatten()).to(dtype),
         )
-        feed = Feed.of(operator, asked.log_scale, start, roots)
+        feed = Feed.of(operator, asked.log_scale, start, roots, most)
         path, size = krylov.polynomial(
             feed.product(product, sign),
             feed.padded(start, 1),
@@ -196,7 +201,7 @@ class Integrator:
     def _rational(self, operator: Operator, asked: Request, pace: Pace) -> tuple[Path, Pace]:
         u, spent, sign = asked.u, pace.spent, math.copysign(1, asked.most)
         speed = float(self.mesh.norm(operator(u, asked.log_scale)) / self.mesh.norm(u))
-        feed = Feed.of(operator, asked.log_scale, u, 1.0)
+        feed = Feed.of(operator, asked.log_scale, u, 1.0, abs(asked.most))
         step, drain = min(pace.step, _LONGEST / (speed + 1e-300)), operator.drain(u)
         for _ in range(_MAX_REJECTIONS):
             span, shift, path = min(step, abs(asked.most)), pace.shift, None
@@ -261,8 +266,11 @@ class Integrator:
                 spent += (4 * count + 1) * cost.stage(operator)
             error = math.inf
             if found:  # a field that is being fed can grow by many decades in one step
-                error, after = self.mesh.norm(torch.stack(found[::-1])).tolist()
-                error *= size / max(size, after)
+                parts = torch.stack([found[1], found[0], u])
+                if pace.factorised and asked.blur:
+                    parts = operator.blurred(parts, asked.blur)
+                error, after, before = self.mesh.norm(parts).tolist()
+                error *= size / max(before, after)
             factor = step_factor(error / allowed, runge_kutta.ORDER)
             if found and error <= allowed:
                 loss = float(operator.drain(u) @ (u + found[0]).flatten()) * abs(span) / 2

@@ -99,6 +99,7 @@ class March:
     log_scale: float
     position: Position
     elapsed: float  # in the run
+    blur: float = 0.0  # see `Request`
     spent: float = 0.0
     time_error: float = 0.0  # a sum of squares
     space_error: float = 0.0
@@ -157,7 +158,7 @@ class March:
     def _step(self, leg: _Leg, end: float, begun: float) -> None:
         """Take one step, and keep as much of it as the mesh holds."""
         at, goal, most, before = self.position, leg.goal, end - self.t, leg.lost
-        asked = Request(self.t, at.values, self.log_scale, most, self.interval)
+        asked = Request(self.t, at.values, self.log_scale, most, self.interval, self.blur)
         path, pace = self.integrator.advance(asked, at.pace)
         self.spent += pace.spent - at.pace.spent
         operator = self.integrator.operator(self.t + path.times[-1], self.interval)

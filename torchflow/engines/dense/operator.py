@@ -150,8 +150,8 @@ class Operator:
         matrices from values to the eigenvectors' weights and back."""
         modes = []
         for k, axis in enumerate(self.mesh.axes):
-            entry = (self.diffusion.get((k, k), 0.0) + 0 * self.sponge).movedim(k, 0).flatten(1)
-            mean, roots = entry.mean(1), axis.weights.sqrt()
+            entry = (self.diffusion.get((k, k), 0.0) + 0 * self.sponge).movedim(k, 0)
+            mean, roots = entry.reshape(axis.n, -1).mean(1), axis.weights.sqrt()
             left = (mean + _LEAST * mean.max()).sqrt() if mean.any() else 1 + mean
             matrix = axis.balanced(axis.laplacian) * mean.sqrt() * mean.sqrt()[:, None]
             if not self._density:
@@ -163,13 +163,19 @@ class Operator:
                 )
                 matrix = matrix - (slopes.T * mean) @ slopes
             if self.open is not None:
-                kept = self.open.movedim(k, 0).flatten(1).amax(1)
+                kept = self.open.movedim(k, 0).reshape(axis.n, -1).amax(1)
                 matrix = matrix * kept * kept[:, None]
             values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
             modes.append(
                 (values.clamp_max(0), vectors.T * left * roots, vectors / (left * roots)[:, None])
             )
         return modes
+
+    def blurred(self, values: Tensor, time: float) -> Tensor:
+        """About what diffusion alone leaves of `values` [..., n_1, …, n_d] after the time."""
+        for k, (rates, there, back) in enumerate(self.diffusion_modes):
+            values = self.mesh.apply((back * torch.exp(time * rates)) @ there, values, k)
+        return values
 
     def reaction(self, u: Tensor, log_scale: float) -> Tensor:
         """R for the field exp(log_scale) · u, in the same units."""

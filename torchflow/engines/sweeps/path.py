@@ -20,6 +20,7 @@ from torchflow.tensor.train import Train, mirror, orthogonalize
 
 _MAX_SWEEPS = 6  # on the same lines
 _MAX_REGRIDS = 6
+_FEW = 48, 384  # points that any step may ask of a smooth line, and of one in pieces
 _TAIL = 2.0  # times the target: the path's rows hold the start, the end and the mean
 _CHANGE = 1.0  # how far the first sweep may move a step's end
 _DIVERGING = 0.5  # how far a later one may
@@ -125,7 +126,7 @@ class Path:
             whole = _narrowed(found[k].flatten(1), chart.like) / math.sqrt(3)
             if excess > 1 and not line.fixed:
                 lines[k] = refinement.enlarged(line, start, whole, 4 * excess, target)
-                if lines[k].n > max(2 * self._first_lines[k].n, 48):
+                if lines[k].n > max(2 * self._first_lines[k].n, _FEW[bool(line.layout)]):
                     raise TooLong
             elif refinement.movable(plan, line) and resolution.defect(line, whole) > max(
                 2 * _TAIL * target, 3 * resolution.defect(line, start)
