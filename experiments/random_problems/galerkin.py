@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
+from itertools import count, pairwise
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ _BLENDS = 0.5 + math.sqrt(3) / 3, 0.5 - math.sqrt(3) / 3
 # within a step, so only the last step matters, and it is halved this many times.
 _HALVINGS = 5
 _START_DENSITY = 1.5  # quadrature points to a node, for projecting the start
+_MOST_WORK, _CALL = 3e8, 3000  # nodes times products; and the nodes that a call costs
 _PANELS, _DEVIATIONS = 300, 7.0  # the same for a start that no grid resolves
 
 
@@ -61,6 +62,7 @@ class GridValues:
 def solve(model: Model, lines: Sequence[Line], steps: int, tol: float) -> GridValues:
     """The final values. There are `steps` between time breaks, and exponentials err by `tol`."""
     x, u = mesh([ln.nodes for ln in lines]), _project(model, lines)
+    products = count()
 
     def coefficients(time: float) -> Coefficients:
         t = x.new_tensor(time)
@@ -75,7 +77,13 @@ def solve(model: Model, lines: Sequence[Line], steps: int, tol: float) -> GridVa
         operator = _Operator(lines, model.advective, *frozen)
         if len(lines) == 1:  # small, and with short elements far too stiff for Krylov
             return u @ expm(h * operator(np.eye(len(u))))
-        return propagate(operator, u, h, tol * h / model.end)
+
+        def counted(values: np.ndarray) -> np.ndarray:
+            if next(products) * (values.size + _CALL) > _MOST_WORK:
+                raise FloatingPointError("the reference is too stiff")
+            return operator(values)
+
+        return propagate(counted, u, h, tol * h / model.end)
 
     if not model.time_breaks:
         return GridValues(lines, advance(u, coefficients(0.0), model.end))

@@ -53,7 +53,12 @@ def refine(model: Model, tol: float) -> Refined:
         if last and math.prod(len(ln.nodes) for ln in lines) > _MOST_NODES[len(lines)]:
             break
         steps = math.ceil(2 * _STEPS_GROWTH**level)
-        u = solve(model, lines, steps, _AIM * tol / _TOL_FALL**level)
+        try:
+            u = solve(model, lines, steps, _AIM * tol / _TOL_FALL**level)
+        except FloatingPointError:
+            if last is None:
+                raise
+            break
         last = Refined(u, boxes, points, u.distance(last.u) if last else math.inf)
         if last.gap <= _AIM * tol:
             break

@@ -115,7 +115,7 @@ def _may_magnify(run: Run) -> bool:
 
 @torch.no_grad()
 def _decayed(run: Run) -> bool:
-    """A solution of one sign loses norm by spreading too, but so do its errors: only mass counts."""
+    """A solution of one sign also loses norm by spreading, as its errors do: only mass counts."""
     totals, first, last = run.state.totals, run.outputs[0]._expansion, run.state.expansion
     if totals.one_signed or totals.decay <= _DECAY:
         return False
