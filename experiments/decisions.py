@@ -52,9 +52,7 @@ def pyddm(spacing: float, method: str) -> Tensor:
     pyddm.set_log_level(logging.ERROR)
     end, noise = float(TIMES[-1]), math.sqrt(2 * DIFFUSION)
     model = pyddm.gddm(DRIFT, noise, 1, 0, START, 0, dx=spacing, dt=spacing, T_dur=end)
-    solution = (
-        model.solve_numerical_cn() if method == "Crank-Nicolson" else model.solve_numerical_c()
-    )
+    solution = (model.solve_numerical_c, model.solve_numerical_cn)[method == "Crank-Nicolson"]()
     densities = torch.stack([torch.tensor(solution.pdf(c)) for c in ("error", "correct")], 1)
     return densities[(TIMES[1:] / spacing).round().long()]
 

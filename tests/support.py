@@ -78,3 +78,12 @@ def banana_points(t=1.0):
 
 def double_well(t, x):
     return torch.stack([x[:, 0] - x[:, 0] ** 3 / 2 + x[:, 1] / 2, -x[:, 1]], 1)
+
+
+def normal(mean, deviation):
+    return torch.distributions.Normal(tensor(mean), tensor(deviation))
+
+
+def density_of(law):
+    """A law over scalars, as a function of points [N, 1]."""
+    return lambda x: law.log_prob(x[:, 0]).exp()

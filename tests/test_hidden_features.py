@@ -1,0 +1,84 @@
+"""What a run's own nodes and steps would miss: wells, traps, pulses and hidden time."""
+
+import math
+
+import pytest
+import torch
+from support import gaussian, normal, relative_error
+
+from experiments.random_problems import random_problem, reference
+from experiments.random_problems.worker import ANSWERED, attempt
+from torchflow import CoordinateFlowSolver, FokkerPlanck
+
+
+@pytest.mark.parametrize(("linear", "tilt"), [(1.7, 0.0), (2.0, 0.2)])
+def test_a_steady_state_finds_the_well_that_the_start_never_visits(linear, tilt):
+    equation = FokkerPlanck(lambda t, x: linear * x - x**3 / 2 - tilt, 0.125)
+    u = CoordinateFlowSolver(equation).steady_state(normal(1, 0.3)).field
+    x = torch.linspace(-4, 4, 2001, dtype=torch.float64)
+    truth = torch.exp((linear * x**2 / 2 - x**4 / 8 - tilt * x) / 0.125)
+    assert relative_error(u(x[:, None]), truth / torch.trapezoid(truth, x)) < 1e-4
+
+
+def test_wells_that_exchange_no_mass_are_named():
+    solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: 4 * x - x**3, 0.02), tol=1e-3)
+    with pytest.warns(RuntimeWarning, match=r"one of several.*\[-2\]"):
+        solver.steady_state(normal(2, 0.1))
+
+
+def energy(x: torch.Tensor, t: torch.Tensor) -> torch.Tensor:
+    return (x - 2 * (t > 0.5)).square().sum() / 2
+
+
+def plain(t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+    return 2 * (t > 0.5) - x
+
+
+HIDDEN = {
+    "grad": lambda: lambda t, x: -torch.func.grad(energy)(x, t),
+    "vmap": lambda: lambda t, x: -torch.vmap(torch.func.grad(energy), (0, None))(x, t),
+    "script": lambda: torch.jit.script(plain),
+    "float": lambda: lambda t, x: (2.0 if float(t) > 0.5 else 0.0) - x,
+}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", HIDDEN)
+def test_time_is_seen_however_it_is_hidden(name):
+    u = CoordinateFlowSolver(FokkerPlanck(HIDDEN[name](), 0.5))(gaussian([0, 0], 1.0), [0, 1])[-1]
+    assert (u.mean() + 2 * math.expm1(-0.5)).abs().max() < 2e-5
+
+
+def test_a_trap_is_not_jumped_over():
+    def drift(t, x):
+        return -x - 60 * (x - 5) * torch.exp(-((x - 5) ** 2) / 0.18)
+
+    u = CoordinateFlowSolver(FokkerPlanck(drift, 0.01))(normal(10, 0.1), [0, 1000])[-1]
+    assert abs(u.mean() - 4.9144) < 1e-4
+
+
+def test_short_pulses_in_a_long_run():
+    def drift(t, x):
+        return ((t >= 1000) & ((t - 1000) % 7200 < 168)) / 2016 + 0 * x
+
+    u = CoordinateFlowSolver(FokkerPlanck(drift, 1e-6))(normal(0, 0.5), [0, 86_400])[-1]
+    assert abs(u.mean() - 1) < 1e-5
+
+
+@pytest.mark.parametrize("centre", [0.1234, 0.5, 0.7771])
+def test_the_shortest_pulse_that_is_promised(centre):
+    def drift(t, x):
+        return 0 * x + 1024.0 * ((t - centre).abs() < 0.5 / 1024)
+
+    u = CoordinateFlowSolver(FokkerPlanck(drift, 0.5), tol=1e-4)(normal(0, 1), [0, 1])[-1]
+    assert abs(u.mean() - 1) < 2e-4
+
+
+@pytest.mark.parametrize("family", ["standard", "everyday"])
+@pytest.mark.parametrize("seed", [5, 6, 7, 13, 15, 17])
+def test_random_problems(family, seed):
+    problem = random_problem(seed, family)
+    outcome, u = attempt(problem)
+    truth = reference(problem, None)
+    assert outcome.status == ANSWERED and truth.converged
+    assert truth.error(u) < 3 * problem.tol
