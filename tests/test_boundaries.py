@@ -78,7 +78,8 @@ def test_a_pulse_leaves_a_pipe():
 
 def test_a_pulse_that_has_left_is_nothing():
     start = on(normal(0.3, 0.04), 0, 1, boundary=("absorbing", "outflow"))
-    solution = CoordinateFlowSolver(AdvectionDiffusionReaction(1.0, 1e-3))(start, [0, 0.3, 2])
+    with pytest.warns(RuntimeWarning, match="flowed out"):
+        solution = CoordinateFlowSolver(AdvectionDiffusionReaction(1.0, 1e-3))(start, [0, 0.3, 2])
     assert relative_error(solution[1](UNIT), density_of(normal(0.6, 0.0022**0.5))(UNIT)) < TOL
     assert solution[2].norm() < TOL * start.norm()
 

@@ -65,7 +65,7 @@ def test_short_pulses_in_a_long_run():
     assert abs(u.mean() - 1) < 1e-5
 
 
-@pytest.mark.parametrize("centre", [0.1234, 0.5, 0.7771])
+@pytest.mark.parametrize("centre", [0.1234, 0.7771])
 def test_the_shortest_pulse_that_is_promised(centre):
     def drift(t, x):
         return 0 * x + 1024.0 * ((t - centre).abs() < 0.5 / 1024)

@@ -123,9 +123,8 @@ def test_a_break_along_no_axis_is_solved_or_names_a_tolerance_that_passes():
         return torch.stack([-y[:, 0].sign(), -y[:, 1]], 1) @ turn
 
     def solve(tol):
-        return CoordinateFlowSolver(FokkerPlanck(drift, 0.5), tol=tol)(
-            gaussian([0, 0], 0.5), [0, 1]
-        )
+        solver = CoordinateFlowSolver(FokkerPlanck(drift, 0.5), tol=tol)
+        return solver(gaussian([0, 0], 0.5), [0, 1])
 
     with pytest.raises(SolverError, match=r"drift.*jump") as refusal:
         solve(1e-6)

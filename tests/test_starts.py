@@ -16,7 +16,6 @@ from torchflow import (
     Grid,
     OpenAxis,
     PeriodicAxis,
-    SolverError,
     WalledAxis,
 )
 
@@ -49,9 +48,8 @@ def test_a_point_under_noise_that_changes_in_time():
 
 
 def test_a_point_under_a_nonlinear_drift():
-    u = CoordinateFlowSolver(FokkerPlanck(lambda t, x: x.tanh(), 0.5))(
-        Field.from_point([0.7]), [0, 1]
-    )
+    solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: x.tanh(), 0.5))
+    u = solver(Field.from_point([0.7]), [0, 1])
     x = 6 * LINE
     truth = density_of(normal(0.7, 1))(x) * x[:, 0].cosh() / math.cosh(0.7) / math.exp(0.5)
     assert relative_error(u[-1](x), truth) < TOL
@@ -64,7 +62,7 @@ def test_a_point_that_noise_reaches_only_through_the_drift():
 
 
 def test_a_point_that_is_never_spread_is_refused():
-    with pytest.raises(SolverError, match=r"does not spread the point along the axes \[0\]"):
+    with pytest.raises(ValueError, match=r"does not spread the point along the axes \[0\]"):
         CoordinateFlowSolver(FokkerPlanck(lambda t, x: -x, [0.0, 1.0]))(
             Field.from_point([1.0, 0.0]), [0, 1]
         )

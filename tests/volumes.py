@@ -32,6 +32,7 @@ def _solve(drift, diffusion, start, span, end, walls, cells, scalar, rate):
         forward[-1] = backward[-1] = 0
         for k, wall, outward in zip((0, -1), walls, (-low[0], high[-1])):
             own[k] += (wall == "absorbing") * (1 + outward / 2) * weight[k] / resistance[k]
+            own[k] += (wall == "outflow") * outward * weight[k] / resistance[k]
     here, there = np.arange(cells), np.roll(np.arange(cells), -1)
     entries = np.concatenate([-own - forward - np.roll(backward, 1), backward, forward]) / h
     places = np.concatenate([here, here, there]), np.concatenate([here, there, here])

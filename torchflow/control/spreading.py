@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
 from torchflow.equations.diffusion import as_matrices
-from torchflow.errors import Breakdown
 from torchflow.fields import point
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.placing import within
@@ -120,10 +119,9 @@ def started(plan: Plan, start: Expansion, interval: Interval) -> Expansion:
     found = spread(plan, lines, x.detach()[None], interval)
     if not found or not min(found.widths) > 0:
         still = [k for k in range(len(lines)) if not (found and found.widths[k] > 0)]
-        raise Breakdown(
+        raise ValueError(
             f"the noise does not spread the point along the axes {still} by t = {interval[1]:g}, "
-            "so the solution has no density",
-            "Add noise, or start from a narrow Normal",
+            "so the solution has no density. Add noise, or start from a narrow Normal"
         )
     widths = []
     for line, place, width, finest in zip(lines, x.tolist(), found.widths, found.finest):

@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
+from torchflow.equations.diffusion import as_matrices
 from torchflow.errors import Breakdown
 from torchflow.fields import construction, refitting
 from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
 from torchflow.solver.start import probe_points, probe_times
-from torchflow.space.line import Lines
+from torchflow.space.chart import Chart
+from torchflow.space.layout import Layout
+from torchflow.space.line import Line, Lines
 
 _SEED = 1e-3  # of tol, times what is fed
 _SHAPE = 1e-2  # the error of the seed's fit, which only has to show where things happen
-_NEAR = 20.0  # over the line's scale: how fast a seed decays along a half-line
+_REACH = 6.0  # of a seed's first pieces along a half-line, in lengths of diffusion
 
 
 def held_value(lines: Lines) -> float:
@@ -27,13 +30,39 @@ def held_value(lines: Lines) -> float:
     )
 
 
-def _beside_walls(lines: Lines, x: Tensor) -> Tensor:
+def _beside_walls(lines: Lines, x: Tensor, depths: Tensor) -> Tensor:
     values = torch.ones_like(x[:, 0])
-    for line, column in zip(lines, x.T, strict=True):
-        if "open" in line.domain.ends:
+    for line, column, depth in zip(lines, x.T, depths, strict=True):
+        if "open" in line.domain.ends and not line.free:
             wall = line.domain.low if line.domain.low > -math.inf else line.domain.high
-            values = values * torch.exp(-((_NEAR * (column - wall) / line.scale) ** 2))
+            values = values * torch.exp(-(((column - wall) / depth) ** 2))
     return values
+
+
+def _around_walls(plan: Plan, chart: Chart, x: Tensor, interval: Interval) -> tuple[Chart, Tensor]:
+    """Lines that reach every wall, and how far diffusion goes from it. The zero field's own may be
+    anywhere, and of any size."""
+    depths, lines = x.std(0), list(chart.lines)
+    if plan.model.diffusion is not None:
+        noise = as_matrices(plan.model.diffusion(x.new_tensor(interval[0]), x), len(lines))
+        spreads = (noise.diagonal(dim1=1, dim2=2).amax(0) * (interval[1] - interval[0])).sqrt()
+        depths = torch.where(spreads > 0, spreads, depths)
+    for k, (line, depth) in enumerate(zip(chart.lines, depths.tolist())):
+        if line.layout and not line.free:
+            low, high = line.domain.low, line.domain.high
+            marks = [
+                low if low > -math.inf else high - _REACH * depth,
+                high if high < math.inf else low + _REACH * depth,
+            ]
+            layout = Layout.covering(line.domain, marks, line.layout.points)
+            lines[k] = Line.in_pieces(layout.cut([sum(marks) / 2]), x)
+    return replace(chart, lines=tuple(lines)), depths
+
+
+def _spread_over(line: Line, column: Tensor) -> Tensor:
+    if line.free or not line.layout:
+        return column
+    return torch.linspace(*line.span, len(column) + 2, device=column.device)[1:-1].to(column)
 
 
 @torch.no_grad()
@@ -41,10 +70,13 @@ def seed(plan: Plan, zero: Expansion, interval: Interval) -> Expansion | None:
     """None if nothing feeds the field within the interval."""
     model, chart = plan.model, refitting.unbounded(zero.chart)
     held, x = held_value(chart.lines), probe_points(zero)
+    chart, depths = _around_walls(plan, chart, x, interval)
+    x = torch.stack([_spread_over(line, column) for line, column in zip(chart.lines, x.T)], 1)
     for t in [interval[0]] if held or model.autonomous else probe_times(interval):
 
         def fed(x: Tensor, t: float = t) -> tuple[Tensor, Tensor]:
-            values, nil = held * _beside_walls(chart.lines, x) if held else None, 0 * x[:, 0]
+            nil = 0 * x[:, 0]
+            values = held * _beside_walls(chart.lines, x, depths) if held else None
             if values is None and model.reaction is not None:
                 values = model.reaction(x.new_tensor(t), x, nil) * abs(interval[1] - interval[0])
             elif values is None:
@@ -65,4 +97,6 @@ def seed(plan: Plan, zero: Expansion, interval: Interval) -> Expansion | None:
                 raise Breakdown(
                     f"the start is zero, and of its source {error.cause}", error.remedy
                 ) from None
+    if held:
+        raise Breakdown("the start is zero, and no seed fits its walls", "Give a small start")
     return None

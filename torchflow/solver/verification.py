@@ -55,6 +55,14 @@ def _finer(run: Run, begin: Begin, factor: float, stops: Sequence[float] = ()) -
     return fine
 
 
+def _flushed(run: Run, fine: Run, gaps: Sequence[float]) -> bool:
+    """Whether the outputs that two runs do not agree on are those that an outflow has emptied."""
+    if not any("outflow" in line.domain.ends for line in fine.state.expansion.chart.lines):
+        return False
+    sizes = [float(u.norm()) for u in fine.outputs]
+    return all(gap <= run.tol or size < run.tol * max(sizes) for gap, size in zip(gaps, sizes))
+
+
 def _converged(run: Run, begin: Begin, factor: float) -> tuple[Run, float]:
     """The first run that a finer one confirms, and its error."""
     coarse, gaps = run, [math.inf]
@@ -67,6 +75,10 @@ def _converged(run: Run, begin: Begin, factor: float) -> tuple[Run, float]:
         if max(gaps) <= factor * run.tol:
             return fine, max(gaps[-1] / factor, fine.tol)
         coarse = fine
+        if _flushed(run, fine, gaps):
+            doubt = "all has flowed out but for the errors of earlier times"
+            state = replace(fine.state, totals=replace(fine.state.totals, doubt=doubt))
+            return replace(fine, state=state), gaps[-1]
     sound = next(k for k, gap in enumerate(gaps) if not gap <= run.tol) or 1
     raise _until(coarse, sound).failure(
         Breakdown(

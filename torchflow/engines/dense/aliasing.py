@@ -73,9 +73,16 @@ def _error(operator: Operator, values: Tensor, log_scale: float, t: float, k: in
     x = mesh.frame.place(y.flatten(0, 1)).contiguous()
     velocity, entries, _ = in_frame(plan, t, x, mesh.frame.matrix)
     both, waves = torch.cat([rows @ u, u]).flatten(), axis.wavenumbers
-    # A derivative along another axis weighs about a third of that axis's highest wavenumber.
+    energy = both.square() / both.square().sum()
+    spreads = [(energy * entries.get((j, j), 0.0)).sum() for j in range(mesh.dimension)]
+    lasting = 1 / (1 / plan.duration + waves * (energy @ velocity[k].abs() + spreads[k] * waves))
+    # A derivative along another axis weighs about a third of that axis's highest wavenumber q,
+    # unless diffusion there keeps q / (1 + D q² · lasting) lower at every q.
     gains = [waves if j == k else waves * 0 + a.n / a.length for j, a in enumerate(mesh.axes)]
-    terms = [(part * both, gain) for part, gain in zip(velocity, gains)]
+    terms = [
+        (part * both, gain if j == k else gain.minimum((4 * spread * lasting).rsqrt()))
+        for j, (part, gain, spread) in enumerate(zip(velocity, gains, spreads))
+    ]
     slope = axis.gradient @ u
     if not plan.model.density:
         terms[k] = velocity[k] * torch.cat([rows @ slope, slope]).flatten(), waves * 0 + 1
@@ -90,9 +97,6 @@ def _error(operator: Operator, values: Tensor, log_scale: float, t: float, k: in
     # Off the support there is only noise, which the true coefficients may magnify at will.
     products = products * (1 - altered[nearest])
     missed = axis.analysis @ (projection @ products[:, : len(rows)] - products[:, len(rows) :])
-    energy = both.square() / both.square().sum()
-    speed, diffusivity = energy @ velocity[k].abs(), (energy * entries.get((k, k), 0.0)).sum()
-    lasting = 1 / (1 / plan.duration + waves * (speed + diffusivity * waves))
     errors = missed.norm(dim=2) * torch.stack([gain for _, gain in terms]) * lasting
     errors = errors.nan_to_num(0.0).norm(dim=0) / (axis.analysis @ u).norm()
     # The top modes' own errors are the spectral tail's to tell.
