@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from torchflow.space.line import Lines
 
@@ -18,6 +18,10 @@ def factors(distribution: Distribution) -> Distribution:
     """The batch of scalar laws whose product it is, or else itself."""
     if type(distribution) is Independent and not distribution.base_dist.event_shape:
         return distribution.base_dist
+    if type(distribution) is MultivariateNormal and not distribution.batch_shape:
+        root = distribution.scale_tril
+        if not (root.requires_grad or root.tril(-1).any()):
+            return Normal(distribution.loc, root.diagonal(), validate_args=False)
     return distribution
 
 
