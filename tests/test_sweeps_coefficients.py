@@ -125,6 +125,24 @@ def test_absorbing_walls_lose_mass_at_the_rate_of_their_mode():
     assert relative_error(u(x), truth) < 2e-5
 
 
+def test_a_uniform_start_between_absorbing_walls_in_four_variables():
+    box = torch.distributions.Uniform(tensor([0.0] * 4), tensor([1.0] * 4))
+    grid = Grid([WalledAxis(0, 1, boundary="absorbing")] * 4)
+    start = Field.from_distribution(torch.distributions.Independent(box, 1), grid)
+    u = CoordinateFlowSolver(FokkerPlanck(0.0, 0.1), tol=1e-3)(start, [0, 0.3])[-1]
+    x, waves = uniform([0] * 4, [1] * 4), math.pi * tensor(range(1, 30, 2))
+    modes = 4 / waves * (-0.03 * waves**2).exp() * (waves * x[..., None]).sin()
+    assert relative_error(u(x), modes.sum(2).prod(1)) < 1e-3
+
+
+def test_a_diagonal_gaussian_is_wrapped_round_many_angles():
+    grid = Grid([PeriodicAxis(-math.pi, math.pi)] * 14)
+    u = Field.from_distribution(gaussian([3.0] * 14, 1.0), grid)
+    x, turns = uniform([-math.pi] * 14, [math.pi] * 14), 2 * math.pi * tensor([-2, -1, 0, 1, 2])
+    images = (-((x[..., None] + turns - 3) ** 2) / 2).exp() / math.sqrt(2 * math.pi)
+    assert relative_error(u(x), images.sum(2).prod(1)) < 1e-3
+
+
 def test_a_diffusion_that_mixes_a_walled_axis_is_left_to_the_fibres():
     grid = Grid([WalledAxis(-3, 3)] * 2)
     start = Field.from_function(lambda x: START.log_prob(x).exp(), grid, tol=1e-4)

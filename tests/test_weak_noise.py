@@ -140,6 +140,24 @@ def test_an_orbit_that_passes_around_a_pole_keeps_its_angular_momentum():
     u = solver(gaussian([1.0, 0, 0, 1.15], 0.005**2), [0, 11])[-1]
     momentum = u.expectation(lambda x: x[:, 0] * x[:, 3] - x[:, 1] * x[:, 2])
     assert float(momentum) == pytest.approx(1.15, abs=3e-5)
+    assert not u(randn(3, 4)).requires_grad
+
+
+def test_an_orbit_that_its_noise_spreads_about_as_much_as_its_start():
+    """Hénon and Heiles' system, whose mean energy rises at the trace of the diffusion."""
+
+    def drift(t, x):
+        a, b = x[:, 0], x[:, 1]
+        return torch.stack([x[:, 2], x[:, 3], -a - 2 * a * b, -b - a**2 + b**2], 1)
+
+    def energy(x):
+        return x.square().sum(1) / 2 + x[:, 0] ** 2 * x[:, 1] - x[:, 1] ** 3 / 3
+
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, [0, 0, 1e-5, 1e-5]), tol=3e-3, max_steps=30)
+    solution = solver(gaussian([0, 0.1, 0.3, 0], 0.01**2), [0, 10])
+    first = 0.05 + 2 * 0.01**2 - 0.1**3 / 3
+    assert solution.stats.engine == "characteristic"
+    assert float(solution[-1].expectation(energy)) - first == pytest.approx(2e-4, rel=0.03)
 
 
 @pytest.mark.parametrize(

@@ -50,9 +50,12 @@ class FlowBox:
             rates = torch.cat([velocity, divergence.expand(len(y))[:, None]], 1)
             return phase[:, None] * rates.nan_to_num(0, 0, 0)
 
-        first = slope(0.0, state)
-        for _ in range(steps):
-            state, (*_, first) = runge_kutta_step(slope, 0.0, 1 / steps, state, first)
+        # A divergence would otherwise give the result a graph that leads to no one's tensor.
+        wanted = state.requires_grad or phase.requires_grad
+        with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):
+            first = slope(0.0, state)
+            for _ in range(steps):
+                state, (*_, first) = runge_kutta_step(slope, 0.0, 1 / steps, state, first)
         return state
 
     def _split(self, w: Tensor) -> tuple[Tensor, Tensor]:

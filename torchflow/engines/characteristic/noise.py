@@ -28,6 +28,7 @@ from torchflow.flows.motion import Motion
 from torchflow.space.flow_box import FlowBox
 
 _CHECKS = 64  # fresh labels at which the fitted noise is compared with the true one
+_MOMENTS = 3  # in each leg, at which that is done
 _IN_TIME = 0.1  # of tol: what the noise's series in time may cost in the run
 _FINER = 1 / 3  # of tol, in the labels: the bend turns errors in their tails into errors of moments
 _START = 0.1  # of tol: what fitting the start in a flow box may cost
@@ -97,22 +98,30 @@ def _leg(
 
 def _fit_error(
     plan: Plan,
-    model: PulledBack,
+    models: list[PulledBack],
     labels: Labels,
     box: FlowBox | None,
     field: Expansion,
     times: tuple[float, ...],
 ) -> float:
-    """The rate of the fitted noise's error at fresh labels where the field now lives."""
+    """What the fitted noise's error has cost over the legs' `models`, judged at fresh labels where
+    the field now lives. On an eccentric orbit its rate varies too much to be read at one time."""
     z = field.chart.frame.place(landmarks(field, _CHECKS))
     bundle, shape = (
         Bundle.start(times[0], z, labels.shape, box),
         torch.linalg.cholesky(torch.cov(z.T)),
     )
-    for span in pairwise(times):
-        bundle = bundle.carried(plan, span[1], span)
-    true = bundle.noise(plan, span, labels.directions)
-    return misfit(true, model.noise(times[-1], z), shape)
+    *earlier, span = pairwise(times)
+    for before in earlier:
+        bundle = bundle.carried(plan, before[1], before)
+    error = 0.0
+    for model in models:
+        part = (model.span[1] - model.span[0]) / _MOMENTS
+        for t in (model.span[0] + part * (k + 0.5) for k in range(_MOMENTS)):
+            bundle = bundle.carried(plan, t, span)
+            true = bundle.noise(plan, span, labels.directions)
+            error += part * misfit(true, model.noise(t, z), shape)
+    return error
 
 
 def diffuse(
@@ -126,11 +135,12 @@ def diffuse(
 ) -> Step:
     """The field of `state`, a density in the labels, at the last of the trajectories' `times`."""
     basis, steps, end = memory.labels.polynomials(), [], times[-1]
-    h = end - state.t
+    h, models = end - state.t, []
     while state.t != end:
         model, length = _leg(plan, memory, basis, end, interval)
         inner = replace(plan, model=model, flow=_Widening(), tol=_FINER * plan.tol)
         kept = memory.inner
+        models.append(model)
         leg = state.t, model.bundle.t
         while state.t != leg[1]:
             plan.clock.check()
@@ -143,15 +153,15 @@ def diffuse(
             t = leg[1] if step.h == leg[1] - state.t else state.t + step.h
             state, kept = State(t, step.expansion, totals), step.memory
         memory = Memory(memory.labels, model.bundle, length, kept)
-    rate = _fit_error(plan, model, memory.labels, box, state.expansion, times)
-    if not rate * h < _ASTRAY * FIT * plan.tol:
+    unfitted = _fit_error(plan, models, memory.labels, box, state.expansion, times)
+    if not unfitted < _ASTRAY * FIT * plan.tol:
         raise Breakdown("the noise has grown too uneven along the flow", "Give flow='affine'")
     return Step(
         state.expansion,
         h,
         memory,
         all(step.conserves_mass for step in steps),
-        math.hypot(rate * h, *(step.time_error for step in steps)),
+        math.hypot(unfitted, *(step.time_error for step in steps)),
         math.hypot(*(step.rank_error for step in steps)),
         max(step.space_error for step in steps),
         cost=len(steps) * engine.step_cost,

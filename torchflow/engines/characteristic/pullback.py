@@ -52,12 +52,12 @@ class PulledBack(Model):
         end: float,
         interval: Interval,
     ) -> None:
-        self._basis, self._span, like = basis, (bundle.t, end), labels.shape[0]
+        self._basis, self.span, like = basis, (bundle.t, end), labels.shape[0]
         self._split = [labels.directions.numel(), len(like), 1]
         self._matrices, self._rows, self._columns = symmetric_basis(like)
         angles, samples = [math.pi * k / (_NODES - 1) for k in range(_NODES)], []
         for angle in angles:
-            t = end - (end - self._span[0]) * (1 + math.cos(angle)) / 2
+            t = end - (end - self.span[0]) * (1 + math.cos(angle)) / 2
             bundle = bundle.carried(plan, t, interval) if angle else bundle
             samples.append(_coefficients(basis, bundle.noise(plan, interval, labels.directions)))
         self.bundle = bundle  # at the end
@@ -78,10 +78,10 @@ class PulledBack(Model):
             (terms @ part[..., :size].sum(0)).view(len(z), len(shape), -1)
             for part in (self._series, self._series[:-2])
         )
-        return misfit(whole, head, shape) * (self._span[1] - self._span[0])
+        return misfit(whole, head, shape) * (self.span[1] - self.span[0])
 
     def _at(self, t: float, z: Tensor) -> tuple[Tensor, ...]:
-        share = (t - self._span[0]) / (self._span[1] - self._span[0])
+        share = (t - self.span[0]) / (self.span[1] - self.span[0])
         angle = math.acos(min(max(1 - 2 * share, -1), 1))
         cosines = z.new_tensor([math.cos(j * angle) for j in range(_NODES)])
         series = (cosines @ self._series.flatten(1)).view(self._series.shape[1:])

@@ -29,12 +29,16 @@ _MAX_STEPS = 2000  # of the scouts: a run that needs more would cost too much at
 _SQUEEZE = 1.0  # e-folds on each axis: past this the noise has taken over from the start
 _BENT = 0.03  # widths by which the flow must bend the solution
 _GAIN = 3.0  # and how many times more than the labels distort it
+# A density that travels so many widths costs every other engine dearly. If the labels then distort
+# it only slightly, a lesser gain will do.
+_FAR, _SLIGHT, _LESSER_GAIN = 10.0, 0.3, 0.5
 _MOST_DISTORTION = 1.5  # that a train of low rank can hold
 _MILD = 0.05  # a distortion that a flow box is not worth trying to lessen
 _REACH = 6.0  # of a flow box, in standard deviations of the phase
 _BOX_STEPS = (2, 4, 8, 16, 32)  # that are tried
 _BOX_ERROR = 0.03  # of tol, in widths
 FIT = 0.5  # of tol: what the polynomials' error may cost in the run
+_AIM = 0.5  # of that: a few scouts miss the tails, and a run that then misses tol is repeated
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +109,11 @@ class _Survey:
         self._whitening = torch.linalg.inv_ex(self._shape).inverse
         self._extent = torch.cat([first, *(bundle.points[0] for bundle in bundles[::2])])
 
+    @property
+    def travel(self) -> float:
+        """How far the centre gets from its start, in widths."""
+        return float(((self._extent - self._centre) @ self._whitening.T).norm(dim=1).max())
+
     def _starts(self, count: int, wider: float) -> Tensor:
         return self._start.chart.frame.place(landmarks(self._start, count, 0.5 / wider**2))
 
@@ -168,9 +177,10 @@ class _Survey:
         return turn.T @ self._whitening, costs.nan_to_num(1.0).clamp_max(_MAX_COST).tolist()
 
     def labels(self, outlook: _Outlook) -> Labels | None:
-        """With the fewest terms that fit the noise, if any do."""
+        """With the fewest terms that fit the noise well, or else just well enough, if any do."""
         (whitening, costs), allowed = self._variables(outlook), FIT * self._plan.tol
         z, seen, wanted = outlook.scouts[:0], outlook.noise[:, :0], 0.0
+        fair = None
         for count in (count for count in _TERMS if count >= min(wanted, _TERMS[-1])):
             terms = leading_terms(costs, count)
             if len(z) < _OVERSAMPLING * len(terms):
@@ -180,11 +190,14 @@ class _Survey:
             basis = labels.polynomials()
             fitted = basis(outlook.scouts).T @ basis.fit @ seen.flatten(2)
             error = self._error(outlook.noise, fitted.view_as(outlook.noise))
-            if error < allowed:
+            if error < _AIM * allowed:
                 return labels
+            if fair:  # more terms have not helped
+                break
+            fair = labels if error < allowed else None
             # At best the error falls as the square of the terms.
             wanted = len(terms) * math.sqrt(error / allowed) / 2
-        return None
+        return fair
 
 
 def _in_widths(offsets: Tensor, shape: Tensor) -> float:
@@ -202,7 +215,8 @@ def survey(plan: Plan, start: Expansion, t: float) -> tuple[Labels, FlowBox | No
         best = found.outlook(None)
         if min(best.bend, best.distortion) > _MILD and (box := found.flow_box()):
             best = min(best, found.outlook(box), key=lambda outlook: outlook.distortion)
-        if best.bend > max(_BENT, _GAIN * best.distortion) and best.distortion < _MOST_DISTORTION:
+        gain = _LESSER_GAIN if found.travel > _FAR and best.distortion < _SLIGHT else _GAIN
+        if best.bend > max(_BENT, gain * best.distortion) and best.distortion < _MOST_DISTORTION:
             labels = found.labels(best)
             return (labels, best.box) if labels else None
     except (Breakdown, torch.linalg.LinAlgError):
