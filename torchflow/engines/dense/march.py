@@ -19,7 +19,8 @@ from torchflow.engines.dense.shear import sheared
 MAX_NODES = 3_000_000  # a step then needs about 1.5 GB
 _TAIL, _EDGE, _ALIASING, _LOSS = 0.5, 0.2, 0.5, 0.5  # shares of tol
 _ADVANCE = 0.4  # of the loss allowed over the run, as much again may come at once
-_STRICTER, _RELAX = 2.0, 1.1  # of the edges' limit, after a leg that leaked or did not
+# Of the edges' limit: the least and the most after a leg that leaked, and after one that did not.
+_STRICTER, _STRICTEST, _RELAX = 2.0, 12.0, 1.1
 _RIPPLE = 5.0  # a tail this many times the edge's limit begins to show at the edges
 _FLOOR = 1e-13  # rounding error
 _ALTERED = 5.0  # times the edge's limit: tapering only delays what a sponge would take
@@ -84,7 +85,7 @@ class _Leg:
     integral: Tensor  # of the values over its time
     lost: float = 0.0
     excess: float = 0.0  # of the last snapshot judged, over the nearest limit
-    leaking: bool = False  # the sponge takes too much, though the edges look low enough
+    leaking: float = 0.0  # by what factor the sponge takes too much, if the edges look low enough
     ahead: Tensor | None = None  # [S, ...]: where the solution is going, if that was not kept
     pins: tuple[tuple[float, ...], ...] = ()  # edges that the coefficients ask of each axis
 
@@ -139,7 +140,8 @@ class March:
         while self.t != end and leg.excess <= 1 and self.spent < start.spent + long:
             self._step(leg, end, start.t)
         at, last = self.position, self.position.values
-        strictness = at.strictness * _STRICTER if leg.leaking else max(at.strictness / _RELAX, 1.0)
+        gain = min(max(leg.leaking, _STRICTER), _STRICTEST) if leg.leaking else 1 / _RELAX
+        strictness = max(at.strictness * gain, 1.0)
         finest, aliased = self._aliasing(leg, start.t) if self.t != start.t else (at.finest, False)
         if aliased:
             vars(self).update(vars(start), spent=self.spent)
@@ -167,7 +169,8 @@ class March:
             earned = _LOSS * self.plan.tol * abs(self.t + time - begun) / self.plan.duration
             leak = abs(before + loss) / (leg.allowance + earned) if goal.edge > _FLOOR else 0.0
             edge = max(*seen.edges, seen.altered / _ALTERED) / goal.edge
-            leg.excess, leg.leaking = max(max(seen.tails) / goal.tail, edge, leak), leak > 1 > edge
+            leg.excess = max(max(seen.tails) / goal.tail, edge, leak)
+            leg.leaking = abs(before + loss) / earned if leak > 1 > edge else 0.0
             if max(seen.tails) > goal.tail and self.on_shortage:
                 self.on_shortage(self, [tail / goal.tail for tail in seen.tails], False)
             if not leg.excess <= _BEARABLE:

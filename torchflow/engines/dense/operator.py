@@ -124,6 +124,8 @@ class Operator:
             other.diffusion = {pair: c * self._thinning for pair, c in given.diffusion.items()}
         if not self._density or self.walls:
             other._add_walls()
+        elif given.uniform and self.given.uniform and given.diffusion == self.given.diffusion:
+            other.linear = self.linear.with_velocity(other.velocity)
         return other
 
     def folded(self, rate: Tensor, source: Tensor) -> Operator:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 
 import torch
 from torch import Tensor
@@ -78,6 +79,15 @@ class Product:
             second, uniform = mesh.axes[k].laplacian, isinstance(entry, float)
             add = adder(second * entry if uniform else second, k)
             self._terms.append((None if isinstance(entry, float) else entry, add))
+
+    def with_velocity(self, velocity: Tensor) -> "Product":
+        """The same, with no new matrices to make."""
+        other = copy(self)
+        other._velocity = velocity.to(self._growth.dtype).unbind()
+        if self._terms is not None:
+            carried = [(other._velocity[k], self._outer[k]) for k in self._axes]
+            other._terms = [*carried, *self._terms[len(carried) :]]
+        return other
 
     def __call__(self, u: Tensor, out: Tensor | None = None) -> Tensor:
         out = torch.mul(u, self._growth, out=out)

@@ -12,6 +12,8 @@ from torch import Tensor
 from torchflow.engines.dense import cost, krylov
 from torchflow.engines.dense.operator import Operator
 
+_SINGLE = 3e-4  # the least tol at which a preconditioner's rounding to float32 does not show
+
 
 def _coupling(operator: Operator, k: int) -> tuple[Tensor, Tensor, Tensor]:
     """The three diagonals [n_k, M] of A's part along axis k, upwinded where diffusion is weak."""
@@ -36,13 +38,15 @@ class _BlockTridiagonal:
         below, own, above = (-shift * part for part in _coupling(operator, k))
         blocks = operator.blocks(k).mul_(-shift)
         blocks.diagonal(dim1=1, dim2=2).add_(1 + own - shift * growth.movedim(k, 0).flatten(1))
+        if operator.plan.tol >= _SINGLE:  # reading the blocks is most of a solve's time
+            blocks, below, above = blocks.float(), below.float(), above.float()
         self._inverses: list[Tensor] = []
         for i, block in enumerate(blocks):
             if i:
                 block.addcmul_(self._inverses[-1], below[i, :, None] * above[i - 1], value=-1)
             self._inverses.append(block.copy_(torch.linalg.inv_ex(block).inverse))
         self._below, self._above = below.unbind(), above.unbind()
-        self._work = work = torch.zeros_like(own)
+        self._work = work = torch.zeros_like(below)
         self._rows, self._spare = work.unbind(), work[0].clone()
 
     def __call__(self, b: Tensor, out: Tensor) -> None:
