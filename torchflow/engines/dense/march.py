@@ -140,7 +140,8 @@ class March:
         while self.t != end and leg.excess <= 1 and self.spent < start.spent + long:
             self._step(leg, end, start.t)
         at, last = self.position, self.position.values
-        gain = min(max(leg.leaking, _STRICTER), _STRICTEST) if leg.leaking else 1 / _RELAX
+        most = _STRICTEST if at.pace.factorised else _STRICTER  # a try with factors is dear
+        gain = min(max(leg.leaking, _STRICTER), most) if leg.leaking else 1 / _RELAX
         strictness = max(at.strictness * gain, 1.0)
         finest, aliased = self._aliasing(leg, start.t) if self.t != start.t else (at.finest, False)
         if aliased:
