@@ -101,7 +101,9 @@ def _train_is_cheaper(march: March, state: State, staying: bool) -> bool:
     if any(isinstance(axis, Walls) for axis in mesh.axes):
         there *= _WALLED
     elif integrator.steady and mesh.dimension == MAX_DIMENSION:
-        there = min(there, (_FEWEST_STAGES + whole) * cost.product_with_a_train(mesh, ranks))
+        # In a still frame, ranks grow as the grid does.
+        swept = growth * (_FEWEST_STAGES + whole) * cost.product_with_a_train(mesh, ranks)
+        there = min(there, swept)
     return there * (_STAYING if staying else 1) < min(here, factors)
 
 
@@ -132,7 +134,7 @@ class DenseEngine(Engine):
     ) -> Step | Declined:
         if obstacle := _obstacle(plan, state):
             return Declined(obstacle)
-        pause, before = state.totals.steps // 4 + 2, state.expansion
+        pause, before = state.totals.steps // 4 + 1, state.expansion
         try:
             at, log_scale = (
                 (memory, before.train.log_scale) if memory else first_position(plan, before)

@@ -1,0 +1,110 @@
+"""The dense engine, with default options, against closed forms and the models' known moments."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from support import gaussian, randn, relative_error, tensor, uniform
+
+from experiments import references
+from experiments.metrics import moment_error
+from experiments.peers import solve_on_grid
+from torchflow import (
+    AdvectionDiffusionReaction,
+    CoordinateFlowSolver,
+    Field,
+    FokkerPlanck,
+    Grid,
+    OpenAxis,
+    PeriodicAxis,
+    problems,
+)
+from torchflow.engines.dense import march
+
+TOL = 1e-3
+
+
+def solve(equation, start, end, tol=TOL, **options):
+    solution = CoordinateFlowSolver(equation, tol=tol, **options)(start, [0, end])
+    assert solution.stats.engine == "dense"
+    return solution[-1]
+
+
+@pytest.mark.parametrize(
+    "name", ["van_der_pol", "forced_duffing", "lotka_volterra", "muller_brown"]
+)
+def test_a_models_moments(name):
+    problem = problems.CATALOGUE[name]()
+    u = solve(problem.equation, problem.start(), float(problem.times[-1]))
+    assert moment_error(problem, u) < 3 * TOL
+
+
+def test_fitzhugh_nagumo_is_within_twice_tol(tmp_path, monkeypatch):
+    """Against grids that are coarser than the benchmark's, and agree to a tenth of tol."""
+    box = references.BOXES["fitzhugh_nagumo"][0]
+    boxes = [replace(box, points=points) for points in ((104, 80), (112, 88))]
+    monkeypatch.setitem(references.BOXES, "fitzhugh_nagumo", boxes)
+    monkeypatch.setattr(references, "ACCURACY", TOL / 10)
+    monkeypatch.setattr(references, "_KRYLOV_TOL", TOL / 100)
+    problem = problems.fitzhugh_nagumo()
+    u = solve(problem.equation, problem.start(), 40.0)
+    assert references.relative_error("fitzhugh_nagumo", u, tmp_path) < 2 * TOL
+
+
+def test_a_stiff_well_settles_on_its_gibbs_density():
+    def potential(x):
+        return 40 * (x[:, 0] ** 2 - 1) ** 2 + 150 * (x[:, 1] - x[:, 0] ** 2 / 2) ** 2
+
+    def drift(t, x):
+        return -torch.func.grad(lambda x: potential(x).sum())(x)
+
+    u = solve(FokkerPlanck(drift, 15.0), gaussian([1.0, 0.5], 0.01), 5.0)
+    x, line = uniform([-1.6, -0.8], [1.6, 1.8]), torch.linspace(-3, 3, 601, dtype=torch.float64)
+    total = torch.exp(-potential(torch.cartesian_prod(line, line)) / 15).sum() * 0.01**2
+    assert relative_error(u(x), torch.exp(-potential(x) / 15) / total) < 3 * TOL
+
+
+def test_a_thin_tilted_density_takes_few_points():
+    """Beneš's drift along one oblique line, and a stiff spring across it."""
+    turn = tensor([[0.8, 0.6], [-0.6, 0.8]])
+
+    def drift(t, x):
+        y = x @ turn.T
+        return torch.stack([y[:, 0].tanh(), -y[:, 1]], 1) @ turn
+
+    def truth(y):
+        along = gaussian([0.0, 0.0], [1.5, 1e-4]).log_prob(y).exp()
+        return along * y[:, 0].cosh() / math.exp(0.75)
+
+    spreads = turn.T @ tensor([0.5, 1e-4]).diag() @ turn
+    start = Field.from_function(
+        lambda x: gaussian([0.0, 0.0], spreads).log_prob(x).exp() * (x @ turn[0]).cosh(),
+        center=[0.0, 0.0],
+    ).normalize()
+    u, y = solve(FokkerPlanck(drift, spreads), start, 1.0), randn(400, 2) * tensor([2, 0.01])
+    assert relative_error(u(y @ turn), truth(y)) < 3 * TOL
+    assert max(core.shape[1] for core in u.cores) <= 64
+
+
+def test_an_angle_with_a_nonlinear_reaction():
+    """A start that is uniform around the circle grows logistically, whatever carries it round."""
+    equation = AdvectionDiffusionReaction(
+        lambda t, x: 2 + x.sin(), 0.1, lambda t, x, u: u * (1 - u)
+    )
+    start = Field.from_function(lambda x: 0.2 + 0 * x[:, 0], Grid([PeriodicAxis(0, 2 * math.pi)]))
+    assert (solve(equation, start, 2.0)([0.5, 4.0]) - 1 / (1 + 4 / math.e**2)).abs().max() < TOL
+
+
+def test_a_train_takes_over_past_the_cap_on_nodes(monkeypatch):
+    def drift(t, x):
+        return torch.stack([x[:, 1], -x[:, 0].sin() - x[:, 1]], 1)
+
+    monkeypatch.setattr(march, "MAX_NODES", 100)
+    start, x = gaussian([1.0, 0.0], 0.2), randn(200, 2)
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, 0.3), tol=TOL)
+    solution = solver(Field.from_distribution(start, Grid([OpenAxis()] * 2)), [0, 0.5])
+    assert solution.stats.engine != "dense" and "points" in solution.stats.declined["dense"]
+    given = drift, tensor([0.3, 0.3]), lambda x: start.log_prob(x).exp(), [(-5, 6), (-5, 5)], 64
+    truth = solve_on_grid(*given, [0.0, 0.5], autonomous=True)[-1]
+    assert relative_error(solution[-1](x), truth(x)) < 3 * TOL
