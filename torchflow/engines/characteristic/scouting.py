@@ -38,7 +38,6 @@ _REACH = 6.0  # of a flow box, in standard deviations of the phase
 _BOX_STEPS = (2, 4, 8, 16, 32)  # that are tried
 _BOX_ERROR = 0.03  # of tol, in widths
 FIT = 0.5  # of tol: what the polynomials' error may cost in the run
-_AIM = 0.5  # of that: a few scouts miss the tails, and a run that then misses tol is repeated
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,10 +176,9 @@ class _Survey:
         return turn.T @ self._whitening, costs.nan_to_num(1.0).clamp_max(_MAX_COST).tolist()
 
     def labels(self, outlook: _Outlook) -> Labels | None:
-        """With the fewest terms that fit the noise well, or else just well enough, if any do."""
+        """With the fewest terms that fit the noise, if any do."""
         (whitening, costs), allowed = self._variables(outlook), FIT * self._plan.tol
         z, seen, wanted = outlook.scouts[:0], outlook.noise[:, :0], 0.0
-        fair = None
         for count in (count for count in _TERMS if count >= min(wanted, _TERMS[-1])):
             terms = leading_terms(costs, count)
             if len(z) < _OVERSAMPLING * len(terms):
@@ -190,14 +188,11 @@ class _Survey:
             basis = labels.polynomials()
             fitted = basis(outlook.scouts).T @ basis.fit @ seen.flatten(2)
             error = self._error(outlook.noise, fitted.view_as(outlook.noise))
-            if error < _AIM * allowed:
+            if error < allowed:
                 return labels
-            if fair:  # more terms have not helped
-                break
-            fair = labels if error < allowed else None
             # At best the error falls as the square of the terms.
             wanted = len(terms) * math.sqrt(error / allowed) / 2
-        return fair
+        return None
 
 
 def _in_widths(offsets: Tensor, shape: Tensor) -> float:
