@@ -12,7 +12,7 @@ from experiments.isolation import Result, isolated
 from experiments.work_precision import OURS, Contest, ratios
 
 SCRIPTS = "vortex liouville fokker_planck fit_drift filter sweep flows benchmark references"
-SCRIPTS += " random_problems.__main__ decisions"
+SCRIPTS += " random_problems.__main__ decisions gradient_costs fit_chain"
 
 
 def rows(text):

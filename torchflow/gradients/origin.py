@@ -184,8 +184,9 @@ class Origin:
         self.report(answer)
         if answer.error > goal:
             warnings.warn(
-                f"the gradient's error may be {answer.error:.1e} of its norm, above the {goal:.1e} "
-                f"that tol = {self.plan.tol:g} asks for. See solution.gradient",
+                f"the gradient's error may be above the {goal:.1e} of its norm that tol = "
+                f"{self.plan.tol:g} asks for, as is usual where it nearly vanishes. "
+                "solution.gradient has the estimate",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -16,31 +16,36 @@ from torchflow.fields.adjoint import Integral, Logs, Quadratic
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import quantiles
 from torchflow.gradients.paths.forward import wrapped
-from torchflow.gradients.paths.noise import Batch, Block, increments, kick, whitened
+from torchflow.gradients.paths.noise import SEEDS, Batch, Block, increments, kick, whitened
 from torchflow.gradients.paths.score import Score
 from torchflow.gradients.problem import Problem
 from torchflow.randomness import Randomness
 
-PAIRS = 1024  # in a batch, if there are fewer points
-_MOST_POINTS = 4096  # that every batch begins from; of more it takes a sample
+PAIRS = 1024  # in a batch
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _DIFFERENCE = 0.04  # of a width: its square is the bias, and its inverse the variance at a kink
 _OUTSIDE = 2.5  # widths along an axis
 
 Ends = list[tuple[Logs | Integral | Quadratic, Expansion]]
 
 
-def _ends(term: Logs | Integral | Quadratic, u: Expansion, pairs: int, random: Randomness) -> Logs:
-    """About `pairs` weighted points that stand for the term, less its part in the mass."""
+def _ends(
+    term: Logs | Integral | Quadratic, u: Expansion, pairs: int, random: Randomness, index: int
+) -> Logs:
+    """About `pairs` weighted points that stand for the term, less its part in the mass, in the
+    batch of this `index`. Of more data, batches take turns so that all are soon used evenly."""
     if not isinstance(term, Logs):
         levels = torch.special.ndtr(whitened(random, u.chart.like, pairs, u.chart.dimension))
         x = u.chart.frame.place(quantiles(u, levels)).double()
         return Logs(x, (term.g(x) * adjoint.mass_of(u) - term.total) / pairs)
     x, weights = term.x.double(), term.weights.double()
-    if len(x) <= _MOST_POINTS:
+    if len(x) <= 2 * pairs:
         copies = math.ceil(pairs / len(x))
         return Logs(x.repeat(copies, 1), weights.repeat(copies) / copies)
-    chosen = random.choose(weights.abs(), _MOST_POINTS)
-    return Logs(x[chosen], weights[chosen].sign() * weights.abs().sum() / _MOST_POINTS)
+    turns = torch.arange(index * pairs, (index + 1) * pairs, dtype=x.dtype, device=x.device)
+    sums = weights.abs().cumsum(0)
+    chosen = torch.searchsorted(sums, (turns * _GOLDEN + 0.5) % 1 * sums[-1])
+    return Logs(x[chosen], weights[chosen].sign() * sums[-1] / pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +118,7 @@ class Backward:
         pairs = max(PAIRS // sum(map(len, self.due.values())), PAIRS // 16)
         for block in reversed(blocks):
             for term, u in self.due.get(block.times[-1], []):
-                ends = _ends(term, u, pairs, random)
+                ends = _ends(term, u, pairs, random, seed // SEEDS)
                 x = torch.cat([x, wrapped(ends.x, lines).repeat_interleave(2, 0)])
                 weights = torch.cat([weights, ends.weights.repeat_interleave(2) / 2])
             if not len(x):

@@ -17,6 +17,7 @@ from torchflow.ode import clamp_inside
 from torchflow.randomness import Randomness
 
 BLOCK = 32  # steps whose noise, or whose graph, is held at once
+SEEDS = 1 << 12  # that one batch may use
 _SPARE = 3  # draws for each column that is whitened, or their law would suffer
 # Of a width squared over the run. It gives a singular diffusion a root with a derivative, which
 # opposite pairs of paths turn into a second difference.

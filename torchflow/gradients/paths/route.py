@@ -20,7 +20,7 @@ from torchflow.fields.adjoint import Integral, Logs, Other, Quadratic, Term, Val
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.gradients.paths.backward import Backward, Ends
 from torchflow.gradients.paths.forward import Forward, wrapped
-from torchflow.gradients.paths.noise import BLOCK, Batch, Block
+from torchflow.gradients.paths.noise import BLOCK, SEEDS, Batch, Block
 from torchflow.gradients.paths.score import Score
 from torchflow.gradients.problem import Answer, Problem, relative, tolerance
 from torchflow.randomness import Randomness
@@ -28,10 +28,12 @@ from torchflow.randomness import Randomness
 _SCOUTS, _MAX_STEPS = 256, 4096  # paths that choose the steps
 _FEWEST, _COUPLED = 6, 3  # batches in all, and of those the ones that are repeated
 _MAX_WORK = 8_000_000  # steps of all paths, about a minute's
-_HOPELESS = 30.0  # times that work: sampling on would change little
+_MODEST = 0.125  # of that work: what is spent if all of it would not reach the tolerance
+# A likelihood's gradient shrinks as a fit goes on, and its noise does not. So many paths for each
+# datum make that noise about the data's own, and only a tolerance under this one buys much more.
+_PER_DATUM, _USUAL = 8, tolerance(1e-3)
 _HALVINGS = 3
-_SEEDS = 1 << 12  # that one batch may use
-_LARGEST_CORRECTION = 2.0  # times the tolerance
+_UNCORRECTED = 0.25  # of the steps' bias: about what extrapolation leaves
 _SMOOTH = 0.05  # the most that an integrand's differences may be off its slopes
 _PROBES, _DIFFERENCE = 2048, 0.02  # for that; the second is a share of a width
 _FAR = 4.0  # widths beyond the typical distance: no path starts from there
@@ -103,7 +105,7 @@ class _Estimate:
     paths: int = 0
 
     def _sample(self, index: int, coarse: bool) -> tuple[Tensor, list[Batch]]:
-        batches = [sampler(self.blocks, index * _SEEDS, coarse) for sampler in self.samplers]
+        batches = [sampler(self.blocks, index * SEEDS, coarse) for sampler in self.samplers]
         through = self.problem.through_start([batch.start for batch in batches])
         return sum((batch.gradient for batch in batches), through + self.known), batches
 
@@ -147,23 +149,29 @@ class _Estimate:
 
     @property
     def error(self) -> float:
-        """A correction leaves about a quarter of the bias."""
-        return math.hypot(self.noise, self.bias / 4)
+        return math.hypot(self.noise, self.bias * _UNCORRECTED)
 
     def settle(self, last: bool) -> bool:
         """Unless the steps are too long, and this is not the `last` try."""
         goal, steps = tolerance(self.problem.plan.tol), sum(len(b.times) - 1 for b in self.blocks)
+        terms = (term for part in self.problem.terms.values() for term in part)
+        data = sum(len(term.x) for term in terms if isinstance(term, (Values, Logs)))
         while True:
             self.extend()
             if not self.samples[-1].isfinite().all() or not self.changes[-1].isfinite().all():
                 return False
             if (count := len(self.samples)) < _COUPLED:
                 continue
-            if self.bias > max(_LARGEST_CORRECTION * goal, self.noise) and not last:
+            left = self.bias * _UNCORRECTED
+            if left > max(goal / 2, self.noise / (1 if data else 2)) and not last:
                 return False
             work = self.paths * steps / _MAX_WORK
-            hopeless = count >= 2 * _FEWEST and work * (self.noise / goal) ** 2 > _HOPELESS
-            if count >= _FEWEST and (self.error <= goal or work > 1 or hopeless):
+            in_vain = work > _MODEST and work * (self.noise / goal) ** 2 > 1
+            if data:
+                in_vain = (
+                    self.paths >= _PER_DATUM * data and work > _MODEST * max(_USUAL / goal, 1) ** 2
+                )
+            if count >= _FEWEST and (self.error <= goal or work > 1 or in_vain):
                 return True
 
 
