@@ -158,13 +158,3 @@ def before_multiplying(factor: Callable[[Tensor], Tensor], term: Term) -> list[T
     if isinstance(term, (Integral, Quadratic)):
         return [Integral(lambda x: term.g(x) * factor(x), term.total)]
     return [term] if isinstance(term, Logs) else None
-
-
-def before_marginal(u: Expansion, axes: list[int], term: Term) -> list[Term] | None:
-    if isinstance(term, Quadratic):
-        rows = torch.diag(term.center.new_ones(u.chart.dimension))[axes]
-        matrix = rows.T @ term.matrix @ rows
-        return [replace(term, center=term.center @ rows, vector=term.vector @ rows, matrix=matrix)]
-    if isinstance(term, Integral):
-        return [Integral(lambda x: term.g(x[:, axes]), term.total)]
-    return None

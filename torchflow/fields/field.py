@@ -25,6 +25,7 @@ from torchflow.fields import (
     marginal,
     refitting,
     reframing,
+    slices,
     sources,
     storage,
     tail,
@@ -222,9 +223,13 @@ class Field:
     def marginal(self, axes: int | Iterable[int]) -> Field:
         """The integral over all the user's axes but `axes`, which keep the order given."""
         kept = _indices(axes, self._expansion.chart.dimension)
-        return self._derived(
-            partial(_marginal, kept), partial(adjoint.before_marginal, self._expansion, kept)
-        )
+
+        def pull(term: Term) -> list[Term] | None:
+            return slices.before_marginal(self._expansion, kept, summed, term)
+
+        result = self._derived(partial(_marginal, kept), pull)
+        summed = result._expansion
+        return result
 
     @ordinary_tensors
     def condition(self, values: Mapping[int, Any]) -> Field:

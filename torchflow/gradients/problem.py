@@ -98,6 +98,7 @@ class Answer:
     memory: float = math.inf  # the share of the adjoint that still tells one start from another
     earlier: list[Term] = field(default_factory=list)  # on the start, for the solve that made it
     paths: int = 0
+    doubt: str = ""  # why the error is unknown
 
 
 def relative(error: Tensor | float, size: Tensor | float) -> float:

@@ -2,36 +2,27 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchflow.control import cutting, roughness
 from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import landmarks
+from torchflow.gradients.breaks import OUTPUTS, TIMES, few, jumps
 from torchflow.jumps import Shifted
 
-T = TypeVar("T")
 _POINTS = 256  # in each of a few outputs
-_OUTPUTS, _TIMES, _BREAKS = 3, 24, 64  # the most of each that are looked at
-
-
-def _few(items: Sequence[T], most: int) -> list[T]:
-    """Evenly spread, with the first and the last."""
-    count = min(len(items), most)
-    return [items[round(k * (len(items) - 1) / max(count - 1, 1))] for k in range(count)]
+_BREAKS = 64  # the most that are looked at
 
 
 @torch.no_grad()
 def _points(fields: Sequence[Expansion]) -> Tensor:
     """Where the solution has been, and on the breaks that it has met."""
-    clouds = [u.chart.frame.place(landmarks(u, _POINTS)) for u in _few(fields, _OUTPUTS)]
+    clouds = [u.chart.frame.place(landmarks(u, _POINTS)) for u in few(fields, OUTPUTS)]
     for k, line in enumerate(fields[-1].chart.lines):
-        if line.layout and (places := _few(line.layout.breaks, _BREAKS)):
+        if line.layout and (places := few(line.layout.breaks, _BREAKS)):
             clouds.append(clouds[-1][:1].repeat(len(places), 1))
             clouds[-1][:, k] = clouds[-1].new_tensor(places)
     return torch.cat(clouds)
@@ -45,7 +36,7 @@ def _values(plan: Plan, t: float, x: Tensor) -> Tensor:
 def _doubt(plan: Plan, times: Sequence[float], fields: Sequence[Expansion], x: Tensor) -> str:
     moments = [times[0]]
     if not plan.model.autonomous:
-        moments += [*_few(times, _OUTPUTS)[1:], *_few(plan.stops, _TIMES)]
+        moments += [*few(times, OUTPUTS)[1:], *few(plan.stops, TIMES)]
     points, hidden = cache(partial(_points, fields)), False
     for t in moments:
         shifted = Shifted(partial(_values, plan, t), x)
@@ -53,12 +44,7 @@ def _doubt(plan: Plan, times: Sequence[float], fields: Sequence[Expansion], x: T
             return "a parameter moves a jump of a coefficient, in x or in t"
         hidden |= shifted.hides_parameters
     if hidden and times[0] != times[-1]:
-        bare = [
-            replace(u, chart=replace(u.chart, lines=tuple(map(cutting.unbroken, u.chart.lines))))
-            for u in _few(fields, _OUTPUTS)
-        ]
-        found = roughness.find(plan, times[0], (times[0], times[-1]), bare)
-        if jump := next((one for one in found if one.kind == "jump"), None):
+        for jump in jumps(plan, [(times[0], times[-1])], fields):
             return f"{jump}, which a scripted function's parameters may move"
     return ""
 

@@ -30,6 +30,7 @@ class Leg:
     log_scale: float
     pace: Pace  # at its end
     change: Pullback | None  # of the mesh, after it
+    lost: float  # the share of the mass that the edges have taken by its end
 
 
 @dataclass(eq=False)
@@ -73,7 +74,9 @@ def _forward(march: _Recorder, intervals: Sequence[Interval]) -> Iterator[Leg]:
             if (failures := failures + 1 if march.t == t else 0) > _MAX_FAILURES:
                 raise FloatingPointError
             pace = march.pace or march.position.pace
-            yield Leg((t, march.t), interval, at, log_scale, pace, march.change)
+            yield Leg(
+                (t, march.t), interval, at, log_scale, pace, march.change, march.position.lost
+            )
 
 
 def _copy(march: _Recorder) -> _Recorder:

@@ -1,8 +1,8 @@
 """With u_t = A u, −λ_t = A* λ and λ jumping at the outputs, the gradient is ∫ ⟨λ, δA u⟩ dt.
 
-Three errors are measured on the gradient itself: that of the rule in time, by a rule of half the
-nodes; that of the quadrature in space, by a coarser one; and that of the mesh, by the part that the
-adjoint's top modes contribute.
+Four errors are estimated: that of the rule in time, by a rule of half the
+nodes; that of the quadrature in space, by a coarser one; that of the mesh, by the part that the
+adjoint's top modes contribute; and that of its edges, by the mass that they take.
 """
 
 import math
@@ -41,6 +41,10 @@ _CONVERGENCE = 1.5  # the change from the quadrature before, over the error left
 _HINT = 0.5  # of the run: a shorter piece may be untypical of it
 _MAX_POINTS = 1 << 19  # of a quadrature
 _FIRST_LEVEL = (6, 1, 1)  # of the quadrature, by dimension: on a line, points cost nothing
+_MARGIN = (3.0, 1.0, 1.0)  # under the tolerance, by dimension: where it is cheap to be sure
+# The gradient's error over the share of the mass that the edges take. A moment weighs the far tail
+# many times over, and the tail moves far more than the bulk. Measured on a van der Pol oscillator.
+_LEAK = 200.0
 _TRIES = (7, 4, 3)  # of meshes, by dimension
 _TIGHTER = 2.0  # tol, from one try to the next
 _NIL = 0.01  # of the gradient that an adjoint of random signs would give
@@ -86,6 +90,7 @@ class _Sweep:
     size: float = 0.0  # that the gradient seems to have
     level: int = 1  # of the quadrature
     meshes: list[Mesh] = field(default_factory=list)  # that the march has used
+    lost: float = 0.0  # the share of the mass that the edges have taken
     weight: float = 0.0  # ∫ |λ u| of the jumps
 
     def _allowed(self, part: Tensor, span: float) -> float:
@@ -94,7 +99,8 @@ class _Sweep:
         self.size = max(
             self.size, float(part.norm()) / max(share, _HINT), float(self.gradient.norm())
         )
-        return self.problem.aim / 2 * math.sqrt(share) * (self.size + self.floor)
+        aim = self.problem.aim / _MARGIN[self.plan.dimension - 1]
+        return aim / 2 * math.sqrt(share) * (self.size + self.floor)
 
     def _integral(
         self, mesh: Mesh, times: list[float], u: Tensor, adjoint: Tensor, last: bool
@@ -180,7 +186,7 @@ class _Sweep:
         for leg in legs.in_reverse(self.plan, start, problem.intervals, finest):
             mesh = leg.start.mesh
             if dual is None:
-                dual = torch.zeros_like(leg.start.values)
+                dual, self.lost = torch.zeros_like(leg.start.values), abs(leg.lost)
             elif leg.change:
                 dual = leg.change(dual)
             if leg.span[0] != leg.span[1]:
@@ -219,9 +225,12 @@ def answer(problem: Problem) -> Answer | None:
         size, error = found.gradient.norm() + sweep.floor, sweep.unresolved.norm()
         if best is not None:
             error = error.minimum((found.gradient - best.gradient).norm() / _CONVERGENCE)
-        best = replace(found, error=math.hypot(found.error, relative(error, size)))
-        if best.error <= max(tolerance(problem.plan.tol), _FINER * found.error):
+        goal, leak = tolerance(problem.plan.tol), _LEAK * sweep.lost
+        own = math.hypot(found.error, relative(error, size))
+        best = replace(found, error=math.hypot(own, leak))
+        goal /= _MARGIN[plan.dimension - 1]
+        if best.error <= max(goal, _FINER * found.error):
             break
-        plan = replace(plan, tol=plan.tol / _TIGHTER)
-        meshes = sweep.meshes
+        plan = replace(plan, tol=plan.tol / max(_TIGHTER, _TIGHTER * leak / goal))
+        meshes = sweep.meshes if own > goal / _TIGHTER else meshes
     return best

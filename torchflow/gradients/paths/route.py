@@ -5,7 +5,7 @@ extrapolated away, and if it is large the steps are halved.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -18,6 +18,7 @@ from torchflow.control.paths import Paths
 from torchflow.fields import adjoint, closed_form, integrals
 from torchflow.fields.adjoint import Integral, Logs, Other, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.gradients import breaks
 from torchflow.gradients.paths.backward import Backward, Ends
 from torchflow.gradients.paths.forward import Forward, wrapped
 from torchflow.gradients.paths.noise import BLOCK, SEEDS, Batch, Block
@@ -32,11 +33,17 @@ _MODEST = 0.125  # of that work: what is spent if all of it would not reach the 
 # A likelihood's gradient shrinks as a fit goes on, and its noise does not. So many paths for each
 # datum make that noise about the data's own, and only a tolerance under this one buys much more.
 _PER_DATUM, _USUAL = 8, tolerance(1e-3)
+_MOST_DATA = 8192  # that count for this: a marginal has many points for each datum
 _HALVINGS = 3
 _UNCORRECTED = 0.25  # of the steps' bias: about what extrapolation leaves
 _SMOOTH = 0.05  # the most that an integrand's differences may be off its slopes
 _PROBES, _DIFFERENCE = 2048, 0.02  # for that; the second is a share of a width
 _FAR = 4.0  # widths beyond the typical distance: no path starts from there
+_YOUTH = 0.25  # of the tolerance: the share of the time that paths from data may leave out
+_GRADED = 30.0  # the longest step over the first: the start is very narrow
+
+# From blocks, a seed and whether the steps are coarse, to a batch; and the blocks.
+Sampler = tuple[Callable[[list[Block], int, bool], Batch], list[Block]]
 
 
 def _smooth(term: Integral | Quadratic, u: Expansion, widths: Tensor) -> bool:
@@ -84,6 +91,25 @@ def _halved(steps: list[list[float]]) -> list[list[float]]:
     return [[t for a, b in pairwise(ts) for t in (a, (a + b) / 2)] + ts[-1:] for ts in steps]
 
 
+def _without_youth(problem: Problem, steps: list[list[float]]) -> list[list[float]]:
+    """From a very narrow start, the first steps add much noise and next to nothing else."""
+    youth = _YOUTH * tolerance(problem.plan.tol) * min(map(problem.elapsed, problem.due))
+    lengths = [abs(b - a) for a, b in pairwise(steps[0])]
+    if _GRADED * lengths[0] > max(lengths):
+        return steps
+    needed = problem.start or not problem.plan.model.autonomous
+    skipped = 0 if needed else sum(problem.elapsed(t) <= youth for t in steps[0][1:-1])
+    return [steps[0][skipped:], *steps[1:]]
+
+
+def _blocks(problem: Problem, steps: list[list[float]]) -> list[Block]:
+    return [
+        Block(tuple(times[k : k + BLOCK + 1]), interval)
+        for times, interval in zip(steps, problem.intervals, strict=True)
+        for k in range(0, len(times) - 1, BLOCK)
+    ]
+
+
 def _standard_error(samples: list[Tensor]) -> float:
     return float(torch.stack(samples).std(0).norm()) / math.sqrt(len(samples))
 
@@ -93,8 +119,7 @@ class _Estimate:
     """`share` of the change from coarse steps to fine ones is left in the fine ones."""
 
     problem: Problem
-    samplers: Sequence[Callable[[list[Block], int, bool], Batch]]
-    blocks: list[Block]
+    samplers: list[Sampler]
     known: Tensor  # the part of the gradient that needs no paths
     share: float
     samples: list[Tensor] = field(default_factory=list)
@@ -105,7 +130,7 @@ class _Estimate:
     paths: int = 0
 
     def _sample(self, index: int, coarse: bool) -> tuple[Tensor, list[Batch]]:
-        batches = [sampler(self.blocks, index * SEEDS, coarse) for sampler in self.samplers]
+        batches = [sample(blocks, index * SEEDS, coarse) for sample, blocks in self.samplers]
         through = self.problem.through_start([batch.start for batch in batches])
         return sum((batch.gradient for batch in batches), through + self.known), batches
 
@@ -151,11 +176,16 @@ class _Estimate:
     def error(self) -> float:
         return math.hypot(self.noise, self.bias * _UNCORRECTED)
 
-    def settle(self, last: bool) -> bool:
-        """Unless the steps are too long, and this is not the `last` try."""
-        goal, steps = tolerance(self.problem.plan.tol), sum(len(b.times) - 1 for b in self.blocks)
+    def settle(self, last: bool, biased: bool) -> bool:
+        """Unless the steps are too long, and this is not the `last` try. An estimate that is
+        `biased` in any case is not worth much work."""
+        goal, steps = (
+            tolerance(self.problem.plan.tol),
+            sum(len(b.times) - 1 for b in self.samplers[-1][1]),
+        )
         terms = (term for part in self.problem.terms.values() for term in part)
         data = sum(len(term.x) for term in terms if isinstance(term, (Values, Logs)))
+        data = min(data, _MOST_DATA)
         while True:
             self.extend()
             if not self.samples[-1].isfinite().all() or not self.changes[-1].isfinite().all():
@@ -166,7 +196,7 @@ class _Estimate:
             if left > max(goal / 2, self.noise / (1 if data else 2)) and not last:
                 return False
             work = self.paths * steps / _MAX_WORK
-            in_vain = work > _MODEST and work * (self.noise / goal) ** 2 > 1
+            in_vain = work > _MODEST and (biased or work * (self.noise / goal) ** 2 > 1)
             if data:
                 in_vain = (
                     self.paths >= _PER_DATUM * data and work > _MODEST * max(_USUAL / goal, 1) ** 2
@@ -194,6 +224,10 @@ def answer(problem: Problem) -> Answer | None:
     if not ((mass := adjoint.mass_of(start)) > 0 and witness._one_signed(start)):
         return None
     widths, total = integrals.covariance(start).diagonal().sqrt().double(), 0.0
+    # Autograd drops the delta at a jump, in a forward path's slope and in ∇·D.
+    jumps = breaks.jumps(problem.plan, problem.intervals, problem.fields[: max(problem.terms) + 1])
+    if model.diffusion and any(one.name == model.diffusion.name for one in jumps):
+        return None
     smooth: dict[float, list[Integral | Quadratic]] = {}
     rough: dict[float, Ends] = {}
     for t, terms in problem.due.items():
@@ -203,7 +237,7 @@ def answer(problem: Problem) -> Answer | None:
                 total += 0.0 if isinstance(term, Logs) else term.total
                 if isinstance(term, Quadratic) and term.level:
                     continue
-                if not isinstance(term, Logs) and _smooth(term, u, widths):
+                if not (isinstance(term, Logs) or jumps) and _smooth(term, u, widths):
                     smooth.setdefault(t, []).append(term)
                 else:
                     rough.setdefault(t, []).append((term, u))
@@ -211,23 +245,31 @@ def answer(problem: Problem) -> Answer | None:
     known = problem.through_start(earlier)
     if not (smooth or rough):
         return Answer("paths", known, 0.0, 0.0, earlier)
+    if rough and any(u.chart.frame.kind == "characteristic" for u in problem.fields):
+        return None  # each score would take a trajectory back to the start
     if (steps := _steps(problem)) is None:
         return None
+    late = _without_youth(problem, steps) if rough else steps
+    if late is not steps:  # the score falls so fast that scouts' steps are too long to extrapolate
+        steps, late = _halved(steps), _halved(late)
     for halvings in range(_HALVINGS + 1):
-        steps = _halved(steps)
-        blocks = [
-            Block(tuple(times[k : k + BLOCK + 1]), interval)
-            for times, interval in zip(steps, problem.intervals, strict=True)
-            for k in range(0, len(times) - 1, BLOCK)
-        ]
-        samplers = [Forward(problem, smooth, mass, widths).batch] if smooth else []
+        steps, late, samplers = _halved(steps), _halved(late), list[Sampler]()
+        if smooth:
+            samplers.append((Forward(problem, smooth, mass, widths).batch, _blocks(problem, steps)))
         if rough:
-            times = list(dict.fromkeys(t for part in steps for t in part))
+            times = list(dict.fromkeys([problem.times[0], *(t for part in late for t in part)]))
             scores = dict(zip(times, map(Score, problem.solve(times)), strict=True))
-            samplers.append(Backward(problem, rough, scores, widths).batch)
-        found = _Estimate(problem, samplers, blocks, known, _share(problem))
-        if found.settle(halvings == _HALVINGS):
+            backward = Backward(problem, rough, scores, widths)
+            samplers.append((backward.batch, _blocks(problem, late)))
+        found = _Estimate(problem, samplers, known, _share(problem))
+        if found.settle(halvings == _HALVINGS, bool(jumps)):
             earlier += [replace(s, weights=s.weights / len(found.samples)) for s in found.starts]
             memory = torch.stack(found.memories).mean(0).abs().max() - 4 / math.sqrt(found.paths)
-            return Answer("paths", found.gradient, found.error, float(memory), earlier, found.paths)
+            answer = Answer(
+                "paths", found.gradient, found.error, float(memory), earlier, found.paths
+            )
+            if not jumps:
+                return answer
+            doubt = f"{jumps[0]}, at which sample paths converge too slowly to show their bias"
+            return replace(answer, error=math.inf, doubt=f"{doubt}. Smooth it, as with tanh")
     return None
