@@ -5,13 +5,12 @@ Halving the shift shrinks a second difference at a kink or a bend, and not at a 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchflow.randomness import Randomness
+from torchflow.substitution import Substitution
 
 _SHIFT = 0.03  # of each entry: it carries a jump past several points in a thousand
 _RANGE = -1.0, 1.37  # of shifts; uneven, since a point may lie exactly on a jump
@@ -19,38 +18,15 @@ _HALVINGS = 12  # which a float32 parameter can still follow
 _SHRUNK = 16.0  # a second difference that has fallen so far is no jump's
 _FOLLOWED = 32  # points, those of the largest second differences
 _ROUNDING = 100.0  # machine epsilons
-_CUTS = {"detach", "data", "item", "tolist", "__float__"}  # the user wants no derivative
-
-
-class _Substitution(TorchFunctionMode):
-    """Notes the tensors with a graph that torch functions get, and gives them `others`."""
-
-    def __init__(self, others: dict[int, Tensor]) -> None:
-        super().__init__()
-        self.others, self.seen = others, dict[int, Tensor]()
-
-    def _other(self, item: Any) -> Any:
-        if type(item) in (list, tuple):
-            return type(item)(map(self._other, item))
-        if not (isinstance(item, Tensor) and item.requires_grad):
-            return item
-        self.seen[id(item)] = item
-        return self.others.get(id(item), item)
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        named = func.__self__ if getattr(func, "__name__", "") == "__get__" else func
-        if getattr(named, "__name__", "") in _CUTS or not torch.is_grad_enabled():
-            return func(*args, **(kwargs or {}))
-        return func(*self._other(args), **{k: self._other(v) for k, v in (kwargs or {}).items()})
 
 
 class Shifted:
     """A `function` from points [N, d] to values [N, m], along that line. `x` are a few points."""
 
     def __init__(self, function: Callable[[Tensor], Tensor], x: Tensor) -> None:
-        with _Substitution({}) as first:
+        with Substitution({}) as first:
             function(x)
-        with _Substitution({}) as second:
+        with Substitution({}) as second:
             function(x)
         self._function, random = function, Randomness()
         # What two calls do not share is made on the way.
@@ -63,7 +39,7 @@ class Shifted:
 
     def _at(self, shift: float, x: Tensor) -> Tensor:
         pairs = zip(self.parameters, self._steps, strict=True)
-        with _Substitution({id(p): p.detach() + shift * step for p, step in pairs}):
+        with Substitution({id(p): p.detach() + shift * step for p, step in pairs}):
             return self._function(x)
 
     def jumps(self, x: Tensor) -> bool:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch.distributions import Distribution
 
 from torchflow.binding import bound_now
+from torchflow.calculus import VectorField
 from torchflow.clock import Clock
 from torchflow.control import roughness, spreading
 from torchflow.control.roughness import Broken
@@ -28,6 +30,7 @@ from torchflow.solution import GradientStats, Solution
 from torchflow.solver import lines, seeding, start
 from torchflow.solver.run import Run
 from torchflow.space.characteristic import CharacteristicFrame
+from torchflow.substitution import detached
 
 if TYPE_CHECKING:
     from torchflow.solver.module import CoordinateFlowSolver
@@ -104,11 +107,25 @@ class Derivative:
 
     @property
     def needs_own_graph(self) -> bool:
-        """A scheme that the user chose is differentiated as it is, and a frame that follows the
-        drift carries the drift's graph."""
-        plan, given = self.run.plan, self.dependence.start.given
-        curved = isinstance(given, Field) and isinstance(given.frame, CharacteristicFrame)
-        return bool(plan.method) or isinstance(plan.flow, CharacteristicFlow) or curved
+        """A scheme that the user chose is differentiated as it is, and so is pure transport, whose
+        frame carries the drift's graph. Under weak noise the frame must be kept from doing that."""
+        plan, given, inputs = self.run.plan, self.dependence.start.given, self.dependence.inputs
+        if plan.method or (
+            isinstance(given, Field) and isinstance(given.frame, CharacteristicFrame)
+        ):
+            return True
+        if not isinstance(plan.flow, CharacteristicFlow):
+            return False
+        parts = (part for probe, _ in inputs.marks for part in detached(probe, inputs.tensors))
+        return plan.flow.differentiable or any(part.requires_grad for part in parts)
+
+    def _without_graph(self, u: Expansion) -> Expansion:
+        if not isinstance(frame := u.chart.frame, CharacteristicFrame):
+            return u
+        own, inputs = frame.paths.drift, self.dependence.inputs.tensors
+        paths = replace(frame.paths, drift=VectorField(partial(detached, own, inputs), own.name))
+        frame = CharacteristicFrame(frame.base, paths, frame.mark)
+        return replace(u, chart=replace(u.chart, frame=frame))
 
     def begin(
         self,
@@ -132,7 +149,7 @@ class Derivative:
         solver, inputs, outputs = (
             self.solver,
             self.dependence.inputs,
-            [u._expansion for u in fields],
+            [self._without_graph(u._expansion) for u in fields],
         )
 
         def solve(u0: Any, times: Sequence[float], graph: bool) -> list[Expansion]:
