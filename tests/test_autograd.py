@@ -193,6 +193,23 @@ def test_nothing_outlives_a_step(route):
     assert core() is None
 
 
+def test_memory_is_flat_over_optimiser_steps(route):
+    """Without the collector's help: a cycle would hold each step's trains until it came by."""
+    solver, counts = route.solver(), []
+    optimizer = torch.optim.SGD(solver.parameters(), lr=1e-3)
+    gc.collect()
+    gc.disable()
+    try:
+        for _ in range(4):
+            optimizer.zero_grad()
+            route.mean(solver).backward()
+            optimizer.step()
+            counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects(0)))
+    finally:
+        gc.enable()
+    assert counts[-1] <= counts[1]
+
+
 def test_a_field_with_a_derivative_passes_through_torch_func():
     route = Route("grid")
     u, x = route.solver()(route.start, [0, END])[-1], tensor([[0.0]])

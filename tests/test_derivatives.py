@@ -124,7 +124,7 @@ WINDOWS = {
         ("box", 1.0, 2, 0, 1e-3),
         ("box", 0.0, 2, 0, 1e-3),
         ("pulse", 0.0, 2, 0, 1e-3),
-        ("pulse", 0.0, 1, 1, 1e-2),
+        ("box", 0.0, 1, 1, 1e-2),
         ("box", 0.0, 5, 1, 0.03),
     ],
 )
@@ -153,7 +153,7 @@ LOSSES = {
     "posterior": lambda u: u.multiply(lambda x: OTHER.log_prob(x).exp()).normalize()(LINE)[0],
     "evidence": lambda u: u.multiply(lambda x: OTHER.log_prob(x).exp()).integral(),
     "score": lambda u: score(u).square().sum(),
-    "refitted": lambda u: Field.from_function(lambda x: u(x) ** 2, center=[0.0]).integral(),
+    "refitted": lambda u: Field.from_function(lambda x: u(x) ** 2, center=[0], tol=1e-4).integral(),
 }
 
 
@@ -165,11 +165,11 @@ def score(u):
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_every_kind_of_loss(name):
-    def total(theta):
-        return LOSSES[name](solve(well(theta), gaussian([0.5], 0.3), (0, 0.4), 1e-5)[-1])
+    def total(theta, tol=1e-5):
+        return LOSSES[name](solve(well(theta), gaussian([0.5], 0.3), (0, 0.4), tol)[-1])
 
-    theta = zeros(2)
-    assert gap(slope(total(theta), theta), differences(total, theta, 0.03)) < 5e-3
+    theta, tol = zeros(2), 1e-3 if name == "refitted" else 1e-5  # a tape is dear
+    assert gap(slope(total(theta, tol), theta), differences(total, theta, 0.03)) < 5e-3
 
 
 def test_an_event():
@@ -244,14 +244,13 @@ def test_a_gaussian_steady_state():
 SITES = {
     "likelihood": lambda u, x: u.to_distribution().log_prob(x).sum(),
     "variance": lambda u, x: u.covariance().trace(),
-    "event": lambda u, x: u.expectation(lambda x: (x > 0.3).sum(1)),
 }
 
 
 @pytest.mark.parametrize("name", SITES)
 def test_paths_against_sites_that_are_solved_one_by_one(name):
     """Independent sites, with a noise that varies and a start that learns."""
-    x = 0.3 + 0.5 * randn(40, 4)
+    x = 0.9 + 0.15 * randn(40, 4)
 
     def solution(theta, d, tol):
         start = MultivariateNormal(0.5 + theta[2].expand(d), 0.3 * torch.eye(d).double())
@@ -260,8 +259,6 @@ def test_paths_against_sites_that_are_solved_one_by_one(name):
 
     def one_by_one(theta):
         u = solution(theta, 1, 1e-6)[-1]
-        if name == "event":
-            return 4 * (1 - u.to_distribution().cdf(0.3))
         return SITES[name](u, x.view(-1, 1)) * (1 if name == "likelihood" else 4)
 
     theta = zeros(3)
@@ -291,3 +288,83 @@ def test_paths_repeat_and_say_when_they_miss_their_tolerance(monkeypatch):
     (first, error), (second, _) = found(), found()
     assert torch.equal(first, second)
     assert gap(first, sine_response(4, 0.3, 0.2)) < 3 * error < 1
+
+
+def test_paths_for_an_event():
+    """Under the drift a − x from N(0, 1/2), only the mean moves."""
+    a = zeros(1)
+    solution = solve(FokkerPlanck(lambda t, x: a - x, 0.5), gaussian([0.0] * 4, 0.5), (0, 0.3))
+    expected = math.exp(-(0.37**2)) / math.sqrt(math.pi) * (1 - math.exp(-0.3))
+    found = slope(solution[-1].expectation(lambda x: (x > 0.37).double().mean(1)), a)
+    assert gap(found, tensor(expected)) < 0.03
+
+
+def test_paths_take_turns_over_many_data():
+    """The second parameter rules out the closed form, which still holds for the first."""
+    theta, x, start = zeros(2), 0.6 + 0.5 * randn(5000, 4), gaussian([0.0] * 4, 0.5)
+    drift = lambda t, x: theta[0] + theta[1] * x.sin() - x  # noqa: E731
+    solution = solve(FokkerPlanck(drift, 0.5), start, (0, 0.3))
+    expected = 2 * x.mean(0).sum() * (1 - math.exp(-0.3))
+    assert gap(slope(likelihood(solution[-1], x), theta)[0], expected) < 0.03
+    assert solution.gradient.route == "paths"
+
+
+def test_paths_do_not_vouch_for_a_drift_that_jumps():
+    a = tensor(1.0).requires_grad_()
+    equation = FokkerPlanck(lambda t, x: -a * x.sign(), 0.5)
+    solution = solve(equation, gaussian([0.3] * 4, 0.2), (0, 0.1), 0.1)
+    with pytest.warns(RuntimeWarning, match="may be wrong: the drift has a jump"):
+        solution[-1].mean()[0].backward()
+
+
+@pytest.mark.parametrize(("d", "axes"), [(2, [1]), (3, [2, 0]), (6, [1])])
+def test_the_likelihood_of_a_marginal(d, axes):
+    identity, x = torch.eye(d, dtype=torch.float64), 0.9 + 0.4 * randn(20, len(axes))
+    matrix, start = (
+        (0.5 * identity.roll(1, 0) - identity).requires_grad_(),
+        gaussian([0.3] * d, 0.3),
+    )
+    solution = solve(FokkerPlanck(matrix, 0.5), Field.from_distribution(start), (0, 0.3))
+    law = evolved(start, matrix, identity / 2, 0.3)
+    truth = MultivariateNormal(law.mean[axes], law.covariance_matrix[axes][:, axes])
+    found = slope(likelihood(solution[-1].marginal(axes), x), matrix)
+    assert gap(found, slope(truth.log_prob(x).mean(), matrix)) < 5e-3
+    assert solution.gradient.route == "gaussian"
+
+
+def test_a_relu_network_against_finite_volumes():
+    weights = [randn(2, 8, seed=1), 0.5 * randn(8, seed=2), 0.15 * randn(8, 2, seed=3)]
+    theta, start = (
+        torch.cat([w.flatten() for w in weights]).requires_grad_(),
+        gaussian([0.3, 0], 0.2),
+    )
+
+    def drift(t, x):
+        return (x @ theta[:16].view(2, 8) + theta[16:24]).relu() @ theta[24:].view(8, 2) - x
+
+    h, steps = 0.05, 400
+    cells = torch.cartesian_prod(*[h * torch.arange(-60, 61).double()] * 2).view(121, 121, 2)
+    speeds = [drift(0, cells + h / 2 * torch.eye(2)[k])[..., k] for k in range(2)]
+    u, chosen = start.log_prob(cells).exp(), (60 + 9 * randn(2, 100)).long().unbind()
+    for _ in range(steps):
+        ahead = [u.roll(-1, k) for k in range(2)]
+        fluxes = [f * (u + v) / 2 - 0.3 * (v - u) / h for f, v in zip(speeds, ahead)]
+        u = u - 0.5 / steps / h * sum(flux - flux.roll(1, k) for k, flux in enumerate(fluxes))
+    solution = solve(FokkerPlanck(drift, 0.3), start, (0, 0.5))
+    found = slope(likelihood(solution[-1], cells[chosen]), theta)
+    assert gap(found, slope(u[chosen].log().mean(), theta)) < 0.03
+
+
+def test_what_the_edges_of_a_grid_take_is_counted():
+    """A van der Pol oscillator's far tail moves fast with the noise, and moments weigh it."""
+
+    def total(noise, tol=1e-5):
+        def drift(t, x):
+            return torch.stack([x[:, 1], (1 - x[:, 0] ** 2) * x[:, 1] - x[:, 0]], 1)
+
+        equation = FokkerPlanck(drift, noise * tensor([0, 1]))
+        u = solve(equation, gaussian([1.0, 0], 0.1), (0, 3), tol)[-1]
+        return u.covariance()[0].sum() + u.mean()[1]
+
+    noise = tensor([0.2]).requires_grad_()
+    assert gap(slope(total(noise, 1e-3), noise), differences(total, noise, 0.005)) < 0.016

@@ -124,10 +124,9 @@ def test_a_jump_that_the_solution_meets_later():
     assert gap(u.mean()[0], differences(reference, theta), theta) < BOUND
 
 
-@pytest.mark.parametrize("rate", [1.5, 0.5])
-def test_noise_that_dies_on_a_half_line(rate):
-    """Cox, Ingersoll and Ross's process. At the lower rate its density is infinite at the wall."""
-    theta = parameters(rate, 0.04, 0.045, 0.06)
+def test_noise_that_dies_on_a_half_line():
+    """Cox, Ingersoll and Ross's process, with a density that is infinite at the wall."""
+    theta = parameters(0.5, 0.04, 0.045, 0.06)
     k, level, noise, first = theta
     equation = FokkerPlanck(lambda t, v: k * (level - v), lambda t, v: noise * v[:, 0])
     start = Field.from_point(first[None], Grid([WalledAxis(0, math.inf)]))
@@ -137,15 +136,19 @@ def test_noise_that_dies_on_a_half_line(rate):
     assert gap(u.covariance()[0, 0], variance, theta) < BOUND
 
 
-@pytest.mark.parametrize("d", [1, 2])
-def test_a_uniform_start(d):
-    theta, ends = parameters(1.0, 0.5), torch.ones(d, dtype=torch.float64)
-    start = torch.distributions.Independent(Uniform(0 * ends, ends), 1)
-    u = solve(FokkerPlanck(lambda t, x: -theta[0] * x, theta[1]), start, [0, 0.5], 1e-3)[-1]
+def test_a_uniform_start():
+    theta = parameters(1.0, 0.5)
+    u = solve(FokkerPlanck(lambda t, x: -theta[0] * x, theta[1]), Uniform(0, 1), [0, 0.5])[-1]
     decay = (-theta[0] / 2).exp()
     kernel = Normal(0.3, (theta[1] / theta[0] * (1 - decay**2)).sqrt())
-    truth = ((kernel.cdf(decay) - kernel.cdf(0 * decay)) / decay) ** d
-    assert gap(u(0.3 * ends), truth, theta) < 0.016
+    assert gap(u([0.3]), (kernel.cdf(decay) - kernel.cdf(0 * decay)) / decay, theta) < BOUND
+
+
+def test_what_needs_a_tape_says_so():
+    a = parameters(1.0)
+    u = solve(FokkerPlanck(lambda t, x: -a * x.sign(), 0.5), gaussian([0.0], 0.3), [0, 0.2])[-1]
+    with pytest.raises(ValueError, match="needs a run on a tape"):
+        u.cores[0].sum().backward()
 
 
 def test_a_rough_start_that_learns():

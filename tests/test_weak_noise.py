@@ -7,7 +7,7 @@ from scipy import special
 from scipy.integrate import solve_ivp
 from support import evolved, gaussian, randn, relative_error, tensor
 
-from torchflow import CoordinateFlowSolver, Field, FokkerPlanck, SolverError
+from torchflow import CoordinateFlowSolver, Field, FokkerPlanck
 from torchflow.callbacks import Checkpointer
 
 WIDTHS, NOISE = tensor([0.3, 0.03, 0.25, 0.02]), tensor([6e-4, 0.0, 4e-4, 0.0])
@@ -184,7 +184,9 @@ def test_other_noise_is_left_to_other_engines(equation):
 def test_a_gradient_is_not_lost_to_the_characteristics():
     rate = tensor(1.0).requires_grad_()
     equation = FokkerPlanck(lambda t, x: rate * growth(t, x), NOISE)
-    solver = CoordinateFlowSolver(equation, tol=1e-2, max_steps=1)
-    with pytest.raises(SolverError) as failure:
-        solver(START, [0, 1.5])
-    assert failure.value.partial.stats.engine == "collocation"
+    solution = CoordinateFlowSolver(equation, tol=1e-3)(START, [0, 1.5])
+    solution[-1].mean()[1].backward()
+    # That mean is exp(rate² v / 2), where v is the variance of the first variable's integral.
+    v = WIDTHS[0] ** 2 * 1.5**2 + 2 * NOISE[0] * 1.5**3 / 3
+    assert abs(rate.grad / (v * torch.exp(v / 2)) - 1) < 0.03
+    assert solution.stats.engine == "characteristic"

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchflow.fields import integrals, tail
+from torchflow.fields import closed_form, integrals, tail
 from torchflow.fields.adjoint import Integral, Logs, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.randomness import Randomness
@@ -28,13 +28,21 @@ def _levels(slices: int, count: int, d: int, like: Tensor) -> Tensor:
     return ((rule + Randomness().uniform(like, slices, 1, d)) % 1).clamp_min(1e-12)
 
 
+def _exact_for_quadratics(z: Tensor) -> Tensor:
+    """Normal scores [N, K, d] whose first two moments are exact in each slice."""
+    half = z[:, : z.shape[1] // 2]
+    factor = torch.linalg.cholesky(half.mT @ half / half.shape[1])
+    half = torch.linalg.solve_triangular(factor.mT, half, upper=True, left=False)
+    return torch.cat([half, -half], 1)
+
+
 def _rule(u: Expansion, axes: list[int], x: Tensor) -> tuple[Tensor, Tensor]:
     """Points [N, K, d] on the slices through x [N, len(axes)], and their weights [N, K]."""
     lines = u.chart.lines
     rest = [k for k in range(len(lines)) if k not in axes]
     bounded = [k for k in rest if "open" not in lines[k].domain.ends]
     free = [k for k in rest if k not in bounded]
-    count = min(max(2 ** int(math.log2(_POINTS / len(x))), _FEWEST), _MOST)
+    count = min(max(2 ** int(math.log2(_POINTS / len(x))), _FEWEST, 8 * len(rest)), _MOST)
     levels = _levels(len(x), count, len(rest), x)
     points, logs = x.new_empty(len(x), count, len(lines)), x.new_zeros(len(x), count)
     points[..., axes] = x[:, None]
@@ -46,8 +54,11 @@ def _rule(u: Expansion, axes: list[int], x: Tensor) -> tuple[Tensor, Tensor]:
         mean, covariance = integrals.mean(u).double(), integrals.covariance(u).double()
         gain = torch.linalg.solve(covariance[axes][:, axes], covariance[axes][:, free])
         left = covariance[free][:, free] - covariance[free][:, axes] @ gain
-        factor = torch.linalg.cholesky(left) * (1 + _WIDER / math.sqrt(len(free)))
-        z = torch.special.ndtri(levels[..., len(bounded) :])
+        factor, z = torch.linalg.cholesky(left), torch.special.ndtri(levels[..., len(bounded) :])
+        if closed_form.is_gaussian(u):
+            z = _exact_for_quadratics(z)
+        else:
+            factor = factor * (1 + _WIDER / math.sqrt(len(free)))
         points[..., free] = (mean[free] + (x - mean[axes]) @ gain)[:, None] + z @ factor.T
         logs += (z * z + math.log(2 * math.pi)).sum(2) / 2 + factor.diagonal().log().sum()
     return points, logs.exp() / count

@@ -20,7 +20,6 @@ from torchflow.clock import Clock
 from torchflow.control.state import Plan, State
 from torchflow.equations import timeline
 from torchflow.equations.model import Model
-from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.adjoint import Other, Term
 from torchflow.fields.expansion import Expansion
@@ -30,18 +29,9 @@ from torchflow.gradients.inputs import Inputs
 from torchflow.gradients.problem import Answer, Problem, tolerance
 from torchflow.gradients.start import Start
 from torchflow.gradients.tape import refuse_second_derivatives
-from torchflow.solution import SolverError
 from torchflow.tensor.perturbation import without_hooks
 from torchflow.tensor.train import Train
 
-_NEEDS_SMOOTH_LINES = (
-    "this gradient needs a run on a tape, which cannot follow the lines in pieces that a jump, a "
-    "kink, a rough start or a special wall has called for"
-)
-_ON_PIECES = (
-    "Smooth those. In up to three dimensions, values, log_prob, integrals and moments of the "
-    "outputs need no tape"
-)
 Terms = dict[int, list[Term]]
 
 
@@ -119,12 +109,7 @@ class Origin:
         start, link = self.dependence.start.given, self.dependence.start.link
         with torch.enable_grad():
             start = Field(link.derived(link.origin.padded(link.index))) if link else start
-            try:
-                outputs = self.solve(start, self.times[: len(self.fields)], True)
-            except SolverError as error:
-                if not any(line.layout for u in self.fields for line in u.chart.lines):
-                    raise
-                raise Breakdown(_NEEDS_SMOOTH_LINES, _ON_PIECES) from error
+            outputs = self.solve(start, self.times[: len(self.fields)], True)
         cores = ([core.detach().requires_grad_() for core in u.train.cores] for u in outputs)
         return outputs, [
             replace(u, train=Train(free, u.train.log_scale)) for u, free in zip(outputs, cores)

@@ -26,7 +26,7 @@ from torchflow.gradients import switches
 from torchflow.gradients.origin import Dependence, Origin
 from torchflow.gradients.problem import Answer, Problem
 from torchflow.gradients.start import Start
-from torchflow.solution import GradientStats, Solution
+from torchflow.solution import GradientStats, Solution, SolverError
 from torchflow.solver import lines, seeding, start
 from torchflow.solver.run import Run
 from torchflow.space.characteristic import CharacteristicFrame
@@ -157,6 +157,15 @@ class Derivative:
             try:
                 run = solver._begin(u0, tuple(times), clock, solver.tol, (), parameters)
                 return [u._expansion for u in run.complete()]
+            except SolverError as error:
+                if graph and any(line.layout for u in outputs for line in u.chart.lines):
+                    raise Breakdown(
+                        "this gradient needs a run on a tape, which cannot follow the lines in "
+                        "pieces that a jump, a kink, a rough start or a wall has called for",
+                        "Smooth those, or use u.detach() if no gradient is wanted. In up to three "
+                        "dimensions, values, log_prob, integrals and moments need no tape",
+                    ) from error
+                raise
             finally:
                 clock.stop()
 
