@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support import gaussian, normal, relative_error
+from support import gaussian, normal, randn, relative_error
 
 from experiments.random_problems import random_problem, reference
 from experiments.random_problems.worker import ANSWERED, attempt
@@ -82,3 +82,18 @@ def test_random_problems(family, seed):
     truth = reference(problem, None)
     assert outcome.status == ANSWERED and truth.converged
     assert truth.error(u) < 3 * problem.tol
+
+
+def test_a_gaussian_start_does_not_hide_a_drifts_own_axes():
+    """Beneš variables from a point, mixed by a matrix that is not orthogonal."""
+    mixing = torch.eye(6) + 0.3 * randn(6, 6)
+    unmixing, noise = mixing.inverse(), mixing @ mixing.T
+
+    def drift(t, x):
+        return (x @ unmixing.T).tanh() @ mixing.T
+
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, noise / 2), tol=1e-3)
+    u, z = solver(gaussian([0.0] * 6, 1e-4 * noise), [0, 1])[-1], 1.3 * randn(400, 6)
+    truth = (normal(0, 1).log_prob(z).exp() * z.cosh() / math.exp(0.5)).prod(1) / mixing.det().abs()
+    assert u.ranks == [1] * 7
+    assert relative_error(u(z @ mixing.T), truth) < 3e-3

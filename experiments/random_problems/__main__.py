@@ -1,6 +1,6 @@
 """Solve seeded random problems with default options, and count the answers that are silently wrong.
 
-Seeds 0 to 149 are for tuning. Seeds 1000 to 1499 are kept for runs that nothing was tuned on.
+Seeds 0 to 149 are for tuning. Seeds from 1400 on are kept for runs that nothing was tuned on.
 """
 
 import argparse

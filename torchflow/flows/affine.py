@@ -16,11 +16,16 @@ from torchflow.flows.closure import Closure
 from torchflow.flows.linear import linear_directions, rate_train
 from torchflow.flows.motion import Motion, Pose
 from torchflow.flows.variational import minimiser, stacked
+from torchflow.randomness import Randomness
 from torchflow.space.frames import Frame
 
 # Axes are mixed only if the drift's curvature is this small beside its coupling: a frame that
 # turns would spread each nonlinear term over all the axes.
 _NEARLY_LINEAR = 0.02
+_UNMIXED = 1e3  # times less coupling, for which a frame along the drift's eigenvectors is taken
+_ROUNDING = 1e-6  # of the drift's squared curvature: a smaller coupling is none
+_SKEWED = 1e3  # the condition number past which eigenvectors make no frame
+_PLANE = 2  # axes, up to which ranks cost too little to look for one
 _MAX_VARIATIONAL = 12  # dimensions
 _SCALING_SAMPLES = 20_000
 
@@ -100,6 +105,29 @@ def curvature_coupling(jacobians: Tensor, frame: Frame, x: Tensor) -> float:
     return float(variation.fill_diagonal_(0).sum())
 
 
+def _curved(jacobians: Tensor) -> bool:
+    return bool((jacobians.std(0) > 0.05 * jacobians.mean(0).abs()).any())
+
+
+def uncoupled(jacobians: Tensor, frame: Frame, x: Tensor) -> bool:
+    """Whether the drift bends each of the frame's axes only along itself."""
+    along = (frame.matrix @ (jacobians - jacobians.mean(0)) @ frame.columns).diagonal(0, 1, 2)
+    return curvature_coupling(jacobians, frame, x) <= _ROUNDING * float(along.square().sum())
+
+
+def _unmixing(jacobians: Tensor, x: Tensor) -> Frame | None:
+    """If the drift is a linear mixture of independent ones, its Jacobians [N, d, d] share their
+    eigenvectors, and this frame is along those."""
+    if jacobians.shape[1] <= _PLANE or not jacobians.isfinite().all():
+        return None
+    blend = torch.tensordot(Randomness().normal(x, len(jacobians)), jacobians, 1)
+    widths = x.std(0)
+    values, vectors = torch.linalg.eig((blend * widths / widths[:, None]).cpu())
+    if values.imag.any() or not torch.linalg.cond(vectors.real) < _SKEWED:
+        return None
+    return Frame.spanned(widths[:, None] * vectors.real.to(x), x.mean(0))
+
+
 class AffineFlow(Flow):
     """Follows, scales with and turns with the solution. Walls and angles stay where they are."""
 
@@ -136,28 +164,28 @@ class AutoFlow(AffineFlow):
     ) -> Expansion:
         start = super().prepare(start, model, t, tol, effort)
         frame, drift = start.chart.frame, model.drift
-        if (
-            frame.diagonal
-            or drift is None
-            or drift.affine
-            or model.opaque
-            or not all(ln.free for ln in start.chart.lines)
-        ):
+        free = all(line.free for line in start.chart.lines)
+        if drift is None or drift.affine or model.opaque or not free or len(frame.matrix) == 1:
             return start
         # A frame that suits the start may not suit the drift, which has the longer say.
-        own = Frame.identity(len(frame.matrix), frame.offset)
         with torch.no_grad():
             x = frame.place(landmarks(start, 64))
             jacobians = drift.jacobians(x.new_tensor(t), x[:12])
-            here, there = (curvature_coupling(jacobians, option, x) for option in (frame, own))
-            curved = (jacobians.std(0) > 0.05 * jacobians.mean(0).abs()).any()
-            if not (
-                curved
-                and there < here / 2
-                and reframing.attempt(start.detach(), own, 1e-3, effort.clock, 12)
-            ):
+            here = curvature_coupling(jacobians, frame, x)
+            if uncoupled(jacobians, frame, x) or not _curved(jacobians):
                 return start
-        return refitting.in_frame(start, own, tol, effort)
+            own = None if frame.diagonal else Frame.identity(len(frame.matrix), frame.offset)
+            options = [(own, 2.0), (_unmixing(jacobians, x), _UNMIXED)]
+            better = [
+                (there, option)
+                for option, gain in options
+                if option and (there := curvature_coupling(jacobians, option, x)) < here / gain
+            ]
+            better.sort(key=lambda pair: max(pair[0], _ROUNDING * here))  # the user's win a tie
+            best = better[0][1] if better else None
+            if not (best and reframing.attempt(start.detach(), best, 1e-3, effort.clock, 12)):
+                return start
+        return refitting.in_frame(start, best, tol, effort)
 
     def _otherwise(self, situation: Situation) -> Pose:
         # A still frame lets the coefficients be reused, and suits the exponential stepper.

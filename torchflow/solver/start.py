@@ -17,7 +17,7 @@ from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import landmarks
-from torchflow.flows.affine import AutoFlow, curvature_coupling
+from torchflow.flows.affine import AutoFlow, curvature_coupling, uncoupled
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.polynomial import PolynomialFlow
@@ -98,6 +98,15 @@ def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     return bending > max(100 * blurring, 30 / (plan.duration + 1e-300))
 
 
+@torch.no_grad()
+def _separate(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
+    """Whether no axis bends another, so that trajectories have no rank to save."""
+    assert plan.model.drift is not None
+    if not (chart.frame.affine and plan.dimension > MAX_DIMENSION):
+        return False
+    return uncoupled(plan.model.drift.jacobians(x.new_tensor(t), x[:12]), chart.frame, x)
+
+
 def _learns(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> bool:
     """Whether a gradient is wanted, of the start or of a parameter that acts at any time."""
     if not torch.is_grad_enabled():
@@ -118,7 +127,7 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
     if curved and plan.method is None and not model.opaque:
         if model.diffusion is None:
             return CharacteristicFlow()
-        found = survey(plan, start, times[0])
+        found = None if _separate(plan, start.chart, times[0], x) else survey(plan, start, times[0])
         if found and not _learns(plan, start, times, x):
             return WeakNoiseFlow(*found)
     return PolynomialFlow() if _bends(plan, start.chart, times[0], x) else plan.flow
