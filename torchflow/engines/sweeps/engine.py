@@ -13,7 +13,7 @@ from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, from_record, reserved_for_collocation
-from torchflow.engines.sweeps.coefficients import reacts_linearly
+from torchflow.engines.sweeps.coefficients import Coefficients, reacts_linearly
 from torchflow.engines.sweeps.generator import Generator, TooQuick
 from torchflow.engines.sweeps.path import Path, TooLong
 from torchflow.errors import Breakdown
@@ -23,6 +23,7 @@ from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
 from torchflow.ode import clamp_inside
 from torchflow.operators.sample import Sample, Tendency, fibres_for, least_oversampling
+from torchflow.randomness import Randomness
 from torchflow.tensor.rounding import round_train
 from torchflow.tensor.sweeps import PathTooWide
 from torchflow.tensor.train import Train, add, log_norm
@@ -30,7 +31,7 @@ from torchflow.tensor.train import Train, add, log_norm
 _MAX_REJECTIONS = 4  # of steps that were swept
 _MAX_TRIES = 30  # with those that the coefficients' changes in time rule out, which cost little
 _CHEAP = 20_000  # entries of a train times its axes: up to this, each step also looks at the fibres
-_REACTION_PROBES = 64
+_PROBES = 64  # points, for a first look at the coefficients
 # Past this ratio of the fastest rate to the solution's own, Krylov spaces cost more than the
 # fibres on two axes. The fibres' cost grows faster with the axes.
 _TOO_STIFF = 3000.0
@@ -72,7 +73,7 @@ def _obstacle(plan: Plan, state: State, interval: Interval) -> str | None:
         return f"autograd cannot follow {model.opaque} in x"
     if model.reaction is not None:
         now = chart.like.new_tensor(clamp_inside(state.t, *interval, chart.eps))
-        x = chart.frame.place(landmarks(state.expansion, _REACTION_PROBES))
+        x = chart.frame.place(landmarks(state.expansion, _PROBES))
         if not reacts_linearly(model, now, x):
             return "the reaction is not a rate times u"
     return reserved_for_collocation(plan)
@@ -101,7 +102,10 @@ def _entry(
 ) -> Memory | str:
     """How to go on, from a look at the field on fibres; or why the fibres would do better."""
     plan, totals, d = field.plan, state.totals, field.plan.dimension
-    fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
+    try:
+        fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
+    except Breakdown:  # they would not fit in memory, so they are no rival
+        return _entry_at_points(field, state, interval, memory)
     sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
     speed = sample.situation.change(sample.rate)
     in_pieces = any(line.layout for line in field.lines)  # which fibres cannot take
@@ -109,9 +113,29 @@ def _entry(
         sample, speed, totals.last_step, memory is not None
     ):
         return reason
-    # In a long train, the first sweep sees so little of the path that it must be short.
-    step = min(min(max(12 / d, 0.5), 3) / (speed + 1e-300), plan.duration)
-    return replace(memory or Memory(step), conserves_mass=sample.conserves_mass)
+    memory = memory or Memory(_first_step(plan, speed))
+    return replace(memory, conserves_mass=sample.conserves_mass)
+
+
+def _entry_at_points(
+    field: Refinement, state: State, interval: Interval, memory: Memory | None
+) -> Memory:
+    """The symbol's scatter, at slopes as steep as the field's, is about the most that its speed
+    can be."""
+    plan, start, chart = field.plan, field.expansion, field.expansion.chart
+    y = landmarks(start, _PROBES, 1.0)
+    now = y.new_tensor(clamp_inside(state.t, *interval, chart.eps))
+    slopes = Randomness().normal(y, *y.shape) / (2 * y.std(0))
+    speed = float(Coefficients.at(plan.model, chart.frame, now, y).symbol(slopes).std())
+    signs = start.in_frame(y)[0].sign()
+    closed = plan.model.density and not any(line.absorbs for line in chart.lines)
+    conserves = closed and plan.model.reaction is None and bool((signs == signs[0]).all())
+    return replace(memory or Memory(_first_step(plan, speed)), conserves_mass=conserves)
+
+
+def _first_step(plan: Plan, speed: float) -> float:
+    """In a long train, the first sweep sees so little of the path that it must be short."""
+    return min(min(max(12 / plan.dimension, 0.5), 3) / (speed + 1e-300), plan.duration)
 
 
 def _cheap_on_fibres(expansion: Expansion) -> bool:
