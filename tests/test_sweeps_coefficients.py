@@ -151,6 +151,14 @@ def test_a_diffusion_that_mixes_a_walled_axis_is_left_to_the_fibres():
     assert "wall" in stats.declined["sweeps"]
 
 
+def test_sweeps_start_where_fibres_would_not_fit_in_memory(monkeypatch):
+    monkeypatch.setattr("torchflow.operators.sample._MAX_COORDINATES", 0)
+    problem = problems.quartic_chain(6)
+    u = swept(problem.equation, problem.initial, 2.0, 1e-3)
+    assert problem.error(u) < 1e-3
+    assert float(u.integral()) == pytest.approx(1, abs=1e-4)
+
+
 def test_a_run_at_rest_stops_marching():
     problem = problems.quartic_chain(4)
     solution = CoordinateFlowSolver(problem.equation, tol=1e-3)(problem.initial, [0, 1e5])
