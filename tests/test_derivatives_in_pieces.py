@@ -251,3 +251,11 @@ def test_what_only_looks_like_a_jump_that_moves(drift):
     place = tensor(0.2).requires_grad_()
     equation = FokkerPlanck(lambda t, x: drift(t, x, place), 0.5)
     assert solve(equation, gaussian([0.0], 0.3), [0, 0.4], 1e-3)[-1].mean().requires_grad
+
+
+def test_an_edge_of_the_start_that_moves():
+    edge = tensor(0.5).requires_grad_()
+    with pytest.warns(RuntimeWarning, match="moves a jump"):
+        Field.from_function(lambda x: edge * (x[:, 0].abs() < edge), BOUNDS)
+    with pytest.warns(RuntimeWarning, match="moves a jump"):
+        Field.from_distribution(gaussian([0.0], 0.3)).multiply(lambda x: x[:, 0] < edge)

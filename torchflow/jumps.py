@@ -12,6 +12,7 @@ from torch import Tensor
 from torchflow.randomness import Randomness
 from torchflow.substitution import Substitution
 
+ADVICE = "The gradient leaves that motion out: smooth the jump, as with tanh, or detach its place"
 _SHIFT = 0.03  # of each entry: it carries a jump past several points in a thousand
 _RANGE = -1.0, 1.37  # of shifts; uneven, since a point may lie exactly on a jump
 _HALVINGS = 12  # which a float32 parameter can still follow

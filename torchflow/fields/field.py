@@ -254,6 +254,9 @@ class Field:
         """The product with g, from [N, d] to [N]. With `normalize` this is a Bayes update."""
         factor, like = sources.pointwise(bound_now(g) if self._link else g, "g"), self.frame.offset
 
+        with tail.probing(), fitting():
+            sources.warn_of_a_moving_jump(factor, self._expansion)
+
         def product(u: Expansion) -> Expansion:
             with tail.probing(), fitting():
                 return refitting.multiply(u, factor)

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchflow.calling import UserFunction, as_number, as_tensor, check_signature
+from torchflow.calling import UserFunction, as_number, as_tensor, check_signature, transformed
 from torchflow.errors import Breakdown
 from torchflow.fields import construction, normal, placing, point, wrapping
 from torchflow.fields.approximation import Effort
 from torchflow.fields.draws import draws
-from torchflow.fields.expansion import Expansion, Target
+from torchflow.fields.expansion import Expansion, Target, rescaled
+from torchflow.fields.sampling import landmarks
+from torchflow.jumps import ADVICE, Shifted
 from torchflow.space.chart import Chart
 from torchflow.space.grid import Grid, OpenAxis, chart_of
 from torchflow.tensor.rounding import canonical
@@ -25,6 +27,7 @@ from torchflow.tensor.train import Train
 DEFAULT_TOL = 1e-8
 _DEFAULT_SLACK = 100.0  # what the default gives way to, for a function with slow tails
 _SEARCHED = 3  # axes, up to which a search between walls leaves little unseen
+_LANDMARKS = 256  # points at which a jump that moves is looked for
 _MAX_DIMENSION = 128  # tried when a function's dimension has to be found by calling it
 
 
@@ -65,6 +68,23 @@ def pointwise(function: Callable[[Tensor], Any], name: str) -> Target:
         return values.reshape(-1).expand(len(x)), x.new_zeros(len(x))
 
     return target
+
+
+def warn_of_a_moving_jump(target: Target, expansion: Expansion) -> None:
+    """Of a function that is used where the `expansion` lives."""
+    if not torch.is_grad_enabled() or expansion.zero or transformed():
+        return
+
+    @torch.no_grad()
+    def points(count: int) -> Tensor:
+        return expansion.chart.frame.place(landmarks(expansion.detach(), count))
+
+    def values(x: Tensor) -> Tensor:
+        return rescaled(target(x), level)[:, None]
+
+    level = float(target(few := points(expansion.chart.dimension + 1))[1].detach().max())
+    if (shifted := Shifted(values, few)).parameters and shifted.jumps(points(_LANDMARKS)):
+        warnings.warn(f"a parameter moves a jump of the function. {ADVICE}", RuntimeWarning, 5)
 
 
 def _only_dimension(target: Target, like: Tensor) -> int:
@@ -130,7 +150,9 @@ def from_function(
             "the function was zero, or not finite, at every point tried",
             "Say where it lives with center= and scale=. For a zero field, multiply one by 0",
         )
-    return construction.with_torus(construction.build(target, chart, found, tol, effort))
+    expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
+    warn_of_a_moving_jump(target, expansion)
+    return expansion
 
 
 def _support(distribution: Distribution) -> Any:
@@ -209,6 +231,7 @@ def from_distribution(
     found = construction.survey(target, chart, placing.within(chart.lines, points), tol)
     expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
     _check_mass(expansion)
+    warn_of_a_moving_jump(target, expansion)
     return replace(expansion, mixture=normal.mixture_of(distribution))
 
 

@@ -11,7 +11,7 @@ from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.sampling import landmarks
 from torchflow.gradients.breaks import OUTPUTS, TIMES, few, jumps
-from torchflow.jumps import Shifted
+from torchflow.jumps import ADVICE, Shifted
 
 _POINTS = 256  # in each of a few outputs
 _BREAKS = 64  # the most that are looked at
@@ -53,9 +53,4 @@ def check(plan: Plan, times: Sequence[float], fields: Sequence[Expansion], x: Te
     """For a finished run with these outputs. `x` are a few points of its start."""
     fields = [u.detach() for u in fields if not u.zero]
     if fields and not plan.model.custom and (doubt := _doubt(plan, times, fields, x)):
-        warnings.warn(
-            f"{doubt}. The gradient leaves that motion out: smooth the jump, as with tanh, or "
-            "detach its place",
-            RuntimeWarning,
-            stacklevel=7,
-        )
+        warnings.warn(f"{doubt}. {ADVICE}", RuntimeWarning, stacklevel=7)
