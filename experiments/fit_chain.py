@@ -1,8 +1,7 @@
 """Recover a 10D chain's parameters from snapshots of samples, beside torchsde's adjoint.
 
 The chain is released off its centre and seen twice, with no link between the snapshots. Both
-libraries match the same moments by L-BFGS. `--only likelihood` maximises that instead, which only
-a density allows, and takes much longer.
+libraries match the same moments by L-BFGS.
 """
 
 import time
@@ -76,11 +75,6 @@ def moments(chain: Chain, data: Tensor) -> Tensor:
     return _mismatch([(u.mean(), u.covariance()) for u in _solve(chain, data.shape[2])[1:]], data)
 
 
-def likelihood(chain: Chain, data: Tensor) -> Tensor:
-    fields = _solve(chain, data.shape[2])[1:]
-    return -torch.stack([u.to_distribution().log_prob(x) for u, x in zip(fields, data)]).sum()
-
-
 def moments_by_torchsde(chain: Chain, data: Tensor) -> Tensor:
     """With the same noise in each call. The reversible scheme overflows on this cubic drift."""
     import torchsde
@@ -92,7 +86,7 @@ def moments_by_torchsde(chain: Chain, data: Tensor) -> Tensor:
     return _mismatch([(y.mean(0), y.T.cov()) for y in paths[1:]], data)
 
 
-LOSSES: dict[str, Loss] = {f.__name__: f for f in (moments, moments_by_torchsde, likelihood)}
+LOSSES: dict[str, Loss] = {f.__name__: f for f in (moments, moments_by_torchsde)}
 
 
 def fit(loss: Loss, data: Tensor, most: int, directory: Path) -> tuple[Tensor, int]:
@@ -125,7 +119,7 @@ def fit(loss: Loss, data: Tensor, most: int, directory: Path) -> tuple[Tensor, i
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__, device=False)
-    parser.add_argument("--only", nargs="+", choices=LOSSES, default=[*LOSSES][:2], help="losses")
+    parser.add_argument("--only", nargs="+", choices=LOSSES, default=list(LOSSES), help="losses")
     parser.add_argument("--dimension", type=count, default=10, help="sites")
     parser.add_argument("--samples", type=count, default=2000, help="in each snapshot")
     parser.add_argument("--evaluations", type=count, default=15, help="of a loss, at the most")
