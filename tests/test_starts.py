@@ -125,3 +125,12 @@ def test_a_zero_start_with_a_source():
     u = CoordinateFlowSolver(AdvectionDiffusionReaction(None, 1.0, source))(zero, [0, 0.3])[-1]
     rate = math.pi**2 / 4
     assert relative_error(u(LINE), source(0, LINE, 0) * -math.expm1(-0.3 * rate) / rate) < TOL
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_a_box_that_the_drift_stretches_keeps_its_edges(d):
+    box = Independent(Uniform(tensor([-0.5] * d), tensor([0.5] * d)), 1)
+    u = CoordinateFlowSolver(FokkerPlanck(lambda t, x: 2 * x, 0.05), tol=1e-3)(box, [0, 1])[-1]
+    x, blur = 0.4 * randn(400, d), normal(0, math.sqrt(0.025 * (1 - math.e**-4)))
+    truth = (blur.cdf(x + 0.5) - blur.cdf(x - 0.5)).prod(1) / math.exp(2 * d)
+    assert relative_error(u(math.e**2 * x), truth) < 1e-3

@@ -91,7 +91,8 @@ def everyday(draws: Draws) -> tuple[Sequence[Model], Units, float]:
         blocks.append(model)
     if d > 2:
         draws.kinds |= {"embedded", "product"}
-    if not blocks[0].advective:  # a forced velocity could turn an outflow into an inflow
+    # A force could turn an outflow into an inflow, or pile mass on such a wall.
+    if not (blocks[0].advective or "dying-noise" in draws.kinds):
         blocks[0] = _timed(draws, blocks[0])
     (tol,) = draws.choices((1e-3, 1e-4, 1e-5), _TOLS.get(d, (1, 0, 0)))
     return blocks, _units(draws, d), tol

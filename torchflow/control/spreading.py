@@ -29,8 +29,8 @@ _POINT = 0.1  # times √tol, in spreads: the width of a Gaussian whose own part
 
 @dataclass(frozen=True)
 class Spread:
-    """Along each axis with the others held: the `widths` after the `time`, which grow as these
-    `powers` of it; and the `finest` lengths that diffusion leaves where the paths go."""
+    """Along each axis with the others held: the `widths` that are blurred within the `time`; the
+    `powers` of it that the spread grows as; and the `finest` lengths that diffusion leaves."""
 
     time: float
     widths: list[float]
@@ -85,8 +85,10 @@ def _tried(
     ).expand_as(x)
     layers = (2 * noise * time).sqrt().minimum((2 * noise / speeds).nan_to_num(math.inf, math.inf))
     least = layers.double().nan_to_num(0.0).quantile(_SLOWEST, dim=0)
-    finest = torch.where(least > 0, least.minimum(widths), widths)
     powers = (widths / halfway).log2().nan_to_num(0.5).clamp(0.5, 3)
+    # A drift that stretches the spread stretches the start's detail too, by e^(γt) = 4^power − 1.
+    widths = torch.where(least > 0, widths / (4**powers - 1), widths)
+    finest = torch.where(least > 0, least.minimum(widths), widths)
     return Spread(time, *torch.stack([widths, powers, finest]).tolist()), bool(
         strain <= _STRAIN and gaps.isfinite().all()
     )
