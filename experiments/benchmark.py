@@ -69,7 +69,7 @@ def peers(args: Options) -> str:
 
 def models(args: Options) -> str:
     names = [name for name in args.problems if name in BOXES or not args.quick]
-    runs = plain_methods.race(names, partial(_measure, args), args.tol, args.cache, args.threads)
+    runs = plain_methods.race(names, partial(_measure, args), args.tol, args.cache)
     return f"## Models beside their plain methods\n\n{plain_methods.summary(runs, args.tol)}"
 
 

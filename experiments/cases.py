@@ -15,7 +15,6 @@ from torchflow import CoordinateFlowSolver, Solution
 from torchflow.problems import Problem
 
 Builder = Callable[[], Problem]
-Clock = Callable[[], float]
 Setup = tuple[str, int]  # a flow, and a number of threads
 T = TypeVar("T")
 
@@ -53,10 +52,9 @@ def ours(
     tol: float,
     flow: str = "auto",
     metric: Metric = known_error,
-    clock: Clock = time.perf_counter,
 ) -> Result:
     problem = build()
-    solution, seconds = _timed(partial(solve, problem, tol, flow), clock=clock)
+    solution, seconds = _timed(partial(solve, problem, tol, flow))
     u, stats = solution[-1], solution.stats
     return Result("", seconds, metric(problem, u), max(u.ranks), stats.steps, stats.flow)
 
@@ -66,10 +64,9 @@ def theirs(
     build: Builder,
     settings: Mapping[str, Any],
     metric: Metric,
-    clock: Clock = time.perf_counter,
 ) -> Result:
     problem = build()
-    u, seconds = _timed(partial(peer, problem, **settings), clock=clock)
+    u, seconds = _timed(partial(peer, problem, **settings))
     return Result(seconds=seconds, error=metric(problem, u))
 
 
@@ -113,10 +110,10 @@ def _is_algebra(operator: str) -> bool:
     return name in _ALGEBRA or name.startswith(tuple(f"linalg_{f}" for f in _FACTORISATIONS))
 
 
-def _timed(
-    run: Callable[[], T], repeats: int = _REPEATS, clock: Clock = time.perf_counter
-) -> tuple[T, float]:
+def _timed(run: Callable[[], T], repeats: int = _REPEATS) -> tuple[T, float]:
     """The result and its seconds. A brief run is repeated, and its best time counts."""
+    # CPU time leaves out other processes' work, but would add up the work of several threads.
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     times: list[float] = []
     while len(times) < repeats and sum(times) < _BRIEF:
         began = clock()

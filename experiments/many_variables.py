@@ -29,13 +29,13 @@ Measure = Callable[[Callable[[], Result]], Result]
 def _seconds(build: Builder) -> Result:
     problem = build()
     metric = known_error if problem.quadrature and problem.steady else lambda *_: 0.0
-    return cases.ours(build, TOL, metric=metric, clock=time.process_time)
+    return cases.ours(build, TOL, metric=metric)
 
 
 def _race(build: Builder, method: Method) -> Result:
     """The paths' time over ours, and the largest gap between the means or deviations."""
     problem, (peer, settings) = build(), method
-    solution, seconds = cases._timed(partial(cases.solve, problem, TOL), clock=time.process_time)
+    solution, seconds = cases._timed(partial(cases.solve, problem, TOL))
     began = time.process_time()
     x = peer(problem, **settings).points
     ratio, u = (time.process_time() - began) / seconds, solution[-1]

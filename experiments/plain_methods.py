@@ -1,7 +1,6 @@
 """Torchflow with its default options beside each model's plain method, measured in one run."""
 
 import statistics
-import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -23,17 +22,15 @@ variance, in standard deviations, and ± is the uncertainty of the known moments
 are tuned for 1e-3, whatever tol is. On one thread, seconds are CPU time."""
 
 
-def race(names: Sequence[str], measure: Measure, tol: float, cache: Path, threads: int) -> Runs:
+def race(names: Sequence[str], measure: Measure, tol: float, cache: Path) -> Runs:
     """Both contenders on each of `names` that has a plain method."""
-    # CPU time leaves out other processes' work, but would add up the work of several threads.
-    clock = time.process_time if threads == 1 else time.perf_counter
     metric, runs = partial(model_error, cache), {}
     for name in (name for name in names if name in PLAIN_METHODS):
         if name in BOXES:
             reference(name, cache)  # computed here, it is outside every case's time limit
         (peer, settings), build = PLAIN_METHODS[name], CATALOGUE[name]
-        theirs = partial(cases.theirs, peer, build, settings, metric, clock)
-        ours = partial(cases.ours, build, tol, metric=metric, clock=clock)
+        theirs = partial(cases.theirs, peer, build, settings, metric)
+        ours = partial(cases.ours, build, tol, metric=metric)
         runs[name] = measure(f"{name}, {peer.__name__}", theirs), measure(f"{name}, ours", ours)
     return runs
 
