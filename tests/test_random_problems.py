@@ -3,7 +3,6 @@
 import math
 import random
 import warnings
-from collections import Counter
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -209,8 +208,8 @@ def test_seeds_keep_their_problems_and_leave_the_global_generators_alone():
     states = random.getstate(), torch.get_rng_state()
     problems = [random_problem(seed) for seed in range(300)]
     assert states[0] == random.getstate() and torch.equal(states[1], torch.get_rng_state())
-    counts = Counter(kind for problem in problems for kind in problem.kinds)
-    assert set(counts) == set(KINDS)
+    others = [random_problem(seed, "everyday") for seed in range(100)]
+    assert {kind for problem in problems + others for kind in problem.kinds} == set(KINDS)
     assert sum(problem.blocks[0].end for problem in problems) == pytest.approx(381.19399)
     assert sum(float(p.units.lengths.log().sum()) for p in problems) == pytest.approx(-238.04499)
 

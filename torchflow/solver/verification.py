@@ -63,11 +63,17 @@ def _flushed(run: Run, fine: Run, gaps: Sequence[float]) -> bool:
     return all(gap <= run.tol or size < run.tol * max(sizes) for gap, size in zip(gaps, sizes))
 
 
-def _converged(run: Run, begin: Begin, factor: float) -> tuple[Run, float]:
+def _doubted(run: Run, doubt: str) -> Run:
+    return replace(run, state=replace(run.state, totals=replace(run.state.totals, doubt=doubt)))
+
+
+def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | None]:
     """The first run that a finer one confirms, and its error."""
-    coarse, gaps = run, [math.inf]
+    coarse, gaps, factor = run, [math.inf], _REFINEMENT if magnifies else _CONFIRMATION
     for _ in range(_MAX_REFINEMENTS):
         if (fine := _finer(coarse, begin, factor)) is None:
+            if coarse is run and not magnifies:
+                return _doubted(run, "the start was smoothed, and no finer run could be had"), None
             break
         gaps = list(map(difference, coarse.outputs, fine.outputs))
         if coarse is run and max(gaps) <= run.tol:
@@ -76,9 +82,7 @@ def _converged(run: Run, begin: Begin, factor: float) -> tuple[Run, float]:
             return fine, max(gaps[-1] / factor, fine.tol)
         coarse = fine
         if _flushed(run, fine, gaps):
-            doubt = "all has flowed out but for the errors of earlier times"
-            state = replace(fine.state, totals=replace(fine.state.totals, doubt=doubt))
-            return replace(fine, state=state), gaps[-1]
+            return _doubted(fine, "all has flowed out but for earlier errors"), gaps[-1]
     sound = next(k for k, gap in enumerate(gaps) if not gap <= run.tol) or 1
     raise _until(coarse, sound).failure(
         Breakdown(
@@ -147,7 +151,7 @@ def verified(run: Run, begin: Begin) -> Solution:
         return run.solution()
     run, error = _witnessed(run, begin), None
     if (magnifies := _decayed(run) or _may_magnify(run)) or totals.mollified:
-        run, error = _converged(run, begin, _REFINEMENT if magnifies else _CONFIRMATION)
+        run, error = _converged(run, begin, magnifies)
     elif (estimate := run.stats(run.state).error_estimate) > tol and not totals.doubt:
         run = _finer(run, begin, min(estimate / tol / _AIM, _REFINEMENT)) or run
     solution = run.solution()
