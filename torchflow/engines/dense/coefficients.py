@@ -73,10 +73,8 @@ def reaction_at(plan: Plan, t: float, x: Tensor, u: Tensor, log_scale: float) ->
     arguments = (part.to(model.dtype) for part in (x.new_tensor(t), x, u * scale))
     rate = model.reaction(*arguments).double() / scale
     # If u itself has run away within a step, that step is at fault, and will be rejected.
-    if (
-        math.isfinite(rate.sum())
-        or not (u * scale).abs().max() < torch.finfo(model.dtype).max ** 0.2
-    ):
+    bound = torch.finfo(model.dtype).max ** 0.2
+    if math.isfinite(rate.sum()) or not (u * scale).abs().max() < bound:
         return rate
     undefined = ~rate.isfinite()
     if (u * undefined).norm() > plan.tol * u.norm():

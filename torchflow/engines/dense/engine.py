@@ -40,6 +40,7 @@ _FOLLOWED = 0.2  # of the velocity: in two dimensions, a frame that leaves more 
 _WALLED = 5.0  # what walls, and the stiffness that they bring, add to a run on fibres
 _STAYING = 3.0  # how much cheaper a train must look once the grid is in use
 _FEWEST_STAGES = 60  # in a run on fibres
+_LOOK = 30_000  # nodes, whose making is cheap beside one step of a train
 _ONE_SIGN = 0.02  # of the peak: a dip below zero that does not count as a change of sign
 
 
@@ -146,6 +147,7 @@ class DenseEngine(Engine):
                 march.blur = march.elapsed + state.totals.youth - state.t
             march.on_shortage = Inspection(state)
             if _train_is_cheaper(march, state, staying=memory is not None):
+                pause += at.mesh.size // _LOOK
                 return Declined("a train in a moving frame is cheaper", pause)
             h = budget.within(plan.duration / _STEPS, interval[1] - state.t)
             end = interval[1] if h == interval[1] - state.t else state.t + h
