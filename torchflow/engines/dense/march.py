@@ -16,7 +16,7 @@ from torchflow.engines.dense.integrator import Integrator, Pace, Request
 from torchflow.engines.dense.mesh import Mesh
 from torchflow.engines.dense.shear import sheared
 
-MAX_NODES = 3_000_000  # a step then needs about 2 GB
+MAX_NODES = 3_000_000  # a step then needs about 2.5 GB
 _TAIL, _EDGE, _ALIASING, _LOSS = 0.5, 0.2, 0.5, 0.5  # shares of tol
 _ADVANCE = 0.4  # of the loss allowed over the run, as much again may come at once
 # Of the edges' limit: the least and the most after a leg that leaked, and after one that did not.
