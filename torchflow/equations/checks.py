@@ -56,11 +56,8 @@ def _check_diffusion(model: Model, t: Tensor, x: Tensor, backward: bool) -> None
         raise ValueError(f"t must increase: backward time is ill-posed with a non-zero {name}")
 
 
-def examine(model: Model, times: Sequence[float], x: Tensor) -> bool:
-    """Check the coefficients at points x where the field lives, and learn their form in x.
-
-    Returns whether they carry a gradient at any of the `times`.
-    """
+def examine(model: Model, times: Sequence[float], x: Tensor) -> None:
+    """Check the coefficients at points x where the field lives, and learn their form in x."""
     t = x.new_tensor(times[0])
     try:
         first = model.coefficients(t, x)
@@ -93,8 +90,8 @@ def examine(model: Model, times: Sequence[float], x: Tensor) -> bool:
             model.drift.note_form(t, x)
             if not _differentiable(model, model.drift.name, t, x):
                 model.opaque, model.drift.affine = model.drift.name, False
-    later = (model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1]) for time in times[1:])
-    return any(part.requires_grad for found in (first, *later) for part in found.values())
+    for time in times[1:]:  # a wrong shape at a later time is refused before the first step
+        model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1])
 
 
 def repeats(model: Model, t: float, x: Tensor, other: Tensor, share: float) -> bool:
