@@ -165,15 +165,17 @@ class AutoFlow(AffineFlow):
         start = super().prepare(start, model, t, tol, effort)
         frame, drift = start.chart.frame, model.drift
         free = all(line.free for line in start.chart.lines)
-        if drift is None or drift.affine or model.opaque or not free or len(frame.matrix) == 1:
+        if drift is None or drift.affine or model.opaque or not free:
+            return start
+        if frame.diagonal and len(frame.matrix) <= _PLANE:  # there is no other frame to try
             return start
         # A frame that suits the start may not suit the drift, which has the longer say.
         with torch.no_grad():
             x = frame.place(landmarks(start, 64))
             jacobians = drift.jacobians(x.new_tensor(t), x[:12])
-            here = curvature_coupling(jacobians, frame, x)
-            if uncoupled(jacobians, frame, x) or not _curved(jacobians):
+            if not _curved(jacobians) or uncoupled(jacobians, frame, x):
                 return start
+            here = curvature_coupling(jacobians, frame, x)
             own = None if frame.diagonal else Frame.identity(len(frame.matrix), frame.offset)
             options = [(own, 2.0), (_unmixing(jacobians, x), _UNMIXED)]
             better = [

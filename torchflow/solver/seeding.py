@@ -69,7 +69,10 @@ def _spread_over(line: Line, column: Tensor) -> Tensor:
 def seed(plan: Plan, zero: Expansion, interval: Interval) -> Expansion | None:
     """None if nothing feeds the field within the interval."""
     model, chart = plan.model, refitting.unbounded(zero.chart)
-    held, x = held_value(chart.lines), probe_points(zero)
+    held = held_value(chart.lines)
+    if not held and model.linear:
+        return None
+    x = probe_points(zero)
     chart, depths = _around_walls(plan, chart, x, interval)
     x = torch.stack([_spread_over(line, column) for line, column in zip(chart.lines, x.T)], 1)
     for t in [interval[0]] if held or model.autonomous else probe_times(interval):
@@ -85,8 +88,6 @@ def seed(plan: Plan, zero: Expansion, interval: Interval) -> Expansion | None:
                 values = terms.source(nil, 0 * x, x.new_zeros(len(terms.matrices), len(x)))
             return values, nil + math.log(_SEED * plan.tol)
 
-        if not held and model.linear:
-            return None
         if found := construction.search(fed, chart, x.mean(0), x.std(0), _SHAPE):
             tol = max(_SHAPE * plan.tol, 1e3 * chart.eps)
             try:
