@@ -3,6 +3,7 @@
 import ast
 from pathlib import Path
 
+import format_2
 import pytest
 import torch
 from format_1 import ENGINE_TIMES, ENGINE_TOL, ENGINES
@@ -67,6 +68,18 @@ def test_each_engines_checkpoint_of_format_1_resumes_to_the_same_answer(name):
     assert first[0] > 0.4
     for u, values in zip(solution, torch.load(DATA / "engine_answers.pt")[name], strict=True):
         assert relative_error(u(points_of(start, 50)), values) <= ENGINE_TOL
+
+
+@pytest.mark.parametrize("name", format_2.ENGINES)
+def test_each_engines_checkpoint_of_format_2_resumes_to_the_same_answer(name):
+    solver, steps = format_2.engine_solver(name), []
+    solution = solver.resume(DATA / f"format_2_{name}.pt", callbacks=[steps.append])
+    assert solution.t.tolist() == ENGINE_TIMES
+    assert solution.stats.engine == format_2.ENGINES[name][0]
+    assert steps[0].t > 0.4
+    answers = torch.load(DATA / "format_2_answers.pt")[name]
+    for u, (x, values) in zip(solution, answers, strict=True):
+        assert relative_error(u(x), values) <= solver.tol
 
 
 def imports():
