@@ -24,7 +24,7 @@ from torchflow import (
 )
 from torchflow.errors import out_of_memory
 from torchflow.fields import storage
-from torchflow.fields.draws import draws
+from torchflow.fields.fitting.draws import draws
 
 START = gaussian([0.0, 0.0], 1.0)
 HEAT = CoordinateFlowSolver(FokkerPlanck(lambda t, x: 0 * x, 0.5), dt=0.025)

@@ -4,6 +4,7 @@ Results keep their graph exactly when grad mode is on.
 """
 
 from collections.abc import Callable
+from copy import copy
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torchflow.randomness import Randomness
 
 # Up to this many axes, one pass per axis is cheaper than exploiting sparsity.
 _DENSE = 4
+_ROUNDING = 64  # machine epsilons in one term of a sum
 
 
 def pull(values: Tensor, x: Tensor, weights: Tensor, keep: bool) -> Tensor:
@@ -62,15 +64,53 @@ def _colour_masks(coupled: Tensor) -> Tensor:
     return torch.nn.functional.one_hot(torch.tensor(colours, device=coupled.device)).T
 
 
+def stencil(centres: Tensor, steps: Tensor) -> Tensor:
+    """[..., 2 d + 1, d]: each centre [..., d], and a step to either side of it on each axis."""
+    offsets = torch.diag_embed(steps.expand_as(centres))
+    return centres[..., None, :] + torch.cat([offsets[..., :1, :] * 0, offsets, -offsets], -2)
+
+
+def slopes(values: Tensor, points: Tensor) -> Tensor:
+    """∂f_i/∂x_j [..., d, d] by central differences, from f at points that begin with a stencil."""
+    d = points.shape[-1]
+    ahead, behind = slice(1, d + 1), slice(d + 1, 2 * d + 1)
+    spans = (points[..., ahead, :] - points[..., behind, :]).diagonal(dim1=-2, dim2=-1)
+    return (values[..., ahead, :] - values[..., behind, :]).mT / spans[..., None, :]
+
+
+def with_stencil(x: Tensor) -> Tensor:
+    """Points [..., P, d], after a `stencil` that spans them."""
+    low, high = x.amin(-2), x.amax(-2)
+    reach = torch.where(high > low, high - low, 1 + high.abs()) / 2
+    return torch.cat([stencil((low + high) / 2, reach), x], -2)
+
+
+def nonlinear_part(values: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+    """f(x) − f(x₀) − slope · (x − x₀) at points x [..., P, d], of which x₀ is the first."""
+    return values - values[..., :1, :] - (x - x[..., :1, :]) @ slope.mT
+
+
+def is_affine(values: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+    """Whether the `nonlinear_part` is only the rounding error of a sum of d terms."""
+    reach = x.abs().amax(-2, keepdim=True)
+    size = values[..., :1, :].abs() + 2 * reach @ slope.abs().mT
+    limit = _ROUNDING * (2 + x.shape[-1] ** 0.5) * torch.finfo(x.dtype).eps * size
+    return (nonlinear_part(values, x, slope).abs() <= limit).all()
+
+
 class VectorField:
-    """A map (t, x [N, d]) → [N, d], with its divergence. It learns the map's form as it goes."""
+    """A map (t, x [N, d]) → [N, d], with its divergence."""
 
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor], name: str) -> None:
         self._function = UserFunction(function, name)
         self.name = name
-        self.affine = True  # until a point shows otherwise
-        self._masks: Tensor | None = None
-        self._reach: Tensor | None = None
+        self.affine = False  # it is expected to be, which is worth a check at each use
+        self._masks: Tensor | None = None  # only to save work: they too are checked at each use
+
+    def expecting(self, affine: bool) -> "VectorField":
+        other = copy(self)
+        other.affine = affine
+        return other
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         values = self._function(t, x)
@@ -89,12 +129,8 @@ class VectorField:
         """f [N, d] and ∇·f, as [N] or as one number."""
         # A parameter at zero can hide a term, so no shortcut is safe for gradients.
         keep = torch.is_grad_enabled()
-        if self.affine and not keep:
-            values = self(t, x)
-            trace = self._affine_trace(t, x, values)
-            if trace is not None:
-                return values, trace
-            self.affine = False
+        if not keep and (found := self._affine_part(t, x)):
+            return found[0], found[1].trace()
         with torch.enable_grad():
             x = tracked(x)
             values = self(t, x)
@@ -104,30 +140,17 @@ class VectorField:
             divergence = own_derivatives(values, x, keep).sum(0) if sparse is None else sparse
         return values if keep else values.detach(), divergence
 
-    def note_form(self, t: Tensor, x: Tensor) -> None:
-        """Clear `affine` if the map is not affine on these points."""
-        self.affine = self.affine and self._affine_trace(t, x, self(t, x)) is not None
+    def _affine_part(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The values and the matrix A, if the map is expected to be A x + b and is so at x."""
+        if not self.affine:
+            return None
+        points = with_stencil(x)
+        slope = slopes(values := self(t, points), points)
+        return (values[-len(x) :], slope) if is_affine(values, points, slope) else None
 
-    def _affine_trace(self, t: Tensor, x: Tensor, values: Tensor) -> Tensor | None:
-        """tr A, if every one of `values` is A x + b to rounding error."""
-        x, values = by_axis(x), by_axis(values)
-        low, high = x.amin(1), x.amax(1)
-        middle, reach = (low + high) / 2, (high - low) / 2
-        # A batch may hardly vary along some axis, whose slope still counts.
-        self._reach = reach = (
-            reach if self._reach is None else torch.where(reach > 0, reach, self._reach)
-        )
-        steps = torch.diag(reach)
-        corners = self(t, middle + torch.cat([steps[:1] * 0, steps, -steps]))
-        centre, ahead, behind = corners[0], *corners[1:].chunk(2)
-        slopes = (ahead - behind) / ((middle + reach) - (middle - reach))[:, None]
-        size = centre.abs() + (middle.abs() + reach) @ slopes.abs()
-        limit = 64 * (2 + len(x) ** 0.5) * torch.finfo(x.dtype).eps * size
-        misfit = torch.addmm(values, slopes.T, x, alpha=-1).sub_(
-            (centre - middle @ slopes)[:, None]
-        )
-        bend = (ahead + behind - 2 * centre).abs().amax(0)
-        return slopes.trace() if (misfit.abs_().amax(1).maximum(bend) <= limit).all() else None
+    @torch.no_grad()
+    def is_affine_at(self, t: Tensor, x: Tensor) -> bool:
+        return self._affine_part(t, x) is not None
 
     def _sparse_divergence(self, t: Tensor, values: Tensor, x: Tensor) -> Tensor | None:
         """One pass for each set of uncoupled axes, and one more to prove them uncoupled."""

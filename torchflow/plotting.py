@@ -12,14 +12,14 @@ from torch import Tensor
 
 from torchflow.calling import as_tensor, ordinary_tensors
 from torchflow.fields import Field
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.space.frames import Frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LANDMARKS = 512
+_POINTS = 512
 _MARGIN = 0.1
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -106,7 +106,7 @@ def _unframed(u: Field) -> Field:
 def _window(u: Field) -> Tensor:
     """[d, 2]: the range of each variable where u is large, or between its walls."""
     chart = u._expansion.chart
-    y = landmarks(u._expansion, _LANDMARKS)
+    y = typical_points(u._expansion, _POINTS)
     for k, line in enumerate(chart.lines):
         if not line.free:
             ends = y.new_tensor([line.domain.low, line.domain.high])
@@ -128,7 +128,7 @@ def _anchor(u: Field, at: Any) -> Tensor:
     if isinstance(at, str):
         if at != "center":
             raise ValueError(f"at must be None, 'center' or a point, got {at!r}")
-        return u.frame.inverse(landmarks(u._expansion, _LANDMARKS, 1.0).median(0).values)
+        return u.frame.inverse(typical_points(u._expansion, _POINTS, 1.0).median(0).values)
     point = torch.atleast_1d(as_tensor(at, "at", u.frame.offset))
     if point.shape != u.frame.offset.shape or not point.isfinite().all():
         raise ValueError(f"at must be a finite point of shape [{len(u.frame.offset)}], got {at!r}")

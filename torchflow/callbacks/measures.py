@@ -9,7 +9,7 @@ from torch import Tensor
 from torchflow.callbacks.base import Snapshot
 from torchflow.fields import Field
 from torchflow.fields.expansion import rescaled
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.solution import Stats
 
 _MAX_DIMENSION_WITH_ENTRIES = 5
@@ -61,7 +61,7 @@ def errors(u: Field, reference: Callable[[Tensor], Tensor]) -> dict[str, float]:
     expansion, frame = u._expansion, u.frame
     # The higher the dimension, the less flattening the importance weights can bear.
     power = 1 / (1 + 2.5 / math.sqrt(len(frame.matrix)))
-    x = frame.place(landmarks(expansion, _ERROR_POINTS, power))
+    x = frame.place(typical_points(expansion, _ERROR_POINTS, power))
     y, log_factor = frame.locate(x)
     mantissa, log = expansion.in_frame(y)
     values = rescaled((mantissa.double(), (log + log_factor).double()), 0.0)

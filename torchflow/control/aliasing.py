@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.space.bases import Basis
 from torchflow.space.pieces import Pieces
 from torchflow.tensor.train import along, carry, magnitude
@@ -68,15 +68,15 @@ def blind_axes(model: Model, expansion: Expansion, t: float, tol: float) -> list
     axes = [k for k, line in enumerate(chart.lines) if not line.fixed and line.n <= _MAX_POINTS]
     if not axes:
         return []
-    anchors = landmarks(expansion, max(12 // chart.dimension, 1) if chart.dimension > 1 else 1)
+    anchors = typical_points(expansion, max(12 // chart.dimension, 1) if chart.dimension > 1 else 1)
     fibres, now = _fibres(expansion, anchors), anchors.new_tensor(t)
     for k in axes:
         line = chart.lines[k]
         points, rows, projection = _mesh(line.basis)
         y = anchors.repeat(len(points), 1, 1)
         y[:, :, k] = (line.center + line.scale * points)[:, None]
-        found = model.coefficients(now, chart.frame.place(y.flatten(0, 1)))
-        columns = torch.cat(list(found.values()), 1).unflatten(0, y.shape[:2])
+        columns = model.columns(now, chart.frame.place(y.flatten(0, 1)))[0]
+        columns = columns.unflatten(0, y.shape[:2])
         weights = rows @ (fibres[k] / magnitude(fibres[k])).T
         products = (columns * weights[:, :, None]).nan_to_num_(0, 0, 0).flatten(1)
         seen = products[-line.n :] * line.basis.roots[:, None]

@@ -15,10 +15,10 @@ from torchflow.control.roughness import Break
 from torchflow.control.state import Interval, Plan, State
 from torchflow.equations.checks import affine_reaction
 from torchflow.equations.diffusion import as_matrices
-from torchflow.fields import refitting
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import landmarks
-from torchflow.ode import clamp_inside
+from torchflow.fields.fitting import refitting
+from torchflow.fields.statistics.sampling import typical_points
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space import adaptation, resolution
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
@@ -78,7 +78,7 @@ def singular_walls(plan: Plan, expansion: Expansion, t: float) -> dict[int, tupl
     walled = [k for k, line in enumerate(lines) if not (line.free or line.domain.periodic)]
     if not (walled and model.density and model.diffusion and callable(model.diffusion.given)):
         return {}
-    x = expansion.chart.frame.place(landmarks(expansion, 4)).repeat(3, 1, 1)
+    x = expansion.chart.frame.place(typical_points(expansion, 4)).repeat(3, 1, 1)
     for k in walled:
         (low, high), at = (lines[k].domain.low, lines[k].domain.high), x.clone()
         length = (
@@ -156,7 +156,9 @@ def cut(
     axes |= {k for k, line in enumerate(state.expansion.chart.lines) if line.layout}
     expansion = _unmixed(plan, state.expansion.detach(), axes)
     chart, lines, youth = expansion.chart, list(expansion.chart.lines), 0.0
-    x = chart.frame.place(torch.cat([landmarks(expansion, 1, 1.0), landmarks(expansion, CLOUD)]))
+    x = chart.frame.place(
+        torch.cat([typical_points(expansion, 1, 1.0), typical_points(expansion, CLOUD)])
+    )
     spread = spreading.spread(plan, chart.lines, x, (state.t, interval[1]))
     # A reaction acts on what a projection has changed, so its pieces must be finer.
     affine = plan.model.linear or bool(affine_reaction(plan.model, x.new_tensor(t), x))

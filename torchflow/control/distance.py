@@ -4,7 +4,7 @@ import torch
 
 from torchflow.fields import Field
 from torchflow.fields.expansion import log_magnitude, rescaled
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
 
 _POINTS = 512  # enough to tell the distance within about a tenth
 
@@ -15,7 +15,7 @@ def difference(coarse: Field, fine: Field) -> float:
     first, second = coarse._expansion, fine._expansion
     if second.zero:
         return 0.0
-    y = landmarks(second, _POINTS)
+    y = typical_points(second, _POINTS)
     truth = second.in_frame(y)
     guess = first.in_frame(first.chart.frame.locate(second.chart.frame.place(y))[0])
     top = log_magnitude(truth).max()

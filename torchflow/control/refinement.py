@@ -12,6 +12,7 @@ from torchflow.control.budget import tail_target
 from torchflow.control.state import Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
@@ -23,6 +24,7 @@ from torchflow.tensor.train import Train
 # grid and step can give, so their faults are judged against at least this.
 _FIXED_STEP_LIMIT = 5e-4
 _LEAST_POINTS = 16  # a nonlinear drift or reaction can hide between fewer nodes
+_PROBES = 64
 _TRIM_EVERY = 4  # steps: each change of lines costs a transfer, and a multistep scheme's past
 
 
@@ -59,12 +61,19 @@ class Refinement:
             moved = replace(self.expansion, train=train, chart=Chart(lines, chart.frame))
             self.become(moved, lambda given: follow(chart.transfer(given, lines), train))
 
-    def adapt(self, steps: int, conservative: bool = False) -> None:
+    def _affine(self, t: float) -> bool:
+        """Whether the equation is linear, with a drift that is affine where the field is."""
+        model, frame = self.plan.model, self.expansion.chart.frame
+        if not (model.linear and model.structure.affine):
+            return False
+        x = frame.place(typical_points(self.expansion, _PROBES, 0.1))
+        return model.affine_at(x.new_tensor(t), x)
+
+    def adapt(self, t: float, steps: int, conservative: bool = False) -> None:
         """Give more room to lines that need it, and now and then take it from those that do not."""
         plan, trim, lines = self.plan, steps % _TRIM_EVERY == 0, []
         target = tail_target(plan, self.expansion.chart, conservative)
-        affine = plan.model.linear and plan.model.drift is not None and plan.model.drift.affine
-        fewest = 0 if affine and not plan.perturbation else _LEAST_POINTS
+        fewest = _LEAST_POINTS if plan.perturbation or not self._affine(t) else 0
         for k, (line, profile) in enumerate(zip(self.lines, self.space.profiles, strict=True)):
             needed, loose = self.least[k] if self.least else 0, movable(plan, line)
             least = max(fewest, needed)

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude
-from torchflow.fields.placing import within
-from torchflow.fields.sampling import landmarks
-from torchflow.ode import clamp_inside
+from torchflow.fields.fitting.placing import within
+from torchflow.fields.statistics.sampling import typical_points
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space import breaks
 from torchflow.space.line import Lines
 
@@ -68,9 +68,8 @@ class _Search:
             x = anchors[rows, None].repeat(1, places.shape[1], 1)
             x.scatter_(2, axes[rows, None, None].expand(-1, places.shape[1], 1), places[..., None])
             x = within(self.lines, x) if any(line.domain.periodic for line in self.lines) else x
-            found = self.plan.model.coefficients(x.new_tensor(self.t), x.flatten(0, 1))
-            names[:] = [name for name, part in found.items() for _ in range(part.shape[1])]
-            return torch.cat(list(found.values()), 1).unflatten(0, places.shape)
+            values, names[:] = self.plan.model.columns(x.new_tensor(self.t), x.flatten(0, 1))
+            return values.unflatten(0, places.shape)
 
         return breaks.find(along, table[:, 2], table[:, 3]), names
 
@@ -104,7 +103,7 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
     model, expansions = plan.model, [u.detach() for u in expansions]
     if model.custom:
         return []
-    clouds = torch.stack([u.chart.frame.place(landmarks(u, _CLOUD)) for u in expansions])
+    clouds = torch.stack([u.chart.frame.place(typical_points(u, _CLOUD)) for u in expansions])
     lines, widths, eps = expansions[-1].chart.lines, clouds[-1].std(0), expansions[-1].chart.eps
     anchors, t = clouds.transpose(0, 1).flatten(0, 1), clamp_inside(t, *interval, eps)
     here, ranges = _Search(plan, lines, anchors, t), _ranges(lines, clouds)
@@ -125,7 +124,7 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
         shares, axes = _presence(expansions, clouds, x, rows[:, 1].long()), set()
         for one, presence, width in zip(found, shares, widths[rows[:, 1].long()].tolist()):
             k, across = segments[one.segment][1], any(map(one.matches, again))
-            if across and any(abs(one.place - place) <= 2 * one.doubt for place in known[k]):
+            if across and any(abs(one.place - place) <= 2 * one.uncertainty for place in known[k]):
                 continue
             presence = 1.0 if lines[k].layout and across else presence
             result.append(_judged(plan, one, names[one.column], k, across, width, presence))

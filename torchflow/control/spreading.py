@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
 from torchflow.equations.diffusion import as_matrices
-from torchflow.fields import point
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.placing import within
+from torchflow.fields.fitting import point
+from torchflow.fields.fitting.placing import within
 from torchflow.randomness import Randomness
 from torchflow.space.line import Lines
 

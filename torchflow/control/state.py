@@ -1,20 +1,29 @@
 """What stays the same throughout a run, and what one step hands to the next."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchflow.clock import Clock
-from torchflow.equations.model import Model
-from torchflow.fields.approximation import Effort
+from torchflow.equations import checks
+from torchflow.equations.checks import probe_times
+from torchflow.equations.model import Model, Structure
+from torchflow.equations.timeline import Timeline
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow
 
 Interval = tuple[float, float]  # between two output times
 _FIT_SLACK = 10.0  # a refit that runs out of points passes at this many times its tolerance
+
+
+def first_interval(times: Sequence[float]) -> Interval:
+    """From the start to the first output at another time, if there is one."""
+    return times[0], next((t for t in times if t != times[0]), times[0])
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,25 @@ class Plan:
     clock: Clock
     perturbation: float = 0.0  # the total size of the source that makes room for gradients
     parameters: tuple[Tensor, ...] = ()  # that a tape sends gradients to
+    timeline: Timeline | None = None  # of the coefficients, once they have been examined
     stops: tuple[float, ...] = ()  # in rising order: times that no step may pass over
+
+    def examined(self, times: Sequence[float], x: Tensor) -> "Plan":
+        """With the structure of the model, seen from points x where the start lives. Parameters
+        are looked for in grad mode only."""
+        with torch.no_grad():
+            form = checks.examine(self.model, probe_times(times), x)
+        line = Timeline.of(self.model, times, x, self.clock)
+        return self.knowing(replace(form, autonomous=line.autonomous, batched=line.batched), line)
+
+    def knowing(self, structure: Structure, timeline: Timeline | None) -> "Plan":
+        return replace(self, model=self.model.with_structure(structure), timeline=timeline)
+
+    def with_stops(self, more: Sequence[float] = (), gradients: bool = False) -> "Plan":
+        """With steps that end wherever the coefficients ask for it, and at `more` times."""
+        assert self.timeline is not None
+        cuts = self.timeline.stops(self.model, self.tol, self.clock, gradients)
+        return replace(self, stops=tuple(sorted({*cuts, *more})))
 
     @property
     def effort(self) -> Effort:

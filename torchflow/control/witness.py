@@ -15,7 +15,8 @@ from torchflow.control import paths
 from torchflow.control.paths import Paths
 from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import landmarks, quantiles
+from torchflow.fields.statistics.sampling import quantiles
+from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.randomness import Randomness
 
 _PATHS = 256
@@ -31,7 +32,7 @@ _STRAYED = 0.6
 
 
 @dataclass(frozen=True)
-class Dissent:
+class Discrepancy:
     """What the paths found wrong with the output of this `index`."""
 
     index: int
@@ -82,11 +83,6 @@ def _fault(cloud: Paths, start: Expansion, field: Expansion) -> str | None:
     )
 
 
-def _one_signed(field: Expansion) -> bool:
-    signs = field.in_frame(landmarks(field, 64, 1.0))[0].sign()
-    return bool((signs == signs[0]).all())
-
-
 def _follow(cloud: Paths, end: float, most_steps: int) -> bool:
     low, high = sorted((cloud.t, end))
     stops = sorted((t for t in cloud.plan.stops if low < t < high), reverse=end < cloud.t)
@@ -107,12 +103,12 @@ def _at_rest_elsewhere(cloud: Paths, field: Expansion, end: float) -> bool:
 
 
 @torch.no_grad()
-def dissent(
+def discrepancy(
     plan: Plan, times: Sequence[float], fields: Sequence[Expansion], cost: float
-) -> Dissent | None:
+) -> Discrepancy | None:
     """`cost` is the run's, which limits how many steps the paths may take."""
     start, lines = fields[0].detach(), fields[0].chart.lines
-    if plan.dt or cost < _LEAST_COST or start.zero or not _one_signed(start):
+    if plan.dt or cost < _LEAST_COST or start.zero or not is_one_signed(start):
         return None
     most_steps = max(int(_SHARE * cost / _STEP_COST), _LEAST_STEPS)
 
@@ -127,7 +123,7 @@ def dissent(
         field = fields[index].detach()
         if not _follow(cloud, times[index], most_steps):
             if _at_rest_elsewhere(cloud, field, times[index]):
-                return Dissent(index, "they come to rest elsewhere", cloud.times, False)
+                return Discrepancy(index, "they come to rest elsewhere", cloud.times, False)
             return None
         if field.zero or not _fault(cloud, start, field):
             continue
@@ -137,5 +133,5 @@ def dissent(
         gap = _distance(cloud.x, cloud.weights, finer.x, finer.weights)[0]
         repeated = not gap > _ERRORS / math.sqrt(_effective(cloud.weights) + 1) + _BIAS
         if reached and repeated and (cause := _fault(finer, start, field)):
-            return Dissent(index, cause, cloud.times, True)
+            return Discrepancy(index, cause, cloud.times, True)
     return None

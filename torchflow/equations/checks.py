@@ -1,18 +1,29 @@
-"""Try an equation's coefficients before any stepping, and learn their form."""
+"""Try an equation's coefficients before any stepping, and find their form in x."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from torchflow.calculus import pull, tracked
 from torchflow.equations.diffusion import as_matrices, indefinite
-from torchflow.equations.model import Model
+from torchflow.equations.model import Model, Structure
 from torchflow.errors import Breakdown
 from torchflow.randomness import Randomness
 
+_PROBED_TIMES = 8
 _DECADES = 0.25  # of a float's range: the values of u at which a reaction must be linear
 _ROUNDING = 1e3  # machine epsilons
+
+
+def probe_times(times: Sequence[float]) -> list[float]:
+    """The start, and times between the outputs, in the order of the run."""
+    even = [
+        times[0] + (times[-1] - times[0]) * (k + 0.5) / _PROBED_TIMES for k in range(_PROBED_TIMES)
+    ]
+    between = [(a + b) / 2 for a, b in pairwise(times)]
+    return [times[0], *sorted({*even, *between}, reverse=times[-1] < times[0])]
 
 
 def _agree(first: Tensor, second: Tensor, share: float) -> Tensor:
@@ -28,7 +39,8 @@ def _differentiable(model: Model, name: str, t: Tensor, x: Tensor) -> bool:
     try:
         with torch.enable_grad():
             point = tracked(x)
-            values = model.coefficients(t, point)[name]
+            if len(values := model.coefficients(t, point)[name]) < len(x):
+                return True  # a constant
             sizes = values.detach().nan_to_num(0, 0, 0).abs().amax(0)
             weights = random.normal(x, *values.shape) / torch.where(sizes > 0, sizes, 1.0)
             exact = (pull(values, point, weights, False) * step).sum(1)
@@ -56,8 +68,21 @@ def _check_diffusion(model: Model, t: Tensor, x: Tensor, backward: bool) -> None
         raise ValueError(f"t must increase: backward time is ill-posed with a non-zero {name}")
 
 
-def examine(model: Model, times: Sequence[float], x: Tensor) -> None:
-    """Check the coefficients at points x where the field lives, and learn their form in x."""
+@torch.no_grad()
+def _form_in_x(model: Model, t: Tensor, x: Tensor) -> Structure:
+    drift, noise = model.drift, model.diffusion
+    given = [part for part in (drift, noise if noise and callable(noise.given) else None) if part]
+    opaque = [part.name for part in given if not _differentiable(model, part.name, t, x)]
+    affine = drift and drift.name not in opaque and drift.expecting(True).is_affine_at(t, x)
+    if noise is None or noise.name in opaque:
+        return Structure(bool(affine), noise is None, opaque=next(iter(opaque), ""))
+    uniform = noise.uniform_at(t, x)
+    free = not uniform and noise.evaluate(t, x, False, False).slope is None
+    return Structure(bool(affine), uniform, free, next(iter(opaque), ""))
+
+
+def examine(model: Model, times: Sequence[float], x: Tensor) -> Structure:
+    """Check the coefficients at points x where the field lives, and find their form in x."""
     t = x.new_tensor(times[0])
     try:
         first = model.coefficients(t, x)
@@ -75,35 +100,26 @@ def examine(model: Model, times: Sequence[float], x: Tensor) -> None:
         ) from error
     with torch.no_grad():
         for name, part in model.coefficients(t, x[1:]).items():
-            if not _agree(first[name][1:], part, torch.finfo(x.dtype).eps ** 0.5).all():
+            if not _agree(first[name][-len(part) :], part, torch.finfo(x.dtype).eps ** 0.5).all():
                 raise ValueError(
                     f"{name} must treat each point alone and give the same answer twice, but it "
                     "depends on the batch or on chance (put dropout and batch norm in eval mode)"
                 )
         if model.diffusion is not None:
             _check_diffusion(model, t, x, times[-1] < times[0])
-            if callable(model.diffusion.given) and not _differentiable(
-                model, model.diffusion.name, t, x
-            ):
-                model.opaque, model.diffusion.uniform = model.diffusion.name, False
-        if model.drift is not None:
-            model.drift.note_form(t, x)
-            if not _differentiable(model, model.drift.name, t, x):
-                model.opaque, model.drift.affine = model.drift.name, False
-    for time in times[1:]:  # a wrong shape at a later time is refused before the first step
+    # A wrong shape at a later time is refused before the first step.
+    for time in times[1 :: len(times) // (2 * _PROBED_TIMES) + 1]:
         model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1])
+    return _form_in_x(model, t, x)
 
 
 def repeats(model: Model, t: float, x: Tensor, other: Tensor, share: float) -> bool:
     """Whether every coefficient takes the same values at two sets of points."""
     with torch.no_grad():
         now = x.new_tensor(t)
-        first = model.coefficients(now, torch.cat([x, other]))
-        for values in first.values():
-            here, there = values.nan_to_num().chunk(2)
-            if ((here - there).abs() > share * values.nan_to_num().abs().amax(0)).any():
-                return False
-    return True
+        values = model.columns(now, torch.cat([x, other]))[0].nan_to_num()
+        here, there = values.chunk(2)
+    return bool(((here - there).abs() <= share * values.abs().amax(0)).all())
 
 
 def affine_reaction(model: Model, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -1,5 +1,6 @@
 """A diffusion tensor in any of its shapes, as Σ_m weights_m(x) · B_m."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from torchflow.calculus import by_axis, not_differentiable, own_derivatives, pul
 from torchflow.calling import UserFunction, as_tensor
 from torchflow.tensor.perturbation import leaves
 
-_FEW = 1000
+_FEW = 1000  # points, up to which derivatives cost little
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,15 @@ class DiffusionField:
 
     def __init__(self, value: Any, name: str, like: Tensor) -> None:
         self.name, self._like = name, like
-        self.uniform = True  # until a point shows otherwise
-        self._level = False  # it varies, but its divergence was zero
+        # What it is expected to be, which is checked at each use.
+        self._uniform = self._divergence_free = False
         self.given = value
         self._function = UserFunction(value, name) if callable(value) else None
+
+    def expecting(self, uniform: bool, divergence_free: bool) -> "DiffusionField":
+        other = copy(self)
+        other._uniform, other._divergence_free = uniform, divergence_free
+        return other
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         """[n], [n, d] or [n, d, d], where n is N, or 1 for a constant."""
@@ -62,6 +68,7 @@ class DiffusionField:
         values = self._function(t, x) if self._function else as_tensor(self.given, self.name, x)
         leads = (count, 1) if self._function else ()
         if values.ndim and len(values) in leads and values.shape[1:] in ((), (1,), (d,), (d, d)):
+            values = values if values.stride(0) else values[:1]  # a constant, expanded
             return values[:, 0] if values.shape[1:] == (1,) else values
         if values.shape in ((), (d,), (d, d)):
             return values[None]
@@ -72,8 +79,13 @@ class DiffusionField:
         )
 
     def flat(self, t: Tensor, x: Tensor) -> Tensor:
+        """[n, 1], [n, d] or [n, d²]."""
         values = self(t, x)
-        return values.reshape(len(values), -1).expand(len(x), -1)
+        return values.reshape(len(values), -1)
+
+    def uniform_at(self, t: Tensor, x: Tensor) -> bool:
+        values = self(t, x)
+        return len(values) == 1 or bool((values == values[:1]).all())
 
     def average(self, t: Tensor, x: Tensor) -> Tensor:
         """The mean matrix [d, d] over the points."""
@@ -87,13 +99,12 @@ class DiffusionField:
     def evaluate(self, t: Tensor, x: Tensor, second: bool, audit: bool) -> Diffusion:
         """With its divergence, and with `second` the divergence of that."""
         keep = torch.is_grad_enabled()
-        if self._function is None or (self.uniform and not keep):
+        if self._function is None or (self._uniform and not keep):
             values = self(t, x)
             if len(values) == 1 or (values == values[:1]).all():
                 return self._constant(values, len(x), audit)
-            self.uniform = False
-        if self._level and not (audit or keep) and len(x) > _FEW:
-            # No point of the last audit had a slope, so a share of these is check enough.
+        if self._divergence_free and not (audit or keep) and len(x) > _FEW:
+            # It had no divergence at the start, so a share of these points is check enough.
             share = x[:: (len(x) // _FEW + 1) | 1]
             if self.evaluate(t, share, second, True).slope is None:
                 return self.entries(t, x, False)
@@ -105,7 +116,6 @@ class DiffusionField:
                     raise not_differentiable(self.name)
                 return self._constant(values if keep else values.detach(), len(x), audit)
             result = self._varying(values, x, second, keep, audit)
-        self._level = result.slope is None and (self._level or audit)
         if keep:
             return result
         parts = {name: part.detach() for name, part in vars(result).items() if part is not None}

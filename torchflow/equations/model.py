@@ -1,16 +1,43 @@
-"""What the solver sees of an equation during one run."""
+"""What the solver sees of an equation during one call: its coefficients, and their structure."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchflow.calculus import VectorField
-from torchflow.equations.diffusion import DiffusionField
+from torchflow.equations.diffusion import DiffusionField, indefinite
+
+_CHUNK = 1 << 15  # points in one call of a user's function, whose own memory is unknown
+_FEW_TIMES = 4  # up to which a loop costs less than a vmap
 
 # (u [N], ∇u [N, d], B_m : ∇²u [M, N]) → [N]
 Source = Callable[[Tensor, Tensor, Tensor], Tensor]
+# From a time [] and points [N, d], to tensors [N, m], or [1, m] if they are uniform in x.
+Pointwise = Callable[[Tensor, Tensor], Sequence[Tensor]]
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The form of the coefficients. `structure.examined` finds it, once in a call.
+
+    What it says of x was seen around the start. Code that relies on that elsewhere checks it
+    there, as `Model.affine_at` does.
+    """
+
+    affine: bool = False  # the drift is A x + b
+    uniform: bool = False  # the diffusion does not depend on x
+    divergence_free: bool = False  # it does, but Σ_i ∂_i D_ij = 0
+    opaque: str = ""  # the name of a coefficient that autograd cannot follow in x
+    autonomous: bool = False  # no coefficient depends on t
+    batched: bool = False  # many times can be given in one call, by vmap
 
 
 @dataclass(frozen=True)
@@ -27,8 +54,47 @@ class Terms:
     indefinite: Tensor | None = None  # [N]: where a full D has a negative direction
 
 
+@dataclass(frozen=True, eq=False)
+class Values:
+    """The drift [..., P, d] and the diffusion [..., P, m] at P points.
+
+    The diffusion is a number (m = 1), a diagonal (m = d) or a flattened matrix (m = d²). If it is
+    uniform in x, it may have 1 in place of P.
+    """
+
+    drift: Tensor
+    diffusion: Tensor
+
+    @cached_property
+    def matrices(self) -> Tensor:
+        """The diffusion as symmetric matrices [..., P, d, d]."""
+        d, flat = self.drift.shape[-1], self.diffusion
+        if flat.shape[-1] <= d:
+            return torch.diag_embed(flat.expand(*flat.shape[:-1], d))
+        square = flat.unflatten(-1, (d, d))
+        return (square + square.mT) / 2
+
+    @cached_property
+    def undefined(self) -> Tensor | None:
+        """Where [..., P] a value is not finite or the diffusion is indefinite; None if nowhere."""
+        drift, flat, d = self.drift.detach(), self.diffusion.detach(), self.drift.shape[-1]
+        negative = (flat < 0).any(-1)
+        if flat.shape[-1] > d:
+            negative = indefinite(flat.reshape(-1, d, d)).view_as(negative)
+        if (drift.sum() + flat.sum()).isfinite() & ~negative.any():
+            return None
+        return ~drift.isfinite().all(-1) | ~flat.isfinite().all(-1) | negative
+
+    def zeroed(self) -> Values:
+        """With zeros where they are `undefined`."""
+        if self.undefined is None:
+            return self
+        where = self.undefined[..., None]
+        return Values(self.drift.masked_fill(where, 0.0), self.diffusion.masked_fill(where, 0.0))
+
+
 class Model:
-    """An equation bound to a dimension, a dtype and a device. Nothing in it outlives the run."""
+    """An equation bound to a dimension, a dtype and a device. Evaluating it changes nothing."""
 
     dtype: torch.dtype
     drift: VectorField | None = None
@@ -36,26 +102,50 @@ class Model:
     reaction: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
     density = False  # the drift carries mass, not values
     custom = False  # nothing is known of its form
-    autonomous = False
-    opaque = ""  # the name of a coefficient that autograd cannot follow in x
-    indefinite = False  # the diffusion has been seen to be so somewhere
+    structure = Structure()
+
+    def with_structure(self, structure: Structure) -> Model:
+        """A copy that takes the shortcuts which this structure allows."""
+        model = copy(self)
+        model.structure = structure
+        if self.drift is not None:
+            model.drift = self.drift.expecting(structure.affine)
+        if self.diffusion is not None:
+            model.diffusion = self.diffusion.expecting(structure.uniform, structure.divergence_free)
+        return model
+
+    @property
+    def autonomous(self) -> bool:
+        return self.structure.autonomous
+
+    @property
+    def opaque(self) -> str:
+        return self.structure.opaque
 
     @property
     def linear(self) -> bool:
         return self.reaction is None and not self.custom
 
     @property
-    def gaussian(self) -> bool:
-        """Whether a Gaussian stays one, as far as has been seen."""
-        uniform = self.diffusion is None or self.diffusion.uniform
-        return self.linear and uniform and self.drift is not None and self.drift.affine
-
-    @property
     def diffusive(self) -> bool:
         return self.diffusion is not None or self.custom
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether a Gaussian stays one, as long as it is near the start."""
+        return self.linear and self.structure.affine and self.structure.uniform
+
+    def affine_at(self, t: Tensor, x: Tensor) -> bool:
+        """Whether the drift is still affine at the points x [N, d]."""
+        return self.drift is not None and self.drift.is_affine_at(t, x)
+
+    def gaussian_at(self, t: Tensor, x: Tensor) -> bool:
+        """Whether a Gaussian that lives at the points x [N, d] stays one."""
+        uniform = self.gaussian and (self.diffusion is None or self.diffusion.uniform_at(t, x))
+        return uniform and self.affine_at(t, x)
+
     def terms(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
-        """With `audit`, also the dearer findings: `conservative` and `indefinite`."""
+        """With `audit`, also the findings that cost more: `conservative` and `indefinite`."""
         raise NotImplementedError
 
     def fluxes(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
@@ -66,7 +156,7 @@ class Model:
         raise NotImplementedError
 
     def coefficients(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
-        """What the user's functions give at x, each as [N, m], by name."""
+        """What the user's functions give at x, by name: each [N, m], or [1, m] for a constant."""
         found = {}
         if self.drift is not None:
             found[self.drift.name] = self.drift(t, x)
@@ -76,19 +166,80 @@ class Model:
             found["reaction"] = self.reaction(t, x, torch.full_like(x[:, 0], 0.37))[:, None]
         return found
 
-    def findings(self) -> list[bool]:
-        """What has been learnt of the coefficients' form, which steers a run."""
-        affine = self.drift is not None and self.drift.affine
-        return [affine, self.diffusion is not None and self.diffusion.uniform, self.indefinite]
+    def columns(self, t: Tensor, x: Tensor) -> tuple[Tensor, list[str]]:
+        """The `coefficients` that may vary in x side by side, [N, m], and each column's name."""
+        found = {name: c for name, c in self.coefficients(t, x).items() if len(c) == len(x)}
+        names = [name for name, part in found.items() for _ in range(part.shape[1])]
+        return torch.cat(list(found.values()), 1), names
 
-    def recall(self, findings: list[bool]) -> None:
-        affine, uniform, self.indefinite = findings
-        if self.drift is not None:
-            self.drift.affine = affine
-        if self.diffusion is not None:
-            self.diffusion.uniform = uniform
+    def values(self, t: Tensor, x: Tensor) -> Values:
+        """At a time [] and points [P, d], or at times [B] and points [B, P, d]. The results have
+        the dtype of x, whatever the model's own is."""
+
+        def both(t: Tensor, x: Tensor) -> list[Tensor]:
+            assert self.drift is not None
+            noise = self.diffusion.flat(t, x) if self.diffusion else x.new_zeros(1, 1)
+            return [self.drift(t, x), noise]
+
+        return Values(*self.evaluated(both, t, x))
+
+    def evaluated(self, function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
+        """A function of the coefficients, for t and x as in `values`, in as few calls as the
+        structure allows."""
+        times, points = t.to(self.dtype), x.to(self.dtype)
+        if not t.ndim:
+            found = _in_chunks(function, times, points)
+        elif self.autonomous:
+            found = _at_one_time(function, times[0], points)
+        else:
+            found = []
+            if self.structure.batched and len(t) > _FEW_TIMES:
+                with suppress(Exception):  # a real fault recurs in the loop
+                    found = vectorised(function, times, points)
+            found = found or _in_turn(function, times, points)
+        return [part.to(x.dtype) for part in found]
 
     @property
     def frozen_drift(self) -> VectorField:
         """The drift with today's parameter values, for a frame that outlives the run."""
         raise NotImplementedError
+
+
+def _joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """Results for several batches as one. A part that is uniform in only some is spread out."""
+    if len(parts) == 1:
+        return list(parts[0])
+    shapes = [torch.broadcast_shapes(*(p.shape[1:] for p in column)) for column in zip(*parts)]
+    return [torch.cat([p.expand(len(p), *s) for p in c]) for c, s in zip(zip(*parts), shapes)]
+
+
+def _in_chunks(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
+    if len(x) == x.shape[1] > 1:  # at d points, a diffusion of shape [d] could be read in two ways
+        return [part[: len(x)] for part in function(t, torch.cat([x, x[:1]]))]
+    if len(x) <= _CHUNK:
+        return list(function(t, x))
+    parts = [function(t, part) for part in x.tensor_split(len(x) // _CHUNK + 1)]
+    return [column[0] if len(column[0]) == 1 else torch.cat(column) for column in zip(*parts)]
+
+
+def _at_one_time(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
+    found = _in_chunks(function, t, x.flatten(0, 1))
+    return [p.expand(len(x), 1, -1) if len(p) == 1 else p.unflatten(0, x.shape[:2]) for p in found]
+
+
+def _in_turn(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
+    """One call for each distinct time."""
+    times, which, counts = t.unique(return_inverse=True, return_counts=True)
+    order = which.argsort(stable=True)
+    batches = zip(times, x[order].split(counts.tolist()))
+    found = _joined([_at_one_time(function, *batch) for batch in batches])
+    return [part[order.argsort()] for part in found]
+
+
+def vectorised(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
+    """By vmap over the times. It raises if a function branches on t, or leaves torch."""
+    rows = max(_CHUNK // x.shape[1], 1)
+    mapped = torch.vmap(lambda t, x: _in_chunks(function, t, x))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        return _joined([mapped(*batch) for batch in zip(t.split(rows), x.split(rows))])

@@ -3,16 +3,21 @@
 A run is cut where they jump, and around whatever else a step could pass over.
 """
 
+from __future__ import annotations
+
 import bisect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchflow.equations.model import Model
-from torchflow.randomness import Randomness
+from torchflow.clock import Clock
+from torchflow.equations.model import Model, vectorised
+from torchflow.space.breaks import bisected
 from torchflow.tensor import perturbation
 
 SAMPLES = 1024  # over a run: a pulse that lasts longer than their spacing is sure to be seen
@@ -25,8 +30,7 @@ _DEGREE, _DEGREE_FOR_GRADIENTS = 10, 4
 _NEGLIGIBLE = 0.03  # of tol: what a piece may miss of a coefficient's integral over the run
 _FEWEST = 4  # samples in a piece that is cut further
 _MAX_CUTS = 512
-
-Signal = Callable[[float], Tensor]
+_BLIND = 8  # samples between stops, if nothing is known: a quadrature has that many nodes
 
 
 def _same(first: dict[str, Tensor], second: dict[str, Tensor]) -> bool:
@@ -58,43 +62,64 @@ def _use_of_time(model: Model, t: Tensor, x: Tensor) -> tuple[bool, bool]:
     return reaches or bool(uses - {"clone"}), reaches
 
 
-def _signal(model: Model, x: Tensor, parameters: bool) -> Signal:
-    """The coefficients' values as one vector. With `parameters`, also their response to those."""
-    weights: dict[int, Tensor] = {}
-
-    def mixed(part: Tensor, key: int) -> Tensor:
-        if key not in weights:
-            weights[key] = Randomness(len(weights)).normal(part, part.numel())
-        return part.flatten() @ weights[key]
-
-    def signal(t: float) -> Tensor:
-        with torch.set_grad_enabled(parameters):
-            values = torch.cat(list(model.coefficients(x.new_tensor(t), x).values()), 1).flatten()
-            leaves = perturbation.leaves(values)
-            pulls = perturbation.probe(mixed(values, 0), leaves) if leaves else []
-        response = x.new_zeros(_POINTS if parameters else 0)
-        for leaf, pull in zip(leaves, pulls, strict=True):
-            if pull is not None:  # a few parameters get a column each, so that units do not matter
-                total = mixed(pull, id(leaf)).to(x)
-                response[list(weights).index(id(leaf)) % _POINTS] += total
-        return torch.cat([values.detach(), response])
-
-    return signal
+def _spread_out(model: Model, t: Tensor, x: Tensor) -> Tensor:
+    """A few of the points x, moved ever further from their middle."""
+    count, middle = _POINTS + (x.shape[1] == _POINTS), x.mean(0)
+    factors = torch.linspace(1, _WIDER**0.5, count, dtype=x.dtype, device=x.device)[:, None] ** 2
+    wide = middle + (x[:count] - middle) * factors
+    try:
+        model.coefficients(t, wide)
+    except Exception:  # outside the start, the points may have left the coefficients' domain
+        return x[:count]
+    return wide
 
 
-def _jump(signal: Signal, low: float, high: float, like: Tensor) -> float | None:
-    """The first time after a jump between two times, by bisection; None if there is none."""
-    before, after = signal(low), signal(high)
-    size = (after - before).norm()
-    while (middle := float(like.new_tensor((low + high) / 2))) not in (low, high):
-        between = signal(middle)
-        if (between - before).norm() > (after - between).norm():
-            high, after = middle, between
-        else:
-            low, before = middle, between
-        if not (after - before).norm() > size / 8:
+@dataclass(frozen=True, eq=False)
+class _Probe:
+    """The coefficients at fixed points x, as functions of time."""
+
+    model: Model
+    x: Tensor
+    clock: Clock
+
+    def at(self, t: Tensor, x: Tensor | None = None) -> list[Tensor]:
+        self.clock.check()
+        return list(self.model.coefficients(t, self.x if x is None else x).values())
+
+    def together(self, times: Sequence[float]) -> list[Tensor] | None:
+        """Each coefficient [T, n, m] from a batched call, if that agrees with plain ones."""
+        t = self.x.new_tensor(times)
+        try:
+            found = vectorised(self.at, t, self.x.expand(len(t), -1, -1))
+        except Exception:  # such as a branch on the time; a real fault recurs in the loop
             return None
-    return high
+        slack = torch.finfo(t.dtype).eps ** 0.5
+        with torch.no_grad():
+            agrees = all(
+                torch.allclose(part[k], one, 0, slack * float(one.nan_to_num().abs().max()), True)
+                for k in (len(t) // 3, -1)
+                for part, one in zip(found, self.at(t[k]))
+            )
+        return found if agrees else None
+
+    def in_turn(self, times: Sequence[float]) -> Iterator[list[Tensor]]:
+        """The coefficients at each time, by a call of its own."""
+        for t in self.x.new_tensor(times):
+            try:
+                yield self.at(t)
+            except (MemoryError, RuntimeError):  # the run meets it there, and keeps its results
+                yield []
+
+
+def _stacked(samples: Sequence[list[Tensor]], like: Sequence[Tensor]) -> list[Tensor]:
+    """Coefficients at several times as [T, n, m]. Where a call has failed, they are zeros `like`
+    those of another."""
+    rows = (parts or [torch.zeros_like(part) for part in like] for parts in samples)
+    return [torch.stack(torch.broadcast_tensors(*column)) for column in zip(*rows)]
+
+
+def _flat(samples: Sequence[Tensor]) -> Tensor:
+    return torch.cat([part.flatten(1) for part in samples], 1).nan_to_num(0, 0, 0)
 
 
 def _misfit(samples: Tensor, degree: int) -> float:
@@ -107,7 +132,11 @@ def _misfit(samples: Tensor, degree: int) -> float:
 
 
 def _cuts(
-    signal: Signal, times: list[float], samples: Tensor, limit: float, degree: int
+    signal: Callable[[float], Tensor],
+    times: list[float],
+    samples: Tensor,
+    limit: float,
+    degree: int,
 ) -> list[float]:
     """Split the samples' range, at a jump or else in the middle, until each piece is smooth."""
     cuts: list[float] = []
@@ -120,7 +149,7 @@ def _cuts(
         # A jump stands out from the steps beside it.
         sharp = (2 * steps - steps.roll(1, 0) - steps.roll(-1, 0)) if len(steps) > 2 else steps
         at = first + 1 + int(sharp.norm(dim=1).argmax())
-        cut = _jump(signal, times[at - 1], times[at], samples)
+        cut = bisected(signal, times[at - 1], times[at], samples.dtype)
         if cut is None and last - first <= _FEWEST:
             continue
         at = (first + last) // 2 if cut is None else at
@@ -129,52 +158,90 @@ def _cuts(
     return cuts
 
 
-@torch.no_grad()
-def survey(
-    model: Model, outputs: Sequence[float], x: Tensor, tol: float, graph: bool
-) -> tuple[list[float], bool]:
-    """Set `model.autonomous`. Gives the times, in rising order, at which a step must end, and
-    whether a parameter acts at any time. That is looked for only if a `graph` is kept."""
-    (start, end), ends, middle = sorted((outputs[0], outputs[-1])), sorted(outputs), x.mean(0)
-    touched, reaches = _use_of_time(model, x.new_tensor(outputs[0]), x)
-    count = SAMPLES if touched else _FEW_SAMPLES
-    points = max(_POINTS, x.shape[1] + 1)
-    spread = torch.linspace(1, _WIDER**0.5, points, dtype=x.dtype, device=x.device)[:, None] ** 2
-    wide = middle + (x[:points] - middle) * spread
-    # Outside the start, the points may have left the coefficients' domain.
-    try:
-        model.coefficients(x.new_tensor(outputs[0]), wide)
-    except Exception:
-        wide = x[:points]
-    signal = _signal(model, wide, graph and reaches)
-    failed = 0 * signal(outputs[0])
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Samples [T, n, m] of each coefficient at the points `x`, evenly spread over a run."""
 
-    def raw(t: float) -> Tensor:
+    outputs: tuple[float, ...]
+    x: Tensor
+    times: list[float]
+    samples: list[Tensor]  # T is 1 for a coefficient that is known not to change
+    autonomous: bool
+    batched: bool
+    # Times at which, between them, all the tensors that need a gradient are used.
+    learning_times: list[float]
+
+    @staticmethod
+    def of(model: Model, outputs: Sequence[float], x: Tensor, clock: Clock) -> Timeline:
+        """From points x where the start lives. Parameters are looked for in grad mode only."""
+        (start, end), now = sorted((outputs[0], outputs[-1])), x.new_tensor(outputs[0])
+        with torch.no_grad():
+            touched, reaches = _use_of_time(model, now, x)
+            probe = _Probe(model, _spread_out(model, now, x), clock)
+            count = SAMPLES if touched else _FEW_SAMPLES
+            times = [start + (end - start) * (k + 0.5) / count for k in range(count)]
+            first, samples = probe.at(now), probe.together(times) if touched else None
+        # Under vmap nothing can branch on t, so any one time shows every parameter.
+        batched, learning_times, known = samples is not None, [outputs[0]], set[int]()
+        if samples is None:
+            found = []
+            with torch.set_grad_enabled(torch.is_grad_enabled() and reaches):
+                for t, parts in zip(times, probe.in_turn(times)):
+                    if new := {id(p) for part in parts for p in perturbation.leaves(part)} - known:
+                        known, learning_times = known | new, [*learning_times, t]
+                    found.append([part.detach() for part in parts])
+            samples = _stacked([first, *found], first)
+            samples = [part[1:] for part in samples]
+        samples = [(part if part.stride(0) else part[:1]).nan_to_num(0, 0, 0) for part in samples]
+        samples = [part[:1] if (part == part[0]).all() else part for part in samples]
+        steady = not reaches and all(len(part) == 1 for part in samples)
+        return Timeline(tuple(outputs), probe.x, times, samples, steady, batched, learning_times)
+
+    def _signal(
+        self, probe: _Probe, parameters: list[Tensor], times: Sequence[float], batched: bool
+    ) -> Tensor:
+        """[T, m]: the coefficients that change, and then how all of them respond to a change of
+        the `parameters`."""
+        with torch.set_grad_enabled(bool(parameters)):
+            parts = probe.together(times) if batched else None
+            parts = parts or _stacked(list(probe.in_turn(times)), [s[0] for s in self.samples])
+            pairs = [(p.expand(-1, *s.shape[1:]), s) for p, s in zip(parts, self.samples)]
+            signals = [part.detach() for part, sampled in pairs if len(sampled) > 1]
+            if parameters:
+                signals.append(perturbation.tangent(_flat([p for p, _ in pairs]), parameters))
+        return _flat(signals)
+
+    def stops(self, model: Model, tol: float, clock: Clock, gradients: bool = False) -> list[float]:
+        """The times, in rising order, at which a step must end. For `gradients`, they also
+        isolate what a change of the parameters would add to the coefficients."""
+        probe, changing = _Probe(model, self.x, clock), [s for s in self.samples if len(s) > 1]
+        with torch.enable_grad():
+            used = probe.in_turn(self.learning_times if gradients and not self.autonomous else [])
+            found = (leaf for parts in used for p in parts for leaf in perturbation.leaves(p))
+            parameters = list({id(leaf): leaf for leaf in found}.values())
+        if not (changing or parameters):
+            return []
+        signal = partial(self._signal, probe, parameters)
         try:
-            return signal(t)
-        except (MemoryError, RuntimeError):  # the run meets it there, and keeps what came before
-            return failed
+            samples = signal(self.times, self.batched) if parameters else _flat(changing)
+        except RuntimeError:  # a function has no second backward pass, so the response is unknown
+            return sorted({*self.stops(model, tol, clock), *self.times[_BLIND::_BLIND]})
+        varying, eps = (samples != samples[0]).any(0), torch.finfo(self.x.dtype).eps
+        if not varying.any():
+            return []
+        sizes = samples[:, varying].abs().amax(0)
+        cuts = _cuts(
+            lambda t: signal([t], False)[0, varying] / sizes,
+            self.times,
+            samples[:, varying] / sizes,
+            max(_NEGLIGIBLE * tol, 30 * eps) * len(samples),
+            _DEGREE_FOR_GRADIENTS if parameters else _DEGREE,
+        )
+        ends = sorted(self.outputs)
+        near = 8 * eps * max(abs(ends[0]), abs(ends[-1]))
 
-    times = [start + (end - start) * (k + 0.5) / count for k in range(count)]
-    samples = torch.stack([raw(t) for t in times]).nan_to_num_(0, 0, 0)
-    model.autonomous = not reaches and bool((samples == samples[0]).all())
-    varying = (samples != samples[0]).any(0)
-    learns = graph and reaches and bool(samples[:, -_POINTS:].any())
-    if not varying.any():
-        return [], learns
-    scale = samples[:, varying].abs().amax(0)
-    limit = max(_NEGLIGIBLE * tol, 30 * torch.finfo(x.dtype).eps) * count
-    found = _cuts(
-        lambda t: raw(t).nan_to_num(0, 0, 0)[varying] / scale,
-        times,
-        samples[:, varying] / scale,
-        limit,
-        _DEGREE_FOR_GRADIENTS if learns else _DEGREE,
-    )
-    near = 8 * torch.finfo(x.dtype).eps * max(abs(start), abs(end))
+        def apart(t: float) -> bool:
+            k = bisect.bisect(ends, t)
+            return all(abs(t - output) > near for output in ends[max(k - 1, 0) : k + 1])
 
-    def apart(t: float) -> bool:
-        k = bisect.bisect(ends, t)
-        return all(abs(t - output) > near for output in ends[max(k - 1, 0) : k + 1])
-
-    return sorted(filter(apart, found)), learns
+        return sorted(filter(apart, cuts))

@@ -88,7 +88,8 @@ class _TransportModel(Model):
 
     @cached_property
     def frozen_drift(self) -> VectorField:
-        return vector_field(self._given, self.drift.name, self._like, frozen=True)
+        frozen = vector_field(self._given, self.drift.name, self._like, frozen=True)
+        return frozen.expecting(self.structure.affine)
 
     def _diffusion(self, t: Tensor, x: Tensor, audit: bool) -> Diffusion:
         if self.diffusion is None:

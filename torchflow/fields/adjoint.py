@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchflow.fields import integrals, tail
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.statistics import integrals, tail
 
 
 @dataclass(frozen=True, eq=False)

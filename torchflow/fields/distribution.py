@@ -17,13 +17,13 @@ from torch.distributions import (
 )
 
 from torchflow.calling import as_tensor, ordinary_tensors
-from torchflow.fields import closed_form, cumulative, information, integrals, tail
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.functionals import Linked
 from torchflow.fields.link import Link, fitting
-from torchflow.fields.noise import log_noise
 from torchflow.fields.points import at_points, sound_rows
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics import closed_form, cumulative, information, integrals, tail
+from torchflow.fields.statistics.noise import log_noise
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.space.frames import as_points
 
 
@@ -43,7 +43,7 @@ class FieldDistribution(Distribution):
         self._expansion, self._link = expansion, link
         with torch.no_grad():
             mass, _ = integrals.total_mass(expansion)
-            y = landmarks(expansion, 512)
+            y = typical_points(expansion, 512)
             negative = rescaled(expansion.in_frame(y), log_noise(expansion, y)) < -10 * tail.TRUSTED
         if mass < 0 or negative.sum() > len(y) * (0.005 + 10 * expansion.tol):
             raise ValueError("the field has negative parts beyond its tolerance: it is no density")

@@ -17,26 +17,17 @@ from torch.distributions import Distribution
 from torchflow.binding import bound_now
 from torchflow.calculus import VectorField
 from torchflow.calling import UserFunction, as_tensor, check_signature, ordinary_tensors
-from torchflow.fields import (
-    adjoint,
-    conditional,
-    estimation,
-    integrals,
-    marginal,
-    refitting,
-    reframing,
-    slices,
-    sources,
-    storage,
-    tail,
-)
+from torchflow.fields import adjoint, slices, storage
 from torchflow.fields.adjoint import Term
-from torchflow.fields.approximation import Effort
 from torchflow.fields.distribution import FieldDistribution
+from torchflow.fields.estimation import density
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting import refitting, reframing, sources
+from torchflow.fields.fitting.approximation import Effort
 from torchflow.fields.functionals import Linked
 from torchflow.fields.link import Derivation, Link, fitting
 from torchflow.fields.points import at_points
+from torchflow.fields.statistics import conditional, integrals, marginal, tail
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.frames import Frame, as_points
 from torchflow.space.grid import Grid, grid_of
@@ -114,7 +105,7 @@ class Field:
 
         Its ranks and smoothing are chosen on held-out points. It carries no gradient.
         """
-        return cls(estimation.from_samples(samples, grid, weights))
+        return cls(density.from_samples(samples, grid, weights))
 
     @classmethod
     @ordinary_tensors

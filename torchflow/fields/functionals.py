@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchflow.fields import adjoint, cumulative, integrals, sampling, tail
+from torchflow.fields import adjoint
 from torchflow.fields.adjoint import Integral, Logs, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.link import Link, Terms
+from torchflow.fields.statistics import cumulative, integrals, sampling, tail
 
 
 def _values(u: Expansion, x: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchflow.fields import closed_form, integrals, tail
 from torchflow.fields.adjoint import Integral, Logs, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.statistics import closed_form, integrals, tail
 from torchflow.randomness import Randomness
 
 _POINTS = 1 << 17  # on all slices

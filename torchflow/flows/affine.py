@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
-from torchflow.fields import refitting, reframing
-from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.fitting import refitting, reframing
+from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.linear import linear_directions, rate_train
@@ -40,7 +40,8 @@ def _closure(situation: Situation) -> Closure | None:
     assert generator is not None
     if not generator.isfinite().all():
         return None
-    if model.gaussian:
+    now, x = situation.some_points()
+    if model.gaussian_at(now, x):
         return closure
     moving = situation.change(situation.rate_in(closure.start))
     still = situation.change(situation.rate)
@@ -53,7 +54,7 @@ def _closure(situation: Situation) -> Closure | None:
     )
     if coupled <= 1e-7 * still * float(situation.values.norm()):
         return closure if moving < 0.1 * still else None
-    if model.drift.affine:
+    if model.affine_at(now, x):
         return closure
     slope, shift = closure.linear_part()
     pairs = zip(situation.velocities, points, strict=True)
@@ -165,13 +166,13 @@ class AutoFlow(AffineFlow):
         start = super().prepare(start, model, t, tol, effort)
         frame, drift = start.chart.frame, model.drift
         free = all(line.free for line in start.chart.lines)
-        if drift is None or drift.affine or model.opaque or not free:
+        if drift is None or model.structure.affine or model.opaque or not free:
             return start
         if frame.diagonal and len(frame.matrix) <= _PLANE:  # there is no other frame to try
             return start
         # A frame that suits the start may not suit the drift, which has the longer say.
         with torch.no_grad():
-            x = frame.place(landmarks(start, 64))
+            x = frame.place(typical_points(start, 64))
             jacobians = drift.jacobians(x.new_tensor(t), x[:12])
             if not _curved(jacobians) or uncoupled(jacobians, frame, x):
                 return start

@@ -8,16 +8,19 @@ from torch import Tensor
 
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
-from torchflow.fields import refitting
-from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting import refitting
+from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.motion import Motion, Pose
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.resolution import moments
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.tangent import TangentSpace
+
+_SOME = 256  # points in each group of fibres
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,12 @@ class Situation:
     points: list[Tensor]  # y [d, N], by group
     gradients: list[Tensor]  # ∇v [d, N], by group
     velocities: list[Tensor]  # the equation's own transport in y [d, N], by group
+
+    def some_points(self) -> tuple[Tensor, Tensor]:
+        """The time, and a few of the fibres' points x [N, d]."""
+        y = torch.cat([part[:, :: part.shape[1] // _SOME | 1] for part in self.points], 1)
+        now = y.new_tensor(clamp_inside(self.t, *self.interval, self.chart.eps))
+        return now, self.chart.frame.place(y.T)
 
     @cached_property
     def shape(self) -> tuple[Tensor, Tensor]:

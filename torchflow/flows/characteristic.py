@@ -1,8 +1,8 @@
 """The frame that is the drift's own flow map. An engine of its own moves it."""
 
 from torchflow.equations.model import Model
-from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow
 
 

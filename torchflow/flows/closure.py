@@ -16,7 +16,13 @@ from torch import Tensor
 
 from torchflow.flows.base import Situation
 from torchflow.flows.motion import Motion, Pose
-from torchflow.ode import DENSE_OUTPUT, DORMAND_PRINCE, clamp_inside, integrate, runge_kutta_step
+from torchflow.integrate.runge_kutta import (
+    DENSE_OUTPUT,
+    DORMAND_PRINCE,
+    clamp_inside,
+    integrate,
+    runge_kutta_step,
+)
 from torchflow.space.frames import Frame
 
 _LOOSER = 10.0  # than the ODE's own accuracy

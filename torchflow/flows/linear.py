@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchflow.equations.model import Model
-from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion, Pose

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchflow.equations.model import Model
-from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.reframing import widths_of
+from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.fitting.reframing import widths_of
 from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.linear import rate_train
 from torchflow.flows.motion import Motion, Pose

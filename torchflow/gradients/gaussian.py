@@ -13,12 +13,13 @@ from torch import Tensor
 
 from torchflow.control.state import Interval
 from torchflow.engines.gaussian.engine import _single
-from torchflow.fields import adjoint, normal
+from torchflow.fields import adjoint
 from torchflow.fields.adjoint import Integral
+from torchflow.fields.fitting import normal
 from torchflow.fields.mixture import Mixture
 from torchflow.gradients.problem import Answer, Problem, relative
 from torchflow.gradients.start import on_mixture
-from torchflow.ode import clamp_inside
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.randomness import Randomness
 
 # Gauss's two nodes, and their weights in the commutator-free Magnus scheme of order four.

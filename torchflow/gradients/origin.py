@@ -18,7 +18,6 @@ from torch import Tensor
 from torchflow.calling import ordinary_tensors
 from torchflow.clock import Clock
 from torchflow.control.state import Plan, State
-from torchflow.equations import timeline
 from torchflow.equations.model import Model
 from torchflow.fields import Field
 from torchflow.fields.adjoint import Other, Term
@@ -50,20 +49,18 @@ class Dependence:
         plan: Plan, model: Model, start: Start, times: Sequence[float], x: Tensor
     ) -> Dependence | None:
         """None if nothing has a gradient. `plan` is the plain run's."""
-        model.recall(plan.model.findings())
-        model.autonomous, model.opaque = plan.model.autonomous, plan.model.opaque
+        assert plan.timeline is not None
+        model = model.with_structure(plan.model.structure)
         learning: set[str] = set()
-        few, moments = x[: x.shape[1] + 1], [times[0]]
+        few, moments = x[: x.shape[1] + 1], list(plan.timeline.learning_times)
 
         def probe(t: float) -> list[Tensor]:
             found = model.coefficients(x.new_tensor(t), few)
             learning.update(name for name, part in found.items() if part.requires_grad)
             return list(found.values())
 
-        if not model.autonomous:  # a parameter may act for only a while
-            span, count = times[-1] - times[0], timeline.SAMPLES
+        if not (model.autonomous or model.structure.batched):  # a parameter may act only briefly
             moments += [(a + b) / 2 for a, b in pairwise(sorted({*times, *plan.stops}))]
-            moments += [times[0] + span * (k + 0.5) / count for k in range(count)]
         probes = [partial(probe, t) for t in moments]
         # A start that is made again from an earlier solve's padded output shares only its leaves.
         computed = not (start.link and start.learns)
@@ -147,9 +144,7 @@ class Origin:
     def _problem(self, terms: Terms) -> Problem:
         known, plan = self.dependence, self.plan
         plan = replace(plan, model=known.model, clock=Clock(plan.clock.limit))
-        if not known.model.autonomous:
-            cuts = timeline.survey(known.model, self.times, known.points, plan.tol, True)[0]
-            plan = replace(plan, stops=tuple(sorted({*plan.stops, *cuts})))
+        plan = plan.with_stops(plan.stops, gradients=True)
 
         def solve(times: Sequence[float]) -> list[Expansion]:
             return self.solve(Field(self.fields[0]), times, False)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval, Plan, State
-from torchflow.equations.diffusion import as_matrices
 from torchflow.fields.adjoint import Term
 from torchflow.fields.expansion import Expansion
 from torchflow.gradients.inputs import Inputs
@@ -76,12 +75,7 @@ class Problem:
 
     def diffusion(self, t: float, x: Tensor) -> Tensor:
         """Symmetric matrices [N, d, d], or [1, d, d] for a constant, in the dtype of x."""
-        model = self.plan.model
-        if model.diffusion is None:
-            return x.new_zeros(1, x.shape[1], x.shape[1])
-        given = x.to(model.dtype)
-        matrices = as_matrices(model.diffusion(given.new_tensor(t), given), x.shape[1]).to(x.dtype)
-        return (matrices + matrices.mT) / 2
+        return self.plan.model.values(x.new_tensor(t), x).matrices
 
     def through_start(self, terms: Sequence[Term]) -> Tensor:
         """What terms on the start add to the gradient."""

@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 
 from torchflow.errors import Breakdown
-from torchflow.fields import adjoint, integrals
+from torchflow.fields import adjoint
+from torchflow.fields.statistics import integrals
 from torchflow.gradients import gaussian, grid, paths
 from torchflow.gradients.problem import Answer, Problem, tolerance
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.gradients.breaks import OUTPUTS, TIMES, few, jumps
 from torchflow.jumps import ADVICE, Shifted
 
@@ -20,7 +20,7 @@ _BREAKS = 64  # the most that are looked at
 @torch.no_grad()
 def _points(fields: Sequence[Expansion]) -> Tensor:
     """Where the solution has been, and on the breaks that it has met."""
-    clouds = [u.chart.frame.place(landmarks(u, _POINTS)) for u in few(fields, OUTPUTS)]
+    clouds = [u.chart.frame.place(typical_points(u, _POINTS)) for u in few(fields, OUTPUTS)]
     for k, line in enumerate(fields[-1].chart.lines):
         if line.layout and (places := few(line.layout.breaks, _BREAKS)):
             clouds.append(clouds[-1][:1].repeat(len(places), 1))

@@ -8,7 +8,6 @@ first state and are run again when needed; they grow as √n, and so does their 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -45,8 +44,8 @@ def _regroup(cores: list[Tensor], like: list[Train]) -> list[Train]:
 
 
 class _Segment:
-    def __init__(self, start: State, advance: Advance, rewind: Callable[[], None]) -> None:
-        self._start, self._advance, self._rewind = start, advance, rewind
+    def __init__(self, start: State, advance: Advance) -> None:
+        self._start, self._advance = start, advance
         self._replays: list[Replay] | None = [] if start.totals.steps < _KEPT_STEPS else None
         self.parameters: dict[int, Tensor] = {}
         self.outputs: list[Train] = []
@@ -66,7 +65,6 @@ class _Segment:
         if self._replays is not None:
             return self._replays
         state, replays = self._start, []
-        self._rewind()
         for _ in range(self._count):
             state, replay = self._advance(state)
             assert replay is not None
@@ -122,16 +120,15 @@ class _Node(torch.autograd.Function):
 class Tape:
     """Follows a run from its `start`, and gives its fields their derivatives."""
 
-    def __init__(self, plan: Plan, start: Expansion) -> None:
-        self._model, self._trains = plan.model, [start.train]
+    def __init__(self, start: Expansion) -> None:
+        self._trains = [start.train]
         self._segment: _Segment | None = None
 
     def advance(self, state: State, advance: Advance) -> State:
         """Take a step and record it."""
-        rewind = partial(self._model.recall, self._model.findings())
         after, replay = advance(state)
         if replay is not None:
-            self._segment = self._segment or _Segment(state, advance, rewind)
+            self._segment = self._segment or _Segment(state, advance)
             self._segment.extend(replay)
             if self._segment.full:
                 self._close()

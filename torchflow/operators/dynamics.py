@@ -12,7 +12,7 @@ from torchflow.equations.model import Terms
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import rescaled
 from torchflow.flows.motion import Pose
-from torchflow.ode import clamp_inside
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.operator import Operator, pull_back, with_walls
 from torchflow.space.frames import Frame
 from torchflow.space.line import Lines
@@ -63,11 +63,14 @@ class Dynamics:
         self.plan, self.model, self.lines, self.fibres = plan, plan.model, lines, fibres
         self.interval, self.negligible = interval, 3 * (plan.tol + plan.perturbation)
         self.in_flux_form = True  # until an audit shows otherwise
+        self._indefinite = False  # once the diffusion is seen to be, every stage is audited
         self._cached: tuple[float | None, Frame | None, list[Operator]] = None, None, []
 
     def fresh(self) -> "Dynamics":
         """The same, with no coefficient's values kept."""
-        return Dynamics(self.plan, self.lines, self.fibres, self.interval)
+        other = Dynamics(self.plan, self.lines, self.fibres, self.interval)
+        other._indefinite = self._indefinite
+        return other
 
     @cached_property
     def points(self) -> list[Tensor]:
@@ -90,7 +93,7 @@ class Dynamics:
     def _operator(self, t: Tensor, frame: Frame, y: Tensor, audit: bool) -> Operator:
         self.plan.clock.check()
         x = frame.place(y.T).contiguous()
-        terms = self.model.terms(t, x, audit or self.model.indefinite)
+        terms = self.model.terms(t, x, audit or self._indefinite)
         if audit:
             self.in_flux_form = self.in_flux_form and terms.conservative
             if (
@@ -103,7 +106,7 @@ class Dynamics:
                 )
         unsound = _undefined(terms)
         if terms.indefinite is not None and terms.indefinite.any():
-            self.model.indefinite = True
+            self._indefinite = True
             unsound = terms.indefinite if unsound is None else unsound | terms.indefinite
         if unsound is not None:
             # Stand-ins keep NaN out of the gradients; the rate there is set to zero later.

@@ -2,16 +2,16 @@
 
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchflow.calculus import not_differentiable
 from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.statistics.signs import one_signed
 from torchflow.flows.base import Situation
 from torchflow.flows.motion import Pose
-from torchflow.operators import mean_field
+from torchflow.operators import axis_averages
 from torchflow.operators.dynamics import Derivatives, Dynamics
 from torchflow.randomness import Randomness
 from torchflow.tensor.fibres import Fibres
@@ -20,7 +20,6 @@ from torchflow.tensor.train import sum_along
 
 _MAX_COORDINATES = 80_000_000  # a step holds several arrays of this many numbers: about 5 GB
 _FRAME_ACCURACY = 0.01  # of tol: what a frame's own integration may err by
-_SIGN_NOISE = 0.02  # of the peak: a dip below zero that does not count as a change of sign
 _SEPARABLE = 1e-3  # of the rate: the most that may be left beside the axes' own operators
 
 
@@ -88,10 +87,8 @@ class Sample:
     @cached_property
     def conserves_mass(self) -> bool:
         """Whether mass is conserved, and is large enough to steer by: v has one sign."""
-        low, high = torch.stack(self.values.aminmax()).tolist()
-        one_signed = min(-low, high) < _SIGN_NOISE * max(-low, high) + 10 * self.plan.tol
         closed = not any(line.absorbs for line in self.dynamics.lines)
-        return self.dynamics.in_flux_form and closed and one_signed
+        return self.dynamics.in_flux_form and closed and one_signed(self.values, self.plan.tol)
 
 
 class Tendency:
@@ -106,18 +103,18 @@ class Tendency:
 
     @cached_property
     def stiffness(self) -> float:
-        return mean_field.stiffness(self.sample.dynamics, self.sample.operators, self.pose)
+        return axis_averages.stiffness(self.sample.dynamics, self.sample.operators, self.pose)
 
     @cached_property
-    def averages(self) -> list[mean_field.Averages]:
+    def averages(self) -> list[axis_averages.Averages]:
         sample = self.sample
-        return mean_field.averages(sample.dynamics, sample.operators, self.pose, sample.values)
+        return axis_averages.averages(sample.dynamics, sample.operators, self.pose, sample.values)
 
     @cached_property
     def means(self) -> list[Tensor]:
         """Each axis's own operator [n, n]."""
         lines, profiles = self.sample.dynamics.lines, self.sample.profiles
-        return list(map(mean_field.mean_operator, lines, self.averages, profiles))
+        return list(map(axis_averages.mean_operator, lines, self.averages, profiles))
 
     @property
     def separable(self) -> bool:

@@ -15,11 +15,12 @@ from torchflow.calculus import VectorField
 from torchflow.clock import Clock
 from torchflow.control import roughness, spreading
 from torchflow.control.roughness import Broken
-from torchflow.control.state import Plan, State
+from torchflow.control.state import Plan, State, first_interval
 from torchflow.errors import Breakdown
-from torchflow.fields import Field, refitting
-from torchflow.fields.approximation import Effort
+from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting import refitting
+from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.affine import AutoFlow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.gradients import switches
@@ -92,8 +93,7 @@ class Derivative:
         if not torch.is_grad_enabled():
             return None
         solver, first = bound_now(solver), run.state.expansion
-        plan, times = run.plan, run.times
-        interval = times[0], times[min(times.count(times[0]), len(times) - 1)]
+        plan, interval = run.plan, first_interval(run.times)
 
         def fit() -> Expansion:
             unhurried = replace(plan, clock=Clock(None))
@@ -136,7 +136,8 @@ class Derivative:
         stops: Sequence[float] = (),
     ) -> Run:
         """A run that makes its own graph."""
-        return self.solver._begin(u0, times, clock, tol, stops, self.dependence.inputs.tensors)
+        parameters = self.dependence.inputs.tensors
+        return self.solver._begin(u0, times, clock, tol, stops, parameters, self.run.plan)
 
     def _linked(
         self,
@@ -155,7 +156,9 @@ class Derivative:
         def solve(u0: Any, times: Sequence[float], graph: bool) -> list[Expansion]:
             clock, parameters = Clock(solver.max_seconds), inputs.tensors if graph else None
             try:
-                run = solver._begin(u0, tuple(times), clock, solver.tol, (), parameters)
+                run = solver._begin(
+                    u0, tuple(times), clock, solver.tol, (), parameters, self.run.plan
+                )
                 return [u._expansion for u in run.complete()]
             except SolverError as error:
                 if graph and any(line.layout for u in outputs for line in u.chart.lines):

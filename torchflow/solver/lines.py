@@ -9,7 +9,7 @@ from torchflow.control.mollifying import mollified
 from torchflow.control.roughness import Broken
 from torchflow.control.state import Interval, Plan, State
 from torchflow.errors import Breakdown
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.flows.characteristic import CharacteristicFlow
 
 _HARMLESS = 0.1  # of tol: a break that costs less is left on smooth nodes
@@ -41,7 +41,7 @@ def _needle(plan: Plan, state: State, interval: Interval) -> bool:
     model, chart = plan.model, state.expansion.chart
     if plan.dimension > 1 or model.gaussian or not (model.diffusion and model.linear):
         return False
-    x = chart.frame.place(landmarks(state.expansion, 8))
+    x = chart.frame.place(typical_points(state.expansion, 8))
     variance = model.diffusion(x.new_tensor(state.t), x).min() * (interval[1] - state.t)
     return bool(x.var() < _NEEDLE * variance)
 

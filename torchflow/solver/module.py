@@ -18,12 +18,15 @@ from torchflow.callbacks import Callback, Snapshot
 from torchflow.calling import ordinary_tensors, require_no_transform
 from torchflow.clock import Clock
 from torchflow.control import spreading
-from torchflow.control.state import Plan, State
+from torchflow.control.state import Plan, State, first_interval
 from torchflow.engines.base import Engine
 from torchflow.engines.collocation.system import Stepper
-from torchflow.equations import Equation, checks, timeline
-from torchflow.fields import Field, point, storage, tail
-from torchflow.fields.sources import check_tol, from_distribution
+from torchflow.equations import Equation
+from torchflow.equations.checks import probe_times
+from torchflow.fields import Field, storage
+from torchflow.fields.fitting import point
+from torchflow.fields.fitting.sources import check_tol, from_distribution
+from torchflow.fields.statistics import tail
 from torchflow.flows.base import Flow
 from torchflow.gradients.tape import Tape, with_room_for_gradients
 from torchflow.solution import Solution, SolverError
@@ -143,49 +146,41 @@ class CoordinateFlowSolver(nn.Module):
         tol: float,
         stops: Sequence[float] = (),
         parameters: Sequence[Tensor] | None = None,
+        known: Plan | None = None,
     ) -> Run:
-        """A plain run; or, given the `parameters` of its equation, one that makes its own graph."""
-        with torch.set_grad_enabled(parameters is not None):
-            return self._prepared(self._start(u0, tol), times, clock, tol, stops, parameters or ())
-
-    def _prepared(
-        self,
-        first: Field,
-        times: tuple[float, ...],
-        clock: Clock,
-        tol: float,
-        stops: Sequence[float],
-        parameters: Sequence[Tensor],
-    ) -> Run:
-        graph = torch.is_grad_enabled()
-        first = Field(first._linked.with_graph()) if graph else first.detach()
-        given, count = first._expansion, times.count(times[0])
-        plan, probed = self._plan(given.chart.like, times, tol, clock), start.probe_times(times)
-        given = spreading.started(plan, given, (times[0], times[min(count, len(times) - 1)]))
-        x = start.probe_points(given)
-        checks.examine(plan.model, probed, x)
-        plan, given = start.settled(plan, given, probed, x)
-        state, outputs = State(times[0], given), [first] * count
-        run = Run(plan, self._engines(), times, state, outputs, tol, self._options(), graph)
-        with run.guarded():
-            cuts = timeline.survey(plan.model, times, x, tol, graph)[0]
-        if plan.dt is None:
-            plan = replace(plan, stops=tuple(sorted({*cuts, *stops})))
-        if graph and not plan.flow.differentiable:
-            plan = with_room_for_gradients(plan, parameters, given.chart.eps)
-        run.plan = plan
-        with run.guarded():
-            ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
-        run.outputs = [
-            first if point.place_of(first._expansion) is not None else Field(ready)
-        ] * count
-        if plan.perturbation:
-            ready = ready.amplified(plan.perturbation)
-            run.tape = Tape(plan, ready)
-        if not plan.flow.differentiable:
-            ready = replace(ready.detach(), padded=False)
-        run.state = State(times[0], ready)
-        return run
+        """A plain run; or, given the `parameters` of its equation, one that makes its own graph.
+        The model's structure is that of a `known` plan, or else it is found."""
+        learning, graph = torch.is_grad_enabled(), parameters is not None
+        with torch.set_grad_enabled(graph):
+            first = self._start(u0, tol)
+            first = Field(first._linked.with_graph()) if graph else first.detach()
+            given, count = first._expansion, times.count(times[0])
+            plan, interval = self._plan(given.chart.like, times, tol, clock), first_interval(times)
+            given = spreading.started(plan, given, interval)
+            state, x = State(times[0], given), start.probe_points(given)
+            run = Run(plan, self._engines(), times, state, [first] * count, tol, self._options())
+            with run.guarded(), torch.set_grad_enabled(learning):
+                if known:
+                    plan = plan.knowing(known.model.structure, known.timeline)
+                else:
+                    plan = plan.examined(times, x)
+            plan, given = start.settled(plan, given, probe_times(times), x)
+            with run.guarded():
+                if plan.dt is None:
+                    plan = plan.with_stops(stops, graph)
+                if graph and not plan.flow.differentiable:
+                    plan = with_room_for_gradients(plan, parameters or (), given.chart.eps)
+                run.plan, run.graph = plan, graph
+                ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
+            if point.place_of(first._expansion) is None:
+                run.outputs = [Field(ready)] * count
+            if plan.perturbation:
+                ready = ready.amplified(plan.perturbation)
+                run.tape = Tape(ready)
+            if not plan.flow.differentiable:
+                ready = replace(ready.detach(), padded=False)
+            run.state = State(times[0], ready)
+            return run
 
     @ordinary_tensors
     def forward(
@@ -194,8 +189,8 @@ class CoordinateFlowSolver(nn.Module):
         """The fields at the times `t`, hit exactly; `t[0]` is the time of `u0`."""
         times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
         with self._timed() as clock:
-            begin = partial(self._begin, u0, times, clock)
-            run = begin(self.tol)
+            run = self._begin(u0, times, clock, self.tol)
+            begin = partial(self._begin, u0, times, clock, known=run.plan)
             derivative, first = Derivative.of(self, u0, run), run.state.expansion
             if derivative and derivative.needs_own_graph:
                 begin, derivative = partial(derivative.begin, u0, times, clock), None
@@ -218,7 +213,9 @@ class CoordinateFlowSolver(nn.Module):
         with torch.no_grad(), self._timed() as clock:
             run = storage.read(path, "checkpoint", partial(self._restore, clock))
             run.complete(observers)
-            return verified(run, partial(self._begin, run.outputs[0], run.times, clock))
+            return verified(
+                run, partial(self._begin, run.outputs[0], run.times, clock, known=run.plan)
+            )
 
     @ordinary_tensors
     def steady_state(self, u0: Field | Distribution, *, t: float = 0.0) -> SteadyState:
@@ -232,7 +229,9 @@ class CoordinateFlowSolver(nn.Module):
             derivative = Derivative.of(self, u0, run)
 
             def march(u: Field, duration: float) -> Solution:
-                return self._begin(u, (now, now + duration), clock, self.tol).complete()
+                return self._begin(
+                    u, (now, now + duration), clock, self.tol, known=run.plan
+                ).complete()
 
             with torch.no_grad(), run.guarded():
                 found = steady_state(run.plan, run.state, march)
@@ -261,12 +260,13 @@ class CoordinateFlowSolver(nn.Module):
         if record["flow"] != plan.flow.name:
             plan = replace(plan, flow=options.flow_of(record["flow"]))
         drift = plan.model.frozen_drift if plan.model.drift else None
-        engines = self._engines()
+        first = checkpoint.decode_expansion(record["outputs"][0], drift, like)
+        plan, engines = plan.examined(times, start.probe_points(first)), self._engines()
+        if "stops" in record:
+            plan = replace(plan, stops=tuple(record["stops"]))
+        elif plan.dt is None:
+            plan = plan.with_stops()
+        drift = plan.model.frozen_drift if plan.model.drift else None
         state = checkpoint.decode_state(record["state"], engines, drift, like)
         outputs = [Field(checkpoint.decode_expansion(u, drift, like)) for u in record["outputs"]]
-        x = start.probe_points(outputs[0]._expansion)
-        checks.examine(plan.model, start.probe_times(times), x)
-        cuts = timeline.survey(plan.model, times, x, self.tol, False)[0]
-        plan = replace(plan, stops=tuple(record.get("stops", () if plan.dt else cuts)))
-        plan.model.recall(record["model"])
         return Run(plan, engines, times, state, outputs, self.tol, self._options())

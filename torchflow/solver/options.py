@@ -25,7 +25,7 @@ from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.linear import LinearFlow
 from torchflow.flows.polynomial import PolynomialFlow
-from torchflow.ode import EULER, RK4
+from torchflow.integrate.runge_kutta import EULER, RK4
 
 _FLOWS = (AutoFlow(), Flow(), LinearFlow(), AffineFlow(), PolynomialFlow(), CharacteristicFlow())
 _STEPPERS = (

@@ -157,7 +157,6 @@ class _Instant:
         return {
             "options": run.options,
             "flow": run.plan.flow.name,
-            "model": run.plan.model.findings(),
             "times": list(run.times),
             "stops": list(run.plan.stops),
             "state": checkpoint.encode_state(self.state, run.engine_of(self.state)),

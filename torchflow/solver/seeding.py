@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
+from torchflow.equations.checks import probe_times
 from torchflow.equations.diffusion import as_matrices
 from torchflow.errors import Breakdown
-from torchflow.fields import construction, refitting
-from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
-from torchflow.solver.start import probe_points, probe_times
+from torchflow.fields.fitting import construction, refitting
+from torchflow.fields.fitting.approximation import Effort
+from torchflow.solver.start import probe_points
 from torchflow.space.chart import Chart
 from torchflow.space.layout import Layout
 from torchflow.space.line import Line, Lines

@@ -1,8 +1,6 @@
 """Fit the start, the grid and the flow to the equation, before any stepping."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -12,11 +10,11 @@ from torchflow.control import cutting, roughness
 from torchflow.control.state import Plan
 from torchflow.engines.characteristic import WeakNoiseFlow, survey
 from torchflow.engines.dense.engine import MAX_DIMENSION
-from torchflow.equations import checks, timeline
+from torchflow.equations import checks
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.flows.affine import AutoFlow, curvature_coupling, uncoupled
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
@@ -24,23 +22,13 @@ from torchflow.flows.polynomial import PolynomialFlow
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
 
-_PROBED_TIMES = 8
 _MAX_BENT_DIMENSION = 4
 
 
 def probe_points(start: Expansion) -> Tensor:
     """Points x where the start lives. Their number differs from d, to keep shapes apart."""
     with torch.no_grad():
-        return start.chart.frame.place(landmarks(start, 2 * start.chart.dimension + 64, 0.7))
-
-
-def probe_times(times: Sequence[float]) -> list[float]:
-    """The start, and times between the outputs, in the order of the run."""
-    even = [
-        times[0] + (times[-1] - times[0]) * (k + 0.5) / _PROBED_TIMES for k in range(_PROBED_TIMES)
-    ]
-    between = [(a + b) / 2 for a, b in pairwise(times)]
-    return [times[0], *sorted({*even, *between}, reverse=times[-1] < times[0])]
+        return start.chart.frame.place(typical_points(start, 2 * start.chart.dimension + 64, 0.7))
 
 
 def _wraps(
@@ -84,7 +72,7 @@ def _settle_box(plan: Plan, chart: Chart, times: list[float], x: Tensor) -> tupl
 def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     """Whether the drift bends the start by many widths, far faster than diffusion blurs it."""
     model, frame = plan.model, chart.frame
-    if model.drift is None or model.diffusion is None or model.drift.affine or model.opaque:
+    if model.drift is None or model.diffusion is None or model.structure.affine or model.opaque:
         return False
     if not (frame.affine and chart.dimension <= _MAX_BENT_DIMENSION):
         return False
@@ -107,20 +95,18 @@ def _separate(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     return uncoupled(plan.model.drift.jacobians(x.new_tensor(t), x[:12]), chart.frame, x)
 
 
-def _learns(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> bool:
+def _learns(plan: Plan, start: Expansion, x: Tensor) -> bool:
     """Whether a gradient is wanted, of the start or of a parameter that acts at any time."""
-    if not torch.is_grad_enabled():
-        return False
-    found = (plan.model.coefficients(x.new_tensor(t), x).values() for t in times)
-    if start.train.requires_grad or any(part.requires_grad for parts in found for part in parts):
-        return True
-    return timeline.survey(plan.model, (times[0], times[0] + plan.duration), x, plan.tol, True)[1]
+    assert plan.timeline is not None
+    found = (plan.model.coefficients(x.new_tensor(t), x) for t in plan.timeline.learning_times)
+    learnt = (part.requires_grad for parts in found for part in parts.values())
+    return torch.is_grad_enabled() and (start.train.requires_grad or any(learnt))
 
 
 def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> Flow:
     """The flow for open axes, where the user has left the choice."""
     model = plan.model
-    curved = model.drift is not None and not (model.drift.affine and start.chart.frame.affine)
+    curved = model.drift is not None and not (model.structure.affine and start.chart.frame.affine)
     if any(line.layout for line in start.chart.lines):
         carried = not (model.diffusive or plan.method or model.opaque)
         return CharacteristicFlow() if carried else plan.flow
@@ -128,7 +114,7 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
         if model.diffusion is None:
             return CharacteristicFlow()
         found = None if _separate(plan, start.chart, times[0], x) else survey(plan, start, times[0])
-        if found and not _learns(plan, start, times, x):
+        if found and not _learns(plan, start, x):
             return WeakNoiseFlow(*found)
     return PolynomialFlow() if _bends(plan, start.chart, times[0], x) else plan.flow
 

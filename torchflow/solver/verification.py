@@ -17,7 +17,8 @@ from torchflow.control import budget, witness
 from torchflow.control.distance import difference
 from torchflow.equations.checks import affine_reaction
 from torchflow.errors import Breakdown
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.solution import Solution, SolverError
 from torchflow.solver.run import Run
 
@@ -25,7 +26,6 @@ _REFINEMENT = 30.0  # of tol, so that the finer run's own error hardly counts
 _CONFIRMATION = 5.0  # the same, where the only doubt is of a smoothed start
 _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # of the norm, past which early errors may outlast the solution
-_DIP = 0.02  # of the peak: so little below zero is no change of sign
 _AIM = 0.4  # of tol: the estimate that a repeated run aims at
 _MAX_STOPS = 200
 _POINTS = 256
@@ -93,19 +93,19 @@ def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | No
     )
 
 
-def _dissent(run: Run) -> witness.Dissent | None:
+def _discrepancy(run: Run) -> witness.Discrepancy | None:
     with run.guarded():
         fields = [u._expansion for u in run.outputs]
-        return witness.dissent(run.plan, run.times, fields, run.state.totals.cost)
+        return witness.discrepancy(run.plan, run.times, fields, run.state.totals.cost)
 
 
 def _witnessed(run: Run, begin: Begin) -> Run:
     """If sample paths disagree, try again with steps as short as theirs where theirs were."""
-    if (first := _dissent(run)) is None:
+    if (first := _discrepancy(run)) is None:
         return run
     stops = first.times[:: len(first.times) // _MAX_STOPS + 1]
     again = _finer(run, begin, math.sqrt(_REFINEMENT), stops)
-    last = first if again is None else _dissent(again)
+    last = first if again is None else _discrepancy(again)
     if last and last.certain:
         raise _until(run, last.index).failure(
             Breakdown(
@@ -124,7 +124,9 @@ def _may_magnify(run: Run) -> bool:
     model, ends = run.plan.model, (run.outputs[0]._expansion, run.state.expansion)
     if model.linear or model.custom or not model.autonomous:
         return not model.linear
-    x = torch.cat([u.chart.frame.place(landmarks(u, _POINTS, 0.02)) for u in ends if not u.zero])
+    x = torch.cat(
+        [u.chart.frame.place(typical_points(u, _POINTS, 0.02)) for u in ends if not u.zero]
+    )
     found = affine_reaction(model, x.new_tensor(run.times[0]), x)
     return not (found and float(found[0].max() - found[0].min()) * run.plan.duration < 1)
 
@@ -135,11 +137,7 @@ def _decayed(run: Run) -> bool:
     totals, first, last = run.state.totals, run.outputs[0]._expansion, run.state.expansion
     if totals.one_signed or totals.decay <= _DECAY:
         return False
-    if not run.plan.model.linear or first.zero:
-        return True
-    values, logs = first(first.chart.frame.place(landmarks(first, _POINTS)))
-    values = values * (logs - logs.max()).exp()
-    if min(-values.min(), values.max()) > _DIP * values.abs().max():
+    if not run.plan.model.linear or first.zero or not is_one_signed(first):
         return True
     return first.chart.log_mass(first.train) - last.chart.log_mass(last.train) > _DECAY
 

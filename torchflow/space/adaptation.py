@@ -69,7 +69,7 @@ def adapted(line: Line, profile: Tensor, target: float, shrink: bool) -> Line:
         elif end == "open" and shrink:
             nil = next((k for k, norm in enumerate(inward) if norm > _NIL * target), 0)
             gone = (gone | set(edges[: max(nil - 1, 0)])) - set(edges[max(nil - 1, 0) : nil + 1])
-    rough = zip(pairwise(old.edges), tails, old.excused, strict=True)
+    rough = zip(pairwise(old.edges), tails, old.exempt, strict=True)
     layout = layout.cut((a + b) / 2 for (a, b), tail, free in rough if tail > share and not free)
     layout = replace(layout, edges=tuple(edge for edge in layout.edges if edge not in gone))
     return line if layout == old else Line.in_pieces(layout.closed(), profile)

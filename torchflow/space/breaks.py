@@ -30,19 +30,39 @@ class Found:
     place: float
     jump: bool
     change: float  # of the value at a jump, or of the slope at a kink
-    doubt: float  # of the place
+    uncertainty: float  # of the place
     sharp: bool  # or it is smooth after all, though far too steep for a mesh
 
     def matches(self, other: "Found") -> bool:
-        near = abs(self.place - other.place) <= self.doubt + other.doubt
+        near = abs(self.place - other.place) <= self.uncertainty + other.uncertainty
         return near and self.segment == other.segment
 
 
-def _simplest(place: float, doubt: float) -> float:
+def _simplest(place: float, uncertainty: float) -> float:
     """The number of fewest digits that near: what the user is likeliest to have written."""
-    digits = math.ceil(-math.log10(doubt))
+    digits = math.ceil(-math.log10(uncertainty))
     rounded = (round(place, count) for count in range(digits - 15, digits + 1))
-    return next((value + 0.0 for value in rounded if abs(value - place) <= doubt), place)
+    return next((value + 0.0 for value in rounded if abs(value - place) <= uncertainty), place)
+
+
+def bisected(
+    function: Callable[[float], Tensor], low: float, high: float, dtype: torch.dtype
+) -> float | None:
+    """The first float after a jump that lies between two places, or None if there is no jump.
+
+    This serves for time, where a step must end exactly on the jump and each value may cost a call.
+    """
+    before, after = function(low), function(high)
+    size = (after - before).norm()
+    while (middle := float(before.new_tensor((low + high) / 2, dtype=dtype))) not in (low, high):
+        between = function(middle)
+        if (between - before).norm() > (after - between).norm():
+            high, after = middle, between
+        else:
+            low, before = middle, between
+        if not (after - before).norm() > size / 8:
+            return None
+    return high
 
 
 def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
@@ -93,12 +113,12 @@ def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
         Found(
             int(segment),
             int(column),
-            _simplest(place, 2 * doubt),
+            _simplest(place, 2 * uncertainty),
             bool(jump),
             change,
-            8 * doubt,
+            8 * uncertainty,
             bool(sharp),
         )
-        for segment, place, doubt, gap, column, jump, change, sharp in table.tolist()
+        for segment, place, uncertainty, gap, column, jump, change, sharp in table.tolist()
         if gap > _AT_AN_END
     ]

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchflow.calculus import VectorField
 from torchflow.errors import Breakdown
-from torchflow.ode import clamp_inside, integrate, runge_kutta_step
+from torchflow.integrate.runge_kutta import clamp_inside, integrate, runge_kutta_step
 from torchflow.space.frames import Frame
 
 # More columns of the ODE: (t, x [N, d], the columns [N, m], ∇·f) → their rates [N, m].

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import VectorField
-from torchflow.ode import runge_kutta_step
+from torchflow.integrate.runge_kutta import runge_kutta_step
 from torchflow.space.frames import Frame
 
 _MARKS = 33  # along the central trajectory: the nearest is a first guess at a point's phase

@@ -87,7 +87,7 @@ class Layout:
         )
 
     @cached_property
-    def excused(self) -> list[bool]:
+    def exempt(self) -> list[bool]:
         """The pieces that need not resolve the function."""
         walls = [
             wall

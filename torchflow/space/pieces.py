@@ -85,7 +85,7 @@ class Pieces(Basis):
         """The modes in rising order, as indices of piece · points + degree; and the band."""
         layout, points = self.layout, self.layout.points
         ranks = np.tile(np.arange(points), (layout.count, 1))
-        ranks[np.array(layout.excused)] -= points
+        ranks[np.array(layout.exempt)] -= points
         ranks[[k for k, end in zip((0, -1), layout.ends) if end == "open"]] = points
         order = np.argsort(ranks.flatten(), kind="stable")
         return torch.tensor(order, device=self.nodes.device), int((ranks >= points - TAIL).sum())

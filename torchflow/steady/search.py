@@ -18,7 +18,7 @@ from torchflow.equations.diffusion import as_matrices
 from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.solution import Solution, SolverError
 from torchflow.space import resolution
 from torchflow.space.line import Lines
@@ -95,7 +95,7 @@ def _moved(plan: Plan, march: March, field: Field, duration: float) -> tuple[Fie
 
 def _rate(plan: Plan, t: float, u: Expansion) -> float:
     """About the fastest at which the drift or the noise changes the field, from their values."""
-    x, model = u.chart.frame.place(landmarks(u, _CLOUD)), plan.model
+    x, model = u.chart.frame.place(typical_points(u, _CLOUD)), plan.model
     now, widths = x.new_tensor(t), x.std(0)
     rates = model.drift(now, x).abs() / widths if model.drift else 0 * x
     if model.diffusion:
@@ -140,7 +140,7 @@ def _rough(plan: Plan, t: float, u: Expansion) -> bool:
 
 def _conserving(plan: Plan, lines: Lines) -> bool:
     model = plan.model
-    affine = model.drift is None or model.drift.affine
+    affine = model.structure.affine
     return model.linear and (model.density or affine) and not any(ln.absorbs for ln in lines)
 
 
@@ -152,7 +152,7 @@ def _nearest(plan: Plan, t: float, start: Expansion, march: March) -> tuple[Stea
         return _march(plan, march, partial(_rate, plan, t), start), False
     if not problem.residual(start)[1]:
         return SteadyState(Field(start), 0.0), True
-    affine = plan.model.drift is None or plan.model.drift.affine
+    affine = plan.model.structure.affine
     found = None
     if _conserving(plan, lines) and not (affine and all(line.free for line in lines)):
         found = _iterate(problem, start)
@@ -173,6 +173,11 @@ def _nearest(plan: Plan, t: float, start: Expansion, march: March) -> tuple[Stea
     return state, False
 
 
+def _stays_gaussian(plan: Plan, t: float, u: Expansion) -> bool:
+    x = u.chart.frame.place(typical_points(u, _CLOUD, 0.1))
+    return plan.model.gaussian_at(x.new_tensor(t), x)
+
+
 def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
     model, start, t = plan.model, state.expansion, state.t
     if not model.autonomous:
@@ -189,7 +194,7 @@ def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
     found = first.field._expansion
     if not (model.density and model.diffusion and _conserving(plan, start.chart.lines)):
         return first
-    if model.gaussian or not len(empty := wells.unfilled(plan, t, found)):
+    if _stays_gaussian(plan, t, found) or not len(empty := wells.unfilled(plan, t, found)):
         return first
     with suppress(Breakdown):
         second, exact = _nearest(plan, t, wells.everywhere(plan, found, empty), march)

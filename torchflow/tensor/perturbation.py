@@ -100,6 +100,19 @@ def fingerprint(values: Tensor, parameters: list[Tensor]) -> Tensor:
     ).nan_to_num()
 
 
+def tangent(values: Tensor, parameters: list[Tensor]) -> Tensor:
+    """The derivative of `values` along one fixed, random change of `parameters`, in proportion to
+    each entry. It is the derivative of a backward pass in its weights."""
+    weights, random = torch.zeros_like(values, requires_grad=True), Randomness()
+    pulls = probe(values, parameters, weights) if values.requires_grad else ()
+    total = values.new_zeros(())
+    for parameter, pull in zip(parameters, pulls):
+        sizes = parameter.detach().abs() + (parameter == 0)
+        direction = random.normal(sizes, sizes.numel()).view(sizes.shape) * sizes
+        total = total if pull is None else total + (pull * direction).sum()
+    return torch.autograd.grad(total, weights)[0] if total.requires_grad else weights.detach()
+
+
 def response(values: Tensor, parameters: list[Tensor], seed: int = 0) -> Tensor:
     """The unit change of `values` [N] under a random change of `parameters`.
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchflow.clock import OutOfTime
 from torchflow.control.state import Plan
 from torchflow.engines.dense.engine import MAX_DIMENSION
-from torchflow.equations import checks
 from torchflow.errors import Breakdown
 from torchflow.randomness import Randomness
 from torchflow.solution import Solution, SolverError, Stats
@@ -54,11 +53,10 @@ def _require_an_sde(plan: Plan) -> None:
 
 def _examine(sde: Sde, pairs: Pairs) -> Tensor:
     """Check the coefficients at the data, and find their cuts in time."""
-    random, x0, start = Randomness(), pairs.x0, float(pairs.t0.min())
+    random, x0 = Randomness(), pairs.x0
     some = [random.choose(torch.ones_like(pairs.t0), _PROBES + pairs.dimension) for _ in range(2)]
     x = x0[some[0]].lerp(pairs.x1[some[1]], random.uniform(x0, len(some[0]), 1))
-    checks.examine(sde.plan.model, (start, start + sde.plan.duration), x)
-    cuts = schedule.find_cuts(sde.plan, pairs, x)
+    sde.plan, cuts = schedule.examined(sde.plan, pairs, x)
     with torch.no_grad():
         for name, t, points in (("x0", pairs.t0, x0), ("x1", pairs.t0 + pairs.duration, pairs.x1)):
             if not (good := sde.sound(t, points[:, None])[2][:, 0]).all():

@@ -18,16 +18,21 @@ _GAUSS = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
 _MAGNUS = 0.25 + math.sqrt(3) / 6, 0.25 - math.sqrt(3) / 6
 
 
-def find_cuts(plan: Plan, pairs: Pairs, x: Tensor) -> Tensor:
-    """The times that no step may pass over, in rising order. Sets `model.autonomous`."""
-    starts, cuts, steady = pairs.t0.unique(), [], True
+def examined(plan: Plan, pairs: Pairs, x: Tensor) -> tuple[Plan, Tensor]:
+    """The plan with its model's structure, and the times that no step may pass over."""
+    starts, cuts = pairs.t0.unique(), list[float]()
     ends = torch.cat([starts[::_PER_SURVEY], (pairs.t0 + pairs.duration).max()[None]]).tolist()
-    for span in pairwise(ends):
-        plan.clock.check()
-        cuts += timeline.survey(plan.model, span, x, plan.tol, torch.is_grad_enabled())[0]
-        steady = steady and plan.model.autonomous
-    plan.model.autonomous = steady
-    return x.new_tensor(sorted(cuts if steady else cuts + ends[1:-1]))
+    plans = [plan.examined(span, x) for span in pairwise(ends)]
+    structures = [found.model.structure for found in plans]
+    structure = replace(
+        structures[0],
+        autonomous=all(one.autonomous for one in structures),
+        batched=all(one.batched for one in structures),
+    )
+    for found in plans:
+        cuts += found.with_stops(gradients=torch.is_grad_enabled()).stops
+    cuts += [] if structure.autonomous else ends[1:-1]
+    return plan.knowing(structure, None), x.new_tensor(sorted(cuts))
 
 
 def with_knots(pairs: Pairs, cuts: Tensor) -> Iterator[tuple[Tensor, Pairs]]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torchflow.equations.model import Values
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Domain, Pairs
 from torchflow.transitions.reach import along_axis
@@ -30,14 +31,15 @@ class Stretched(Sde):
 
     stretches: dict[int, Stretch] = field(default_factory=dict)
 
-    def _at(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _values(self, t: Tensor, y: Tensor) -> Values:
         x, slopes, bends = y.clone(), torch.ones_like(y), torch.zeros_like(y)
         for k, (centre, scale) in self.stretches.items():
-            x[:, k], slopes[:, k] = centre + scale * y[:, k].sinh(), 1 / (scale * y[:, k].cosh())
-            bends[:, k] = y[:, k].tanh()
-        drift, noise = super()._at(t, x)
-        noise = noise * slopes[:, :, None] * slopes[:, None]
-        return drift * slopes - bends * noise.diagonal(dim1=1, dim2=2), noise
+            x[..., k] = centre + scale * y[..., k].sinh()
+            slopes[..., k], bends[..., k] = 1 / (scale * y[..., k].cosh()), y[..., k].tanh()
+        found = super()._values(t, x)
+        noise = found.matrices * slopes[..., None] * slopes[..., None, :]
+        drift = found.drift * slopes - bends * noise.diagonal(dim1=-2, dim2=-1)
+        return Values(drift, noise.flatten(-2))
 
 
 @torch.no_grad()

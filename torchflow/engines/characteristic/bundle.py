@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
-from torchflow.ode import clamp_inside, integrate
+from torchflow.integrate.runge_kutta import clamp_inside, integrate
 from torchflow.space.flow_box import FlowBox
 
 _ACCURACY = 0.01  # of tol: the error of a step, relative to each neighbour's distance

@@ -19,13 +19,13 @@ from torchflow.engines.characteristic.noise import Memory, WeakNoiseFlow, boxed,
 from torchflow.engines.characteristic.scouting import Labels, survey
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
-from torchflow.fields.approximation import Effort, approximate
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
-from torchflow.fields.reframing import widths_of
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.fitting.approximation import Effort, approximate
+from torchflow.fields.fitting.reframing import widths_of
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.fields.storage import Record
 from torchflow.flows.characteristic import CharacteristicFlow
-from torchflow.ode import clamp_inside, integrate
+from torchflow.integrate.runge_kutta import clamp_inside, integrate
 from torchflow.space.characteristic import CharacteristicFrame, Trajectories, compression
 from torchflow.space.chart import Chart
 from torchflow.space.flow_box import FlowBoxFrame
@@ -40,7 +40,7 @@ _ROOMY_FIBRES = 20  # shared among the axes
 
 def _scouts(expansion: Expansion, tol: float) -> Tensor:
     """Points y that reach as far into the tails as matters at this tolerance."""
-    y = torch.cat([landmarks(expansion, 64), landmarks(expansion, 192, 0.1)])
+    y = torch.cat([typical_points(expansion, 64), typical_points(expansion, 192, 0.1)])
     logs = log_magnitude(expansion.in_frame(y))
     return y[logs >= logs[:64].median() + math.log(tol)]
 
@@ -137,7 +137,7 @@ def _react(
         state = last.carry(state[:, :d], False, rider, torch.stack([state[:, d], values], 1))
         return state[:, d + 1] * (state[:, d] - inherited).exp(), torch.zeros_like(values)
 
-    probes = torch.cat([landmarks(current, 128), landmarks(current, 128, 0.1)])
+    probes = torch.cat([typical_points(current, 128), typical_points(current, 128, 0.1)])
     # A round of the fit solves an ODE, whose cost hardly depends on the number of points.
     least = min(_ROOMY_POINTS, effort.max_points)
     lines = (

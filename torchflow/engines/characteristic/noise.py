@@ -17,9 +17,9 @@ from torchflow.engines.characteristic.pullback import PulledBack
 from torchflow.engines.characteristic.scouting import FIT, Labels, misfit
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
-from torchflow.fields.approximation import Effort, approximate
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.fitting.approximation import Effort, approximate
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.flows.affine import AffineFlow
 from torchflow.flows.base import Situation
 from torchflow.flows.characteristic import CharacteristicFlow
@@ -76,7 +76,7 @@ def boxed(plan: Plan, start: Expansion, box: FlowBox) -> Expansion:
         mantissa, log = start(z)
         return mantissa, log + log_volume
 
-    probes = torch.cat([landmarks(start, _PROBES), landmarks(start, _PROBES, 0.2)])
+    probes = torch.cat([typical_points(start, _PROBES), typical_points(start, _PROBES, 0.2)])
     return approximate(target, chart, probes[:3], probes, _START * plan.tol, plan.effort).expansion
 
 
@@ -106,7 +106,7 @@ def _fit_error(
 ) -> float:
     """What the fitted noise's error has cost over the legs' `models`, judged at fresh labels where
     the field now lives. On an eccentric orbit its rate varies too much to be read at one time."""
-    z = field.chart.frame.place(landmarks(field, _CHECKS))
+    z = field.chart.frame.place(typical_points(field, _CHECKS))
     bundle, shape = (
         Bundle.start(times[0], z, labels.shape, box),
         torch.linalg.cholesky(torch.cov(z.T)),

@@ -69,7 +69,6 @@ class PulledBack(Model):
         )
         self.drift = VectorField(lambda t, x: torch.zeros_like(x), "drift")
         self.diffusion = DiffusionField(self._diffusion, "diffusion", like)
-        self.diffusion.uniform = False
 
     def time_error(self, shape: Tensor, z: Tensor) -> float:
         """The error that the series in time may make over the leg, judged at the labels z."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchflow.engines.collocation.algorithm import MovingFrameStep
 from torchflow.engines.collocation.step_size import Trial
 from torchflow.flows.motion import Pose
-from torchflow.ode import clamp_inside
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.sample import Sample
 from torchflow.tensor import perturbation as graph
 from torchflow.tensor.cross import rebuild
@@ -29,7 +29,7 @@ def _few_values(sample: Sample, tau: float) -> Callable[[], Tensor]:
     x = chart.frame.place(
         y[torch.linspace(0, len(y) - 1, chart.dimension + _POINTS, device=y.device).long()]
     )
-    return lambda: torch.cat(list(model.coefficients(now, x).values()), 1)
+    return lambda: torch.cat([part.flatten() for part in model.coefficients(now, x).values()])
 
 
 def perturbation(sample: Sample) -> tuple[Cores | None, list[Tensor]]:

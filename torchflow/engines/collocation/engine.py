@@ -18,10 +18,10 @@ from torchflow.engines.collocation.memory import Memory, decode, encode
 from torchflow.engines.collocation.step_size import StepSearch, Trial, first_step
 from torchflow.engines.collocation.system import Past, Stepper
 from torchflow.errors import Breakdown
-from torchflow.fields import refitting
+from torchflow.fields.fitting import refitting
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
-from torchflow.ode import DORMAND_PRINCE, clamp_inside
+from torchflow.integrate.runge_kutta import DORMAND_PRINCE, clamp_inside
 from torchflow.operators.sample import Sample, fibres_for, least_oversampling
 from torchflow.space import resolution
 from torchflow.space.line import Lines
@@ -75,9 +75,10 @@ class _Attempts:
         self.first, self.memory = kept is None, kept or Memory(oversampling=many)
         self.inputs = [state.expansion.train, *(past.train for past in self.memory.history)]
         self.field, steps = Refinement(plan, state.expansion, self.memory.least), state.totals.steps
-        self.field.adapt(steps)
+        now = clamp_inside(state.t, *interval, self.inputs[0].eps)
+        self.field.adapt(now, steps)
         if self.first or steps & (steps - 1) == 0 or steps % _SURVEY_EVERY == 0:
-            self.field.resolve_coefficients(clamp_inside(state.t, *interval, self.inputs[0].eps))
+            self.field.resolve_coefficients(now)
         self.basis_chart, self.rejected, self.reframes, self.leaks = state.expansion.chart, 0, 0, 0
 
     def _start(self, attempt: int) -> MovingFrameStep:

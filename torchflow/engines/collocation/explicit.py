@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchflow.engines.collocation.system import Proposal, Stepper, System
-from torchflow.ode import RK4, Tableau, combine
+from torchflow.integrate.runge_kutta import RK4, Tableau, combine
 from torchflow.tensor.cross import Rebuilt
 from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train, add, log_norm

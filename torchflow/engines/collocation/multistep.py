@@ -9,7 +9,7 @@ from torch import Tensor
 from torchflow.engines.collocation.explicit import RungeKutta
 from torchflow.engines.collocation.system import Proposal, Stepper, System
 from torchflow.flows.motion import Motion, Pose
-from torchflow.ode import RK4
+from torchflow.integrate.runge_kutta import RK4
 from torchflow.space.frames import Frame, PolynomialFrame
 from torchflow.tensor.train import Train
 

@@ -11,7 +11,7 @@ from torchflow.engines.collocation.algorithm import MovingFrameStep
 from torchflow.engines.collocation.explicit import Hold
 from torchflow.engines.collocation.system import Proposal, Stepper, System
 from torchflow.errors import Breakdown
-from torchflow.ode import step_factor
+from torchflow.integrate.runge_kutta import step_factor
 from torchflow.operators.dynamics import Unsound
 from torchflow.tensor.train import Cores
 

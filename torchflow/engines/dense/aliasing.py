@@ -104,7 +104,7 @@ def _error(operator: Operator, values: Tensor, log_scale: float, t: float, k: in
         return errors[: math.ceil(0.8 * axis.n)].norm()[None]
     errors[axis.n - axis.band :] = 0
     squares = errors.new_zeros(axis.layout.count).index_add_(0, axis.basis.owners, errors**2)
-    return squares.sqrt() * ~torch.tensor(axis.layout.excused, device=squares.device)
+    return squares.sqrt() * ~torch.tensor(axis.layout.exempt, device=squares.device)
 
 
 def errors(operator: Operator, values: Tensor, log_scale: float, t: float) -> list[list[float]]:

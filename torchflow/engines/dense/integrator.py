@@ -23,7 +23,7 @@ from torchflow.engines.dense.mesh import Mesh
 from torchflow.engines.dense.operator import Operator
 from torchflow.engines.dense.resolvent import Resolvent
 from torchflow.errors import Breakdown
-from torchflow.ode import clamp_inside, step_factor
+from torchflow.integrate.runge_kutta import clamp_inside, step_factor
 
 _SHARE = 0.3  # of tol, for the errors in time
 _VECTORS = 48  # in a Krylov space: a longer step is often cut short by the window

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchflow.ode import RK4, combine
+from torchflow.integrate.runge_kutta import RK4, combine
 
 Rate = Callable[[float, Tensor], Tensor]
 ORDER = 4  # both estimates are O(h⁴)

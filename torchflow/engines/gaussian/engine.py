@@ -15,8 +15,8 @@ from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
 from torchflow.engines.gaussian.stride import Stride, Unfit, stride
 from torchflow.errors import Breakdown
-from torchflow.fields import normal
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting import normal
 from torchflow.fields.mixture import Mixture
 from torchflow.fields.storage import Record
 from torchflow.flows.affine import AffineFlow
@@ -41,7 +41,7 @@ def _obstacle(plan: Plan, expansion: Expansion) -> str | None:
     model = plan.model
     if not model.linear or model.drift is None:
         return "the equation is a user's own" if model.custom else "the equation has a reaction"
-    if not model.drift.affine:
+    if not model.structure.affine:
         return f"the {model.drift.name} is not affine in x"
     if not model.gaussian:
         return "the diffusion varies in x"

@@ -10,7 +10,7 @@ from torchflow.engines.gaussian.transition import NODES, Samples, Transition, tr
 from torchflow.equations.diffusion import indefinite
 from torchflow.equations.model import Model
 from torchflow.fields.mixture import Mixture
-from torchflow.ode import clamp_inside
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.randomness import Randomness
 
 _CHECKS = 8  # random points around each point of a path

@@ -18,10 +18,11 @@ from torchflow.engines.sweeps.generator import Generator, TooQuick
 from torchflow.engines.sweeps.path import Path, TooLong
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
-from torchflow.ode import clamp_inside
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.sample import Sample, Tendency, fibres_for, least_oversampling
 from torchflow.randomness import Randomness
 from torchflow.tensor.rounding import round_train
@@ -73,7 +74,7 @@ def _obstacle(plan: Plan, state: State, interval: Interval) -> str | None:
         return f"autograd cannot follow {model.opaque} in x"
     if model.reaction is not None:
         now = chart.like.new_tensor(clamp_inside(state.t, *interval, chart.eps))
-        x = chart.frame.place(landmarks(state.expansion, _PROBES))
+        x = chart.frame.place(typical_points(state.expansion, _PROBES))
         if not reacts_linearly(model, now, x):
             return "the reaction is not a rate times u"
     return reserved_for_collocation(plan)
@@ -123,13 +124,12 @@ def _entry_at_points(
     """The symbol's scatter, at slopes as steep as the field's, is about the most that its speed
     can be."""
     plan, start, chart = field.plan, field.expansion, field.expansion.chart
-    y = landmarks(start, _PROBES, 1.0)
+    y = typical_points(start, _PROBES, 1.0)
     now = y.new_tensor(clamp_inside(state.t, *interval, chart.eps))
     slopes = Randomness().normal(y, *y.shape) / (2 * y.std(0))
     speed = float(Coefficients.at(plan.model, chart.frame, now, y).symbol(slopes).std())
-    signs = start.in_frame(y)[0].sign()
     closed = plan.model.density and not any(line.absorbs for line in chart.lines)
-    conserves = closed and plan.model.reaction is None and bool((signs == signs[0]).all())
+    conserves = closed and plan.model.reaction is None and is_one_signed(start)
     return replace(memory or Memory(_first_step(plan, speed)), conserves_mass=conserves)
 
 
@@ -162,9 +162,10 @@ class SweepEngine(Engine):
             error = memory.speed * abs(remaining)
             return Step(state.expansion, remaining, memory, True, time_error=error, stiff=True)
         field = Refinement(plan, state.expansion, memory.least if memory else ())
-        field.adapt(steps, conservative=memory is not None)
+        now = clamp_inside(state.t, *interval, field.expansion.chart.eps)
+        field.adapt(now, steps, conservative=memory is not None)
         if memory is None:  # later, each step looks along its own path
-            field.resolve_coefficients(clamp_inside(state.t, *interval, field.expansion.chart.eps))
+            field.resolve_coefficients(now)
         if memory is None or memory.conserves_mass is None or _cheap_on_fibres(field.expansion):
             entry = _entry(field, state, interval, memory)
             if isinstance(entry, str):

@@ -12,7 +12,7 @@ from torchflow.engines.sweeps.history import History
 from torchflow.engines.sweeps.symbol import CANDIDATES, Symbol
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
-from torchflow.ode import clamp_inside
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators import conservation
 from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart

@@ -26,7 +26,7 @@ from torchflow.gradients.grid.meshes import on_start, refined
 from torchflow.gradients.grid.response import Response
 from torchflow.gradients.grid.transpose import Backward
 from torchflow.gradients.problem import Answer, Problem, relative, tolerance
-from torchflow.ode import clamp_inside
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.randomness import Randomness
 
 _PARTS = 8  # of a piece of time, as of a Krylov step

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchflow.fields import adjoint
 from torchflow.fields.adjoint import Integral, Logs, Quadratic
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import quantiles
+from torchflow.fields.statistics.sampling import quantiles
 from torchflow.gradients.paths.forward import wrapped
 from torchflow.gradients.paths.noise import SEEDS, Batch, Block, increments, kick, whitened
 from torchflow.gradients.paths.score import Score

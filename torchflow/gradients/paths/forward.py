@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchflow.fields.adjoint import Integral, Logs, Quadratic
-from torchflow.fields.sampling import quantiles
+from torchflow.fields.statistics.sampling import quantiles
 from torchflow.gradients.paths.noise import Batch, Block, increments, kick
 from torchflow.gradients.problem import Problem
 from torchflow.randomness import Randomness

@@ -13,7 +13,7 @@ from torchflow.control.state import Interval
 from torchflow.equations.diffusion import as_matrices
 from torchflow.fields.adjoint import Logs
 from torchflow.gradients.problem import Problem
-from torchflow.ode import clamp_inside
+from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.randomness import Randomness
 
 BLOCK = 32  # steps whose noise, or whose graph, is held at once

@@ -15,9 +15,11 @@ from torch import Tensor
 from torchflow.calculus import pull, tracked
 from torchflow.control import witness
 from torchflow.control.paths import Paths
-from torchflow.fields import adjoint, closed_form, integrals
+from torchflow.fields import adjoint
 from torchflow.fields.adjoint import Integral, Logs, Other, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.statistics import closed_form, integrals
+from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.gradients import breaks
 from torchflow.gradients.paths.backward import Backward, Ends
 from torchflow.gradients.paths.forward import Forward, wrapped
@@ -221,7 +223,7 @@ def answer(problem: Problem) -> Answer | None:
         ln.basis.kind not in ("open", "periodic") for ln in start.chart.lines
     ):
         return None
-    if not ((mass := adjoint.mass_of(start)) > 0 and witness._one_signed(start)):
+    if not ((mass := adjoint.mass_of(start)) > 0 and is_one_signed(start)):
         return None
     widths, total = integrals.covariance(start).diagonal().sqrt().double(), 0.0
     # Autograd drops the delta at a jump, in a forward path's slope and in ∇·D.

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import pull, tracked
-from torchflow.fields import closed_form, integrals
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.statistics import closed_form, integrals
 from torchflow.tensor.train import magnitude
 
 _TINY = 1e-30

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchflow.calling import UserFunction
-from torchflow.fields import closed_form, integrals, tail
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import quantiles
+from torchflow.fields.statistics import closed_form, integrals, tail
+from torchflow.fields.statistics.sampling import quantiles
 from torchflow.randomness import Randomness
 
 _PROBES = 2048  # draws that show the size of a logarithm, and where the other law has no mass

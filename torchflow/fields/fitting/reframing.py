@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchflow.clock import Clock
 from torchflow.errors import Breakdown
-from torchflow.fields import construction, orientation
-from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.peaks import Peaks
-from torchflow.fields.refitting import in_frame
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.fitting import construction, orientation
+from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.fitting.peaks import Peaks
+from torchflow.fields.fitting.refitting import in_frame
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.space.frames import Frame
 from torchflow.space.resolution import moments
 from torchflow.tensor.rounding import round_train
@@ -116,7 +116,7 @@ def _descend(source: Expansion, start: Expansion, tol: float, clock: Clock) -> F
 def _chain_order(expansion: Expansion) -> Frame | None:
     """Axes reordered so that strongly coupled ones are neighbours, by the Fiedler vector."""
     frame, widths = expansion.chart.frame, widths_of(expansion)[1]
-    y = landmarks(expansion, 10, 1.0)
+    y = typical_points(expansion, 10, 1.0)
     coupling = orientation.hessians(construction.log_of(expansion.in_frame), y, torch.diag(widths))
     if len(widths) < 4 or not len(coupling):
         return None
@@ -134,7 +134,7 @@ def suggestions(expansion: Expansion) -> list[Frame]:
     """Frames that need no descent: the user's own, a hidden product's, and a new order."""
     frame = expansion.chart.frame
     found = [] if frame.diagonal else [Frame.identity(len(frame.matrix), frame.offset)]
-    x = frame.place(landmarks(expansion, 64, 1.0))
+    x = frame.place(typical_points(expansion, 64, 1.0))
     shape = frame.columns * widths_of(expansion)[1]
     peak = Peaks(x[:1], x.new_zeros(1), shape[None])
     columns, share = orientation.product_axes(construction.log_of(expansion), peak, x)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchflow.fields.chain import Chain, Points, Posterior
+from torchflow.fields.estimation.chain import Chain, Points, Posterior
 
 _SWEEPS = 3  # over W's rows, for each look at the points
 

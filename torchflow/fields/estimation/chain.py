@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchflow.fields.kernels import Kernels, smoothed
-from torchflow.fields.splitting import best_axes, sides
+from torchflow.fields.estimation.kernels import Kernels, smoothed
+from torchflow.fields.estimation.splitting import best_axes, sides
 
 _LOWEST_LOG = -100.0  # keeps products clear of underflow, which is slow, and of 0 / 0
 

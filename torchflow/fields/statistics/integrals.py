@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
-from torchflow.fields.approximation import Effort, approximate, sample, unit_scale
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
-from torchflow.fields.sampling import landmarks, quantiles
+from torchflow.fields.fitting.approximation import Effort, approximate, sample, unit_scale
+from torchflow.fields.statistics.sampling import quantiles, typical_points
 from torchflow.randomness import Randomness
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.tensor.cross import rebuild
@@ -100,7 +100,7 @@ def mean(expansion: Expansion) -> Tensor:
     if frame.affine:
         return frame.place(frame_moments(expansion)[0][None])[0]
     with torch.no_grad():
-        origin = frame.place(landmarks(expansion, 64)).mean(0)
+        origin = frame.place(typical_points(expansion, 64)).mean(0)
     return origin + expectation(expansion, lambda x: x - origin)
 
 
@@ -109,7 +109,7 @@ def covariance(expansion: Expansion) -> Tensor:
     if frame.affine:
         return frame.columns @ frame_moments(expansion)[1] @ frame.columns.T
     with torch.no_grad():
-        origin = frame.place(landmarks(expansion, 64)).mean(0)
+        origin = frame.place(typical_points(expansion, 64)).mean(0)
 
     def powers(x: Tensor) -> Tensor:
         x = x - origin
@@ -147,7 +147,9 @@ def integrate(
 
 def _by_cross(expansion: Expansion, integrand: Integrand, budget: int) -> tuple[Tensor, float]:
     # The second half lie far out, where alone the indicator of a rare event shows.
-    probes = torch.cat([landmarks(expansion, _PROBES), landmarks(expansion, _PROBES, 0.08)])
+    probes = torch.cat(
+        [typical_points(expansion, _PROBES), typical_points(expansion, _PROBES, 0.08)]
+    )
     chart = expansion.chart
     with torch.no_grad():
         seen = integrand(chart.frame.place(probes))
@@ -196,7 +198,7 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
     chart, like = expansion.chart, expansion.chart.like
     mass, log_mass = total_mass(expansion)
     with torch.no_grad():
-        signs = expansion.in_frame(landmarks(expansion, 512, 1.0))[0] * mass
+        signs = expansion.in_frame(typical_points(expansion, 512, 1.0))[0] * mass
     if (signs < 0).sum() > 2:
         raise Breakdown("the integrand is too rough for a field that changes sign", "Smooth it")
     with torch.device("cpu"):

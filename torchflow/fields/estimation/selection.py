@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchflow.fields import unmixing
-from torchflow.fields.chain import Chain, ChainPosterior, Points, Posterior, Statistics
-from torchflow.fields.kernels import Kernels
+from torchflow.fields.estimation import unmixing
+from torchflow.fields.estimation.chain import Chain, ChainPosterior, Points, Posterior, Statistics
+from torchflow.fields.estimation.kernels import Kernels
 from torchflow.randomness import Randomness
 
 _FOLDS = 5  # one point in this many is held out at a time

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchflow.fields.approximation import Effort, approximate
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.orientation import triangular
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.fitting.approximation import Effort, approximate
+from torchflow.fields.fitting.orientation import triangular
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
@@ -105,7 +105,7 @@ def _project(expansion: Expansion, kept: list[int]) -> Expansion:
 
     waves = Randomness().normal(like, 256, len(kept))
     waves[0] = 0
-    probes = torch.where(opened, waves, landmarks(expansion, 256)[:, kept])
+    probes = torch.where(opened, waves, typical_points(expansion, 256)[:, kept])
     fit = approximate(hartley, result, probes[:2], probes, expansion.tol / 3, Effort(movable=False))
     result = fit.expansion.chart
     train = _from_hartley(fit.expansion.train, result.lines)
@@ -125,7 +125,7 @@ def _permuted(expansion: Expansion, order: list[int]) -> Expansion:
     back = sorted(range(len(order)), key=order.__getitem__)
     lines = tuple(chart.lines[k] for k in order)
     moved = Chart(lines, Frame(frame.matrix[order][:, order], frame.offset[order]))
-    probes = landmarks(expansion, 256)[:, order]
+    probes = typical_points(expansion, 256)[:, order]
     return approximate(
         lambda y: expansion.in_frame(y[:, back]),
         moved,

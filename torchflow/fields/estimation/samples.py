@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import as_tensor
-from torchflow.fields.chain import Points
+from torchflow.fields.estimation.chain import Points
 from torchflow.randomness import Randomness
 from torchflow.space.line import Line, Lines
 

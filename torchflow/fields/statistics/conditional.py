@@ -8,16 +8,17 @@ from scipy import linalg
 from torch import Tensor
 
 from torchflow.errors import Breakdown
-from torchflow.fields import closed_form, construction, integrals, marginal, refitting, sources
-from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion, log_magnitude
-from torchflow.fields.noise import NOISIEST, log_doubt, log_noise
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.fitting import construction, refitting, sources
+from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.statistics import closed_form, integrals, marginal
+from torchflow.fields.statistics.noise import NOISIEST, log_doubt, log_noise
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 
-_LANDMARKS = 2048  # moved onto the slice, to find where it lives
+_POINTS = 2048  # moved onto the slice, to find where it lives
 _COMPARED = 64  # points at which the slice's noise is matched to the field's
 _NUDGE = 0.3  # of the tolerance
 _SLACK = 30.0  # a slice is fitted this far below its noise, if the points allow
@@ -64,7 +65,7 @@ def conditional(expansion: Expansion, axes: list[int], values: Tensor) -> Expans
     result = _contracted(cut, lines, chart.frame) or _fitted(cut, chart)
     cut.check(math.inf if result.zero else 0.0)
     with torch.no_grad():
-        y = landmarks(result, _COMPARED, 1.0)
+        y = typical_points(result, _COMPARED, 1.0)
         excess = cut.log_doubt(result.chart.frame.place(y)) - log_noise(result, y)
     tol = result.tol * float(excess.median().clamp_min(0).exp())
     cut.check(tol)
@@ -121,7 +122,9 @@ def _scattered(cut: _Slice) -> Tensor:
     """Points of the kept variables [N, k], some of which lie where the slice does."""
     expansion, kept, axes = cut.expansion, cut.kept, cut.axes
     chart = expansion.chart
-    y = torch.cat([landmarks(expansion, _LANDMARKS), landmarks(expansion, _LANDMARKS // 2, 0.2)])
+    y = torch.cat(
+        [typical_points(expansion, _POINTS), typical_points(expansion, _POINTS // 2, 0.2)]
+    )
     x = chart.frame.place(y)
     # Regression carries the points to the slice as it would a Gaussian's.
     spread = x[:, axes].std(0)

@@ -9,10 +9,10 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from torchflow.fields import closed_form, integrals
 from torchflow.fields.expansion import Expansion, rescaled
-from torchflow.fields.noise import log_doubt
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.statistics import closed_form, integrals
+from torchflow.fields.statistics.noise import log_doubt
+from torchflow.fields.statistics.sampling import typical_points
 
 # The train is trusted fully from this many times its noise, and not at all under a third of it.
 TRUSTED = 3.0
@@ -96,4 +96,4 @@ def averaging(expansion: Expansion, integrand: Callable[[Tensor], Tensor]) -> It
         yield
     if held:
         with torch.no_grad():
-            integrand(expansion.chart.frame.place(landmarks(expansion, _TYPICAL)))
+            integrand(expansion.chart.frame.place(typical_points(expansion, _TYPICAL)))

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchflow.fields.peaks import LogFunction, Peaks, differences
+from torchflow.fields.fitting.peaks import LogFunction, Peaks, differences
 from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
-from torchflow.fields import construction
-from torchflow.fields.approximation import Effort, approximate, sample
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
-from torchflow.fields.noise import NOISIEST, log_noise
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.fitting import construction
+from torchflow.fields.fitting.approximation import Effort, approximate, sample
+from torchflow.fields.statistics.noise import NOISIEST, log_noise
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
@@ -23,7 +23,7 @@ from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Train
 
-_LANDMARKS = 512
+_POINTS = 512
 
 
 def unbounded(chart: Chart) -> Chart:
@@ -38,7 +38,7 @@ def unbounded(chart: Chart) -> Chart:
 
 
 def _spanning(chart: Chart, frame: Frame, source: Expansion, y: Tensor) -> Chart:
-    """Lines for `source`, whose landmarks lie at `y` in the new `frame`."""
+    """Lines for `source`, whose typical_points lie at `y` in the new `frame`."""
     lines, old = list(chart.lines), source.chart
     middles, spreads = y.mean(0).tolist(), y.std(0).tolist()
     if old.frame.affine:
@@ -65,7 +65,7 @@ def in_frame(
 ) -> Expansion:
     """The same function in an affine `frame`, on `chart`'s kinds of line or on open ones."""
     with torch.no_grad():
-        y = frame.locate(expansion.chart.frame.place(landmarks(expansion, _LANDMARKS)))[0]
+        y = frame.locate(expansion.chart.frame.place(typical_points(expansion, _POINTS)))[0]
         chart = _spanning(chart or unbounded(expansion.chart), frame, expansion, y)
     fit = approximate(lambda y: expansion(frame.place(y)), chart, y[:3], y, tol, effort)
     return replace(fit.expansion, tol=max(expansion.tol, fit.expansion.tol))
@@ -82,7 +82,7 @@ def with_derivative(copy: Expansion, original: Expansion) -> Train:
 def flattened(expansion: Expansion, effort: Effort) -> Expansion:
     """The same function in an affine frame: the one that whitens it, or the user's own."""
     with torch.no_grad():
-        x = expansion.chart.frame.place(landmarks(expansion, _LANDMARKS))
+        x = expansion.chart.frame.place(typical_points(expansion, _POINTS))
     spread = x.std(0)
     correlation = torch.atleast_2d(torch.corrcoef(x.T))
     values, turns = torch.linalg.eigh(correlation)
@@ -115,7 +115,7 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
         return mantissa * factor(frame.place(y))[0], log
 
     points = torch.cat(
-        [landmarks(expansion, 4 * _LANDMARKS), landmarks(expansion, 2 * _LANDMARKS, 0.1)]
+        [typical_points(expansion, 4 * _POINTS), typical_points(expansion, 2 * _POINTS, 0.1)]
     )
     with torch.no_grad():
         values = factor(frame.place(points))[0]

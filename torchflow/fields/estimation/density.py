@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
-from torchflow.fields import construction, integrals, samples, selection, sources
-from torchflow.fields.chain import Chain, Statistics
+from torchflow.fields.estimation import samples, selection
+from torchflow.fields.estimation.chain import Chain, Statistics
+from torchflow.fields.estimation.kernels import Kernels, blurred_share, kernels_for
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.kernels import Kernels, blurred_share, kernels_for
+from torchflow.fields.fitting import construction, sources
+from torchflow.fields.statistics import integrals
 from torchflow.space import adaptation, resolution
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart

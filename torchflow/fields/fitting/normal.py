@@ -16,11 +16,11 @@ from torch.distributions import (
     Normal,
 )
 
-from torchflow.fields import construction
-from torchflow.fields.approximation import Effort
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
+from torchflow.fields.fitting import construction
+from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.fitting.peaks import Peaks
 from torchflow.fields.mixture import Mixture
-from torchflow.fields.peaks import Peaks
 from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart

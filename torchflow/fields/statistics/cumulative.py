@@ -6,9 +6,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchflow.fields import closed_form
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.sampling import cell_edges, quantiles
+from torchflow.fields.statistics import closed_form
+from torchflow.fields.statistics.sampling import cell_edges, quantiles
 
 # Together these integrate the highest mode to rounding error.
 _CELLS_PER_MODE = 4

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
-from torchflow.fields import orientation, placing
-from torchflow.fields.approximation import Effort, Fit, approximate
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
-from torchflow.fields.peaks import LogFunction, Peaks, Pool, find_peaks
+from torchflow.fields.fitting import orientation, placing
+from torchflow.fields.fitting.approximation import Effort, Fit, approximate
+from torchflow.fields.fitting.peaks import LogFunction, Peaks, Pool, find_peaks
 from torchflow.randomness import Randomness
 from torchflow.space import resolution
 from torchflow.space.chart import Chart

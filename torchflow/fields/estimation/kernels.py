@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchflow.fields.sampling import cell_edges
+from torchflow.fields.statistics.sampling import cell_edges
 from torchflow.space import resolution
 from torchflow.space.bases import Fourier, Legendre
 from torchflow.space.line import Line

@@ -10,8 +10,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchflow.fields import integrals
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.statistics import integrals
 from torchflow.space import adaptation
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame

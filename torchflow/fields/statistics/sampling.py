@@ -96,7 +96,7 @@ def quantiles(expansion: Expansion, levels: Tensor) -> Tensor:
     return _walk(lines, cores, closings[::-1], levels, expansion.tol)
 
 
-def landmarks(expansion: Expansion, count: int, power: float = 0.5) -> Tensor:
+def typical_points(expansion: Expansion, count: int, power: float = 0.5) -> Tensor:
     """Repeatable points y [count, d] between the nodes, where a function of any sign is large.
 
     With `power` 1 they follow v²; a lower one spreads them toward the tails.

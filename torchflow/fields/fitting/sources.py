@@ -12,11 +12,11 @@ from torch.distributions import Distribution, constraints
 
 from torchflow.calling import UserFunction, as_number, as_tensor, check_signature, transformed
 from torchflow.errors import Breakdown
-from torchflow.fields import construction, normal, placing, point, wrapping
-from torchflow.fields.approximation import Effort
-from torchflow.fields.draws import draws
 from torchflow.fields.expansion import Expansion, Target, rescaled
-from torchflow.fields.sampling import landmarks
+from torchflow.fields.fitting import construction, normal, placing, point, wrapping
+from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.fitting.draws import draws
+from torchflow.fields.statistics.sampling import typical_points
 from torchflow.jumps import ADVICE, Shifted
 from torchflow.space.chart import Chart
 from torchflow.space.grid import Grid, OpenAxis, chart_of
@@ -27,7 +27,7 @@ from torchflow.tensor.train import Train
 DEFAULT_TOL = 1e-8
 _DEFAULT_SLACK = 100.0  # what the default gives way to, for a function with slow tails
 _SEARCHED = 3  # axes, up to which a search between walls leaves little unseen
-_LANDMARKS = 256  # points at which a jump that moves is looked for
+_POINTS = 256  # points at which a jump that moves is looked for
 _MAX_DIMENSION = 128  # tried when a function's dimension has to be found by calling it
 
 
@@ -77,13 +77,13 @@ def warn_of_a_moving_jump(target: Target, expansion: Expansion) -> None:
 
     @torch.no_grad()
     def points(count: int) -> Tensor:
-        return expansion.chart.frame.place(landmarks(expansion.detach(), count))
+        return expansion.chart.frame.place(typical_points(expansion.detach(), count))
 
     def values(x: Tensor) -> Tensor:
         return rescaled(target(x), level)[:, None]
 
     level = float(target(few := points(expansion.chart.dimension + 1))[1].detach().max())
-    if (shifted := Shifted(values, few)).parameters and shifted.jumps(points(_LANDMARKS)):
+    if (shifted := Shifted(values, few)).parameters and shifted.jumps(points(_POINTS)):
         warnings.warn(f"a parameter moves a jump of the function. {ADVICE}", RuntimeWarning, 5)
 
 

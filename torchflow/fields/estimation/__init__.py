@@ -1,0 +1,1 @@
+"""Estimate a density from samples."""

@@ -1,0 +1,1 @@
+"""Fit a train to a function, a distribution or a point."""

@@ -1,0 +1,1 @@
+"""Integrals, marginals, conditionals and samples of a field."""

@@ -1,0 +1,1 @@
+"""Integrators in time. They know no space and no equation."""
