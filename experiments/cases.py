@@ -54,7 +54,7 @@ def ours(
     metric: Metric = known_error,
 ) -> Result:
     problem = build()
-    solution, seconds = _timed(partial(solve, problem, tol, flow))
+    solution, seconds = timed(partial(solve, problem, tol, flow))
     u, stats = solution[-1], solution.stats
     return Result("", seconds, metric(problem, u), max(u.ranks), stats.steps, stats.flow)
 
@@ -66,7 +66,7 @@ def theirs(
     metric: Metric,
 ) -> Result:
     problem = build()
-    u, seconds = _timed(partial(peer, problem, **settings))
+    u, seconds = timed(partial(peer, problem, **settings))
     return Result(seconds=seconds, error=metric(problem, u))
 
 
@@ -76,7 +76,7 @@ def in_turns(build: Builder, tol: float, setups: Sequence[Setup]) -> Result:
 
     def seconds(flow: str, threads: int) -> float:
         torch.set_num_threads(threads)
-        return _timed(partial(solve, problem, tol, flow), repeats=1)[1]
+        return timed(partial(solve, problem, tol, flow), repeats=1)[1]
 
     first, second = setups
     return Result(
@@ -87,7 +87,7 @@ def in_turns(build: Builder, tol: float, setups: Sequence[Setup]) -> Result:
 def profiled(build: Builder, tol: float) -> Result:
     """The time inside BLAS and LAPACK, as a share of a solve that the profiler does not slow."""
     run = partial(solve, build(), tol)
-    turns = [(_timed(run)[1], _seconds_in_algebra(run)) for _ in range(_PROFILES)]
+    turns = [(timed(run)[1], _seconds_in_algebra(run)) for _ in range(_PROFILES)]
     seconds, inside = map(min, zip(*turns, strict=True))
     return Result(seconds=seconds, algebra_share=inside / seconds)
 
@@ -110,7 +110,7 @@ def _is_algebra(operator: str) -> bool:
     return name in _ALGEBRA or name.startswith(tuple(f"linalg_{f}" for f in _FACTORISATIONS))
 
 
-def _timed(run: Callable[[], T], repeats: int = _REPEATS) -> tuple[T, float]:
+def timed(run: Callable[[], T], repeats: int = _REPEATS) -> tuple[T, float]:
     """The result and its seconds. A brief run is repeated, and its best time counts."""
     # CPU time leaves out other processes' work, but would add up the work of several threads.
     clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter

@@ -70,7 +70,10 @@ def _work(case: Callable[[], Result], threads: int, sender: Connection) -> None:
         result = Result(f"refused: {error}")
     except Exception as error:
         result = Result(f"crashed: {error!r}")
+    sender.send(replace(result, megabytes=peak_megabytes()))
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
     unit = 2**20 if sys.platform == "darwin" else 2**10
-    sender.send(
-        replace(result, megabytes=resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit

@@ -35,7 +35,7 @@ def _seconds(build: Builder) -> Result:
 def _race(build: Builder, method: Method) -> Result:
     """The paths' time over ours, and the largest gap between the means or deviations."""
     problem, (peer, settings) = build(), method
-    solution, seconds = cases._timed(partial(cases.solve, problem, TOL))
+    solution, seconds = cases.timed(partial(cases.solve, problem, TOL))
     began = time.process_time()
     x = peer(problem, **settings).points
     ratio, u = (time.process_time() - began) / seconds, solution[-1]

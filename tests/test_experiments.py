@@ -2,17 +2,18 @@
 
 import importlib
 import os
+import shutil
 import time
 from functools import partial
 
 import pytest
 
-from experiments import benchmark, flows, liouville, sweep
+from experiments import benchmark, flows, liouville, revisions, sweep
 from experiments.isolation import Result, isolated
 from experiments.work_precision import OURS, Contest, ratios
 
 SCRIPTS = "vortex liouville fokker_planck fit_drift filter sweep flows benchmark references"
-SCRIPTS += " random_problems.__main__ decisions gradient_costs fit_chain"
+SCRIPTS += " random_problems.__main__ decisions gradient_costs fit_chain revisions"
 
 
 def rows(text):
@@ -79,3 +80,23 @@ def test_two_flows_are_set_side_by_side(tmp_path):
     (row,) = rows((tmp_path / "benchmark" / "cartesian.md").read_text(encoding="utf-8"))
     assert float(row["speed-up"].removesuffix("×")) > 0
     assert "error" in row["cartesian"] and "error" in row["auto"]
+
+
+def test_a_revision_is_set_beside_the_working_tree(tmp_path):
+    if not (revisions.ROOT / ".git").exists() or not shutil.which("git"):
+        pytest.skip("needs a git checkout")
+    revisions.main(["HEAD", "--logdir", str(tmp_path), "--only", "matrix_exponential"])
+    (row,) = rows((tmp_path / "revisions.md").read_text(encoding="utf-8"))
+    assert "error" in row["HEAD"] and "error" in row["working tree"]
+    assert "×" in row["time"] and "×" in row["memory"]
+
+
+def test_a_side_refuses_the_copy_of_another(tmp_path):
+    with pytest.raises(RuntimeError, match="not the copy"):
+        revisions.work("benes", str(tmp_path), str(tmp_path))
+
+
+def test_a_regression_is_marked():
+    old, new = Result(seconds=1.0, megabytes=100), Result(seconds=1.3, megabytes=110)
+    (row,) = rows(revisions.comparison({"case": (old, new)}, "old"))
+    assert (row["time"], row["memory"]) == ("1.30× !", "1.10×")
