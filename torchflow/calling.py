@@ -13,7 +13,7 @@ from torch import Tensor
 from torch._functorch import pyfunctorch
 from torch.overrides import TorchFunctionMode
 
-from torchflow.tensor.perturbation import leaves
+from torchflow.parameters.graph import leaves
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchflow.calculus import by_axis, not_differentiable, own_derivatives, pull, tracked
 from torchflow.calling import UserFunction, as_tensor
-from torchflow.tensor.perturbation import leaves
+from torchflow.parameters.graph import leaves
 
 _FEW = 1000  # points, up to which derivatives cost little
 

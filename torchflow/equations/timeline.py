@@ -17,8 +17,9 @@ from torch import Tensor
 
 from torchflow.clock import Clock
 from torchflow.equations.model import Model, vectorised
+from torchflow.parameters import perturbation
+from torchflow.parameters.graph import leaves
 from torchflow.space.breaks import bisected
-from torchflow.tensor import perturbation
 
 SAMPLES = 1024  # over a run: a pulse that lasts longer than their spacing is sure to be seen
 _FEW_SAMPLES = 16  # if the time seems not to be touched at all
@@ -187,7 +188,7 @@ class Timeline:
             found = []
             with torch.set_grad_enabled(torch.is_grad_enabled() and reaches):
                 for t, parts in zip(times, probe.in_turn(times)):
-                    if new := {id(p) for part in parts for p in perturbation.leaves(part)} - known:
+                    if new := {id(p) for part in parts for p in leaves(part)} - known:
                         known, learning_times = known | new, [*learning_times, t]
                     found.append([part.detach() for part in parts])
             samples = _stacked([first, *found], first)
@@ -217,7 +218,7 @@ class Timeline:
         probe, changing = _Probe(model, self.x, clock), [s for s in self.samples if len(s) > 1]
         with torch.enable_grad():
             used = probe.in_turn(self.learning_times if gradients and not self.autonomous else [])
-            found = (leaf for parts in used for p in parts for leaf in perturbation.leaves(p))
+            found = (leaf for parts in used for p in parts for leaf in leaves(p))
             parameters = list({id(leaf): leaf for leaf in found}.values())
         if not (changing or parameters):
             return []

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchflow.binding import bound_now
 from torchflow.calculus import VectorField
 from torchflow.calling import UserFunction, as_tensor, check_signature, ordinary_tensors
 from torchflow.fields import adjoint, slices, storage
@@ -28,6 +27,7 @@ from torchflow.fields.functionals import Linked
 from torchflow.fields.link import Derivation, Link, fitting
 from torchflow.fields.points import at_points
 from torchflow.fields.statistics import conditional, integrals, marginal, tail
+from torchflow.parameters.binding import bound_now
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.frames import Frame, as_points
 from torchflow.space.grid import Grid, grid_of

@@ -24,11 +24,11 @@ from torchflow.fields.adjoint import Other, Term
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.link import Link, on_cores
 from torchflow.gradients import routes
-from torchflow.gradients.inputs import Inputs
 from torchflow.gradients.problem import Answer, Problem, tolerance
 from torchflow.gradients.start import Start
 from torchflow.gradients.tape import refuse_second_derivatives
-from torchflow.tensor.perturbation import without_hooks
+from torchflow.parameters.graph import without_hooks
+from torchflow.parameters.inputs import Inputs
 from torchflow.tensor.train import Train
 
 Terms = dict[int, list[Term]]

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchflow.control.state import Interval, Plan, State
 from torchflow.fields.adjoint import Term
 from torchflow.fields.expansion import Expansion
-from torchflow.gradients.inputs import Inputs
 from torchflow.gradients.start import Start
+from torchflow.parameters.inputs import Inputs
 
 _AIM = 20.0  # times tol: the error that a route which does not sample aims at
 

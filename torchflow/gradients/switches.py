@@ -11,7 +11,7 @@ from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import typical_points
 from torchflow.gradients.breaks import OUTPUTS, TIMES, few, jumps
-from torchflow.jumps import ADVICE, Shifted
+from torchflow.parameters.jumps import ADVICE, Shifted
 
 _POINTS = 256  # in each of a few outputs
 _BREAKS = 64  # the most that are looked at

@@ -17,7 +17,7 @@ from torchflow.calling import ordinary_tensors
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import Replay
 from torchflow.fields.expansion import Expansion
-from torchflow.tensor import perturbation
+from torchflow.parameters.graph import without_hooks
 from torchflow.tensor.train import Train
 
 _KEPT_STEPS = 256
@@ -76,7 +76,7 @@ class _Segment:
     def backward(self, cotangents: list[Tensor]) -> list[Tensor | None]:
         totals: dict[int, Tensor] = {}
         for replay in reversed(self.replays()):
-            with torch.enable_grad(), perturbation.without_hooks(replay.parameters):
+            with torch.enable_grad(), without_hooks(replay.parameters):
                 inputs = [core.detach().requires_grad_() for core in _flatten(replay.inputs)]
                 outputs = _flatten(replay.run(_regroup(inputs, replay.inputs)))[: len(cotangents)]
                 # A coefficient may close over a tensor whose own graph later steps need too.

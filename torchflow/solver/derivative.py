@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch.distributions import Distribution
 
-from torchflow.binding import bound_now
 from torchflow.calculus import VectorField
 from torchflow.clock import Clock
 from torchflow.control import roughness, spreading
@@ -27,11 +26,12 @@ from torchflow.gradients import switches
 from torchflow.gradients.origin import Dependence, Origin
 from torchflow.gradients.problem import Answer, Problem
 from torchflow.gradients.start import Start
+from torchflow.parameters.binding import bound_now
+from torchflow.parameters.substitution import detached
 from torchflow.solution import GradientStats, Solution, SolverError
 from torchflow.solver import lines, seeding, start
 from torchflow.solver.run import Run
 from torchflow.space.characteristic import CharacteristicFrame
-from torchflow.substitution import detached
 
 if TYPE_CHECKING:
     from torchflow.solver.module import CoordinateFlowSolver

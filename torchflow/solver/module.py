@@ -13,7 +13,6 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchflow.binding import bound_now
 from torchflow.callbacks import Callback, Snapshot
 from torchflow.calling import ordinary_tensors, require_no_transform
 from torchflow.clock import Clock
@@ -29,6 +28,7 @@ from torchflow.fields.fitting.sources import check_tol, from_distribution
 from torchflow.fields.statistics import tail
 from torchflow.flows.base import Flow
 from torchflow.gradients.tape import Tape, with_room_for_gradients
+from torchflow.parameters.binding import bound_now
 from torchflow.solution import Solution, SolverError
 from torchflow.solver import checkpoint, options, start
 from torchflow.solver.derivative import Derivative, check_jumps

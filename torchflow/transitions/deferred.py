@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import ordinary_tensors
-from torchflow.tensor.perturbation import leaves, without_hooks
+from torchflow.parameters.graph import leaves, without_hooks
 from torchflow.transitions.coefficients import Sde
 
 _KEPT_POINTS = 1 << 18  # past these, a network's graph could fill the memory

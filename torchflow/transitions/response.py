@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchflow.parameters.graph import leaves, without_hooks
 from torchflow.randomness import Randomness
-from torchflow.tensor.perturbation import leaves, without_hooks
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
 

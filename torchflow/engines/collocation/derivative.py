@@ -12,7 +12,8 @@ from torchflow.engines.collocation.step_size import Trial
 from torchflow.flows.motion import Pose
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.sample import Sample
-from torchflow.tensor import perturbation as graph
+from torchflow.parameters.graph import leaves
+from torchflow.parameters.perturbation import fingerprint, response
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.tangent import follow
 from torchflow.tensor.train import Cores, Train
@@ -41,11 +42,11 @@ def perturbation(sample: Sample) -> tuple[Cores | None, list[Tensor]]:
     dynamics = sample.dynamics.fresh()
     with torch.enable_grad():
         rate = dynamics.rate(train.cores, sample.t, Pose(frame), train.log_scale)[1]
-        reached = set(map(id, graph.leaves(rate, plan.parameters)))
+        reached = set(map(id, leaves(rate, plan.parameters)))
         parameters = [parameter for parameter in plan.parameters if id(parameter) in reached]
         if not parameters:
             return None, []
-        change = graph.response(rate, parameters) * sample.values.norm()
+        change = response(rate, parameters) * sample.values.norm()
     cores = rebuild(sample.fibres, change, _RESPONSE_FLOOR).cores
     return Train(cores).times(plan.perturbation / plan.duration).cores, parameters
 
@@ -65,10 +66,10 @@ def replay(
     scale = float(system.start.norm()) * (start.tendency.stiffness + abs(system.growth))
     values = _few_values(start.sample, h / 2)
     with torch.enable_grad():
-        mark = graph.fingerprint(values(), parameters) if parameters else None
+        mark = fingerprint(values(), parameters) if parameters else None
 
     def run(trains: list[Train]) -> list[Train]:
-        if mark is not None and not torch.allclose(graph.fingerprint(values(), parameters), mark):
+        if mark is not None and not torch.allclose(fingerprint(values(), parameters), mark):
             raise RuntimeError(
                 "the coefficients, or the tensors that they use, changed between the solve and its "
                 "backward pass. Call backward first; with functional_call, inside the call"

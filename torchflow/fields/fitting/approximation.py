@@ -9,11 +9,12 @@ from torch import Tensor
 from torchflow.clock import Clock
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, log_magnitude, rescaled
+from torchflow.parameters import perturbation
+from torchflow.parameters.graph import leaves
 from torchflow.randomness import Randomness
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
-from torchflow.tensor import perturbation
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.rounding import canonical, round_train
@@ -157,7 +158,7 @@ def approximate(
             break
         samples, log_scale = sample(target, chart, fibres)
         if samples.requires_grad:
-            response = perturbation.response(samples, perturbation.leaves(samples))
+            response = perturbation.response(samples, leaves(samples))
             samples = (
                 samples
                 + max(_PERTURBATION * tol, 30 * goal) * math.sqrt(chart.dimension) * response

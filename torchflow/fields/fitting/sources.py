@@ -17,7 +17,7 @@ from torchflow.fields.fitting import construction, normal, placing, point, wrapp
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.fields.fitting.draws import draws
 from torchflow.fields.statistics.sampling import typical_points
-from torchflow.jumps import ADVICE, Shifted
+from torchflow.parameters.jumps import ADVICE, Shifted
 from torchflow.space.chart import Chart
 from torchflow.space.grid import Grid, OpenAxis, chart_of
 from torchflow.tensor.rounding import canonical

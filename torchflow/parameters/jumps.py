@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchflow.parameters.substitution import Substitution
 from torchflow.randomness import Randomness
-from torchflow.substitution import Substitution
 
 ADVICE = "The gradient leaves that motion out: smooth the jump, as with tanh, or detach its place"
 _SHIFT = 0.03  # of each entry: it carries a jump past several points in a thousand

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchflow.tensor.perturbation import leaves, without_hooks
+from torchflow.parameters.graph import leaves, without_hooks
 
 Probe = Callable[[], list[Tensor]]  # calls some of those functions
 
