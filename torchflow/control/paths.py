@@ -4,17 +4,20 @@ A path's weight follows a linear reaction, and the chance that it has not met an
 """
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchflow.control.state import Plan
 from torchflow.equations.model import Model
+from torchflow.fields.expansion import Expansion
+from torchflow.fields.statistics.sampling import quantiles
 from torchflow.randomness import Randomness
+from torchflow.sde.paths import HeunStep, diffusion_at, scaled_noise, variances
+from torchflow.sde.region import Region
 from torchflow.space.line import Lines
 
-_CHANGE = 0.35  # a step times the rate at which the drift changes along it, for most paths
+_STIFFNESS = 0.35  # a step times the rate at which the drift changes along it, for most paths
 _TRAVEL, _BLUR = 1.5, 0.5  # how far the drift and the noise may carry paths in a step, in spreads
 _MOST = 0.9  # of the paths: the few in the far tails do not set the step
 _FEWEST_STEPS = 16
@@ -34,18 +37,26 @@ def applies(model: Model, lines: Lines, t: Tensor, x: Tensor) -> bool:
     return torch.allclose(2 * once, twice, rtol=1e-5, atol=0)
 
 
-@dataclass(eq=False)
-class Paths:
-    plan: Plan
-    lines: Lines  # for their walls and periods
-    t: float
-    x: Tensor  # [N, d]
-    weights: Tensor  # [N]
-    fineness: float = 1.0  # divides every step
+def stratified_draws(field: Expansion, count: int) -> Tensor:
+    """Points x [count, d] that follow the field, as a Latin hypercube of its quantiles."""
+    like, random = field.chart.like, Randomness(count)
+    strata = random.uniform(like, count, field.chart.dimension).argsort(0)
+    coarse = Expansion(field.train.detach(), field.chart, 0.01)
+    return field.chart.frame.place(quantiles(coarse, (strata.to(like) + 0.5) / count))
 
-    def __post_init__(self) -> None:
-        self._random, self._step = Randomness(len(self.x)), math.inf
-        self.times: list[float] = []  # stepped to
+
+class WeightedPaths:
+    """An even `count` of paths from the field `start` at the time t. They share their steps, which
+    `fineness` divides."""
+
+    def __init__(
+        self, plan: Plan, start: Expansion, t: float, count: int, fineness: float = 1.0
+    ) -> None:
+        self.plan, self.t, self.x = plan, t, stratified_draws(start, count)
+        self.weights = torch.ones_like(self.x[:, 0])
+        self.times: list[float] = []  # after each step, a rejected one too
+        self._region, self._random = Region.of(start.chart.lines), Randomness(count)
+        self._fineness, self._longest = fineness, math.inf
 
     def _terms(self, t: float, x: Tensor) -> tuple[Tensor, Tensor | float]:
         """The drift [N, d], and the rate at which weights grow."""
@@ -63,70 +74,39 @@ class Paths:
             growth = growth + model.reaction(now, x, torch.ones_like(x[:, 0]))
         return velocity.nan_to_num(0, 0, 0), growth.nan_to_num(0, 0, 0)
 
-    def _noise(self, t: float) -> tuple[Tensor, Tensor]:
-        """Increments [N, d] for a unit of time, in opposite pairs, and their variances."""
-        x, diffusion = self.x, self.plan.model.diffusion
-        if diffusion is None:
-            return 0 * x, 0 * x[:1]
-        values, half = (
-            2 * diffusion(x.new_tensor(t), x).nan_to_num(0, 0, 0),
-            self._random.normal(x, len(x) // 2, x.shape[1]),
-        )
-        draws = torch.cat([half, -half])
-        if values.ndim < 3:
-            variances = values.reshape(len(values), -1).clamp_min(0).expand(-1, x.shape[1])
-            return draws * variances.sqrt(), variances
-        variances = values.diagonal(dim1=1, dim2=2).clamp_min(0)
-        ridge = torch.diag_embed(1e-4 * variances + torch.finfo(x.dtype).tiny ** 0.5)
-        return (torch.linalg.cholesky_ex(values + ridge).L @ draws[..., None])[..., 0], variances
+    def _most(self, values: Tensor) -> float:
+        """A positive bound on most paths' values [N]."""
+        return float(values.kthvalue(math.ceil(_MOST * len(values))).values) + 1e-300
 
-    def _confined(self, x: Tensor, variances: Tensor | None = None) -> Tensor:
-        """Points wrapped or reflected. With the step's `variances`, absorption is weighed too."""
-        for k, line in enumerate(self.lines):
-            low, high, ends = line.domain.low, line.domain.high, line.domain.ends
-            if line.domain.periodic:
-                x[:, k] = low + (x[:, k] - low) % (high - low)
-                continue
-            for wall, kind in zip((low, high), ends):
-                if kind == "absorbing" and variances is not None:  # a Brownian bridge's chance
-                    gaps = ((self.x[:, k] - wall) * (x[:, k] - wall)).clamp_min(0)
-                    stays = -(-2 * gaps / variances[:, k]).expm1().nan_to_num(0.0)
-                    self.weights = self.weights * stays
-            if not line.free:
-                x[:, k] = (
-                    x[:, k].maximum(2 * low - x[:, k]).minimum(2 * high - x[:, k]).clamp(low, high)
-                )
-        return x
+    def _step(self, end: float) -> None:
+        """One step toward the time `end`, or none if it proves too long."""
+        x, (count, d), inside = self.x, self.x.shape, self.t + (end - self.t) * 1e-6
+        drift, growth = self._terms(inside, x)
+        diffusion = diffusion_at(self.plan.model, inside, x).nan_to_num(0, 0, 0)
+        spread, variance = x.std(0) + torch.finfo(x.dtype).tiny ** 0.4, variances(diffusion, d)
+        rates = (drift.abs() / (_TRAVEL * spread)).maximum(variance / (_BLUR * spread) ** 2)
+        size = min(self.plan.duration / _FEWEST_STEPS, 1 / self._most(rates.amax(1)), self._longest)
+        h = math.copysign(min(size / self._fineness, abs(end - self.t)), end - self.t)
+        draws = self._random.normal(x, count // 2, d) * math.sqrt(abs(h))
+        noise = scaled_noise(diffusion, torch.cat([draws, -draws]))
+        step = HeunStep(self._region, x, drift, noise, h)
+        later, later_growth = self._terms(self.t + h * (1 - 1e-6), step.predicted)
+        stiffness = step.stiffness(later, spread)
+        self._longest = min(_STIFFNESS / self._most(stiffness), 2 * size)
+        if self._longest < size / 2:
+            return
+        # Where the step is unstable, the drift acts only for its own time scale, 1 / stiffness.
+        excess = abs(h) * stiffness[:, None]
+        later = torch.where(excess > 1, (2 / excess - 1) * drift, later)
+        self.x, self.weights = step.corrected(later), self.weights * step.survival(later, variance)
+        if isinstance(growth, Tensor):
+            self.weights = self.weights * (h / 2 * (growth + later_growth)).exp()
+        self.t = end if h == end - self.t else self.t + h
 
     def advance(self, end: float, most_steps: int) -> bool:
-        """Heun's steps toward the time `end`. Whether it was reached within so many in all."""
-        rank = math.ceil(_MOST * len(self.x))
+        """Step toward the time `end`. Say whether it was reached within so many steps in all."""
         while self.t != end and len(self.times) < most_steps:
             self.plan.clock.check()
-            inside = self.t + (end - self.t) * 1e-6
-            (drift, growth), (noise, variances) = self._terms(inside, self.x), self._noise(inside)
-            spread = self.x.std(0) + torch.finfo(self.x.dtype).tiny ** 0.4
-            speeds = (drift / spread).abs().amax(1) / _TRAVEL
-            rate = speeds.maximum((variances / spread**2).amax(1) / _BLUR**2).kthvalue(rank).values
-            longest = min(
-                self.plan.duration / _FEWEST_STEPS, 1 / (float(rate) + 1e-300), self._step
-            )
-            h = math.copysign(min(longest / self.fineness, abs(end - self.t)), end - self.t)
-            kick = noise * math.sqrt(abs(h))
-            guess = self.x + h * drift + kick
-            moved = ((guess - self.x) / spread).norm(dim=1)
-            later, later_growth = self._terms(self.t + h * (1 - 1e-6), self._confined(guess))
-            change = ((later - drift) / spread).norm(dim=1) / (moved + 1e-30)
-            self._step = min(_CHANGE / (float(change.kthvalue(rank).values) + 1e-300), 2 * longest)
-            if self._step < longest / 2:
-                self.times.append(self.t)
-                continue
-            # A path on which the step is unstable is slowed, and does not fly off.
-            damping = 1 / (abs(h) * change).clamp_min(1)[:, None]
-            x = self.x + h / 2 * damping * (drift + torch.where(damping < 1, drift, later)) + kick
-            self.x = self._confined(x, variances * abs(h))
-            if isinstance(growth, Tensor):
-                self.weights = self.weights * (h / 2 * (growth + later_growth)).exp()
-            self.t = end if h == end - self.t else self.t + h
+            self._step(end)
             self.times.append(self.t)
         return self.t == end

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
-from torchflow.equations.diffusion import as_matrices
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import point
 from torchflow.fields.fitting.placing import within
 from torchflow.randomness import Randomness
+from torchflow.sde.paths import HeunStep, scaled_noise, variances
+from torchflow.sde.region import Region
+from torchflow.space.layout import Domain
 from torchflow.space.line import Lines
 
 _PAIRS, _PAIRS_PER_AXIS = 48, 2  # of opposite paths
@@ -38,8 +40,8 @@ class Spread:
     finest: list[float]
 
 
-def _unexplained(x: Tensor) -> Tensor:
-    """Each column's deviation, given the others."""
+def _conditional_deviations(x: Tensor) -> Tensor:
+    """Each column's standard deviation, given the others."""
     sizes = x.std(0)
     white = ((x - x.mean(0)) / sizes).nan_to_num(0, 0, 0)
     ridge = torch.diag(torch.full_like(sizes, _DEPENDENT**2 / 100))
@@ -47,51 +49,45 @@ def _unexplained(x: Tensor) -> Tensor:
     return (sizes * shares * (shares > _DEPENDENT)).nan_to_num(0, 0, 0)
 
 
-def _tried(
-    plan: Plan, lines: Lines, start: Tensor, others: Tensor, t: float, time: float
+def _simulated(
+    plan: Plan, lines: Lines, points: Tensor, t: float, time: float
 ) -> tuple[Spread, bool]:
-    """Euler's steps over the `time`; and whether they can be trusted."""
-    model, d, random = plan.model, len(start), Randomness()
-    assert model.drift is not None and model.diffusion is not None
+    """From the first of the `points`; and whether the drift is even enough across the paths."""
+    start, d, random = points[0], points.shape[1], Randomness()
     pairs, steps = _PAIRS + _PAIRS_PER_AXIS * d, max(_STEPS, d + 2) // 2 * 2
-    # The paths are kept as offsets from their mean, which rounding would hide beside a far start.
-    middle, gaps, h, strains = start, start.new_zeros(2 * pairs, d), time / steps, []
-    for step in range(steps):
-        now, x = start.new_tensor(t + (step + 0.5) * h), within(lines, middle + gaps, 1e-9)
-        given = x.to(model.dtype)
-        drift, noise = (
-            f(now.to(given), given).double().nan_to_num(0, 0, 0)
-            for f in (model.drift, model.diffusion)
-        )
-        draws = random.normal(x, pairs, d)
-        draws = torch.cat([draws, -draws]) * math.sqrt(2 * h)
-        if noise.ndim == 3:
-            values, turns = torch.linalg.eigh(noise)
-            values = values * (values > _DEPENDENT**2 * values[:, -1:] / 100)
-            kicks = (turns @ (values.sqrt()[..., None] * draws[..., None]))[..., 0]
-        else:
-            kicks = noise.reshape(len(noise), -1).clamp_min(0).sqrt() * draws
+    h, last = time / steps, start.new_tensor(t + time * (1 - 0.5 / steps))
+
+    def coefficients(k: int, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        """In the middle of step k, so that no jump at an end of the interval is seen."""
+        now = last.minimum(start.new_tensor(t + (k + 0.5) * h))
+        found = plan.model.values(now, within(lines, start + offsets, 1e-9))
+        return found.drift.nan_to_num(0, 0, 0), found.diffusion.nan_to_num(0, 0, 0)
+
+    # The paths pass through walls, and are offsets, which rounding would hide beside a far start.
+    offsets, unbounded, strains = start.new_zeros(2 * pairs, d), Region((Domain(),) * d), []
+    drift, diffusion = coefficients(0, offsets)
+    for k in range(1, steps + 1):
+        draws = random.normal(start, pairs, d) * math.sqrt(h)
+        noise = scaled_noise(diffusion, torch.cat([draws, -draws]))
+        step = HeunStep(unbounded, offsets, drift, noise, h)
+        drift, diffusion = coefficients(k, step.predicted)
+        offsets = step.corrected(drift)
         strains.append(drift.std(0))
-        middle, gaps = middle + h * drift.mean(0), gaps + h * (drift - drift.mean(0)) + kicks
-        if 2 * (step + 1) == steps:
-            halfway = _unexplained(gaps)
-    widths, x = _unexplained(gaps), torch.cat([x, others]).to(model.dtype)
-    strain = (torch.stack(strains).amax(0) * time / gaps.std(0)).nan_to_num(0.0, math.inf).max()
-    speeds, noise = model.drift(now.to(x), x).abs(), model.diffusion(now.to(x), x)
-    noise = (
-        as_matrices(noise, d).diagonal(dim1=1, dim2=2)
-        if noise.ndim == 3
-        else noise.reshape(len(noise), -1)
-    ).expand_as(x)
-    layers = (2 * noise * time).sqrt().minimum((2 * noise / speeds).nan_to_num(math.inf, math.inf))
-    least = layers.double().nan_to_num(0.0).quantile(_SLOWEST, dim=0)
+        if 2 * k == steps:
+            halfway = _conditional_deviations(offsets)
+    widths = _conditional_deviations(offsets)
+    strain = (torch.stack(strains).amax(0) * time / offsets.std(0)).nan_to_num(0.0, math.inf).max()
+    # Diffusion smooths over √(2 D t), but against a drift only over a boundary layer, 2 D / |f|.
+    found = plan.model.values(last, torch.cat([within(lines, start + offsets, 1e-9), points]))
+    variance = variances(found.diffusion, d)
+    layers = (variance / found.drift.abs()).nan_to_num(math.inf, math.inf)
+    least = layers.minimum((variance * time).sqrt()).nan_to_num(0.0).quantile(_SLOWEST, dim=0)
     powers = (widths / halfway).log2().nan_to_num(0.5).clamp(0.5, 3)
     # A drift that stretches the spread stretches the start's detail too, by e^(γt) = 4^power − 1.
     widths = torch.where(least > 0, widths / (4**powers - 1), widths)
     finest = torch.where(least > 0, least.minimum(widths), widths)
-    return Spread(time, *torch.stack([widths, powers, finest]).tolist()), bool(
-        strain <= _STRAIN and gaps.isfinite().all()
-    )
+    trusted = bool(strain <= _STRAIN and offsets.isfinite().all())
+    return Spread(time, *torch.stack([widths, powers, finest]).tolist()), trusted
 
 
 @torch.no_grad()
@@ -101,7 +97,7 @@ def spread(plan: Plan, lines: Lines, x: Tensor, interval: Interval) -> Spread | 
         return None
     time, longer = interval[1] - interval[0], None
     for _ in range(_TRIES):
-        found, trusted = _tried(plan, lines, x[0].double(), x.double(), interval[0], time)
+        found, trusted = _simulated(plan, lines, x.double(), interval[0], time)
         if trusted:
             break
         time, longer = time / _SHORTER, found if min(found.widths) > 0 else longer

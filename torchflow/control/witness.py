@@ -12,12 +12,10 @@ import torch
 from torch import Tensor
 
 from torchflow.control import paths
-from torchflow.control.paths import Paths
+from torchflow.control.paths import WeightedPaths, stratified_draws
 from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import quantiles
 from torchflow.fields.statistics.signs import is_one_signed
-from torchflow.randomness import Randomness
 
 _PATHS = 256
 _MORE, _FINER = 8, 3.0  # paths and steps, to confirm a disagreement
@@ -41,14 +39,6 @@ class Discrepancy:
     certain: bool  # or they did not get as far, but had come to rest somewhere else
 
 
-def _draws(field: Expansion, count: int) -> Tensor:
-    """Points x that follow the field, stratified along each axis."""
-    like, random = field.chart.like, Randomness(count)
-    strata = random.uniform(like, count, field.chart.dimension).argsort(0)
-    coarse = Expansion(field.train.detach(), field.chart, 0.01)
-    return field.chart.frame.place(quantiles(coarse, (strata.to(like) + 0.5) / count))
-
-
 def _distance(
     x: Tensor, weights: Tensor, other: Tensor, other_weights: Tensor
 ) -> tuple[float, int]:
@@ -62,7 +52,7 @@ def _effective(weights: Tensor) -> float:
     return float((weights.sum() ** 2 / weights.square().sum()).nan_to_num(0.0))
 
 
-def _fault(cloud: Paths, start: Expansion, field: Expansion) -> str | None:
+def _fault(cloud: WeightedPaths, start: Expansion, field: Expansion) -> str | None:
     count, weights = _effective(cloud.weights), cloud.weights
     mass = math.exp(min(field.chart.log_mass(field.train) - start.chart.log_mass(start.train), 700))
     mean, error = float(weights.mean()), float(weights.std()) / math.sqrt(len(weights))
@@ -72,7 +62,7 @@ def _fault(cloud: Paths, start: Expansion, field: Expansion) -> str | None:
         return f"they keep {mean:.2g} of the mass, and it keeps {mass:.2g}"
     if count < _FEWEST:
         return None
-    x = _draws(field, len(weights))
+    x = stratified_draws(field, len(weights))
     gap, axis = _distance(cloud.x, weights, x, torch.ones_like(weights))
     if gap < _ERRORS * math.sqrt(1 / count + 0.5 / len(x)) + _BIAS:
         return None
@@ -83,19 +73,19 @@ def _fault(cloud: Paths, start: Expansion, field: Expansion) -> str | None:
     )
 
 
-def _follow(cloud: Paths, end: float, most_steps: int) -> bool:
+def _follow(cloud: WeightedPaths, end: float, most_steps: int) -> bool:
     low, high = sorted((cloud.t, end))
     stops = sorted((t for t in cloud.plan.stops if low < t < high), reverse=end < cloud.t)
     return all(cloud.advance(stop, most_steps) for stop in (*stops, end))
 
 
-def _at_rest_elsewhere(cloud: Paths, field: Expansion, end: float) -> bool:
+def _at_rest_elsewhere(cloud: WeightedPaths, field: Expansion, end: float) -> bool:
     """For paths that have used up their steps: whether they stay put for a while, far from where
     the solution ends. They may yet escape, so that is only a reason to look again."""
     before, weights = cloud.x, cloud.weights
     if not cloud.plan.model.autonomous or _effective(weights) < _FEWEST:
         return False
-    x = _draws(field, len(weights))
+    x = stratified_draws(field, len(weights))
     if _distance(before, weights, x, torch.ones_like(weights))[0] < _STRAYED:
         return False
     cloud.advance(end, len(cloud.times) + _LEAST_STEPS // 4)
@@ -107,16 +97,11 @@ def discrepancy(
     plan: Plan, times: Sequence[float], fields: Sequence[Expansion], cost: float
 ) -> Discrepancy | None:
     """`cost` is the run's, which limits how many steps the paths may take."""
-    start, lines = fields[0].detach(), fields[0].chart.lines
+    start = fields[0].detach()
     if plan.dt or cost < _LEAST_COST or start.zero or not is_one_signed(start):
         return None
     most_steps = max(int(_SHARE * cost / _STEP_COST), _LEAST_STEPS)
-
-    def released(count: int, fineness: float) -> Paths:
-        x = _draws(start, count)
-        return Paths(plan, lines, times[0], x, torch.ones_like(x[:, 0]), fineness)
-
-    cloud, last = released(_PATHS, 1.0), len(times) - 1
+    cloud, last = WeightedPaths(plan, start, times[0], _PATHS), len(times) - 1
     if not paths.applies(plan.model, fields[-1].chart.lines, cloud.x.new_tensor(times[0]), cloud.x):
         return None
     for index in sorted({math.ceil(last * k / _OUTPUTS) for k in range(1, _OUTPUTS + 1)}):
@@ -127,7 +112,7 @@ def discrepancy(
             return None
         if field.zero or not _fault(cloud, start, field):
             continue
-        finer = released(_MORE * _PATHS, _FINER)
+        finer = WeightedPaths(plan, start, times[0], _MORE * _PATHS, _FINER)
         reached = _follow(finer, times[index], int(2 * _FINER * most_steps))
         # Paths that disagree with each other, as under chaos or very weak noise, prove nothing.
         gap = _distance(cloud.x, cloud.weights, finer.x, finer.weights)[0]

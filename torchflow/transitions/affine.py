@@ -5,14 +5,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchflow.calculus import is_affine, nonlinear_part, slopes, stencil, with_stencil
 from torchflow.errors import Breakdown
+from torchflow.integrate import magnus
 from torchflow.randomness import Randomness
-from torchflow.transitions import linear, schedule
+from torchflow.sde import linear
+from torchflow.transitions import schedule
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import deferred
-from torchflow.transitions.linear import Law
 from torchflow.transitions.pairs import Pairs
 from torchflow.transitions.response import shares_of
+from torchflow.transitions.units import natural_units
 
 _PROBES = 4096  # points at which the form is checked, besides the data
 _WIDTHS = 7.0  # how far from the paths those lie, in standard deviations
@@ -39,15 +42,12 @@ def _depends_on_parameters(misfit: Tensor, values: Tensor) -> bool:
 def _has_the_form(sde: Sde, t: Tensor, x: Tensor) -> bool:
     """Whether the drift is affine and the diffusion uniform on each batch of points [B, P, d],
     at the times t [B], and whether their derivatives in the parameters are."""
-    low, high = x.flatten(0, 1).aminmax(dim=0)
-    reach = torch.where(high > low, high - low, 1 + high.abs()) / 2
-    corners = linear.stencil(((low + high) / 2).expand(len(x), -1), reach)
-    points = torch.cat([corners, x], 1)
+    corners = with_stencil(x.flatten(0, 1))[: 2 * x.shape[2] + 1]
+    points = torch.cat([corners.expand(len(x), -1, -1), x], 1)
     drift, noise = sde(t, points)
-    slope = linear.slopes(drift, points)
-    bend = drift - drift[:, :1] - (points - points[:, :1]) @ slope.mT
-    size = drift.abs().amax(1, keepdim=True) + (points[:, :1].abs() + reach) @ slope.abs().mT
-    if not (bend.abs() <= _ROUNDING * size).all() or _depends_on_parameters(bend, drift):
+    if not is_affine(drift, points, slope := slopes(drift, points)):
+        return False
+    if _depends_on_parameters(nonlinear_part(drift, points, slope), drift):
         return False
     if noise.stride(1) == 0:
         return True
@@ -69,24 +69,18 @@ def _holds_at(sde: Sde, t: Tensor, x: Tensor) -> bool:
 
 
 def _generators(sde: Sde, pairs: Pairs, steps: int, centre: Tensor, unit: Tensor) -> Tensor:
-    """The exponents [N, S, d, 2 d + 1] of each pair's steps: slope, noise and force side by side,
-    for z = (x − centre) / unit. Steady coefficients give one, to be multiplied by a duration."""
+    """The exponents [N, S, d, 2 d + 1] of each pair's steps, for z = (x − centre) / unit. Steady
+    coefficients give one generator, to be multiplied by a duration."""
     edges = schedule.edges(pairs, steps)
-    t = pairs.t0[:1, None] if sde.steady else pairs.times(schedule.gauss_nodes(edges))
-    points = linear.stencil(centre.expand(t.numel(), -1), unit)
+    t = pairs.t0[:1, None] if sde.steady else pairs.times(magnus.sample_times(edges))
+    points = stencil(centre.expand(t.numel(), -1), unit)
     drift, noise = sde(t.flatten(), points)
-    parts = linear.slopes(drift, points) * unit, noise[:, 0] / unit, drift[:, 0, :, None]
-    joined = (torch.cat(parts, 2) / unit[:, None]).unflatten(0, t.shape)
+    joined = linear.linearised(drift, noise[:, 0], points, unit).unflatten(0, t.shape)
     if not joined.isfinite().all():
         raise Breakdown("a coefficient is NaN or infinite within an interval", "Check it there")
     if sde.steady:
         return joined
-    return schedule.magnus(joined, edges) * pairs.duration[:, None, None, None]
-
-
-def _laws(generators: Tensor) -> Law:
-    d = generators.shape[2]
-    return linear.law_after(generators[..., :d], generators[..., -1], generators[..., d:-1])
+    return magnus.exponents(joined, edges) * pairs.duration[:, None, None, None]
 
 
 def _log_density(durations: Tensor | None, generators: Tensor, z0: Tensor, z1: Tensor) -> Tensor:
@@ -94,7 +88,7 @@ def _log_density(durations: Tensor | None, generators: Tensor, z0: Tensor, z1: T
     if durations is not None:
         distinct, which = durations.unique(return_inverse=True)
         generators = generators * distinct[:, None, None, None]
-    law = _laws(generators).in_turn()
+    law = linear.law_after(*linear.unpacked(generators)).in_turn()
     root, regular = linear.factor(law.covariance)
     if not regular.all():
         raise unreachable()
@@ -128,7 +122,7 @@ def _probes(sde: Sde, pairs: Pairs, centre: Tensor, unit: Tensor) -> tuple[Tenso
         early = Pairs(some.x0, some.x1, some.t0, share * some.duration, some.knots)
         generators = _generators(sde, early, 1, centre, unit)
         scale = early.duration[:, None, None, None] if sde.steady else 1.0
-        law = _laws(generators * scale).in_turn()
+        law = linear.law_after(*linear.unpacked(generators * scale)).in_turn()
         mean = (law.propagator @ ((some.x0 - centre) / unit)[..., None] + law.shift).mT
         width = law.covariance.diagonal(dim1=1, dim2=2).abs().sqrt()[:, None]
         draws = random.uniform(unit, count, _PROBES // (count * len(_MOMENTS)) + 1, d) * 2 - 1
@@ -142,12 +136,12 @@ def closed_form(sde: Sde, pairs: Pairs) -> Tensor | None:
     if not sde.domain.free:
         return None
     fixed = pairs.detach()
-    shares = schedule.gauss_nodes(schedule.edges(fixed, 1 if sde.steady else 2))
+    shares = magnus.sample_times(schedule.edges(fixed, 1 if sde.steady else 2))
     between = fixed.x0[:, None].lerp(fixed.x1[:, None], shares[..., None]).flatten(0, 1)
     ends = (x.repeat_interleave(shares.shape[1], 0) for x in (fixed.x0, fixed.x1))
     if not _holds_at(sde, fixed.times(shares).flatten(), torch.stack([*ends, between], 1)):
         return None
-    centre, unit = fixed.x0.median(0).values, linear.natural_units(sde, fixed).amax(0)
+    centre, unit = fixed.x0.median(0).values, natural_units(sde, fixed).amax(0)
     if not _holds_at(sde, *_probes(sde, fixed, centre, unit)):
         return None
     if sde.steady:

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchflow.transitions import linear, schedule
+from torchflow.calculus import stencil
+from torchflow.sde import linear
+from torchflow.sde.linear import Law
+from torchflow.transitions import schedule
 from torchflow.transitions.coefficients import Sde
-from torchflow.transitions.linear import Law
 from torchflow.transitions.pairs import Pairs
 
 _STEPS = 16  # in an interval
@@ -23,11 +25,10 @@ def _linearised(
     sde: Sde, t: Tensor, x: Tensor, unit: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The slope, the drift and the diffusion at x [B, d] in `unit`s, and whether they exist."""
-    points = linear.stencil(x, (_DIFFERENCE * unit).maximum(x.abs() * 2.0**-40))
+    points = stencil(x, (_DIFFERENCE * unit).maximum(x.abs() * 2.0**-40))
     drift, noise, good = sde.sound(t, points)
-    slope = linear.slopes(drift, points) * good.all(1)[:, None, None]
-    rows = unit[:, :, None]
-    return slope * rows.mT / rows, drift[:, 0] / unit, noise[:, 0] / rows / rows.mT, good[:, 0]
+    slope, force, noise = linear.unpacked(linear.linearised(drift, noise[:, 0], points, unit))
+    return slope * good.all(1)[:, None, None], force, noise, good[:, 0]
 
 
 def _rates(slope: Tensor) -> Tensor:

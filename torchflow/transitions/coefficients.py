@@ -8,13 +8,13 @@ from torch import Tensor
 from torchflow.control.state import Plan
 from torchflow.equations.diffusion import indefinite
 from torchflow.equations.model import Values
-from torchflow.transitions.pairs import Domain
+from torchflow.sde.region import Region
 
 
 @dataclass(eq=False)
 class Sde:
     plan: Plan
-    domain: Domain
+    domain: Region
     fineness: float = 1.0  # of a mesh that gradients need, over one that values do
     kept: int = 0  # points whose graph is held for the backward pass
 

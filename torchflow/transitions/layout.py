@@ -52,14 +52,14 @@ class Layout:
         """The place and the kind of an end that is to lie at about `limit`."""
         axis, sign, points = self.sde.domain.sides[k], 2 * side - 1, self._points.flatten(0, 1)
         wall, last = (axis.low, axis.high)[side], int((sign * points[:, k]).argmax())
-        if axis.period:
+        if axis.periodic:
             return wall, "periodic"
         t = (self.pairs.t0 + self.pairs.duration / 2)[last // 2]
         if sign * (limit - wall) + abs(limit - float(points[last, k])) / 2 >= 0:
             idle = axis.ends[side] == "reflecting" and turns_back(
                 self.sde, t, points[last], k, wall
             )
-            return wall, "natural" if idle else axis.ends[side]
+            return wall, "natural" if idle else str(axis.ends[side])
         end = natural_end(self.sde, t, points[last], k, limit)
         return (limit, "open") if end is None else (end, "natural")
 
@@ -78,7 +78,7 @@ class Layout:
         middle = self.sde.domain.folded((x0 + self.sde.domain.nearest(x1, x0)) / 2)
         x = torch.cat([self._points[..., k].flatten(), middle[:, k]])
         lengths = _PIECE / self.sde.fineness * torch.cat([widths.flatten(), widths.mean(1)])
-        if period := self.sde.domain.sides[k].period:
+        if period := self.sde.domain.periods[k]:
             x, lengths = torch.cat([x - period, x, x + period]), lengths.repeat(3)
         edges, longest = [low], (high - low) / 2
         while edges[-1] < high:

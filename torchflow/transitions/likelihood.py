@@ -15,7 +15,7 @@ from torchflow.errors import Breakdown
 from torchflow.randomness import Randomness
 from torchflow.solution import Solution, SolverError, Stats
 from torchflow.space.grid import Grid
-from torchflow.transitions import affine, linear, schedule
+from torchflow.transitions import affine, schedule
 from torchflow.transitions.answers import NEARLY, USABLE, Answers
 from torchflow.transitions.bridge import bridge_for, spread_from, stand_in
 from torchflow.transitions.coefficients import Sde
@@ -24,6 +24,7 @@ from torchflow.transitions.response import fineness
 from torchflow.transitions.sharing import on_shared_meshes
 from torchflow.transitions.stretching import stretched
 from torchflow.transitions.thresholds import has_a_moving_jump
+from torchflow.transitions.units import natural_units
 from torchflow.transitions.windows import on_windows
 
 _PROBES = 32  # points at which the coefficients are first tried
@@ -106,8 +107,8 @@ def _without_a_closed_form(sde: Sde, pairs: Pairs) -> tuple[Tensor, Tensor, Tens
             "If it falls into independent groups of variables, add up their log densities"
         )
     given = pairs
-    sde, pairs, log_slope = stretched(sde, pairs, linear.natural_units(sde, pairs.detach()))
-    unit = linear.natural_units(sde, pairs.detach())
+    sde, pairs, log_slope = stretched(sde, pairs, natural_units(sde, pairs.detach()))
+    unit = natural_units(sde, pairs.detach())
     answers = _solved(sde, pairs, unit)
     if (failed := ~answers.settled & (answers.errors > max(USABLE, sde.plan.tol))).any():
         raise Breakdown(

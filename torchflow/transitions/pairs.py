@@ -10,61 +10,11 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import as_tensor
+from torchflow.sde.region import Region
 from torchflow.space.grid import BoxAxis, Grid, PeriodicAxis, WalledAxis
+from torchflow.space.layout import Domain
 
 _ON_A_WALL = 2.0**-23  # of a wall's position: a point rounded to float32 is still on it
-
-
-@dataclass(frozen=True)
-class Side:
-    """One axis. Each end is "open", "periodic", "reflecting" or "absorbing"."""
-
-    low: float = -math.inf
-    high: float = math.inf
-    ends: tuple[str, str] = ("open", "open")
-
-    @property
-    def period(self) -> float | None:
-        return self.high - self.low if self.ends[0] == "periodic" else None
-
-
-@dataclass(frozen=True)
-class Domain:
-    sides: tuple[Side, ...]
-
-    @property
-    def free(self) -> bool:
-        return all(side == Side() for side in self.sides)
-
-    def folded(self, x: Tensor) -> Tensor:
-        """Points [..., d] with angles wrapped, and with those beyond a wall put on it."""
-        if self.free:
-            return x
-        columns = [
-            s.low + (column - s.low) % s.period if s.period else column.clamp(s.low, s.high)
-            for s, column in zip(self.sides, x.unbind(-1))
-        ]
-        return torch.stack(columns, -1)
-
-    def outside(self, x: Tensor, slack: float = 0.0) -> Tensor:
-        """Which of the points [..., d] lie beyond a wall."""
-        found = torch.zeros_like(x[..., 0], dtype=torch.bool)
-        for side, column in zip(self.sides, x.unbind(-1)):
-            for wall, normal in ((side.low, -1), (side.high, 1)):
-                if math.isfinite(wall) and not side.period:
-                    found |= normal * (column - wall) > slack * abs(wall)
-        return found
-
-    @property
-    def periods(self) -> list[float]:
-        """0 where an axis is no circle."""
-        return [side.period or 0.0 for side in self.sides]
-
-    def nearest(self, x: Tensor, to: Tensor) -> Tensor:
-        """x, with each angle turned by whole periods to lie nearest `to`."""
-        periods = x.new_tensor(self.periods)
-        turns = torch.where(periods > 0, (to - x) / periods, 0.0).detach().round().nan_to_num(0)
-        return x + turns * periods
 
 
 @dataclass(frozen=True)
@@ -93,16 +43,16 @@ class Pairs:
         return self.t0[:, None] + self.duration[:, None] * shares
 
 
-def _side(axis: Any, k: int) -> Side:
+def _side(axis: Any, k: int) -> Domain:
     if isinstance(axis, BoxAxis):
         raise ValueError(
             "log_transition takes no Grid.periodic box: use a PeriodicAxis for an angle, and an "
             "OpenAxis otherwise"
         )
     if isinstance(axis, PeriodicAxis):
-        return Side(axis.low, axis.high, ("periodic", "periodic"))
+        return Domain(axis.low, axis.high, ("periodic", "periodic"))
     if not isinstance(axis, WalledAxis):
-        return Side()
+        return Domain()
     given = axis.boundary if isinstance(axis.boundary, tuple) else (axis.boundary,) * 2
     low, high = (
         str(end) if math.isfinite(wall) else "open"
@@ -113,17 +63,17 @@ def _side(axis: Any, k: int) -> Side:
             f'a transition density needs walls that are "reflecting" or "absorbing", but axis {k} '
             f"has boundary={axis.boundary!r}"
         )
-    return Side(axis.low, axis.high, (low, high))
+    return Domain(axis.low, axis.high, (low, high))
 
 
-def _domain(grid: Grid | None, d: int) -> Domain:
+def _domain(grid: Grid | None, d: int) -> Region:
     if grid is None:
-        return Domain((Side(),) * d)
+        return Region((Domain(),) * d)
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid or None, got {type(grid).__name__}")
     if len(grid) != d:
         raise ValueError(f"the grid has {len(grid)} axes, but x0 and x1 have {d} columns")
-    return Domain(tuple(_side(axis, k) for k, axis in enumerate(grid.axes)))
+    return Region(tuple(_side(axis, k) for k, axis in enumerate(grid.axes)))
 
 
 def _refuse(bad: Tensor, complaint: str) -> None:
@@ -148,7 +98,7 @@ def _times(value: Any, name: str, like: Tensor) -> Tensor:
     return times.clone()
 
 
-def checked(x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None) -> tuple[Pairs, Domain]:
+def checked(x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None) -> tuple[Pairs, Region]:
     """A user's arguments, in float64."""
     devices = {x.device for x in (x0, x1) if isinstance(x, Tensor)}
     if len(devices) > 1:
@@ -166,9 +116,8 @@ def checked(x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None) -> tuple[Pair
         _refuse(~x.isfinite().all(1), f"{name} must be finite, but is NaN or infinite")
         _refuse(domain.outside(x, _ON_A_WALL), f"{name} lies outside the grid's walls")
     x0, x1 = domain.folded(x0), domain.folded(x1)
-    for k, side in enumerate(domain.sides):
-        for wall, end in zip((side.low, side.high), side.ends):
-            if end == "absorbing":
-                on = (x0[:, k] == wall) | (x1[:, k] == wall)
-                _refuse(on, "a point lies on an absorbing wall, where the density is zero,")
+    for k, wall, _, kind in domain.walls:
+        if kind == "absorbing":
+            on = (x0[:, k] == wall) | (x1[:, k] == wall)
+            _refuse(on, "a point lies on an absorbing wall, where the density is zero,")
     return Pairs(x0, x1, t0, t1 - t0, x0.new_tensor([0.0, 1.0]).expand(len(x0), 2)), domain

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchflow.engines.dense.mesh import Mesh
+from torchflow.integrate import magnus
 from torchflow.space.frames import Frame
 from torchflow.transitions import exponential, schedule
 from torchflow.transitions.coefficients import Sde
@@ -59,7 +60,7 @@ class Propagation:
     def times(self) -> Tensor:
         if self.sde.steady:
             return self.pairs.t0[:1]
-        return self.pairs.times(schedule.gauss_nodes(self.edges)).flatten()
+        return self.pairs.times(magnus.sample_times(self.edges)).flatten()
 
     def points(self) -> Tensor:
         return self.mesh.points.expand(len(self.times), -1, -1)
@@ -124,7 +125,7 @@ class Propagation:
         if self.sde.steady:
             exponents = terms[:, None]
         else:
-            exponents = schedule.magnus(terms.unflatten(0, (len(u), -1)), self.edges)
+            exponents = magnus.exponents(terms.unflatten(0, (len(u), -1)), self.edges)
         for exponent in (exponents * durations.view(-1, *[1] * terms.ndim)).unbind(1):
             plan.clock.check()
             if matrices:

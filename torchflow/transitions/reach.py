@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchflow.randomness import Randomness
+from torchflow.sde.paths import HeunStep, scaled_noise
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
 
@@ -26,32 +27,24 @@ class Reach:
     beyond: Tensor  # [N]: the pairs whose x1 lies far from where any path ended
 
 
-def _root(noise: Tensor) -> Tensor:
-    sizes = noise.diagonal(dim1=-2, dim2=-1).sqrt()
-    safe = sizes.where(sizes > 0, 1.0)
-    margin = torch.diag(torch.full_like(sizes[0, 0], 1e-4))
-    correlation = noise / safe[..., None] / safe[..., None, :] + margin
-    return sizes[..., None] * torch.linalg.cholesky_ex(correlation)[0]
-
-
 @torch.no_grad()
 def reach_of(sde: Sde, pairs: Pairs, unit: Tensor, relaxations: Tensor) -> Reach:
-    """From sample paths, by Heun's scheme. A step out of the coefficients' domain is not taken."""
+    """From sample paths. A step that is unstable, or ends where the SDE does, is not taken."""
     random, unit = Randomness(), unit[:, None]
     x = pairs.x0[:, None].repeat(1, math.ceil(_PATHS / len(pairs)), 1)
     (low, high), left, rate = pairs.x0.aminmax(dim=0), pairs.duration, relaxations / pairs.duration
     drift, noise, _ = sde.sound(pairs.t0, x)
     for _ in range(_MAX_STEPS):
         h = (_STEP / rate).minimum(pairs.duration / _FEWEST_STEPS).minimum(left)
-        left, step = left - h, h[:, None, None]
-        t, kick = pairs.t0 + pairs.duration - left, _root(noise) @ random.normal(x, *x.shape, 1)
-        guess = x + step * drift + (2 * _HEAT * step).sqrt() * kick[..., 0]
-        change = sde.sound(t, guess)[0] - drift
-        secant = ((change / unit).norm(dim=2) / ((guess - x) / unit).norm(dim=2)).nan_to_num(0, 0)
-        rate = (rate / 2).maximum(secant.amax(1))
-        moved = sde.domain.folded(guess + step * change / 2)
+        left, lengths = left - h, h[:, None, None]
+        t, draws = pairs.t0 + pairs.duration - left, random.normal(x, *x.shape)
+        increments = scaled_noise(noise.flatten(2), (_HEAT * lengths).sqrt() * draws)
+        step = HeunStep(sde.domain, x, drift, increments, lengths)
+        later = sde.sound(t, step.predicted)[0]
+        stiffness, moved = step.stiffness(later, unit), step.corrected(later)
+        rate = (rate / 2).maximum(stiffness.amax(1))
         new_drift, new_noise, good = sde.sound(t, moved)
-        good = (good & (secant * h[:, None] < 2) & moved.isfinite().all(2))[..., None]
+        good = (good & (stiffness * h[:, None] < 2) & moved.isfinite().all(2))[..., None]
         x, drift = moved.where(good, x), new_drift.where(good, drift)
         noise = new_noise.where(good[..., None], noise)
         low, high = low.minimum(x.amin((0, 1))), high.maximum(x.amax((0, 1)))

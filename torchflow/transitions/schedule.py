@@ -1,6 +1,5 @@
 """Steps through each pair's interval, for coefficients that change in time."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -14,8 +13,6 @@ from torchflow.transitions.pairs import Pairs
 
 _PER_SURVEY = timeline.SAMPLES // 4  # intervals, so that each is sampled several times
 _AT_AN_END = 1e-9  # of an interval: a cut so near its end is that end
-_GAUSS = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
-_MAGNUS = 0.25 + math.sqrt(3) / 6, 0.25 - math.sqrt(3) / 6
 
 
 def examined(plan: Plan, pairs: Pairs, x: Tensor) -> tuple[Plan, Tensor]:
@@ -61,21 +58,3 @@ def edges(pairs: Pairs, steps: int) -> Tensor:
     even = torch.arange(steps, dtype=torch.float64, device=pairs.knots.device) / steps
     inner = pairs.knots[:, :-1, None] + pairs.knots.diff(dim=1)[:, :, None] * even
     return torch.cat([inner.flatten(1), pairs.knots[:, -1:]], 1)
-
-
-def gauss_nodes(edges: Tensor) -> Tensor:
-    """Two in each step, as shares [N, 2 S]."""
-    return (edges[:, :-1, None] + edges.diff(dim=1)[:, :, None] * edges.new_tensor(_GAUSS)).flatten(
-        1
-    )
-
-
-def magnus(samples: Tensor, edges: Tensor) -> Tensor:
-    """From a generator at the `gauss_nodes` [N, 2 S, ...], the exponents to apply in turn: the
-    commutator-free Magnus scheme of order four."""
-    lengths = edges.diff(dim=1).view(len(edges), -1, *[1] * (samples.ndim - 2))
-    early, late = (samples[:, k::2] * lengths for k in (0, 1))
-    large, small = _MAGNUS
-    return torch.stack([large * early + small * late, small * early + large * late], 2).flatten(
-        1, 2
-    )

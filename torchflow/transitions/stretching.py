@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from torchflow.equations.model import Values
+from torchflow.sde.region import Region
 from torchflow.transitions.coefficients import Sde
-from torchflow.transitions.pairs import Domain, Pairs
+from torchflow.transitions.pairs import Pairs
 from torchflow.transitions.reach import along_axis
 
 _SAMPLES = 64  # pairs, around which the diffusion is fitted
@@ -74,7 +75,7 @@ def stretched(sde: Sde, pairs: Pairs, unit: Tensor) -> tuple[Sde, Pairs, Tensor]
     sides, x0, x1 = list(sde.domain.sides), pairs.x0.clone(), pairs.x1.clone()
     stretches, log_slope = {}, torch.zeros_like(pairs.t0)
     for k, side in enumerate(sides):
-        if side.period or not (found := _fitted(sde, pairs, unit, k)):
+        if side.periodic or not (found := _fitted(sde, pairs, unit, k)):
             continue
         centre, scale = stretches[k] = found
         x0[:, k], x1[:, k] = (((x[:, k] - centre) / scale).asinh() for x in (pairs.x0, pairs.x1))
@@ -83,5 +84,5 @@ def stretched(sde: Sde, pairs: Pairs, unit: Tensor) -> tuple[Sde, Pairs, Tensor]
         sides[k] = replace(side, low=low, high=high)
     if not stretches:
         return sde, pairs, log_slope
-    inner = Stretched(sde.plan, Domain(tuple(sides)), kept=sde.kept, stretches=stretches)
+    inner = Stretched(sde.plan, Region(tuple(sides)), kept=sde.kept, stretches=stretches)
     return inner, replace(pairs, x0=x0, x1=x1), log_slope

@@ -17,8 +17,10 @@ from torch import Tensor
 
 from torchflow.engines.dense.axes import Circle
 from torchflow.engines.dense.mesh import Mesh
+from torchflow.integrate import magnus
+from torchflow.sde import linear
 from torchflow.space.frames import Frame
-from torchflow.transitions import exponential, linear, schedule
+from torchflow.transitions import exponential, schedule
 from torchflow.transitions.answers import NEARLY, USABLE, Answers, allowance
 from torchflow.transitions.bridge import Bridge
 from torchflow.transitions.coefficients import Sde
@@ -139,7 +141,7 @@ class Windows:
 
     @property
     def times(self) -> Tensor:
-        return self.pairs.times(schedule.gauss_nodes(self.edges)).flatten()
+        return self.pairs.times(magnus.sample_times(self.edges)).flatten()
 
     def _seam(self) -> tuple[Tensor, Tensor]:
         """The nodes [P, d] with a smooth return to 0 at the ends, and a bump [P] on those."""
@@ -150,13 +152,13 @@ class Windows:
 
     def points(self) -> Tensor:
         """x [B · times, P, d]."""
-        matrix, centre, _ = self.frames.at(schedule.gauss_nodes(self.edges))
+        matrix, centre, _ = self.frames.at(magnus.sample_times(self.edges))
         offsets = self._seam()[0] @ torch.linalg.inv_ex(matrix)[0].mT + centre[:, :, None]
         return (self.frames.origin[:, None, None] + offsets).flatten(0, 1)
 
     def exponents(self, drift: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The terms [B, E, ...] of each exponential, and the log of a factor taken out of all."""
-        shares, (z, bump) = schedule.gauss_nodes(self.edges), self._seam()
+        shares, (z, bump) = magnus.sample_times(self.edges), self._seam()
         (matrix, _, tilt), (turning, speed, tilting) = map(
             partial(self.frames.at, shares), (False, True)
         )
@@ -174,7 +176,7 @@ class Windows:
         if self.level % 2 == 0:
             growth = growth - _SPONGE * self.frames.relaxations.clamp_min(1)[:, None, None] * bump
         terms = terms_of(self.mesh, growth, velocity - 2 * push, noise)
-        return schedule.magnus(terms, self.edges), schedule.magnus(middle, self.edges).sum(1)
+        return magnus.exponents(terms, self.edges), magnus.exponents(middle, self.edges).sum(1)
 
     def advance(self, terms: Tensor, log_factor: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
         """The log densities [B, 3] at x1, and on either side of it."""

@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchflow.calculus import is_affine
 from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
-from torchflow.engines.gaussian.stride import Stride, Unfit, stride
+from torchflow.equations.diffusion import indefinite
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import normal
@@ -21,20 +22,22 @@ from torchflow.fields.mixture import Mixture
 from torchflow.fields.storage import Record
 from torchflow.flows.affine import AffineFlow
 from torchflow.randomness import Randomness
+from torchflow.sde.gaussians import Stride, single_gaussian
+from torchflow.sde.linear import unpacked
 from torchflow.space.frames import Frame
 
 _STEPS = 4  # in a run, so that callbacks see more than its ends
-_PURITY = 1 / 30  # of tol: what a Gaussian start may have in its higher modes
 _PRECISION = 1 / 300  # of tol: what rounding may cost in a thin frame
 _FIT = 1 / 10  # of tol: the error of a mixture's train, which no later step inherits
-# The gap between checks is a width, or on a longer journey this share of it, which bounds the cost.
+_LEVELS = 7  # the means' path is checked at 2^this points in each exponential
+_CHECKS = 4  # pairs of random points around each of those, over all times of a stride
+# The gap between checks is a width, or this share of the distance so far, which bounds the cost.
 _FINEST = 2.0**-13
 _WIDENING = math.log(8)  # in one stride, since the checks are drawn from its two ends alone
 _LEAST_SHARE = 1e-3  # of tol, for the shortest stride, so that it can cross a jump in time
 _OVERSTATED = 4.0  # the coarse scheme's error over the fine one's, at the least
 _ORDER, _SAFETY, _MOST_CHANGE = 4, 0.8, 16.0  # of the strides' control
 _MAX_REJECTIONS = 60  # in a row
-_THIN = "the Gaussian is too thin for a covariance to describe it"
 
 
 def _obstacle(plan: Plan, expansion: Expansion) -> str | None:
@@ -50,19 +53,6 @@ def _obstacle(plan: Plan, expansion: Expansion) -> str | None:
     if reserved := reserved_for_collocation(plan):
         return reserved
     return None if isinstance(plan.flow, AffineFlow) else f"flow={plan.flow.name!r} was given"
-
-
-def _single(expansion: Expansion, tol: float) -> Mixture | None:
-    """The Gaussian that is the first mode of the field's chart, if the field is no more."""
-    chart, train = expansion.chart.standardized(), expansion.train
-    if max(train.ranks) > 1:
-        return None
-    pairs = zip(chart.lines, train.cores, strict=True)
-    rest = torch.cat([line.basis.analysis[1:] @ core.flatten() for line, core in pairs])
-    if not rest.norm() < _PURITY * tol:
-        return None
-    columns = chart.frame.columns[None]
-    return Mixture(columns.new_zeros(1), -columns @ chart.frame.offset, columns)
 
 
 def _carried(expansion: Expansion, gaussian: Mixture) -> Expansion:
@@ -81,55 +71,88 @@ def _precise(plan: Plan, mixture: Mixture) -> bool:
     return condition * torch.finfo(shapes.dtype).eps < _PRECISION * plan.tol
 
 
+def _distance(first: Mixture, second: Mixture) -> float:
+    """About the largest relative L² distance between two close mixtures' components."""
+    shift = first.whitened((second.means - first.means)[:, :, None])
+    turn = first.whitened(second.columns - first.columns)
+    squares = shift.square().sum((1, 2)) / 2 + (turn + turn.mT).square().sum((1, 2)) / 8
+    squares = squares + turn.diagonal(dim1=1, dim2=2).sum(1).square() / 4
+    return float((squares.sqrt() + (first.log_masses - second.log_masses).abs()).max())
+
+
+def _ill_posed(stride: Stride) -> str | None:
+    if not stride.generators.sum().isfinite():
+        return "a coefficient is not finite"
+    noise = unpacked(stride.generators)[2]
+    if stride.model.diffusion and (indefinite(noise).any() or (stride.h < 0 and noise.any())):
+        return "the diffusion is ill-posed"
+    return None
+
+
+def _linear_along(stride: Stride, path: Tensor, random: Randomness) -> bool:
+    """Whether the drift has the stride's slope, and the diffusion is uniform, around the path."""
+    slopes = unpacked(stride.generators)[0] * stride.unit[:, None] / stride.unit
+    path = path.repeat(max(_CHECKS // len(slopes), 1), 1, 1)
+    for t, slope in zip(stride.times, slopes, strict=True):
+        x = torch.cat([stride.origin[None], stride.cloud(path, random).nan_to_num()])
+        found = stride.model.values(t, x)
+        if not is_affine(found.drift, x, slope) & (found.diffusion == found.diffusion[0]).all():
+            return False
+    return True
+
+
 @dataclass
-class _Journey:
-    """The strides of one step."""
+class _March:
+    """The adaptive strides of one step."""
 
     plan: Plan
     mixture: Mixture
     t: float
     error: float = 0.0
-    distance: float = 0.0  # in widths
+    distance: float = 0.0  # that the means have travelled, in widths
 
-    def _excess(self, tried: Stride, h: float) -> float:
-        """How many times too long the stride is."""
-        mixture, plan = self.mixture, self.plan
-        noise = torch.finfo(mixture.means.dtype).eps * (1 + mixture.means.abs() / mixture.widths)
-        allowed = plan.tol * max(abs(h) / plan.duration, _LEAST_SHARE) + 300 * float(noise.norm())
-        excesses = (
-            (tried.error / allowed) ** (1 / _ORDER),
-            tried.leap / max(1.0, _FINEST * self.distance),
-            tried.widening / _WIDENING,
-        )
-        return max(excesses) if math.isfinite(sum(excesses)) else math.inf
+    def _allowed_error(self, h: float) -> float:
+        means, widths, plan = self.mixture.means, self.mixture.widths, self.plan
+        rounding = torch.finfo(means.dtype).eps * float((1 + means.abs() / widths).norm())
+        return plan.tol * max(abs(h) / plan.duration, _LEAST_SHARE) + 300 * rounding
 
-    def go(self, end: float, interval: Interval, random: Randomness) -> Declined | None:
+    def advance(self, end: float, interval: Interval, random: Randomness) -> Declined | None:
         """Stride on to the time `end`, or as far as the closed form holds."""
-        size, rejected = abs(end - self.t), 0
+        plan, size, rejected = self.plan, abs(end - self.t), 0
         while self.t != end:
-            self.plan.clock.check()
-            h = budget.within(size, end - self.t)
+            plan.clock.check()
+            before, h = self.mixture, budget.within(size, end - self.t)
             if rejected > _MAX_REJECTIONS or self.t + h == self.t:
                 return Declined("the coefficients or the Gaussian change too abruptly")
-            try:
-                tried = stride(self.plan.model, self.mixture, self.t, h, interval, random)
-            except Unfit as error:
-                return Declined(str(error))
-            excess = self._excess(tried, h)
+            stride = Stride(plan.model, before, self.t, h, interval)
+            if reason := _ill_posed(stride):
+                return Declined(reason)
+            after, (path, gaps) = stride.after, stride.path(_LEVELS)
+            error = 0.0 if plan.model.autonomous else _distance(after, stride.coarse())
+            widths = before.widths.minimum(after.widths)
+            distance = float((path.diff(dim=0).abs().sum(0) / widths).max())
+            widening = float((after.widths / before.widths).log().abs().max())
+            # How many times too long the stride is, by each measure.
+            excesses = (
+                (error / self._allowed_error(h)) ** (1 / _ORDER),
+                float((gaps / widths).max()) / max(1.0, _FINEST * self.distance),
+                widening / _WIDENING,
+            )
+            excess = max(excesses) if math.isfinite(sum(excesses)) else math.inf
             size = abs(h) * min(max(_SAFETY / (excess + 1e-9), 1 / _MOST_CHANGE), _MOST_CHANGE)
             if excess > 1:
                 rejected += 1
-            elif not tried.holds:
-                if max(tried.distance, tried.widening) <= 1:
+            elif not _linear_along(stride, path, random):
+                if max(distance, widening) <= 1:
                     reason = "further on, the drift is not affine in x or the diffusion varies"
-                    return Declined(reason, pause=self.plan.max_steps, longest=abs(h))
+                    return Declined(reason, pause=plan.max_steps, longest=abs(h))
                 size, rejected = abs(h) / 2, rejected + 1
-            elif not _precise(self.plan, tried.after):
-                return Declined(_THIN)
+            elif not _precise(plan, after):
+                return Declined("the Gaussian is too thin for a covariance to describe it")
             else:
-                self.mixture, self.t = tried.after, end if h == end - self.t else self.t + h
-                self.error += tried.error / _OVERSTATED
-                self.distance, rejected = self.distance + tried.distance, 0
+                self.mixture, self.t = after, end if h == end - self.t else self.t + h
+                self.error += error / _OVERSTATED
+                self.distance, rejected = self.distance + distance, 0
         return None
 
 
@@ -145,25 +168,25 @@ class GaussianEngine(Engine):
         start, steps = state.expansion, state.totals.steps
         if obstacle := _obstacle(plan, start):
             return Declined(obstacle)
-        mixture = memory or _single(start, plan.tol)
+        mixture = memory or single_gaussian(start, plan.tol)
         if mixture is None and (steps or not (mixture := normal.mixture_in(start))):
             return Declined("the field is neither a Gaussian nor a known mixture of them")
-        remaining, journey = interval[1] - state.t, _Journey(plan, mixture, state.t)
+        remaining, march = interval[1] - state.t, _March(plan, mixture, state.t)
         h = budget.within(plan.duration / _STEPS, remaining)
         end = interval[1] if h == remaining else state.t + h
-        if declined := journey.go(end, interval, Randomness(steps)):
-            if journey.t == state.t:
+        if declined := march.advance(end, interval, Randomness(steps)):
+            if march.t == state.t:
                 return declined
-            h = journey.t - state.t
-        after, density = journey.mixture, plan.model.density
+            h = march.t - state.t
+        after, density = march.mixture, plan.model.density
         if len(after.means) == 1:
-            return Step(_carried(start, after), h, None, density, journey.error, stiff=True)
+            return Step(_carried(start, after), h, None, density, march.error, stiff=True)
         try:
             tol = budget.attainable(_FIT * plan.tol, start.chart)
             result = normal.fitted(after, tol, plan.effort)
         except Breakdown as error:
             return Declined(f"the mixture has no train: {error.cause}", pause=plan.max_steps)
-        return Step(result, h, after, density, journey.error, space_error=result.tol, stiff=True)
+        return Step(result, h, after, density, march.error, space_error=result.tol, stiff=True)
 
     def encode(self, memory: Mixture) -> Record:
         return {name: part.cpu() for name, part in vars(memory).items()}

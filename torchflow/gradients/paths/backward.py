@@ -15,8 +15,7 @@ from torchflow.fields import adjoint
 from torchflow.fields.adjoint import Integral, Logs, Quadratic
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import quantiles
-from torchflow.gradients.paths.forward import wrapped
-from torchflow.gradients.paths.noise import SEEDS, Batch, Block, increments, kick, whitened
+from torchflow.gradients.paths.noise import SEEDS, Batch, Block, Stepper, increments, whitened
 from torchflow.gradients.paths.score import Score
 from torchflow.gradients.problem import Problem
 from torchflow.randomness import Randomness
@@ -53,10 +52,10 @@ class Backward:
     problem: Problem
     due: dict[float, Ends]
     scores: dict[float, Score]
-    widths: Tensor
+    stepper: Stepper
 
     def _noise_terms(
-        self, t: float, x: Tensor, score: Score, s: Tensor, probes: Tensor
+        self, x: Tensor, score: Score, s: Tensor, probes: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Points around x, and the weights on D there that give ∇·∇·(u δD) / u."""
         problem, (steps, duals) = self.problem, self._directions(score, probes)
@@ -76,24 +75,21 @@ class Backward:
         inverse = torch.linalg.inv(score.factor)
         return probes @ (_DIFFERENCE * score.factor.T), probes @ (inverse / _DIFFERENCE)
 
-    def _visit(
-        self, t: float, score: Score, x: Tensor, weights: Tensor, seed: int
+    def _rates(
+        self, block: Block, t: float, x: Tensor, weights: Tensor, seed: int
     ) -> tuple[Tensor, Tensor]:
         """The backward drift [N, d], and the gradient of the weighted source."""
-        problem, model, (s, trust) = self.problem, self.problem.plan.model, score(x)
-        probes = whitened(
-            Randomness(seed), x, len(x), 1 + problem.noise_learns, x.shape[1]
-        ).transpose(0, 1)
-        (step, dual), column = (
-            (part[0] for part in self._directions(score, probes)),
-            weights[:, None],
-        )
+        problem, model, score = self.problem, self.problem.plan.model, self.scores[t]
+        random = Randomness(hash((seed, t)) % (1 << 32))  # coarse steps get the same directions
+        probes = whitened(random, x, len(x), 1 + problem.noise_learns, x.shape[1]).transpose(0, 1)
+        step, dual = (part[0] for part in self._directions(score, probes))
+        t, (s, trust), column = block.inside(t, problem), score(x), weights[:, None]
         with torch.enable_grad():
             drift = problem.drift(t, torch.cat([x, x + step]))
             values, pulls = [drift], [torch.cat([(dual - s) * column, -dual * column])]
             if problem.noise_learns:
                 with torch.no_grad():
-                    points, parts = self._noise_terms(t, x, score, s, probes)
+                    points, parts = self._noise_terms(x, score, s, probes)
                 noise = problem.diffusion(t, points)
                 parts = (parts * column[:, :, None]).flatten(0, 1)
                 values.append(noise)
@@ -112,34 +108,22 @@ class Backward:
         return back, gradient
 
     def batch(self, blocks: list[Block], seed: int, coarse: bool) -> Batch:
-        problem, lines = self.problem, self.problem.fields[0].chart.lines
+        problem, widths = self.problem, self.stepper.widths
         gradient, random = problem.inputs.zeros(), Randomness(seed)
-        x, weights = self.widths.new_zeros(0, len(lines)), self.widths[:0]
+        x, weights = widths.new_zeros(0, len(widths)), widths[:0]
         pairs = max(PAIRS // sum(map(len, self.due.values())), PAIRS // 16)
         for block in reversed(blocks):
             for term, u in self.due.get(block.times[-1], []):
                 ends = _ends(term, u, pairs, random, seed // SEEDS)
-                x = torch.cat([x, wrapped(ends.x, lines).repeat_interleave(2, 0)])
+                x = torch.cat([x, self.stepper.region.folded(ends.x).repeat_interleave(2, 0)])
                 weights = torch.cat([weights, ends.weights.repeat_interleave(2) / 2])
             if not len(x):
                 continue
-            noise = increments(random, x, len(x) // 2, len(block.times) - 1, len(lines))
-
-            def visit(
-                t: float, x: Tensor, block: Block = block, w: Tensor = weights
-            ) -> tuple[Tensor, Tensor]:
-                problem.plan.clock.check()
-                key = hash((seed, t)) % (1 << 32)  # so that coarse steps get the same directions
-                return self._visit(block.inside(t, problem), self.scores[t], x, w, key)
-
-            drift, source = visit(block.times[-1], x)
-            for a, b, draws in reversed(list(block.steps(noise, coarse))):
-                # The time may run down, if there is no diffusion.
-                x = x + kick(problem, (a + b) / 2, x, draws, b - a, self.widths) + (b - a) * drift
-                (before, earlier), (drift, source) = (
-                    (drift, source),
-                    visit(a, x := wrapped(x, lines)),
-                )
-                x = wrapped(x.add(drift - before, alpha=(b - a) / 2), lines)
-                gradient += (b - a) / 2 * (earlier + source)
-        return Batch(gradient, Logs(x, weights), torch.full_like(self.widths, math.nan))
+            noise = increments(random, x, len(x) // 2, len(block.times) - 1, len(widths))
+            drift, source = self._rates(block, block.times[-1], x, weights, seed)
+            for (a, b), draws in reversed(list(block.steps(noise, coarse))):
+                step = self.stepper((a, b), x, drift, draws)
+                drift, next_source = self._rates(block, a, step.predicted, weights, seed)
+                gradient += (b - a) / 2 * (source + next_source)
+                x, source = step.corrected(drift), next_source
+        return Batch(gradient, Logs(x, weights), torch.full_like(widths, math.nan))

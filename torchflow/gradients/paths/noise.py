@@ -10,18 +10,20 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval
-from torchflow.equations.diffusion import as_matrices
 from torchflow.fields.adjoint import Logs
+from torchflow.fields.statistics import integrals
 from torchflow.gradients.problem import Problem
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.randomness import Randomness
+from torchflow.sde.paths import HeunStep, diffusion_at, scaled_noise
+from torchflow.sde.region import Region
 
 BLOCK = 32  # steps whose noise, or whose graph, is held at once
 SEEDS = 1 << 12  # that one batch may use
 _SPARE = 3  # draws for each column that is whitened, or their law would suffer
 # Of a width squared over the run. It gives a singular diffusion a root with a derivative, which
 # opposite pairs of paths turn into a second difference.
-_RIDGE = 1e-7
+_FLOOR = 2e-7
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,10 @@ class Block:
     times: tuple[float, ...]
     interval: Interval
 
-    def steps(self, noise: Tensor, coarse: bool) -> Iterator[tuple[float, float, Tensor]]:
+    def steps(self, noise: Tensor, coarse: bool) -> Iterator[tuple[Interval, Tensor]]:
         """Each step's ends and its noise [N, d]. A `coarse` step is two, with the same path."""
         noise = (noise[::2] + noise[1::2]) * 0.5**0.5 if coarse else noise
-        for (a, b), draws in zip(pairwise(self.times[:: 1 + coarse]), noise, strict=True):
-            yield a, b, draws
+        return zip(pairwise(self.times[:: 1 + coarse]), noise, strict=True)
 
     def inside(self, t: float, problem: Problem) -> float:
         return clamp_inside(t, *self.interval, torch.finfo(problem.plan.model.dtype).eps)
@@ -64,19 +65,20 @@ def increments(random: Randomness, like: Tensor, pairs: int, steps: int, d: int)
     return torch.stack([half, -half], 2).flatten(1, 2)
 
 
-def kick(problem: Problem, t: float, x: Tensor, draws: Tensor, h: float, widths: Tensor) -> Tensor:
-    """√(2 D |h|) times the `draws` [N, d]."""
-    model = problem.plan.model
-    if model.diffusion is None:
-        return torch.zeros_like(x)
-    given, ridge = x.to(model.dtype), _RIDGE * widths**2 / problem.plan.duration
-    values = model.diffusion(given.new_tensor(t), given).to(x)
-    if values.ndim < 3:
-        return draws * (2 * abs(h) * (values.reshape(len(values), -1) + ridge)).sqrt()
-    if not values.requires_grad and (values == values[:1]).all():
-        values = values[:1]
-    values = as_matrices(values, len(widths))
-    rounding = 10 * torch.finfo(model.dtype).eps * values.detach().diagonal(dim1=1, dim2=2)
-    factor = torch.linalg.cholesky_ex(values + values.mT + torch.diag_embed(ridge + rounding)).L
-    kicks = draws @ factor[0].T if len(factor) == 1 else (factor @ draws[..., None])[..., 0]
-    return kicks * abs(h) ** 0.5
+class Stepper:
+    """Heun's steps for a problem's paths, in either direction of time."""
+
+    def __init__(self, problem: Problem) -> None:
+        start, self._plan = problem.fields[0], problem.plan
+        self.region = Region.of(start.chart.lines)
+        self.widths = integrals.covariance(start).diagonal().sqrt().double()
+        self._floor = _FLOOR * self.widths**2 / self._plan.duration
+
+    def __call__(self, span: Interval, x: Tensor, drift: Tensor, draws: Tensor) -> HeunStep:
+        """From standard normal `draws` [N, d]. Without a diffusion, the `span` may run down."""
+        (a, b), model, noise = span, self._plan.model, torch.zeros_like(x)
+        self._plan.clock.check()
+        if model.diffusion is not None:
+            diffusion = diffusion_at(model, (a + b) / 2, x)
+            noise = scaled_noise(diffusion, draws, self._floor) * abs(b - a) ** 0.5
+        return HeunStep(self.region, x, drift, noise, b - a)

@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import pull, tracked
-from torchflow.control import witness
-from torchflow.control.paths import Paths
+from torchflow.control.paths import WeightedPaths, stratified_draws
 from torchflow.fields import adjoint
 from torchflow.fields.adjoint import Integral, Logs, Other, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
@@ -22,8 +21,8 @@ from torchflow.fields.statistics import closed_form, integrals
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.gradients import breaks
 from torchflow.gradients.paths.backward import Backward, Ends
-from torchflow.gradients.paths.forward import Forward, wrapped
-from torchflow.gradients.paths.noise import BLOCK, SEEDS, Batch, Block
+from torchflow.gradients.paths.forward import Forward
+from torchflow.gradients.paths.noise import BLOCK, SEEDS, Batch, Block, Stepper
 from torchflow.gradients.paths.score import Score
 from torchflow.gradients.problem import Answer, Problem, relative, tolerance
 from torchflow.randomness import Randomness
@@ -48,38 +47,36 @@ _GRADED = 30.0  # the longest step over the first: the start is very narrow
 Sampler = tuple[Callable[[list[Block], int, bool], Batch], list[Block]]
 
 
-def _smooth(term: Integral | Quadratic, u: Expansion, widths: Tensor) -> bool:
-    """Whether the slopes of the integrand tell all of its change."""
-    lines = u.chart.lines
-    if isinstance(term, Quadratic) and all(line.free for line in lines):
+def _smooth(term: Integral | Quadratic, u: Expansion, stepper: Stepper) -> bool:
+    """Whether the integrand's gradient accounts for its differences, as it does not at a jump."""
+    if isinstance(term, Quadratic) and stepper.region.free:
         return True
-    x = witness._draws(u, _PROBES).double()
-    step = _DIFFERENCE * widths * Randomness().normal(x, *x.shape)
+    x = stratified_draws(u, _PROBES).double()
+    step = _DIFFERENCE * stepper.widths * Randomness().normal(x, *x.shape)
     try:
         with torch.enable_grad():
             exact = (pull(term.g(point := tracked(x)), point, x.new_ones(()), False) * step).sum(1)
     except RuntimeError:  # NumPy, say
         return False
-    measured = (term.g(wrapped(x + step, lines)) - term.g(wrapped(x - step, lines))) / 2
-    return bool((measured - exact).abs().sum() < _SMOOTH * exact.abs().sum())
+    ahead, behind = (term.g(stepper.region.folded(point)) for point in (x + step, x - step))
+    return bool(((ahead - behind) / 2 - exact).abs().sum() < _SMOOTH * exact.abs().sum())
 
 
-def _near(term: Values | Logs, u: Expansion) -> list[Term]:
+def _near(term: Values | Logs, u: Expansion, stepper: Stepper) -> list[Term]:
+    """The term without its outliers, at which the score is unknown."""
     if isinstance(term, Values):
         term = Logs(term.x, term.weights * rescaled(u(term.x.to(u.chart.like)), 0.0))
     if closed_form.is_gaussian(u):
         return [term]
     factor, d = torch.linalg.cholesky(integrals.covariance(u)), u.chart.dimension
-    offsets = wrapped(term.x.to(factor), u.chart.lines) - integrals.mean(u)
+    offsets = stepper.region.folded(term.x.to(factor)) - integrals.mean(u)
     distances = torch.linalg.solve_triangular(factor, offsets.T, upper=False).norm(dim=0)
     return term.within(distances < math.sqrt(d) + _FAR, u)
 
 
 def _steps(problem: Problem) -> list[list[float]] | None:
     """In each interval, the ends of the coarse steps: every second of those that scouts take."""
-    start, found = problem.fields[0], []
-    x = witness._draws(start, _SCOUTS)
-    scouts = Paths(problem.plan, start.chart.lines, problem.times[0], x, torch.ones_like(x[:, 0]))
+    scouts, found = WeightedPaths(problem.plan, problem.fields[0], problem.times[0], _SCOUTS), []
     for a, b in problem.intervals:
         before = len(scouts.times)
         if not scouts.advance(b, _MAX_STEPS):
@@ -212,7 +209,7 @@ def _share(problem: Problem) -> float:
     noise = problem.plan.model.diffusion
     if noise is None or not callable(noise.given):
         return 1 / 3
-    x = witness._draws(problem.fields[0], _SCOUTS)
+    x = stratified_draws(problem.fields[0], _SCOUTS)
     values = problem.diffusion(problem.times[0], x)
     return (2 / 3 if problem.noise_learns else 1 / 3) if (values == values[0]).all() else 1.0
 
@@ -225,7 +222,7 @@ def answer(problem: Problem) -> Answer | None:
         return None
     if not ((mass := adjoint.mass_of(start)) > 0 and is_one_signed(start)):
         return None
-    widths, total = integrals.covariance(start).diagonal().sqrt().double(), 0.0
+    stepper, total = Stepper(problem), 0.0
     # Autograd drops the delta at a jump, in a forward path's slope and in ∇·D.
     jumps = breaks.jumps(problem.plan, problem.intervals, problem.fields[: max(problem.terms) + 1])
     if model.diffusion and any(one.name == model.diffusion.name for one in jumps):
@@ -234,12 +231,12 @@ def answer(problem: Problem) -> Answer | None:
     rough: dict[float, Ends] = {}
     for t, terms in problem.due.items():
         for given, u in terms:
-            for term in _near(given, u) if isinstance(given, (Values, Logs)) else [given]:
+            for term in _near(given, u, stepper) if isinstance(given, (Values, Logs)) else [given]:
                 assert not isinstance(term, (Values, Other))
                 total += 0.0 if isinstance(term, Logs) else term.total
                 if isinstance(term, Quadratic) and term.level:
                     continue
-                if not (isinstance(term, Logs) or jumps) and _smooth(term, u, widths):
+                if not (isinstance(term, Logs) or jumps) and _smooth(term, u, stepper):
                     smooth.setdefault(t, []).append(term)
                 else:
                     rough.setdefault(t, []).append((term, u))
@@ -257,11 +254,13 @@ def answer(problem: Problem) -> Answer | None:
     for halvings in range(_HALVINGS + 1):
         steps, late, samplers = _halved(steps), _halved(late), list[Sampler]()
         if smooth:
-            samplers.append((Forward(problem, smooth, mass, widths).batch, _blocks(problem, steps)))
+            samplers.append(
+                (Forward(problem, smooth, mass, stepper).batch, _blocks(problem, steps))
+            )
         if rough:
             times = list(dict.fromkeys([problem.times[0], *(t for part in late for t in part)]))
             scores = dict(zip(times, map(Score, problem.solve(times)), strict=True))
-            backward = Backward(problem, rough, scores, widths)
+            backward = Backward(problem, rough, scores, stepper)
             samplers.append((backward.batch, _blocks(problem, late)))
         found = _Estimate(problem, samplers, known, _share(problem))
         if found.settle(halvings == _HALVINGS, bool(jumps)):
