@@ -5,12 +5,15 @@ that a device is seldom made to wait.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 import torch
 from torch import Tensor
+
+from torchflow.integrate.arnoldi import Arnoldi, Product
+from torchflow.integrate.exponential import SERIES_REACH, Exponential, orbit_times
 
 _MAX_VECTORS = 64
 _MAX_RESTARTS = 24
@@ -20,12 +23,7 @@ _FAINT = 0.1  # of the tolerance: directions of the path that are left out
 _MOST_DAMPING = 5.0  # of a residual, that the error estimate counts on
 _DOUBLINGS = 5
 _EVEN = 2**_DOUBLINGS  # evenly spaced snapshots on each Krylov space
-_SERIES = [[1 / math.factorial(4 * i + j) for j in range(4)] for i in range(3)]
-_SERIES_REACH = 0.5  # the norm up to which that series is exact to rounding
 _RATE_MARGIN = 1.5  # on the last problem's norm, as a guess at the next one's
-
-# Writes A x into its second argument. Both are flat.
-Product = Callable[[Tensor, Tensor], object]
 
 
 @dataclass(frozen=True)
@@ -63,30 +61,13 @@ def _read(parts: Sequence[Tensor]) -> list[list[float]]:
     return [list(islice(values, len(part))) for part in parts]
 
 
-def _exponential(matrix: Tensor) -> Tensor:
-    """Of a small matrix, by its series to degree 11, in five products."""
-    square = matrix @ matrix
-    powers = torch.stack([torch.diag(torch.ones_like(matrix[0])), matrix, square, square @ matrix])
-    low, middle, high = (matrix.new_tensor(_SERIES) @ powers.flatten(1)).view(3, *matrix.shape)
-    fourth = square @ square
-    return torch.addmm(low, fourth, torch.addmm(middle, fourth, high))
-
-
 def _snapshots(matrix: Tensor, early: int) -> tuple[Tensor, Tensor]:
-    """exp(s · matrix) e₁ as columns, and the span of s that each stands for.
-
-    The last `_EVEN` are evenly spaced up to s = 1. The `early` ones before them halve toward s = 0.
-    """
-    power, columns = _exponential(matrix * (2.0**-early / _EVEN)), []
-    for _ in range(early):
-        columns.append(power[:, :1])
-        power = power @ power
-    even = power[:, :1]
-    for level in range(_DOUBLINGS):
-        power = power @ power if level else power
-        even = torch.cat([even, power @ even], 1)
-    spans = [2.0**-level / _EVEN for level in range(early, 0, -1)] + [1 / _EVEN] * _EVEN
-    return torch.cat([*columns, even], 1), matrix.new_tensor(spans)
+    """exp(s · matrix) e₁ as columns at the `orbit_times`, and the span of s that each stands for.
+    The `early` ones must reach down to where the exponential's series holds."""
+    first = torch.nn.functional.pad(matrix.new_ones(1, 1), (0, len(matrix) - 1))
+    rows = Exponential(matrix, _DOUBLINGS + early, 0.0).orbit(first, _DOUBLINGS, early)
+    spans = orbit_times(_DOUBLINGS, early)[:early] + [1 / _EVEN] * _EVEN
+    return rows[:, 0].T, matrix.new_tensor(spans)
 
 
 @dataclass(frozen=True)
@@ -100,35 +81,18 @@ class _Trial:
     errors: list[float]  # at each even snapshot, the relative residual gathered so far
 
 
-class _Arnoldi:
-    """A V_m = V_{m+1} H, grown a vector at a time.
-
-    One pass of Gram-Schmidt may leave V less than orthogonal, but this relation holds all the same,
-    and so does the residual that follows from it.
-    """
+class _Space(Arnoldi):
+    """A Krylov space that grows until it holds the path, or as much of it as it can."""
 
     def __init__(self, product: Product, start: Tensor, guess: Guess) -> None:
-        self._product, self.size, self.guess = product, 0, guess
-        self._most = min(_MAX_VECTORS, len(start))
-        self._basis = start.new_empty(self._most + 1, len(start))
-        self._basis[0] = start
-        self._columns = start.new_zeros(self._most, self._most + 1)
-
-    def _grow(self, size: int) -> None:
-        basis, vector = self._basis, self._basis[self.size]
-        tiny = torch.finfo(basis.dtype).tiny
-        for j in range(self.size, size):
-            known, column, fresh = basis[: j + 1], self._columns[j], basis[j + 1]
-            self._product(vector, fresh)
-            fresh.addmv_(known.T, torch.mv(known, fresh, out=column[: j + 1]), alpha=-1)
-            vector = fresh.div_(torch.dot(fresh, fresh, out=column[j + 1]).add_(tiny).sqrt_())
-        self.size = max(self.size, size)
+        super().__init__(product, start, _MAX_VECTORS)
+        self.guess = guess
 
     def _trial(self, h: float, count: int) -> _Trial:
         """Over the first `count` even parts of h."""
         size, rate = self.size, self.guess.rate * _RATE_MARGIN
-        whole = self._columns[:size, : size + 1].T
-        early = max(math.ceil(math.log2(abs(h) * rate / (_SERIES_REACH * _EVEN) + 1e-30)), 0)
+        whole = self.hessenberg
+        early = max(math.ceil(math.log2(abs(h) * rate / (SERIES_REACH * _EVEN) + 1e-30)), 0)
         columns, spans = (part[..., : early + count] for part in _snapshots(h * whole[:-1], early))
         norms = torch.linalg.vector_norm(columns, dim=0)
         columns = (columns / norms).nan_to_num_(1.0, 1.0, 1.0)
@@ -149,8 +113,8 @@ class _Arnoldi:
         spent = next((j + 1 for j in range(size) if lengths[j] <= noise * rates[j]), size)
         self.guess = Guess(self.guess.vectors, max(rates[:spent]))
         if spent < size:  # the space is invariant, and later vectors are rounding noise
-            self.size = self._most = spent
-        if spent < size or abs(h) * max(rates) > _SERIES_REACH * _EVEN * 2**early:
+            self.size = self.most = spent
+        if spent < size or abs(h) * max(rates) > SERIES_REACH * _EVEN * 2**early:
             return self._trial(h, count)
         # The residual points along the last vector, which diffusion soon damps.
         damping = -h * sum(diagonal) / len(diagonal)
@@ -164,14 +128,14 @@ class _Arnoldi:
     def _leg(self, trial: _Trial, share: float, floor: float) -> _Leg:
         count = max(sum(size > floor for size in trial.sizes), 1)
         chosen = torch.cat([trial.columns[:, -1:], trial.directions[:, :count]], 1)
-        rows = chosen.T @ self._basis[: self.size]
+        rows = self.combined(chosen.T)
         length = torch.linalg.vector_norm(rows[0])
         return _Leg(rows[0] / length, rows[1:], trial.growth + length.log(), share)
 
     def leg(self, h: float, tol: float) -> _Leg:
         size, share = self.guess.vectors, 1.0
         while share > _LEAST_SHARE:
-            self._grow(min(size, self._most))
+            self.grow(size)
             trial = self._trial(share * h, _EVEN)
             # The error falls about as exp(−c m²).
             gained = math.log(min(max(trial.errors[-1], 1e-300) / 30, 0.03))
@@ -180,7 +144,7 @@ class _Arnoldi:
                 vectors = max(wanted, 3 * self.size // 4, 2) if share == 1 else _MAX_VECTORS
                 self.guess = Guess(vectors, self.guess.rate)
                 return self._leg(trial, share, tol * _FAINT)
-            if self.size < self._most:
+            if self.size < self.most:
                 size = max(wanted, self.size + 3)
                 continue
             allowed = [share * tol * (k + 1) / _EVEN for k in range(_EVEN)]
@@ -212,7 +176,7 @@ def evolve(
     for product in products:
         left, turns = 1.0, turns + 1
         for restart in range(_MAX_RESTARTS):
-            space = _Arnoldi(product, end, guess)
+            space = _Space(product, end, guess)
             leg = space.leg(left * h, tol * left**0.5)
             end, growth, count = leg.end, growth + leg.growth, count + space.size
             spanned.append(leg.rows if left == 1 else leg.rows * left**0.5)
