@@ -6,7 +6,7 @@ import pytest
 import torch
 from support import evolved, gaussian, randn, tensor
 
-from torchflow.sde.linear import law_after
+from torchflow.sde.linear import law_after, packed
 from torchflow.sde.paths import HeunStep, scaled_noise
 from torchflow.sde.region import Region
 from torchflow.space.layout import Domain
@@ -19,14 +19,14 @@ def test_laws_in_turn_are_the_law_of_their_whole_time():
     slope, force = tensor([[-1.0, 2.0], [-0.5, -0.2]]), tensor([2.0, -1.0])
     noise, start = tensor([[0.3, 0.1], [0.1, 0.2]]), gaussian([1.0, -0.5], 0.3)
     times = tensor([0.1, 1.2, 0.7])[:, None, None]
-    turn, shift, added = law_after(times * slope, times[:, 0] * force, times * noise).in_turn()
+    turn, shift, added = law_after(times * packed(slope, force, noise)).in_turn()
     truth = evolved(start, slope, noise, 2.0, force)
     assert torch.allclose(turn @ start.mean + shift[:, 0], truth.mean)
     assert torch.allclose(0.3 * turn @ turn.T + added, truth.covariance_matrix)
 
 
 def test_a_stiff_law_keeps_its_slow_rate():
-    law = law_after(tensor([-1e12, -1.0]).diag(), tensor([0.0, 0.0]), tensor([1.0, 1.0]).diag())
+    law = law_after(packed(tensor([-1e12, -1.0]).diag(), tensor([0.0, 0.0]), torch.eye(2)))
     assert law.covariance.diagonal().tolist() == pytest.approx([1e-12, 1 - math.exp(-2)], 1e-12, 0)
 
 

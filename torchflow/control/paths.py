@@ -13,12 +13,13 @@ from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import quantiles
 from torchflow.randomness import Randomness
-from torchflow.sde.paths import HeunStep, diffusion_at, scaled_noise, variances
+from torchflow.sde.paths import MAX_STIFFNESS, HeunStep, diffusion_at, scaled_noise, variances
 from torchflow.sde.region import Region
 from torchflow.space.line import Lines
 
-_STIFFNESS = 0.35  # a step times the rate at which the drift changes along it, for most paths
-_TRAVEL, _BLUR = 1.5, 0.5  # how far the drift and the noise may carry paths in a step, in spreads
+FEW = 256  # paths, which show gross errors and the steps that more paths would need
+# How far the drift and the noise may carry paths in a step, in their standard deviations.
+_BY_DRIFT, _BY_NOISE = 1.5, 0.5
 _MOST = 0.9  # of the paths: the few in the far tails do not set the step
 _FEWEST_STEPS = 16
 
@@ -65,11 +66,8 @@ class WeightedPaths:
         if model.density:
             return model.drift(now, x).nan_to_num(0, 0, 0), 0.0
         velocity, growth = model.drift.with_divergence(now, x)
-        if (
-            model.diffusion
-            and (slope := model.diffusion.evaluate(now, x, False, False).slope) is not None
-        ):
-            velocity = velocity + slope
+        slope = model.diffusion.evaluate(now, x, False, False).slope if model.diffusion else None
+        velocity = velocity if slope is None else velocity + slope
         if model.reaction is not None:
             growth = growth + model.reaction(now, x, torch.ones_like(x[:, 0]))
         return velocity.nan_to_num(0, 0, 0), growth.nan_to_num(0, 0, 0)
@@ -84,7 +82,7 @@ class WeightedPaths:
         drift, growth = self._terms(inside, x)
         diffusion = diffusion_at(self.plan.model, inside, x).nan_to_num(0, 0, 0)
         spread, variance = x.std(0) + torch.finfo(x.dtype).tiny ** 0.4, variances(diffusion, d)
-        rates = (drift.abs() / (_TRAVEL * spread)).maximum(variance / (_BLUR * spread) ** 2)
+        rates = (drift.abs() / (_BY_DRIFT * spread)).maximum(variance / (_BY_NOISE * spread) ** 2)
         size = min(self.plan.duration / _FEWEST_STEPS, 1 / self._most(rates.amax(1)), self._longest)
         h = math.copysign(min(size / self._fineness, abs(end - self.t)), end - self.t)
         draws = self._random.normal(x, count // 2, d) * math.sqrt(abs(h))
@@ -92,7 +90,7 @@ class WeightedPaths:
         step = HeunStep(self._region, x, drift, noise, h)
         later, later_growth = self._terms(self.t + h * (1 - 1e-6), step.predicted)
         stiffness = step.stiffness(later, spread)
-        self._longest = min(_STIFFNESS / self._most(stiffness), 2 * size)
+        self._longest = min(MAX_STIFFNESS / self._most(stiffness), 2 * size)
         if self._longest < size / 2:
             return
         # Where the step is unstable, the drift acts only for its own time scale, 1 / stiffness.

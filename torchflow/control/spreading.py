@@ -21,18 +21,18 @@ from torchflow.space.line import Lines
 
 _PAIRS, _PAIRS_PER_AXIS = 48, 2  # of opposite paths
 _STEPS = 8  # or in more dimensions as many as noise needs to pass from each axis to the next
-_SHORTER, _TRIES = 4.0, 16  # the time, while the drift changes too much across the paths
-_STRAIN = 4.0  # how far that change may carry them, in spreads
-_DEPENDENT = 1e-6  # an axis that the others fix to this share of its spread is not spread
-_SLOWEST = 0.1  # the quantile of the paths that meets the least diffusion
-_LATE = 1e-2  # of a spread that begins only after the drift has acted for long
-_POINT = 0.1  # times √tol, in spreads: the width of a Gaussian whose own part is negligible
+_STRAIN = 4.0  # how far the drift's variation across the paths may carry them, in their spreads
+_SHORTER, _TRIES = 4.0, 16  # the time is divided by the first until that holds, at most so often
+_DEPENDENT = 1e-6  # an axis that the others determine to this share of its spread has none
+_SLOWEST = 0.1  # the quantile, over the paths, of the lengths that diffusion smooths
+_LATE = 1e-2  # the share that is relied on, of a spread that only too long a time shows
+_POINT = 0.1  # times √tol, in spreads: the width of a Gaussian that stands for a point
 
 
 @dataclass(frozen=True)
 class Spread:
-    """Along each axis with the others held: the `widths` that are blurred within the `time`; the
-    `powers` of it that the spread grows as; and the `finest` lengths that diffusion leaves."""
+    """For each axis, given the others: noise smooths a start over the `widths` within the `time`,
+    its spread grows as time^`powers`, and the solution keeps no detail under `finest`."""
 
     time: float
     widths: list[float]
@@ -124,11 +124,8 @@ def started(plan: Plan, start: Expansion, interval: Interval) -> Expansion:
     widths = []
     for line, place, width, finest in zip(lines, x.tolist(), found.widths, found.finest):
         low, high = line.domain.low, line.domain.high
-        width = (
-            _POINT
-            * math.sqrt(plan.tol)
-            * (width if line.free else min(finest or width, high - low))
-        )
+        length = width if line.free else min(finest or width, high - low)
+        width = _POINT * math.sqrt(plan.tol) * length
         if not line.domain.periodic:  # a wall would cut the Gaussian, and shift its mean
             width = min(width, max(min(place - low, high - place) / 8, width * math.sqrt(plan.tol)))
         widths.append(max(width, 1e4 * torch.finfo(torch.float64).eps * abs(place)))

@@ -17,16 +17,14 @@ from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.signs import is_one_signed
 
-_PATHS = 256
-_MORE, _FINER = 8, 3.0  # paths and steps, to confirm a disagreement
+_MORE, _FINER = 8, 3.0  # times the paths and their steps, to confirm a disagreement
 _OUTPUTS = 3  # that are compared, the last among them
-_SHARE = 0.06  # of the run's cost
-_STEP_COST = 5e-4
-_LEAST_COST, _LEAST_STEPS = 0.06, 120  # a cheaper run is not witnessed; a dearer one by this many
-_ERRORS = 2.2  # a distance of distribution functions, in units of 1 / √n, that chance never gives
-_BIAS = 0.04  # that the paths' own steps may add to it, and to the mass
-_FEWEST = 24.0  # effective paths, under which weights say nothing
-_STRAYED = 0.6
+_STEPS_PER_COST = 120  # steps of the paths that a unit of the run's cost pays for
+_LEAST_COST = 0.06  # a cheaper run is not checked; a dearer one is counted as costing 1 at least
+_KOLMOGOROV = 2.2  # a distance of distribution functions, times √n, that chance almost never gives
+_BIAS = 0.04  # that the paths' own steps may add to that distance, and to the mass
+_FEWEST = 24.0  # the effective sample size, under which weights say nothing
+_FAR = 0.6  # a distance of distribution functions: most of the mass lies elsewhere
 
 
 @dataclass(frozen=True)
@@ -36,24 +34,25 @@ class Discrepancy:
     index: int
     cause: str
     times: list[float]  # that the paths stepped to: short steps where much happened
-    certain: bool  # or they did not get as far, but had come to rest somewhere else
+    certain: bool  # False if the paths ran out of steps, having come to rest somewhere else
 
 
 def _distance(
     x: Tensor, weights: Tensor, other: Tensor, other_weights: Tensor
 ) -> tuple[float, int]:
-    """The largest gap between two clouds' marginal distribution functions, and its axis."""
+    """The largest Kolmogorov-Smirnov distance between two samples' marginals, and its axis."""
     signed = torch.cat([weights / weights.sum(), -other_weights / other_weights.sum()])
     gap, axis = signed[torch.cat([x, other]).argsort(0)].cumsum(0).abs().amax(0).max(0)
     return float(gap), int(axis)
 
 
-def _effective(weights: Tensor) -> float:
+def _effective_size(weights: Tensor) -> float:
     return float((weights.sum() ** 2 / weights.square().sum()).nan_to_num(0.0))
 
 
-def _fault(cloud: WeightedPaths, start: Expansion, field: Expansion) -> str | None:
-    count, weights = _effective(cloud.weights), cloud.weights
+def _disagreement(cloud: WeightedPaths, start: Expansion, field: Expansion) -> str | None:
+    """How the paths' mass or marginals differ from the field's, beyond chance."""
+    count, weights = _effective_size(cloud.weights), cloud.weights
     mass = math.exp(min(field.chart.log_mass(field.train) - start.chart.log_mass(start.train), 700))
     mean, error = float(weights.mean()), float(weights.std()) / math.sqrt(len(weights))
     if count < _FEWEST:  # rare paths may carry more than was seen, but not less
@@ -64,7 +63,7 @@ def _fault(cloud: WeightedPaths, start: Expansion, field: Expansion) -> str | No
         return None
     x = stratified_draws(field, len(weights))
     gap, axis = _distance(cloud.x, weights, x, torch.ones_like(weights))
-    if gap < _ERRORS * math.sqrt(1 / count + 0.5 / len(x)) + _BIAS:
+    if gap < _KOLMOGOROV * math.sqrt(1 / count + 0.5 / len(x)) + _BIAS:
         return None
     theirs = float(weights @ cloud.x[:, axis] / weights.sum())
     return (
@@ -83,13 +82,13 @@ def _at_rest_elsewhere(cloud: WeightedPaths, field: Expansion, end: float) -> bo
     """For paths that have used up their steps: whether they stay put for a while, far from where
     the solution ends. They may yet escape, so that is only a reason to look again."""
     before, weights = cloud.x, cloud.weights
-    if not cloud.plan.model.autonomous or _effective(weights) < _FEWEST:
+    if not cloud.plan.model.autonomous or _effective_size(weights) < _FEWEST:
         return False
     x = stratified_draws(field, len(weights))
-    if _distance(before, weights, x, torch.ones_like(weights))[0] < _STRAYED:
+    if _distance(before, weights, x, torch.ones_like(weights))[0] < _FAR:
         return False
-    cloud.advance(end, len(cloud.times) + _LEAST_STEPS // 4)
-    return _distance(before, weights, cloud.x, weights)[0] < _STRAYED / 2
+    cloud.advance(end, len(cloud.times) + _STEPS_PER_COST // 4)
+    return _distance(before, weights, cloud.x, weights)[0] < _FAR / 2
 
 
 @torch.no_grad()
@@ -100,8 +99,8 @@ def discrepancy(
     start = fields[0].detach()
     if plan.dt or cost < _LEAST_COST or start.zero or not is_one_signed(start):
         return None
-    most_steps = max(int(_SHARE * cost / _STEP_COST), _LEAST_STEPS)
-    cloud, last = WeightedPaths(plan, start, times[0], _PATHS), len(times) - 1
+    most_steps = int(_STEPS_PER_COST * max(cost, 1))
+    cloud, last = WeightedPaths(plan, start, times[0], paths.FEW), len(times) - 1
     if not paths.applies(plan.model, fields[-1].chart.lines, cloud.x.new_tensor(times[0]), cloud.x):
         return None
     for index in sorted({math.ceil(last * k / _OUTPUTS) for k in range(1, _OUTPUTS + 1)}):
@@ -110,13 +109,13 @@ def discrepancy(
             if _at_rest_elsewhere(cloud, field, times[index]):
                 return Discrepancy(index, "they come to rest elsewhere", cloud.times, False)
             return None
-        if field.zero or not _fault(cloud, start, field):
+        if field.zero or not _disagreement(cloud, start, field):
             continue
-        finer = WeightedPaths(plan, start, times[0], _MORE * _PATHS, _FINER)
+        finer = WeightedPaths(plan, start, times[0], _MORE * paths.FEW, _FINER)
         reached = _follow(finer, times[index], int(2 * _FINER * most_steps))
         # Paths that disagree with each other, as under chaos or very weak noise, prove nothing.
         gap = _distance(cloud.x, cloud.weights, finer.x, finer.weights)[0]
-        repeated = not gap > _ERRORS / math.sqrt(_effective(cloud.weights) + 1) + _BIAS
-        if reached and repeated and (cause := _fault(finer, start, field)):
+        repeated = not gap > _KOLMOGOROV / math.sqrt(_effective_size(cloud.weights) + 1) + _BIAS
+        if reached and repeated and (cause := _disagreement(finer, start, field)):
             return Discrepancy(index, cause, cloud.times, True)
     return None

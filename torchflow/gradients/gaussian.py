@@ -19,9 +19,8 @@ from torchflow.fields.mixture import Mixture
 from torchflow.gradients.problem import Answer, Problem, relative
 from torchflow.gradients.start import on_mixture
 from torchflow.randomness import Randomness
-from torchflow.sde.gaussians import Stride, single_gaussian
+from torchflow.sde.gaussians import OVERSTATED, Stride, single_gaussian
 
-_OVERSTATED = 4.0  # the change from twice the strides, over the error that is left
 _MAX_STRIDES = 4096
 _LEVELS = 9  # the means' path is checked at 2^this points in a stride that is the whole run
 
@@ -50,7 +49,7 @@ def _stays_gaussian(problem: Problem, stride: Stride) -> bool:
 
 
 def _gradient(problem: Problem, start: Mixture, count: int) -> tuple[Tensor, float] | None:
-    """With `count` strides in each interval; also how much the end remembers of the start."""
+    """With `count` strides in each interval; also the last propagator's norm, as `memory`."""
     model = problem.plan.model
     spans = [
         (t, later - t, (a, b))
@@ -105,7 +104,7 @@ def answer(problem: Problem) -> Answer | None:
     while found := _gradient(problem, start, count):
         gradient, error = found[0], 0.0 if problem.plan.model.autonomous else math.inf
         if before is not None:
-            error = relative((gradient - before).norm() / _OVERSTATED, gradient.norm())
+            error = relative((gradient - before).norm() / OVERSTATED, gradient.norm())
         too_many = count * len(problem.intervals) > max(_MAX_STRIDES // 2, count)
         if error <= problem.aim or too_many:
             return Answer("gaussian", gradient, error, found[1])

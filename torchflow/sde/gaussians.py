@@ -24,6 +24,7 @@ from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.randomness import Randomness
 from torchflow.sde.linear import Law, law_after, linearised, packed, unpacked
 
+OVERSTATED = 4.0  # the least change from halving a stride, over the error that is then left
 _PURITY = 1 / 30  # of tol: what a Gaussian field may have in its higher modes
 _DIFFERENCE = 1 / 16  # of |x|: the least step of a difference, so that rounding spares the slope
 _SAME = 64  # machine epsilons, within which a slope is constant in time
@@ -128,7 +129,7 @@ class Stride:
     @cached_property
     def law(self) -> Law:
         """Of z, followed by the powers of time."""
-        return law_after(*unpacked(self._fine)).in_turn()
+        return law_after(self._fine).in_turn()
 
     @cached_property
     def after(self) -> Mixture:
@@ -137,14 +138,14 @@ class Stride:
     def coarse(self) -> Mixture:
         """`after`, by one Magnus step for two and a polynomial of one degree less."""
         exponents = self._exponents(_Scheme([0, 5], [0, 3, 5], [0, 1, 2, 4, 5]))
-        return self._moved(exponents, law_after(*unpacked(exponents)).in_turn())
+        return self._moved(exponents, law_after(exponents).in_turn())
 
     @torch.no_grad()
     def path(self, levels: int) -> tuple[Tensor, Tensor]:
         """The means [n, K, d] at 2^levels times in each exponential, and at the end. Also a bound
         [K, d] on their motion from one point to the next, from their speeds."""
-        slope, force, _ = unpacked(self._fine * 2.0**-levels)
-        d, rates = len(self.unit), pad(torch.cat([slope, force[..., None]], 2), (0, 0, 0, 1))
+        d, m = len(self.unit), self._start.shape[1]
+        rates = pad(self._fine[..., : m + 1] * 2.0**-levels, (0, 0, 0, 1))  # of (state, 1)
         state, parts, speeds = pad(self._start, (0, 1), value=1.0), [], []
         for rate, power in zip(rates.mT, torch.linalg.matrix_exp(rates).mT):
             part = state

@@ -64,18 +64,15 @@ def linearised(drift: Tensor, noise: Tensor, points: Tensor, unit: Tensor) -> Te
     return packed(slopes(drift, points) * across, drift[..., 0, :], noise / across) / across.mT
 
 
-def law_after(slope: Tensor, force: Tensor, noise: Tensor) -> Law:
-    """The law after unit time, by a Taylor series for a short time that is then doubled.
-
-    The slope A and the noise D are [..., d, d], and the force b is [..., d].
-    """
-    sizes = slope.detach().abs().sum(-1).nan_to_num(0, 0, 0)
+def law_after(generator: Tensor) -> Law:
+    """The law after unit time, by a Taylor series for a short time that is then doubled."""
+    shape, d = generator.shape[:-1], generator.shape[-2]
+    sizes = generator[..., :d].detach().abs().sum(-1).nan_to_num(0, 0, 0)
     doublings = min(math.ceil(math.log2(max(float(sizes.max()) / _NORM, 1))), _MAX_DOUBLINGS)
-    h, shape, d = 2.0**-doublings, slope.shape[:-1], slope.shape[-1]
+    short = generator.reshape(-1, d, 2 * d + 1) * 2.0**-doublings
+    (slope, _, noise), rates = unpacked(short), short[..., : d + 1]
     # `moved` is (propagator − I, shift): with the identity, rounding would lose the slow rates.
-    moved = rates = h * torch.cat([slope, force[..., None]], -1).reshape(-1, d, d + 1)
-    slope, noise = rates[..., :d], h * noise.reshape(-1, d, d)
-    covariance = 2 * noise
+    moved, covariance = rates, 2 * noise
     for order in range(_TERMS, 1, -1):  # Horner's rule, for m′ = A m + b and C′ = A C + C Aᵀ + 2 D
         moved = rates.baddbmm(slope, moved, alpha=1 / order)
         half = noise.baddbmm(slope, covariance, alpha=1 / order)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchflow.equations.model import Model
 from torchflow.sde.region import Region
 
+MAX_STIFFNESS = 0.35  # a step times its `stiffness`, for an accurate step
 _RIDGE = 1e-4  # of its diagonal: added to a diffusion that rounding has left indefinite
 
 

@@ -57,6 +57,7 @@ def _has_the_form(sde: Sde, t: Tensor, x: Tensor) -> bool:
 
 
 def _holds_at(sde: Sde, t: Tensor, x: Tensor) -> bool:
+    """`_has_the_form`, in batches of bounded size."""
     t, x = (t[:1], x.flatten(0, 1)[None]) if sde.steady else (t, x)
     d = x.shape[2]
     points = max(16 * _ENTRIES // d**2, 4 * d)
@@ -88,7 +89,7 @@ def _log_density(durations: Tensor | None, generators: Tensor, z0: Tensor, z1: T
     if durations is not None:
         distinct, which = durations.unique(return_inverse=True)
         generators = generators * distinct[:, None, None, None]
-    law = linear.law_after(*linear.unpacked(generators)).in_turn()
+    law = linear.law_after(generators).in_turn()
     root, regular = linear.factor(law.covariance)
     if not regular.all():
         raise unreachable()
@@ -122,7 +123,7 @@ def _probes(sde: Sde, pairs: Pairs, centre: Tensor, unit: Tensor) -> tuple[Tenso
         early = Pairs(some.x0, some.x1, some.t0, share * some.duration, some.knots)
         generators = _generators(sde, early, 1, centre, unit)
         scale = early.duration[:, None, None, None] if sde.steady else 1.0
-        law = linear.law_after(*linear.unpacked(generators * scale)).in_turn()
+        law = linear.law_after(generators * scale).in_turn()
         mean = (law.propagator @ ((some.x0 - centre) / unit)[..., None] + law.shift).mT
         width = law.covariance.diagonal(dim1=1, dim2=2).abs().sqrt()[:, None]
         draws = random.uniform(unit, count, _PROBES // (count * len(_MOMENTS)) + 1, d) * 2 - 1

@@ -21,18 +21,17 @@ _SETTLED = 0.02  # the relative change of the action at which a path is good eno
 _DIFFERENCE = 0.01  # of a natural unit: the step of a difference quotient
 
 
-def _linearised(
-    sde: Sde, t: Tensor, x: Tensor, unit: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The slope, the drift and the diffusion at x [B, d] in `unit`s, and whether they exist."""
+def _linearised(sde: Sde, t: Tensor, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """The generators at x [B, d] in `unit`s, and whether the coefficients exist there [B]."""
     points = stencil(x, (_DIFFERENCE * unit).maximum(x.abs() * 2.0**-40))
     drift, noise, good = sde.sound(t, points)
-    slope, force, noise = linear.unpacked(linear.linearised(drift, noise[:, 0], points, unit))
-    return slope * good.all(1)[:, None, None], force, noise, good[:, 0]
+    drift = drift.where(good.all(1)[:, None, None], drift[:, :1])  # no slope across their end
+    return linear.linearised(drift, noise[:, 0], points, unit), good[:, 0]
 
 
-def _rates(slope: Tensor) -> Tensor:
-    """The real parts of the eigenvalues."""
+def _rates(generator: Tensor) -> Tensor:
+    """The real parts of the slope's eigenvalues."""
+    slope = linear.unpacked(generator)[0]
     if slope.shape[-1] == 1:
         return slope[..., 0]
     return torch.linalg.eigvals(slope.nan_to_num(0, 0, 0)).real
@@ -50,11 +49,10 @@ class Spread:
 
 @torch.no_grad()
 def spread_from(sde: Sde, pairs: Pairs, x: Tensor, unit: Tensor) -> Spread:
-    slope, drift, noise, _ = _linearised(sde, pairs.t0 + pairs.duration / 2, x, unit)
-    rates = _rates(slope) * pairs.duration[:, None]
-    # Growth does not last: what is not linear ends it.
-    h = (pairs.duration / rates.amax(1).clamp_min(1))[:, None]
-    law = linear.law_after(slope * h[..., None], drift * h, noise * h[..., None])
+    generator, _ = _linearised(sde, pairs.t0 + pairs.duration / 2, x, unit)
+    rates = _rates(generator) * pairs.duration[:, None]
+    # Growth is followed for one e-folding only, since nonlinear terms would end it.
+    law = linear.law_after(generator * (pairs.duration / rates.amax(1).clamp_min(1))[:, None, None])
     root, regular = linear.factor(law.covariance)
     whitening = torch.linalg.inv(root)
     mean = x + unit * law.shift[..., 0]
@@ -84,23 +82,21 @@ class Bridge:
         return Bridge(*(part[index] for part in vars(self).values()))
 
 
-def _steps(
-    sde: Sde, pairs: Pairs, unit: Tensor, edges: Tensor, z: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The exponents of the steps between `edges`, linearised at z [N, S, d]."""
+def _steps(sde: Sde, pairs: Pairs, unit: Tensor, edges: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The exponents of the steps between `edges`, linearised at z [N, S, d] if they exist."""
     t = pairs.times((edges[:, 1:] + edges[:, :-1]) / 2)
     x = pairs.x0.detach()[:, None] + unit[:, None] * z
     found = _linearised(sde, t.flatten(), x.flatten(0, 1), unit.repeat_interleave(t.shape[1], 0))
-    slope, drift, noise, good = (part.unflatten(0, t.shape) for part in found)
-    h = (edges.diff(dim=1) * pairs.duration[:, None])[..., None]
-    force = drift - (slope @ z[..., None])[..., 0]
-    return slope * h[..., None], force * h, noise * h[..., None], good
+    generators, good = (part.unflatten(0, t.shape) for part in found)
+    slope, drift, noise = linear.unpacked(generators)
+    h = (edges.diff(dim=1) * pairs.duration[:, None])[..., None, None]
+    return h * linear.packed(slope, drift - (slope @ z[..., None])[..., 0], noise), good
 
 
 def _free_path(sde: Sde, pairs: Pairs, unit: Tensor, edges: Tensor) -> Tensor:
     path = [torch.zeros_like(unit)[:, None]]
     for k in range(edges.shape[1] - 1):
-        law = linear.law_after(*_steps(sde, pairs, unit, edges[:, k : k + 2], path[-1])[:3])
+        law = linear.law_after(_steps(sde, pairs, unit, edges[:, k : k + 2], path[-1])[0])
         after = (law.propagator @ path[-1][..., None] + law.shift)[..., 0]
         path.append(after.where(after.isfinite(), path[-1]))
     return torch.cat(path, 1)
@@ -125,15 +121,15 @@ def _conditioned(laws: Law, target: Tensor) -> tuple[Tensor, Tensor, Tensor, Ten
 
 @torch.no_grad()
 def bridge_for(sde: Sde, pairs: Pairs, unit: Tensor) -> Bridge:
-    """By Gauss and Newton's iteration, from the path without noise."""
+    """By the Gauss-Newton iteration, from the path without noise."""
     edges = schedule.edges(pairs, max(math.ceil(_STEPS / (pairs.knots.shape[1] - 1)), 4))
     guess = _free_path(sde, pairs, unit, edges)
     end = sde.domain.nearest(pairs.x1, pairs.x0 + unit * guess[:, -1])
     target, before = (end - pairs.x0) / unit, torch.full_like(pairs.t0, math.inf)
     chord = edges[..., None] * target[:, None]
     for iteration in range(_ITERATIONS):
-        *exponents, good = _steps(sde, pairs, unit, edges, (guess[:, 1:] + guess[:, :-1]) / 2)
-        laws = linear.law_after(*exponents)
+        exponents, good = _steps(sde, pairs, unit, edges, (guess[:, 1:] + guess[:, :-1]) / 2)
+        laws = linear.law_after(exponents)
         path, costate, covariances, action, regular = _conditioned(laws, target)
         regular &= good.all(1)
         settled = regular & ((action - before).abs() <= _SETTLED * (1 + action))
@@ -143,10 +139,10 @@ def bridge_for(sde: Sde, pairs: Pairs, unit: Tensor) -> Bridge:
         better = path if iteration < 2 else (path + guess) / 2
         guess, before = torch.where(regular[:, None, None], better, chord), action
     path = torch.where(regular[:, None, None], path, chord)
-    noise = exponents[2].diagonal(dim1=2, dim2=3) / edges.diff(dim=1)[..., None]
+    noise = linear.unpacked(exponents)[2].diagonal(dim1=2, dim2=3) / edges.diff(dim=1)[..., None]
     noise = noise.where(noise.isfinite(), noise.nan_to_num(0, 0, 0).amax(1, keepdim=True))
     evenness = (noise.amin(1) / noise.amax(1)).nan_to_num(1.0).amin(1).sqrt()
-    relaxations = _rates(exponents[0]).abs().amax(2).sum(1)
+    relaxations = _rates(exponents).abs().amax(2).sum(1)
     geometry = unit, end, edges, path, costate, laws.propagator, covariances
     return Bridge(*geometry, action, regular, settled, relaxations, evenness)
 
@@ -155,15 +151,15 @@ def stand_in(sde: Sde, pairs: Pairs, bridge: Bridge) -> Tensor:
     """The log density [N] of the SDE that is linearised along the bridge, with gradients."""
     unit, origin = bridge.unit, pairs.x0.detach()
     middles = (bridge.path[:, 1:] + bridge.path[:, :-1]) / 2
-    slope, force, noise, _ = _steps(sde, pairs, unit, bridge.edges, middles)
+    exponents, _ = _steps(sde, pairs, unit, bridge.edges, middles)
     z0 = ((pairs.x0 - origin) / unit)[..., None]
     z1 = ((sde.domain.nearest(pairs.x1, bridge.end) - origin) / unit)[..., None]
     with torch.no_grad():
-        regular = linear.factor(linear.law_after(slope, force, noise).in_turn().covariance)[1]
+        regular = linear.factor(linear.law_after(exponents).in_turn().covariance)[1]
     # Where that law overflows or is singular, Euler's takes over, with noise on every axis.
-    lost = ~regular[:, None, None, None]
+    (slope, force, noise), lost = linear.unpacked(exponents), ~regular[:, None, None, None]
     force = force + (slope * lost @ middles[..., None])[..., 0]
     noise = noise + lost * torch.diag(torch.ones_like(unit[0])) / slope.shape[1]
-    law = linear.law_after(slope * ~lost, force, noise).in_turn()
+    law = linear.law_after(linear.packed(slope * ~lost, force, noise)).in_turn()
     gap = z1 - law.propagator @ z0 - law.shift
     return linear.log_normal(linear.factor(law.covariance)[0], gap) - unit.log().sum(1)

@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from torchflow.randomness import Randomness
-from torchflow.sde.paths import HeunStep, scaled_noise
+from torchflow.sde.paths import MAX_STIFFNESS, HeunStep, scaled_noise
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
 
 _PATHS = 512
 _HEAT = 2.5  # times the diffusion, so that a few hundred paths go where one in millions would
 _FEWEST_STEPS, _MAX_STEPS = 10, 100
-_STEP = 0.4  # of the drift's own time scale
 _UNFINISHED = 5.0  # how much further paths may go that were cut short
 _ZOOMS, _SAMPLES = 10, 65  # of a search along a line, which end at rounding error
 _NO_NOISE = 1e-13  # of the diffusion at the last of the data
@@ -35,7 +34,7 @@ def reach_of(sde: Sde, pairs: Pairs, unit: Tensor, relaxations: Tensor) -> Reach
     (low, high), left, rate = pairs.x0.aminmax(dim=0), pairs.duration, relaxations / pairs.duration
     drift, noise, _ = sde.sound(pairs.t0, x)
     for _ in range(_MAX_STEPS):
-        h = (_STEP / rate).minimum(pairs.duration / _FEWEST_STEPS).minimum(left)
+        h = (MAX_STIFFNESS / rate).minimum(pairs.duration / _FEWEST_STEPS).minimum(left)
         left, lengths = left - h, h[:, None, None]
         t, draws = pairs.t0 + pairs.duration - left, random.normal(x, *x.shape)
         increments = scaled_noise(noise.flatten(2), (_HEAT * lengths).sqrt() * draws)

@@ -22,7 +22,7 @@ from torchflow.fields.mixture import Mixture
 from torchflow.fields.storage import Record
 from torchflow.flows.affine import AffineFlow
 from torchflow.randomness import Randomness
-from torchflow.sde.gaussians import Stride, single_gaussian
+from torchflow.sde.gaussians import OVERSTATED, Stride, single_gaussian
 from torchflow.sde.linear import unpacked
 from torchflow.space.frames import Frame
 
@@ -35,12 +35,12 @@ _CHECKS = 4  # pairs of random points around each of those, over all times of a 
 _FINEST = 2.0**-13
 _WIDENING = math.log(8)  # in one stride, since the checks are drawn from its two ends alone
 _LEAST_SHARE = 1e-3  # of tol, for the shortest stride, so that it can cross a jump in time
-_OVERSTATED = 4.0  # the coarse scheme's error over the fine one's, at the least
 _ORDER, _SAFETY, _MOST_CHANGE = 4, 0.8, 16.0  # of the strides' control
 _MAX_REJECTIONS = 60  # in a row
 
 
 def _obstacle(plan: Plan, expansion: Expansion) -> str | None:
+    """Why the closed form does not apply, if it does not."""
     model = plan.model
     if not model.linear or model.drift is None:
         return "the equation is a user's own" if model.custom else "the equation has a reaction"
@@ -64,6 +64,7 @@ def _carried(expansion: Expansion, gaussian: Mixture) -> Expansion:
 
 
 def _precise(plan: Plan, mixture: Mixture) -> bool:
+    """Whether rounding spares the thinnest direction. A covariance squares the condition."""
     shapes = mixture.columns / mixture.widths[:, :, None]
     if not (shapes.isfinite().all() and mixture.heights.isfinite().all()):
         return False
@@ -151,7 +152,7 @@ class _March:
                 return Declined("the Gaussian is too thin for a covariance to describe it")
             else:
                 self.mixture, self.t = after, end if h == end - self.t else self.t + h
-                self.error += error / _OVERSTATED
+                self.error += error / OVERSTATED
                 self.distance, rejected = self.distance + distance, 0
         return None
 

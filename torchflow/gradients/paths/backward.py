@@ -15,20 +15,27 @@ from torchflow.fields import adjoint
 from torchflow.fields.adjoint import Integral, Logs, Quadratic
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import quantiles
-from torchflow.gradients.paths.noise import SEEDS, Batch, Block, Stepper, increments, whitened
+from torchflow.gradients.paths.noise import (
+    PAIRS,
+    SEEDS,
+    Batch,
+    Block,
+    Stepper,
+    increments,
+    whitened,
+)
 from torchflow.gradients.paths.score import Score
 from torchflow.gradients.problem import Problem
 from torchflow.randomness import Randomness
 
-PAIRS = 1024  # in a batch
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _DIFFERENCE = 0.04  # of a width: its square is the bias, and its inverse the variance at a kink
-_OUTSIDE = 2.5  # widths along an axis
+_OUTSIDE = 2.5  # widths from the mean, past which a path without a score is turned back
 
 Ends = list[tuple[Logs | Integral | Quadratic, Expansion]]
 
 
-def _ends(
+def _sample_of(
     term: Logs | Integral | Quadratic, u: Expansion, pairs: int, random: Randomness, index: int
 ) -> Logs:
     """About `pairs` weighted points that stand for the term, less its part in the mass, in the
@@ -63,10 +70,8 @@ class Backward:
         own = bend + s[:, None] * s[:, :, None]
         if not callable(problem.plan.model.diffusion.given):  # type: ignore[union-attr]
             return x, own[None]
-        once, twice = (
-            2 * duals[0][:, :, None] * s[:, None],
-            duals[0][:, :, None] * duals[1][:, None],
-        )
+        once = 2 * duals[0][:, :, None] * s[:, None]
+        twice = duals[0][:, :, None] * duals[1][:, None]
         points = torch.cat([x, x + steps[0], x + steps[1], x + steps[0] + steps[1]])
         return points, torch.stack([own - once + twice, once - twice, -twice, twice])
 
@@ -101,7 +106,7 @@ class Backward:
             slope = model.diffusion.evaluate(given.new_tensor(t), given, False, False).slope
             back = back if slope is None else back + 2 * slope
         if (trust < 1 / 2).any():
-            # Where the score is a stand-in it may not hold a path against a steep drift.
+            # In the tails the score is a Gaussian's, too weak to hold a path against a steep −f.
             offsets, own = x - score.center, back + problem.drift(t, score.center)
             leaving = (offsets * own > 0) & (offsets.abs() > _OUTSIDE * score.factor.norm(dim=1))
             back = back - 2 * own * leaving * (1 - trust[:, None])
@@ -114,7 +119,7 @@ class Backward:
         pairs = max(PAIRS // sum(map(len, self.due.values())), PAIRS // 16)
         for block in reversed(blocks):
             for term, u in self.due.get(block.times[-1], []):
-                ends = _ends(term, u, pairs, random, seed // SEEDS)
+                ends = _sample_of(term, u, pairs, random, seed // SEEDS)
                 x = torch.cat([x, self.stepper.region.folded(ends.x).repeat_interleave(2, 0)])
                 weights = torch.cat([weights, ends.weights.repeat_interleave(2) / 2])
             if not len(x):

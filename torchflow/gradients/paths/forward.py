@@ -7,11 +7,9 @@ from torch import Tensor
 
 from torchflow.fields.adjoint import Integral, Logs, Quadratic
 from torchflow.fields.statistics.sampling import quantiles
-from torchflow.gradients.paths.noise import Batch, Block, Stepper, increments
+from torchflow.gradients.paths.noise import PAIRS, Batch, Block, Stepper, increments
 from torchflow.gradients.problem import Problem
 from torchflow.randomness import Randomness
-
-PAIRS = 1024
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,11 +18,12 @@ from torchflow.randomness import Randomness
 from torchflow.sde.paths import HeunStep, diffusion_at, scaled_noise
 from torchflow.sde.region import Region
 
+PAIRS = 1024  # of opposite paths, in a batch
 BLOCK = 32  # steps whose noise, or whose graph, is held at once
 SEEDS = 1 << 12  # that one batch may use
 _SPARE = 3  # draws for each column that is whitened, or their law would suffer
-# Of a width squared over the run. It gives a singular diffusion a root with a derivative, which
-# opposite pairs of paths turn into a second difference.
+# A variance, in widths squared over the run. It gives a singular diffusion a root with a
+# derivative, which opposite pairs of paths turn into a second difference.
 _FLOOR = 2e-7
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import pull, tracked
-from torchflow.control.paths import WeightedPaths, stratified_draws
+from torchflow.control.paths import FEW, WeightedPaths, stratified_draws
 from torchflow.fields import adjoint
 from torchflow.fields.adjoint import Integral, Logs, Other, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
@@ -22,26 +22,26 @@ from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.gradients import breaks
 from torchflow.gradients.paths.backward import Backward, Ends
 from torchflow.gradients.paths.forward import Forward
-from torchflow.gradients.paths.noise import BLOCK, SEEDS, Batch, Block, Stepper
+from torchflow.gradients.paths.noise import BLOCK, PAIRS, SEEDS, Batch, Block, Stepper
 from torchflow.gradients.paths.score import Score
 from torchflow.gradients.problem import Answer, Problem, relative, tolerance
 from torchflow.randomness import Randomness
 
-_SCOUTS, _MAX_STEPS = 256, 4096  # paths that choose the steps
-_FEWEST, _COUPLED = 6, 3  # batches in all, and of those the ones that are repeated
+_MAX_STEPS = 4096  # of the pilot paths, which choose the steps
+_FEWEST, _COUPLED = 6, 3  # batches in all, and of those the ones repeated with coarse steps
 _MAX_WORK = 8_000_000  # steps of all paths, about a minute's
 _MODEST = 0.125  # of that work: what is spent if all of it would not reach the tolerance
 # A likelihood's gradient shrinks as a fit goes on, and its noise does not. So many paths for each
 # datum make that noise about the data's own, and only a tolerance under this one buys much more.
 _PER_DATUM, _USUAL = 8, tolerance(1e-3)
 _MOST_DATA = 8192  # that count for this: a marginal has many points for each datum
-_HALVINGS = 3
+_HALVINGS = 3  # of the steps, while their bias is too large
 _UNCORRECTED = 0.25  # of the steps' bias: about what extrapolation leaves
-_SMOOTH = 0.05  # the most that an integrand's differences may be off its slopes
-_PROBES, _DIFFERENCE = 2048, 0.02  # for that; the second is a share of a width
-_FAR = 4.0  # widths beyond the typical distance: no path starts from there
-_YOUTH = 0.25  # of the tolerance: the share of the time that paths from data may leave out
-_GRADED = 30.0  # the longest step over the first: the start is very narrow
+_SMOOTH = 0.05  # the most that a smooth integrand's differences may be off its gradient
+_DIFFERENCE = 0.02  # of a width: the step of those differences
+_FAR = 4.0  # widths beyond the typical distance from the mean, past which a point is an outlier
+_SKIPPED = 0.25  # of the tolerance: the share of the time that backward paths may leave out
+_GRADED = 30.0  # the longest step over the first, past which the start counts as narrow
 
 # From blocks, a seed and whether the steps are coarse, to a batch; and the blocks.
 Sampler = tuple[Callable[[list[Block], int, bool], Batch], list[Block]]
@@ -51,7 +51,7 @@ def _smooth(term: Integral | Quadratic, u: Expansion, stepper: Stepper) -> bool:
     """Whether the integrand's gradient accounts for its differences, as it does not at a jump."""
     if isinstance(term, Quadratic) and stepper.region.free:
         return True
-    x = stratified_draws(u, _PROBES).double()
+    x = stratified_draws(u, 2 * PAIRS).double()
     step = _DIFFERENCE * stepper.widths * Randomness().normal(x, *x.shape)
     try:
         with torch.enable_grad():
@@ -75,13 +75,13 @@ def _near(term: Values | Logs, u: Expansion, stepper: Stepper) -> list[Term]:
 
 
 def _steps(problem: Problem) -> list[list[float]] | None:
-    """In each interval, the ends of the coarse steps: every second of those that scouts take."""
-    scouts, found = WeightedPaths(problem.plan, problem.fields[0], problem.times[0], _SCOUTS), []
+    """In each interval, the ends of the coarse steps: every second of the pilot paths'."""
+    pilots, found = WeightedPaths(problem.plan, problem.fields[0], problem.times[0], FEW), []
     for a, b in problem.intervals:
-        before = len(scouts.times)
-        if not scouts.advance(b, _MAX_STEPS):
+        before = len(pilots.times)
+        if not pilots.advance(b, _MAX_STEPS):
             return None
-        times = list(dict.fromkeys([a, *scouts.times[before:]]))
+        times = list(dict.fromkeys([a, *pilots.times[before:]]))
         found.append([*times[:-2:2], b] if len(times) > 2 else times)
     return found
 
@@ -90,14 +90,14 @@ def _halved(steps: list[list[float]]) -> list[list[float]]:
     return [[t for a, b in pairwise(ts) for t in (a, (a + b) / 2)] + ts[-1:] for ts in steps]
 
 
-def _without_youth(problem: Problem, steps: list[list[float]]) -> list[list[float]]:
-    """From a very narrow start, the first steps add much noise and next to nothing else."""
-    youth = _YOUTH * tolerance(problem.plan.tol) * min(map(problem.elapsed, problem.due))
+def _without_first_steps(problem: Problem, steps: list[list[float]]) -> list[list[float]]:
+    """From a very narrow start, the first steps add much variance and next to no gradient."""
+    brief = _SKIPPED * tolerance(problem.plan.tol) * min(map(problem.elapsed, problem.due))
     lengths = [abs(b - a) for a, b in pairwise(steps[0])]
     if _GRADED * lengths[0] > max(lengths):
         return steps
     needed = problem.start or not problem.plan.model.autonomous
-    skipped = 0 if needed else sum(problem.elapsed(t) <= youth for t in steps[0][1:-1])
+    skipped = 0 if needed else sum(problem.elapsed(t) <= brief for t in steps[0][1:-1])
     return [steps[0][skipped:], *steps[1:]]
 
 
@@ -115,7 +115,8 @@ def _standard_error(samples: list[Tensor]) -> float:
 
 @dataclass(eq=False)
 class _Estimate:
-    """`share` of the change from coarse steps to fine ones is left in the fine ones."""
+    """The mean over batches, with Richardson's extrapolation: the bias of the fine steps is `share`
+    times the change from the coarse ones."""
 
     problem: Problem
     samplers: list[Sampler]
@@ -175,13 +176,11 @@ class _Estimate:
     def error(self) -> float:
         return math.hypot(self.noise, self.bias * _UNCORRECTED)
 
-    def settle(self, last: bool, biased: bool) -> bool:
-        """Unless the steps are too long, and this is not the `last` try. An estimate that is
-        `biased` in any case is not worth much work."""
-        goal, steps = (
-            tolerance(self.problem.plan.tol),
-            sum(len(b.times) - 1 for b in self.samplers[-1][1]),
-        )
+    def converge(self, last: bool, biased: bool) -> bool:
+        """Add batches until the error passes or the work is spent. False asks for shorter steps,
+        unless this is the `last` try. An estimate that is `biased` in any case gets little work."""
+        goal = tolerance(self.problem.plan.tol)
+        steps = sum(len(block.times) - 1 for block in self.samplers[-1][1])
         terms = (term for part in self.problem.terms.values() for term in part)
         data = sum(len(term.x) for term in terms if isinstance(term, (Values, Logs)))
         data = min(data, _MOST_DATA)
@@ -195,12 +194,12 @@ class _Estimate:
             if left > max(goal / 2, self.noise / (1 if data else 2)) and not last:
                 return False
             work = self.paths * steps / _MAX_WORK
-            in_vain = work > _MODEST and (biased or work * (self.noise / goal) ** 2 > 1)
             if data:
-                in_vain = (
-                    self.paths >= _PER_DATUM * data and work > _MODEST * max(_USUAL / goal, 1) ** 2
-                )
-            if count >= _FEWEST and (self.error <= goal or work > 1 or in_vain):
+                enough = self.paths >= _PER_DATUM * data
+                enough &= work > _MODEST * max(_USUAL / goal, 1) ** 2
+            else:
+                enough = work > _MODEST and (biased or work * (self.noise / goal) ** 2 > 1)
+            if count >= _FEWEST and (self.error <= goal or work > 1 or enough):
                 return True
 
 
@@ -209,16 +208,15 @@ def _share(problem: Problem) -> float:
     noise = problem.plan.model.diffusion
     if noise is None or not callable(noise.given):
         return 1 / 3
-    x = stratified_draws(problem.fields[0], _SCOUTS)
+    x = stratified_draws(problem.fields[0], FEW)
     values = problem.diffusion(problem.times[0], x)
     return (2 / 3 if problem.noise_learns else 1 / 3) if (values == values[0]).all() else 1.0
 
 
 def answer(problem: Problem) -> Answer | None:
     model, start = problem.plan.model, problem.fields[0]
-    if not model.density or any(
-        ln.basis.kind not in ("open", "periodic") for ln in start.chart.lines
-    ):
+    kinds = {line.basis.kind for line in start.chart.lines}
+    if not (model.density and kinds <= {"open", "periodic"}):
         return None
     if not ((mass := adjoint.mass_of(start)) > 0 and is_one_signed(start)):
         return None
@@ -248,8 +246,8 @@ def answer(problem: Problem) -> Answer | None:
         return None  # each score would take a trajectory back to the start
     if (steps := _steps(problem)) is None:
         return None
-    late = _without_youth(problem, steps) if rough else steps
-    if late is not steps:  # the score falls so fast that scouts' steps are too long to extrapolate
+    late = _without_first_steps(problem, steps) if rough else steps
+    if late is not steps:  # from a narrow start the score changes too fast for the pilots' steps
         steps, late = _halved(steps), _halved(late)
     for halvings in range(_HALVINGS + 1):
         steps, late, samplers = _halved(steps), _halved(late), list[Sampler]()
@@ -263,7 +261,7 @@ def answer(problem: Problem) -> Answer | None:
             backward = Backward(problem, rough, scores, stepper)
             samplers.append((backward.batch, _blocks(problem, late)))
         found = _Estimate(problem, samplers, known, _share(problem))
-        if found.settle(halvings == _HALVINGS, bool(jumps)):
+        if found.converge(halvings == _HALVINGS, bool(jumps)):
             earlier += [replace(s, weights=s.weights / len(found.samples)) for s in found.starts]
             memory = torch.stack(found.memories).mean(0).abs().max() - 4 / math.sqrt(found.paths)
             answer = Answer(
