@@ -20,7 +20,7 @@ from torchflow import (
     PeriodicAxis,
     problems,
 )
-from torchflow.engines.dense import march
+from torchflow.mesh import mesh
 
 TOL = 1e-3
 
@@ -100,7 +100,7 @@ def test_a_train_takes_over_past_the_cap_on_nodes(monkeypatch):
     def drift(t, x):
         return torch.stack([x[:, 1], -x[:, 0].sin() - x[:, 1]], 1)
 
-    monkeypatch.setattr(march, "MAX_NODES", 100)
+    monkeypatch.setattr(mesh, "MAX_NODES", 100)
     start, x = gaussian([1.0, 0.0], 0.2), randn(200, 2)
     solver = CoordinateFlowSolver(FokkerPlanck(drift, 0.3), tol=TOL)
     solution = solver(Field.from_distribution(start, Grid([OpenAxis()] * 2)), [0, 0.5])

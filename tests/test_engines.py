@@ -17,7 +17,7 @@ START = gaussian([0.5, 0.0], 0.3)
 LINEAR = FokkerPlanck([[-1.0, 0.5], [0.0, -0.5]], 0.2)
 # From the top down. A part imports only from those after it.
 LAYERS = "problems solver transitions steady callbacks plotting solution gradients engines "
-LAYERS += "operators control flows sde equations fields space calculus "
+LAYERS += "mesh operators control flows sde equations fields space calculus "
 LAYERS += "calling parameters tensor integrate randomness clock errors"
 
 

@@ -27,6 +27,18 @@ class Breakdown(ValueError):
         return f"{self.cause}. {self.remedy}."
 
 
+class Unsound(Breakdown):
+    """A coefficient is undefined, or ill-posed, where the solution is not negligible."""
+
+    @classmethod
+    def in_coefficients(cls) -> "Unsound":
+        return cls(
+            "a coefficient is non-finite (NaN or infinite), or the diffusion is not positive "
+            "semidefinite, where the solution lives",
+            "Check the drift, the diffusion and the reaction at that time",
+        )
+
+
 def out_of_memory(error: BaseException) -> bool:
     """Whether `error` says that an allocation failed, on any platform or device."""
     if isinstance(error, (MemoryError, torch.OutOfMemoryError)):

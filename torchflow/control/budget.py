@@ -1,20 +1,21 @@
 """How the one tolerance is shared out, and what a run has spent of it."""
 
+import bisect
 import math
 
-from torchflow.control.state import Plan, Totals
+from torchflow.control.state import NOISE, Interval, Plan, State, Totals
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.space.chart import Chart
 
-_NOISE = 300.0  # machine epsilons, under which no target is set
+FEWEST_STEPS = 4  # in a run, so that callbacks see more than its ends
 _STRETCH = 0.92  # a step this share of the way to an output time goes all the way
 _MOST_GROWTH = 4.0  # of a rank, that advice extrapolates to
 _STEPS_PER_RELAXATION = 50
 
 
 def attainable(target: float, chart: Chart) -> float:
-    return max(target, _NOISE * chart.eps)
+    return max(target, NOISE * chart.eps)
 
 
 def tail_target(plan: Plan, chart: Chart, conservative: bool = False) -> float:
@@ -36,6 +37,23 @@ def within(step: float, remaining: float, fixed: bool = False) -> float:
         return remaining
     halve = not fixed and 2 * step > abs(remaining)
     return remaining / 2 if halve else math.copysign(step, remaining)
+
+
+def steps_in(plan: Plan, span: float) -> int:
+    """How many even steps an engine that could cross this time in one should take."""
+    return max(math.ceil(_STRETCH * FEWEST_STEPS * abs(span) / plan.duration), 1)
+
+
+def reach(plan: Plan, state: State, interval: Interval) -> Interval:
+    """The interval, cut short if a longer step could jump over something."""
+    (low, high), stops, forward = sorted(interval), plan.stops, interval[1] > interval[0]
+    if (layer_end := state.totals.layer_end) is not None:
+        high = min(high, layer_end)
+    k = (bisect.bisect_right if forward else bisect.bisect_left)(stops, state.t)
+    low, high = max([low, *stops[max(k - 1, 0) : k]]), min([high, *stops[k : k + 1]])
+    start, end = (low, high) if forward else (high, low)
+    h = within(state.totals.longest, end - state.t)
+    return (start, end) if h == end - state.t else (state.t, state.t + h)
 
 
 def estimate(plan: Plan, totals: Totals) -> float:

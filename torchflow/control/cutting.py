@@ -1,7 +1,8 @@
 """Put a run's lines in pieces where they need it, and back on smooth bases once they do not.
 
-Just after a cut, the solution may have layers that no line can hold. By duality, errors in pieces
-shorter than the noise's spread do not reach an output, so for a short youth those are not judged.
+Just after a cut, the solution may have detail that no line can hold. By duality, errors in pieces
+shorter than the noise's spread do not reach an output, so during a short initial layer in time
+those pieces are not judged.
 """
 
 import math
@@ -29,7 +30,7 @@ from torchflow.tensor.rounding import canonical
 from torchflow.tensor.tangent import TangentSpace, follow
 
 _SHORTEST = 0.4  # of the finest length that diffusion leaves
-_GROWN = 0.5  # of such a piece: the spread at which the youth ends
+_GROWN = 0.5  # of such a piece: the spread at which the initial layer ends
 _MANY = 24  # breaks, past which their pieces are short enough for a lower degree
 _FEWEST_POINTS = 5
 _DEAD = 1e-6  # of the diffusion inside: so little at a wall is none
@@ -101,7 +102,7 @@ def singular_walls(plan: Plan, expansion: Expansion, t: float) -> dict[int, tupl
     return found
 
 
-def _young(layout: Layout, shortest: float, coarsen: bool) -> Layout:
+def _for_layer(layout: Layout, shortest: float, coarsen: bool) -> Layout:
     layout = replace(layout, shortest=shortest)
     if not (shortest and coarsen):
         return layout
@@ -155,7 +156,7 @@ def cut(
     axes = axes | {one.axis for one in found} | set(singular)
     axes |= {k for k, line in enumerate(state.expansion.chart.lines) if line.layout}
     expansion = _unmixed(plan, state.expansion.detach(), axes)
-    chart, lines, youth = expansion.chart, list(expansion.chart.lines), 0.0
+    chart, lines, layer = expansion.chart, list(expansion.chart.lines), 0.0
     x = chart.frame.place(
         torch.cat([typical_points(expansion, 1, 1.0), typical_points(expansion, CLOUD)])
     )
@@ -172,12 +173,14 @@ def cut(
             shortest, reached = (
                 share * min(size[k], extent) for size in (spread.finest, spread.widths)
             )
-            youth = max(
-                youth, spread.time * (_GROWN * reached / spread.widths[k]) ** (1 / spread.powers[k])
+            layer = max(
+                layer, spread.time * (_GROWN * reached / spread.widths[k]) ** (1 / spread.powers[k])
             )
-        layout = _young(replace(layout, singular=singular.get(k, (False, False))), shortest, affine)
+        layout = _for_layer(
+            replace(layout, singular=singular.get(k, (False, False))), shortest, affine
+        )
         lines[k] = adaptation.in_pieces(line, profiles[k], layout, target)
-    totals = replace(state.totals, youth=state.t + youth if youth else None)
+    totals = replace(state.totals, layer_end=state.t + layer if layer else None)
     return replace(
         state,
         expansion=on_lines(expansion, lines),
@@ -192,16 +195,17 @@ def unbroken(line: Line) -> Line:
     return Line.in_pieces(replace(line.layout, breaks=()), line.nodes) if line.layout else line
 
 
-def matured(state: State) -> State:
+def after_layer(state: State) -> State:
     """The state with every piece judged again."""
     chart = state.expansion.chart
-    lines = (
-        Line.in_pieces(replace(ln.layout, shortest=0.0), chart.like) if ln.layout else ln
-        for ln in chart.lines
-    )
+    lines = (line.after_layer() for line in chart.lines)
     expansion = replace(state.expansion, chart=replace(chart, lines=tuple(lines)))
     return replace(
-        state, expansion=expansion, totals=replace(state.totals, youth=None), engine="", memory=None
+        state,
+        expansion=expansion,
+        totals=replace(state.totals, layer_end=None),
+        engine="",
+        memory=None,
     )
 
 
@@ -228,15 +232,18 @@ def _smooth_line(line: Line, profile: Tensor, target: float, most: int) -> Line 
 @torch.no_grad()
 def smoothed(plan: Plan, state: State, forced: bool = False) -> State:
     """The state on smooth lines wherever a small one holds it, or if `forced`, any one."""
-    expansion, lines = state.expansion, list(state.expansion.chart.lines)
+    expansion, lines = state.expansion, list(state.expansion.outline.lines)
     axes = [
         k
         for k, line in enumerate(lines)
         if (layout := line.layout) and layout.domain.kind
         and (forced or not (layout.breaks or any(layout.singular) or k in state.totals.seams))
     ]  # fmt: skip
+    if not axes:
+        return state
+    lines = list(expansion.chart.lines)
     target = plan.tol if forced else budget.tail_target(plan, expansion.chart) / 2
-    profiles = TangentSpace(expansion.train.detach()).profiles if axes else []
+    profiles = TangentSpace(expansion.train.detach()).profiles
     for k in axes:
         kind = str(lines[k].domain.kind)
         most = 256 if forced else _SMOOTH.get(kind, _SMOOTH_WALLS)

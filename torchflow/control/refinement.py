@@ -16,6 +16,7 @@ from torchflow.fields.statistics.sampling import typical_points
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
+from torchflow.space.resolution import Goal
 from torchflow.tensor.rounding import canonical
 from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Train
@@ -23,7 +24,6 @@ from torchflow.tensor.train import Train
 # With a fixed step `tol` is a truncation threshold, often far below the error that the user's
 # grid and step can give, so their faults are judged against at least this.
 _FIXED_STEP_LIMIT = 5e-4
-_LEAST_POINTS = 16  # a nonlinear drift or reaction can hide between fewer nodes
 _PROBES = 64
 _TRIM_EVERY = 4  # steps: each change of lines costs a transfer, and a multistep scheme's past
 
@@ -73,17 +73,13 @@ class Refinement:
         """Give more room to lines that need it, and now and then take it from those that do not."""
         plan, trim, lines = self.plan, steps % _TRIM_EVERY == 0, []
         target = tail_target(plan, self.expansion.chart, conservative)
-        fewest = _LEAST_POINTS if plan.perturbation or not self._affine(t) else 0
+        fewest = resolution.FEWEST if plan.perturbation or not self._affine(t) else 0
         for k, (line, profile) in enumerate(zip(self.lines, self.space.profiles, strict=True)):
-            needed, loose = self.least[k] if self.least else 0, movable(plan, line)
-            least = max(fewest, needed)
-            if line.n < least and not line.fixed:
-                line = line.resized(least)
-            elif resolution.defect(line, profile) > target:
-                if not line.fixed or trim:
-                    line = resolution.repaired(line, profile, target, loose, snug=needed > 0)
-            elif trim:
-                line = resolution.trimmed(line, profile, target, loose and not needed, least)
+            least = max(fewest, self.least[k] if self.least else 0)
+            goal = Goal(target, trim, movable(plan, line), points=least)
+            if trim or not line.fixed:
+                better = resolution.adapted(line, profile, goal)
+                line = better if better.n <= max(line.n, line.basis.max_points) else line
             lines.append(line)
         self.move_to(tuple(lines))
 

@@ -18,6 +18,7 @@ from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow
 
 Interval = tuple[float, float]  # between two output times
+NOISE = 300.0  # machine epsilons, under which no target is set
 _FIT_SLACK = 10.0  # a refit that runs out of points passes at this many times its tolerance
 
 
@@ -43,13 +44,16 @@ class Plan:
     perturbation: float = 0.0  # the total size of the source that makes room for gradients
     parameters: tuple[Tensor, ...] = ()  # that a tape sends gradients to
     timeline: Timeline | None = None  # of the coefficients, once they have been examined
+    outputs: tuple[float, ...] = ()  # the times of the run's fields, the start first
     stops: tuple[float, ...] = ()  # in rising order: times that no step may pass over
 
     def examined(self, times: Sequence[float], x: Tensor) -> "Plan":
         """With the structure of the model, seen from points x where the start lives. Parameters
         are looked for in grad mode only."""
-        with torch.no_grad():
-            form = checks.examine(self.model, probe_times(times), x)
+        return self.with_timeline(checks.examine(self.model, probe_times(times), x), times, x)
+
+    def with_timeline(self, form: Structure, times: Sequence[float], x: Tensor) -> "Plan":
+        """The same, if the model's `form` in x is known."""
         line = Timeline.of(self.model, times, x, self.clock)
         return self.knowing(replace(form, autonomous=line.autonomous, batched=line.batched), line)
 
@@ -61,6 +65,11 @@ class Plan:
         assert self.timeline is not None
         cuts = self.timeline.stops(self.model, self.tol, self.clock, gradients)
         return replace(self, stops=tuple(sorted({*cuts, *more})))
+
+    @property
+    def floor(self) -> float:
+        """The least relative error that is aimed at, in the model's precision."""
+        return NOISE * torch.finfo(self.model.dtype).eps
 
     @property
     def effort(self) -> Effort:
@@ -82,6 +91,7 @@ class Totals:
     reframes: int = 0
     last_step: float = 0.0
     covered: Mapping[str, float] = field(default_factory=dict)  # the time, by engine
+    methods: Mapping[str, float] = field(default_factory=dict)  # the time, by scheme
     time_error: float = 0.0  # a sum of squares, or for a fixed step a plain sum
     rank_error: float = 0.0  # a sum of squares
     space_error: float = 0.0  # the largest
@@ -91,9 +101,9 @@ class Totals:
     rise: float = 0.0  # log of the present norm over the least so far
     one_signed: bool = True  # and conservative, so that no error can outgrow the solution
     cost: float = 0.0  # an estimate, in about the seconds of one core
-    doubt: str = ""  # a reason why the result may miss its tolerance
+    warning: str = ""  # a reason why the result may miss its tolerance
     surveyed: int = -1  # the step at which the coefficients were last searched for breaks
-    youth: float | None = None  # the time until which short pieces are not judged
+    layer_end: float | None = None  # of an initial layer, in which short pieces are not judged
     seams: tuple[int, ...] = ()  # the circles whose coefficients break at their ends
     mollified: bool = False  # the start was smoothed, which a finer run must confirm
     uncut: bool = False  # no engine would take lines in pieces

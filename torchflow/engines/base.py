@@ -3,7 +3,7 @@ a reason for declining."""
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -46,6 +46,7 @@ class Step:
     cost: float = 0.0
     stiff: bool = False  # taken by matrix exponentials
     replay: Replay | None = None  # for the backward pass, if the field has no graph of its own
+    method: str = ""  # the scheme's name, if it is neither "exponential" (`stiff`) nor "dopri5"
 
 
 @dataclass(frozen=True)
@@ -73,17 +74,12 @@ class Engine:
 
     def output(self, plan: Plan, state: State, tol: float) -> Expansion:
         """A field of this engine's as users get it: at its true ranks, with its mass exact."""
-        expansion, chart = state.expansion, state.expansion.chart
-        if expansion.zero:
-            return expansion
-        rounded = round_train(expansion.train, tol)
-        train = rounded.train
-        if state.totals.log_mass is not None:
-            train = train.scaled(state.totals.log_mass - chart.log_mass(train))
-        if not rounded.discarded and all(ln.n <= 4 for ln in chart.lines):
+        u = state.expansion
+        result = finished(u, state.totals.log_mass, tol, plan.flow.follows)
+        if result.train.ranks == u.train.ranks and all(line.n <= 4 for line in u.chart.lines):
             # A Gaussian carried by its frame is known further into its tails than tol says.
-            tol = min(tol, expansion.tol + budget.estimate(plan, state.totals))
-        return Expansion(train, chart.standardized() if plan.flow.follows else chart, tol)
+            return replace(result, tol=min(tol, u.tol + budget.estimate(plan, state.totals)))
+        return result
 
     def encode(self, memory: Any) -> Record:
         """The memory as plain data, for a checkpoint."""
@@ -92,6 +88,16 @@ class Engine:
     def decode(self, record: Record, like: Tensor) -> Any:
         """The memory again, with the dtype and device of `like`."""
         return None
+
+
+def finished(u: Expansion, log_mass: float | None, tol: float, standard: bool) -> Expansion:
+    """Rounded to `tol`, with the mass that it should have, and on a `standard` chart if asked."""
+    if u.zero:
+        return u
+    train = round_train(u.train, tol).train
+    if log_mass is not None:
+        train = train.scaled(log_mass - u.chart.log_mass(train))
+    return Expansion(train, u.chart.standardized() if standard else u.chart, tol)
 
 
 def reserved_for_collocation(plan: Plan) -> str | None:

@@ -1,6 +1,7 @@
 """Try an equation's coefficients before any stepping, and find their form in x."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 import torch
@@ -68,7 +69,6 @@ def _check_diffusion(model: Model, t: Tensor, x: Tensor, backward: bool) -> None
         raise ValueError(f"t must increase: backward time is ill-posed with a non-zero {name}")
 
 
-@torch.no_grad()
 def _form_in_x(model: Model, t: Tensor, x: Tensor) -> Structure:
     drift, noise = model.drift, model.diffusion
     given = [part for part in (drift, noise if noise and callable(noise.given) else None) if part]
@@ -77,10 +77,13 @@ def _form_in_x(model: Model, t: Tensor, x: Tensor) -> Structure:
     if noise is None or noise.name in opaque:
         return Structure(bool(affine), noise is None, opaque=next(iter(opaque), ""))
     uniform = noise.uniform_at(t, x)
-    free = not uniform and noise.evaluate(t, x, False, False).slope is None
+    free = False
+    with suppress(Breakdown):  # a diffusion that is constant in pieces has no graph
+        free = not uniform and noise.evaluate(t, x, False, False).slope is None
     return Structure(bool(affine), uniform, free, next(iter(opaque), ""))
 
 
+@torch.no_grad()
 def examine(model: Model, times: Sequence[float], x: Tensor) -> Structure:
     """Check the coefficients at points x where the field lives, and find their form in x."""
     t = x.new_tensor(times[0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -40,9 +41,27 @@ class Expansion:
     def in_frame(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return self.chart.values(self.train, y)
 
-    @property
+    @cached_property
     def zero(self) -> bool:
         return not self.train.cores[0].any()
+
+    @cached_property
+    def outline(self) -> Chart:
+        """A chart with the same domains, pieces and kind of frame, which needs no train."""
+        return self.chart
+
+    @cached_property
+    def log_norm(self) -> float:
+        """Of the L² norm, if the frame is affine."""
+        return self.train.log_scale + self.chart.log_volume / 2
+
+    @cached_property
+    def log_mass(self) -> float:
+        """log |∫ u dx|."""
+        return self.chart.log_mass(self.train)
+
+    def scaled(self, log_factor: float) -> Expansion:
+        return replace(self, train=self.train.scaled(log_factor))
 
     def detach(self) -> Expansion:
         return replace(self, train=self.train.detach())

@@ -28,7 +28,7 @@ from torchflow.space.line import Line
 from torchflow.space.pieces import get_pieces
 from torchflow.tensor.train import Train
 
-FORMATS = {"field": 2, "checkpoint": 2}  # the newest versions; every earlier one is read
+FORMATS = {"field": 2, "checkpoint": 3}  # the newest versions; every earlier one is read
 Record = dict[str, Any]
 T = TypeVar("T")
 _SAFE_TORCH = "2.6"  # before it, weights_only=True can be made to run code (CVE-2025-32434)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchflow.control.state import Plan
 from torchflow.equations.model import Terms
-from torchflow.errors import Breakdown
+from torchflow.errors import Breakdown, Unsound
 from torchflow.fields.expansion import rescaled
 from torchflow.flows.motion import Pose
 from torchflow.integrate.runge_kutta import clamp_inside
@@ -21,18 +21,6 @@ from torchflow.tensor.jets import Jets
 from torchflow.tensor.train import Cores
 
 Derivatives = tuple[Tensor, Tensor, Tensor]  # v [N], ∇v [d, N], C_m : ∇²v [M, N]
-
-
-class Unsound(Breakdown):
-    """A coefficient is undefined, or ill-posed, where the solution is not negligible."""
-
-    @classmethod
-    def in_coefficients(cls) -> "Unsound":
-        return cls(
-            "a coefficient is non-finite (NaN or infinite), or the diffusion is not positive "
-            "semidefinite, where the solution lives",
-            "Check the drift, the diffusion and the reaction at that time",
-        )
 
 
 def _undefined(terms: Terms) -> Tensor | None:

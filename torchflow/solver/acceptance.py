@@ -24,24 +24,24 @@ _HOPELESS = 100  # a step is stalled if the run would need this many times max_s
 _MAX_STALLED = 300  # in a row, since a run can recover from a few
 # Of the time since a warning: what a step may add to the longest that was allowed then. The thing
 # that an engine saw from afar is about this much of its distance across.
-_EMBOLDENED = 0.25
+_RELAXED = 0.25
 
 
 def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals:
-    before, totals, log_scale = state.expansion, state.totals, after.train.log_scale
-    growth = log_scale - before.train.log_scale
-    growth += (after.chart.log_volume - before.chart.log_volume) / 2
+    totals, lines = state.totals, after.outline.lines
+    growth = after.log_norm - state.expansion.log_norm
+    log_scale = after.log_norm - after.outline.log_volume / 2
     rise, elapsed = max(totals.rise + growth, 0.0), sum(totals.covered.values()) + h
     runaway = log_scale > _OVERFLOW or (rise > 2 and growth / h > _RUNAWAY * rise / elapsed)
     if not math.isfinite(log_scale) or (runaway and not plan.model.linear):
         raise Breakdown("the solution blows up", "Stop earlier")
-    walls = any("reflecting" in line.domain.ends for line in after.chart.lines)
+    walls = any("reflecting" in line.domain.ends for line in lines)
     if (
         rise > _UNFED
         and walls
         and plan.model.linear
         and not plan.model.density
-        and not held_value(after.chart.lines)
+        and not held_value(lines)
     ):
         raise fed_by_a_wall()
     return replace(totals, decay=max(totals.decay - growth, 0), rise=rise)
@@ -67,7 +67,7 @@ def require_smooth(plan: Plan, state: State, interval: Interval, step: Step | No
         if worst.dropped > tol:
             raise worst.refusal(_BY_DEFAULT if worst.across else "")
         if not isinstance(plan.flow, CharacteristicFlow) or plan.model.diffusion:
-            totals = replace(totals, doubt=f"{worst}, which is only sampled")
+            totals = replace(totals, warning=f"{worst}, which is only sampled")
     return replace(state, totals=totals)
 
 
@@ -81,9 +81,10 @@ def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Inter
     log_mass, correction = None, 0.0
     if step.conserves_mass:
         held = totals.log_mass
-        log_mass = before.chart.log_mass(before.train) if held is None else held
-        correction = log_mass - after.chart.log_mass(after.train)
-        after = replace(after, train=after.train.scaled(correction))
+        log_mass = before.log_mass if held is None else held
+        correction = log_mass - after.log_mass
+        after = after.scaled(correction)
+    method = step.method or ("exponential" if step.stiff else "dopri5")
     stalled = not plan.dt and _HOPELESS * plan.max_steps * h < plan.duration
     totals = replace(
         _with_growth(plan, state, after, h),
@@ -93,6 +94,7 @@ def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Inter
         reframes=totals.reframes + step.reframes,
         last_step=step.h,
         covered={**totals.covered, name: totals.covered.get(name, 0.0) + h},
+        methods={**totals.methods, method: totals.methods.get(method, 0.0) + h},
         cost=totals.cost + (step.cost or engine.step_cost),
         time_error=totals.time_error + step.time_error ** (1 if plan.dt else 2),
         rank_error=totals.rank_error + step.rank_error**2,
@@ -101,7 +103,7 @@ def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Inter
         mass_correction=totals.mass_correction + correction,
         one_signed=totals.one_signed and step.conserves_mass,
         stalled=totals.stalled + 1 if stalled else 0,
-        longest=totals.longest + _EMBOLDENED * h,
+        longest=totals.longest + _RELAXED * h,
     )
     if totals.stalled > _MAX_STALLED:
         raise Breakdown(

@@ -39,7 +39,9 @@ def decode_state(
     if memory is not None:
         memory = {engine.name: engine for engine in engines}[record["engine"]].decode(memory, like)
     expansion = decode_expansion(record["expansion"], drift, like)
-    totals = from_record(Totals, record["totals"])
+    # Format 2 had other names for these.
+    renamed = {"youth": "layer_end", "doubt": "warning"}
+    totals = from_record(Totals, {renamed.get(k, k): v for k, v in record["totals"].items()})
     return State(record["t"], expansion, totals, record["engine"], memory, record["declined"])
 
 

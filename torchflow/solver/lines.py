@@ -18,12 +18,8 @@ _NEEDLE = 1e-3  # of the variance that the noise adds
 _CROWDED = 128  # points between walls: with several axes, pieces are then cheaper
 
 
-def in_pieces(state: State) -> bool:
-    return any(line.layout for line in state.expansion.chart.lines)
-
-
 def may_cut(plan: Plan, state: State) -> bool:
-    return cutting.allowed(plan, state.expansion.chart) and not state.totals.uncut
+    return cutting.allowed(plan, state.expansion.outline) and not state.totals.uncut
 
 
 def mended(
@@ -64,7 +60,12 @@ def _begun(plan: Plan, state: State, interval: Interval) -> State:
     ]
     crowded += [0] * _needle(plan, state, interval)
     state = replace(state, totals=replace(state.totals, surveyed=0 if clean else -1))
-    if across or crowded or in_pieces(state) or cutting.singular_walls(plan, expansion, state.t):
+    if (
+        across
+        or crowded
+        or state.expansion.outline.in_pieces
+        or cutting.singular_walls(plan, expansion, state.t)
+    ):
         return mended(plan, state, interval, Broken(across, tuple(crowded)), fresh=True)
     return state
 
@@ -72,7 +73,7 @@ def _begun(plan: Plan, state: State, interval: Interval) -> State:
 def without_pieces(plan: Plan, state: State) -> State:
     """For engines that need smooth lines. No line is cut again."""
     smooth = cutting.smoothed(plan, state, forced=True)
-    if in_pieces(smooth):
+    if smooth.expansion.chart.in_pieces:
         reasons = [
             state.declined[name][0] for name in ("dense", "sweeps") if name in state.declined
         ]
@@ -86,19 +87,19 @@ def without_pieces(plan: Plan, state: State) -> State:
             "pieces, which these options rule out",
             "Use a built-in equation, and leave flow, method, dt and points at their defaults",
         )
-    return replace(smooth, totals=replace(smooth.totals, uncut=True, youth=None, surveyed=-1))
+    return replace(smooth, totals=replace(smooth.totals, uncut=True, layer_end=None, surveyed=-1))
 
 
 def suited(plan: Plan, state: State, interval: Interval) -> State:
     totals = state.totals
     if not totals.steps:
         state = _begun(plan, state, interval)
-    if not in_pieces(state) or isinstance(plan.flow, CharacteristicFlow):
+    if not state.expansion.outline.in_pieces or isinstance(plan.flow, CharacteristicFlow):
         return state
     if not may_cut(plan, state):
         return without_pieces(plan, state)
-    if totals.youth is not None and state.t >= totals.youth:
-        state = cutting.matured(state)
-    if not totals.steps or state.totals.youth is not None or totals.steps & (totals.steps - 1):
+    if totals.layer_end is not None and state.t >= totals.layer_end:
+        state = cutting.after_layer(state)
+    if not totals.steps or state.totals.layer_end is not None or totals.steps & (totals.steps - 1):
         return state
     return cutting.smoothed(plan, state)

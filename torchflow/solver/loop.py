@@ -1,6 +1,5 @@
 """One turn of the time loop: ask the engines in order, and take the first step offered."""
 
-import bisect
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,18 +14,6 @@ from torchflow.solver.acceptance import accept, require_smooth
 _MAX_CUTS = 12  # of the lines, before one step
 
 
-def _within_reach(plan: Plan, state: State, interval: Interval) -> Interval:
-    """The interval, cut short if a longer step could jump over something."""
-    (low, high), stops, forward = sorted(interval), plan.stops, interval[1] > interval[0]
-    if (youth := state.totals.youth) is not None:
-        high = min(high, youth)
-    k = (bisect.bisect_right if forward else bisect.bisect_left)(stops, state.t)
-    low, high = max([low, *stops[max(k - 1, 0) : k]]), min([high, *stops[k : k + 1]])
-    start, end = (low, high) if forward else (high, low)
-    h = budget.within(state.totals.longest, end - state.t)
-    return (start, end) if h == end - state.t else (state.t, state.t + h)
-
-
 def advance(
     plan: Plan, engines: Sequence[Engine], interval: Interval, state: State
 ) -> tuple[State, Replay | None]:
@@ -37,7 +24,7 @@ def advance(
             f"the run has used its max_steps = {plan.max_steps}", "Raise max_steps or tol"
         )
     if state.expansion.zero:
-        reach = _within_reach(plan, state, interval)
+        reach = budget.reach(plan, state, interval)
         if (seed := seeding.seed(plan, state.expansion, reach)) is None:
             return replace(state, t=reach[1]), None
         state = replace(state, expansion=seed)
@@ -58,7 +45,7 @@ def _first_offer(
     plan: Plan, engines: Sequence[Engine], interval: Interval, state: State
 ) -> tuple[State, Replay | None]:
     """The state after it; or as it was, if no engine takes its lines in pieces."""
-    steps, pieces = state.totals.steps, lines.in_pieces(state)
+    steps, pieces = state.totals.steps, state.expansion.outline.in_pieces
     for engine in engines:
         if steps < state.declined.get(engine.name, ("", 0))[1]:
             continue
@@ -66,7 +53,7 @@ def _first_offer(
             note = "a line is in pieces", 0
             state = replace(state, declined={**state.declined, engine.name: note})
             continue
-        reach, going_on = _within_reach(plan, state, interval), state.engine == engine.name
+        reach, going_on = budget.reach(plan, state, interval), state.engine == engine.name
         if engine.needs_smoothness(plan) and not going_on:
             state = require_smooth(plan, state, reach)
         answer = engine.step(plan, state, state.memory if going_on else None, reach)

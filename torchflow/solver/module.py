@@ -20,7 +20,7 @@ from torchflow.control import spreading
 from torchflow.control.state import Plan, State, first_interval
 from torchflow.engines.base import Engine
 from torchflow.engines.collocation.system import Stepper
-from torchflow.equations import Equation
+from torchflow.equations import Equation, checks
 from torchflow.equations.checks import probe_times
 from torchflow.fields import Field, storage
 from torchflow.fields.fitting import point
@@ -136,6 +136,7 @@ class CoordinateFlowSolver(nn.Module):
             abs(times[-1] - times[0]),
             len(like),
             clock,
+            outputs=times,
         )
 
     def _begin(
@@ -159,11 +160,12 @@ class CoordinateFlowSolver(nn.Module):
             given = spreading.started(plan, given, interval)
             state, x = State(times[0], given), start.probe_points(given)
             run = Run(plan, self._engines(), times, state, [first] * count, tol, self._options())
-            with run.guarded(), torch.set_grad_enabled(learning):
-                if known:
-                    plan = plan.knowing(known.model.structure, known.timeline)
-                else:
-                    plan = plan.examined(times, x)
+            if known:
+                plan = plan.knowing(known.model.structure, known.timeline)
+            else:
+                form = checks.examine(plan.model, probe_times(times), x)
+                with run.guarded(), torch.set_grad_enabled(learning):
+                    plan = plan.with_timeline(form, times, x)
             plan, given = start.settled(plan, given, probe_times(times), x)
             with run.guarded():
                 if plan.dt is None:

@@ -49,10 +49,10 @@ class Run:
 
     def stats(self, state: State) -> Stats:
         plan, totals, expansion = self.plan, state.totals, state.expansion
-        flow, stiff = plan.flow.name, 2 * totals.stiff_steps > totals.steps
+        flow = plan.flow.name
         if flow == "auto":
-            flow = "scaled" if expansion.chart.frame.diagonal else "affine"
-        rounding = self.tol / 2 if max(expansion.train.ranks) > 1 else 0.0
+            flow = "scaled" if expansion.outline.frame.diagonal else "affine"
+        rounding = self.tol / 2 if plan.dimension > 1 and max(expansion.train.ranks) > 1 else 0.0
         names = [engine.name for engine in self.engines]
         engine = max(reversed(names), key=lambda name: totals.covered.get(name, 0.0))
         faster = takewhile(engine.__ne__, names)
@@ -64,13 +64,14 @@ class Run:
             error_estimate=math.hypot(budget.estimate(plan, totals), plan.perturbation, rounding),
             mass_correction=math.expm1(totals.mass_correction),
             flow=flow,
-            method=plan.method or ("exponential" if stiff else "dopri5"),
+            method=plan.method
+            or max(totals.methods, key=totals.methods.__getitem__, default="dopri5"),
             engine=engine,
             declined={name: state.declined[name][0] for name in faster if name in state.declined},
         )
 
     def solution(self) -> Solution:
-        like = self.state.expansion.chart.like
+        like = self.state.expansion.outline.like
         times = torch.tensor(self.times, dtype=torch.float64, device=like.device)
         return Solution(self.outputs, times[: len(self.outputs)], self.stats(self.state))
 

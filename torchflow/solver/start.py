@@ -9,7 +9,6 @@ from torchflow.calculus import not_differentiable
 from torchflow.control import cutting, roughness
 from torchflow.control.state import Plan
 from torchflow.engines.characteristic import WeakNoiseFlow, survey
-from torchflow.engines.dense.engine import MAX_DIMENSION
 from torchflow.equations import checks
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
@@ -19,6 +18,7 @@ from torchflow.flows.affine import AutoFlow, curvature_coupling, uncoupled
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.polynomial import PolynomialFlow
+from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
 
@@ -107,7 +107,7 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
     """The flow for open axes, where the user has left the choice."""
     model = plan.model
     curved = model.drift is not None and not (model.structure.affine and start.chart.frame.affine)
-    if any(line.layout for line in start.chart.lines):
+    if start.chart.in_pieces:
         carried = not (model.diffusive or plan.method or model.opaque)
         return CharacteristicFlow() if carried else plan.flow
     if curved and plan.method is None and not model.opaque:

@@ -63,8 +63,8 @@ def _flushed(run: Run, fine: Run, gaps: Sequence[float]) -> bool:
     return all(gap <= run.tol or size < run.tol * max(sizes) for gap, size in zip(gaps, sizes))
 
 
-def _doubted(run: Run, doubt: str) -> Run:
-    return replace(run, state=replace(run.state, totals=replace(run.state.totals, doubt=doubt)))
+def _with_warning(run: Run, warning: str) -> Run:
+    return replace(run, state=replace(run.state, totals=replace(run.state.totals, warning=warning)))
 
 
 def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | None]:
@@ -73,7 +73,9 @@ def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | No
     for _ in range(_MAX_REFINEMENTS):
         if (fine := _finer(coarse, begin, factor)) is None:
             if coarse is run and not magnifies:
-                return _doubted(run, "the start was smoothed, and no finer run could be had"), None
+                return _with_warning(
+                    run, "the start was smoothed, and no finer run could be had"
+                ), None
             break
         gaps = list(map(difference, coarse.outputs, fine.outputs))
         if coarse is run and max(gaps) <= run.tol:
@@ -82,7 +84,7 @@ def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | No
             return fine, max(gaps[-1] / factor, fine.tol)
         coarse = fine
         if _flushed(run, fine, gaps):
-            return _doubted(fine, "all has flowed out but for earlier errors"), gaps[-1]
+            return _with_warning(fine, "all has flowed out but for earlier errors"), gaps[-1]
     sound = next(k for k, gap in enumerate(gaps) if not gap <= run.tol) or 1
     raise _until(coarse, sound).failure(
         Breakdown(
@@ -150,12 +152,14 @@ def verified(run: Run, begin: Begin) -> Solution:
     run, error = _witnessed(run, begin), None
     if (magnifies := _decayed(run) or _may_magnify(run)) or totals.mollified:
         run, error = _converged(run, begin, magnifies)
-    elif (estimate := run.stats(run.state).error_estimate) > tol and not totals.doubt:
+    elif (estimate := run.stats(run.state).error_estimate) > tol and not totals.warning:
         run = _finer(run, begin, min(estimate / tol / _AIM, _REFINEMENT)) or run
     solution = run.solution()
     solution.stats = replace(solution.stats, error_estimate=error or solution.stats.error_estimate)
-    if doubt := run.state.totals.doubt:
-        warnings.warn(f"{doubt}. The result may miss tol = {tol:g}.", RuntimeWarning, stacklevel=6)
+    if warning := run.state.totals.warning:
+        warnings.warn(
+            f"{warning}. The result may miss tol = {tol:g}.", RuntimeWarning, stacklevel=6
+        )
     elif solution.stats.error_estimate > tol:
         message = f"the error may be {solution.stats.error_estimate:.1e}, above tol = {tol:g}"
         warnings.warn(f"{message}, and a finer run did not mend it.", RuntimeWarning, stacklevel=6)

@@ -1,10 +1,10 @@
-"""Fit a line in pieces to a function: split, merge, extend and trim its pieces.
+"""How a line in pieces follows `resolution.adapted`: its pieces split, merge, extend and go.
 
 A `profile` is as in `resolution`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -50,7 +50,7 @@ def _needless(basis: Pieces, parts: Tensor, limit: float) -> set[float]:
     return gone
 
 
-def adapted(line: Line, profile: Tensor, target: float, shrink: bool) -> Line:
+def recut(line: Line, profile: Tensor, target: float, shrink: bool) -> Line:
     """A line on which the function's defect should fall well under `target`. With `shrink`, it
     also gives up what the function does not need."""
     basis = line.basis
@@ -85,7 +85,7 @@ def fitted(
             profile = profile_on(line)
             if not (size := profile.norm()) > 0:
                 return line
-            better = adapted(line, profile / size, target, shrink)
+            better = recut(line, profile / size, target, shrink)
             if better == line or better.n > Pieces.max_points:
                 break
             line = better
@@ -108,3 +108,28 @@ def first_layout(line: Line, breaks: list[float], points: int) -> Layout:
         count = math.ceil((b - a) / length)
         marks += [a + (b - a) * k / count for k in range(1, count)]
     return Layout.covering(line.domain, marks, points).broken(breaks)
+
+
+def with_lattice(line: Line, others: Sequence[Line], factor: float) -> Line:
+    """A line in pieces with even breaks over all that the `others` cover, `factor` times as close
+    as the edges of their longest piece. No merging removes those."""
+    low, high = min(ln.span[0] for ln in others), max(ln.span[1] for ln in others)
+    lengths = [0.0]
+    for layout in filter(None, (ln.layout for ln in others)):
+        below, above = (end == "open" for end in layout.ends)  # guards do not count
+        lengths += layout.lengths[below : layout.count - above]
+    count = math.ceil(factor * (high - low) / max(lengths)) if max(lengths) else 1
+    assert line.layout is not None
+    breaks = (low + (high - low) * k / count for k in range(1, count))
+    return Line.in_pieces(line.layout.broken(breaks), line.nodes)
+
+
+def with_edges_of(line: Line, other: Line) -> Line:
+    """As fine as the `line`, but in pieces that also end wherever those of the `other` do."""
+    if not other.layout:
+        return line
+    points = other.layout.points
+    # Gauss points do the work of 2 / π as many even ones.
+    layout = line.layout or first_layout(line.resized(math.ceil(line.n * math.pi / 2)), [], points)
+    layout = replace(layout, points=max(points, layout.points))
+    return Line.in_pieces(layout.cut(other.layout.edges), line.nodes)

@@ -14,6 +14,18 @@ import torch
 from scipy import special
 from torch import Tensor
 
+_LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
+LADDER = (*_LADDER, 320, 384, 512, 640, 768, 1024)  # few counts of points, so that bases recur
+_AT_A_WALL = 0.7  # the largest wavenumber, times the weight of the node on the wall
+
+_EXTRAPOLATED = 10  # nodes, from which a coefficient is carried to a wall
+
+
+@lru_cache(maxsize=64)
+def gauss(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's points and weights on [−1, 1]."""
+    return special.roots_legendre(n)
+
 
 def _tensor(array: object) -> Tensor:
     return torch.as_tensor(np.ascontiguousarray(array), dtype=torch.float64, device="cpu")
@@ -26,6 +38,7 @@ class Basis:
     bounds = (-math.inf, math.inf)
     min_points = 8
     max_points = 1024
+    sponge: Tensor | None = None  # [n]: from 1 at ends that absorb what reaches them, to 0 within
 
     def __init__(self, n: int, dtype: torch.dtype, device: torch.device) -> None:
         self.n = n
@@ -40,8 +53,17 @@ class Basis:
         self.operators = torch.cat([identity, slopes @ analysis, bends @ analysis]).to(self.nodes)
 
     def __reduce__(self) -> tuple[object, ...]:
-        # Lines compare bases by identity, so a copy must be the shared one.
         return get_basis, (self.kind, self.n, self.nodes.dtype, self.nodes.device)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Basis) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def _key(self) -> object:
+        return self.__reduce__()[1]
 
     def _quadrature(self) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -60,12 +82,58 @@ class Basis:
 
     @cached_property
     def _moments(self) -> Tensor:
-        points, weights = (_tensor(part).to(self.nodes) for part in self._fine_quadrature())
+        points, weights = self._exact_rule()
         return torch.stack([weights * points**power for power in range(3)]) @ self.rows(points)
 
-    def _fine_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        points, weights = special.roots_legendre(2 * self.n + 16)
-        return points * self.bounds[1], weights * self.bounds[1]
+    def _exact_rule(self) -> tuple[Tensor, Tensor]:
+        """Points and weights that integrate any mode times a low power of ξ."""
+        points, weights = (self.nodes.new_tensor(part) for part in gauss(2 * self.n + 16))
+        return points * self.reach, weights * self.reach
+
+    def fine_rule(self, least: int) -> tuple[Tensor, Tensor]:
+        """Points and weights, three times as many as the nodes, and at least so many."""
+        points, weights = (self.nodes.new_tensor(part) for part in gauss(max(3 * self.n, least)))
+        return points * self.reach, weights * self.reach
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        """d/dξ on stored values."""
+        return self.operators[self.n : 2 * self.n]
+
+    @cached_property
+    def divergence(self) -> Tensor:
+        """d/dξ of a flux, in weak form. It passes an end only where the value is fixed."""
+        return -self.gradient.T
+
+    @property
+    def faces(self) -> tuple[Tensor, Tensor] | None:
+        """Rows R and W [F, n], if the weak form of (σ u′)′ has a term −Rᵀ diag(W σ) R u beside
+        divergence · σ · gradient. R acts on stored values, and W on plain ones."""
+        return None
+
+    @property
+    def walls(self) -> Tensor | None:
+        """If there are two ends, the rows [2, n] from stored values to the values at them."""
+        return None
+
+    @cached_property
+    def laplacian(self) -> Tensor:
+        second = self.divergence @ self.gradient
+        if self.faces is None:
+            return second
+        rows, weighing = self.faces
+        return second - (rows.T * weighing.sum(1)) @ rows
+
+    @cached_property
+    def wavenumbers(self) -> Tensor:
+        """Of each mode, on a bounded basis."""
+        index = torch.arange(self.n, dtype=self.nodes.dtype, device=self.nodes.device)
+        return index * (math.pi / 2 / self.reach)
+
+    @cached_property
+    def local_wavenumbers(self) -> Tensor:
+        """At each node, about the largest wavenumber that the nodes there can hold."""
+        return math.pi / self.roots**2
 
     @cached_property
     def conservative(self) -> Tensor:
@@ -163,10 +231,15 @@ class Hermite(Basis):
         )
         return operators
 
-    def _fine_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+    def _exact_rule(self) -> tuple[Tensor, Tensor]:
         spacing = math.pi / self.reach
-        points = np.arange(-self.reach - 2, self.reach + 2, spacing)
-        return points, np.full_like(points, spacing)
+        points = self.nodes.new_tensor(np.arange(-self.reach - 2, self.reach + 2, spacing))
+        return points, torch.full_like(points, spacing)
+
+    def fine_rule(self, least: int) -> tuple[Tensor, Tensor]:
+        points, weights = super().fine_rule(least)
+        share = 1 - 2 / self.reach  # further out there is only noise for a coefficient to magnify
+        return share * points, share * weights
 
     @property
     def reach(self) -> float:
@@ -200,6 +273,16 @@ class Fourier(Basis):
     def modes(self, points: Tensor) -> Tensor:
         _, amplitude, phase = self._waves(points)
         return amplitude * phase.cos()
+
+    def fine_rule(self, least: int) -> tuple[Tensor, Tensor]:
+        count = max(3 * self.n, least) | 1
+        index = torch.arange(count, dtype=self.nodes.dtype, device=self.nodes.device)
+        spacing = 2 * math.pi / count
+        return (index + 0.5) * spacing - math.pi, torch.full_like(index, spacing)
+
+    @cached_property
+    def wavenumbers(self) -> Tensor:
+        return self._waves(self.nodes[:0])[0]
 
     @property
     def band(self) -> int:
@@ -264,6 +347,39 @@ class Legendre(Basis):
     @cached_property
     def stiffness(self) -> tuple[float, float]:
         return self._degrees**2 / 4, self._degrees**4 / 10
+
+    @property
+    def _wall_weight(self) -> float:
+        return 2 / (self._degrees * (self._degrees - 1))
+
+    @cached_property
+    def local_wavenumbers(self) -> Tensor:
+        weights = self.roots**2
+        weights[[0, -1]] = self._wall_weight
+        return (_AT_A_WALL / weights).clamp_min(self.wavenumbers[-1] / 1.5)
+
+    @cached_property
+    def walls(self) -> Tensor:
+        rows = self.nodes.new_zeros(2, self.n)
+        for end, absorbing in zip((0, -1), self.absorbing):
+            rows[end, end] = 0.0 if absorbing else self._wall_weight**-0.5
+        return rows
+
+    @cached_property
+    def faces(self) -> tuple[Tensor, Tensor] | None:
+        """An absorbing wall has no node, so its term of the quadrature stands apart: the slope
+        there, with σ extrapolated from the nearest nodes."""
+        if not any(self.absorbing):
+            return None
+        walls, nodes = np.array([-1.0, 1.0])[list(self.absorbing)], self.nodes.tolist()
+        weighing, count = np.zeros((len(walls), self.n)), min(self.n, _EXTRAPOLATED)
+        for row, wall in zip(weighing, walls):
+            near = slice(count) if wall < 0 else slice(-count, None)
+            gaps = np.array(nodes[near]) - wall
+            others = gaps / (gaps - gaps[:, None] + np.diag(gaps))
+            row[near] = others.prod(1)  # Lagrange's weights
+        slopes = self._mode_jets(_tensor(walls))[1].to(self.nodes) @ self.analysis
+        return slopes, self.nodes.new_tensor(weighing * self._wall_weight)
 
 
 WALLS = tuple(f"{a}/{b}" for a in ("reflecting", "absorbing") for b in ("reflecting", "absorbing"))

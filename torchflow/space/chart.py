@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -35,6 +36,10 @@ class Chart:
         return torch.finfo(self.like.dtype).eps
 
     @property
+    def in_pieces(self) -> bool:
+        return any(line.layout for line in self.lines)
+
+    @cached_property
     def log_volume(self) -> float:
         """log |∂x/∂ξ|, with ξ the bases' own coordinates."""
         return self.frame.log_volume + sum(math.log(line.scale) for line in self.lines)
@@ -65,7 +70,7 @@ class Chart:
         standard = ((y - centers) / scales).T
         found: dict[int, Tensor] = {}
         for basis in {line.basis for line in self.lines}:
-            axes = [k for k, line in enumerate(self.lines) if line.basis is basis]
+            axes = [k for k, line in enumerate(self.lines) if line.basis == basis]
             modes = basis.modes(standard[axes].flatten()).unflatten(0, (len(axes), len(y)))
             found.update(zip(axes, modes, strict=True))
         return [found[k] for k in range(self.dimension)]

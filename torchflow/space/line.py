@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchflow.space.bases import Basis, Legendre, get_basis
-from torchflow.space.layout import Domain, Layout
+from torchflow.space.layout import Domain, End, Layout
 from torchflow.space.pieces import Pieces, gauss_rule, get_pieces
 
 
@@ -39,11 +39,11 @@ class Line:
         reach = self.scale * self.basis.reach
         return self.center - reach, self.center + reach
 
-    @property
+    @cached_property
     def domain(self) -> Domain:
         if self.layout:
             return self.layout.domain
-        if self.basis.kind in ("open", "box"):
+        if self.basis.kind in ("open", "box", "window"):
             return Domain()
         low, _, high = self.basis.kind.partition("/")
         return Domain(*self.span, (low, high or low))
@@ -66,6 +66,36 @@ class Line:
         """[3 n, n]: the identity, d/dy and d²/dy² on stored values."""
         identity, first, second = self.basis.operators.chunk(3)
         return torch.cat([identity, first / self.scale, second / self.scale**2])
+
+    @property
+    def parts(self) -> int:
+        """How many pieces it has; 1 if it is smooth."""
+        return self.layout.count if self.layout else 1
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """The places at which it is cut for the coefficients' sake."""
+        return self.layout.breaks if self.layout else ()
+
+    def after_layer(self) -> Line:
+        """The same, with no piece exempt from being judged for the sake of an initial layer."""
+        return (
+            Line.in_pieces(replace(self.layout, shortest=0.0), self.nodes) if self.layout else self
+        )
+
+    @property
+    def length(self) -> float:
+        return 2 * self.scale * self.basis.reach
+
+    @property
+    def ends(self) -> tuple[End, End]:
+        """What lies at the ends of the nodes: the domain's, or "open" short of a wall."""
+        return self.layout.ends if self.layout else self.domain.ends
+
+    @property
+    def wavenumber(self) -> float:
+        """The highest in y that evenly spaced nodes would hold."""
+        return math.pi * self.n / self.length
 
     @property
     def derivative(self) -> Tensor:
@@ -118,6 +148,10 @@ def _transfer(source: Basis, target: Basis, shift: float, stretch: float) -> Ten
         shared = min(source.n, target.n)
         synthesis = target.roots[:, None] * target.modes(target.nodes)
         return synthesis[:, :shared] @ source.analysis[:shared]
+    if source.kind == target.kind == "window":  # waves that are too short are dropped, not aliased
+        kept = 2 * int(target.n / stretch / 2 + 1e-9) + 1
+        modes = source.modes(shift + stretch * target.nodes)[:, :kept]
+        return target.roots[:, None] * modes @ source.analysis[:kept]
     if target.kind != "open":
         return target.roots[:, None] * source.rows(shift + stretch * target.nodes)
     # Projection, not interpolation: what the target cannot hold is dropped, not aliased.
@@ -165,6 +199,8 @@ def transfer(source: Line, target: Line) -> Tensor:
         return _projection(source, target)
     shift = round((target.center - source.center) / source.scale, 13)
     stretch = round(target.scale / source.scale, 13)
+    if source.basis.kind == "window":  # its places seldom recur
+        return _transfer(source.basis, target.basis, shift, stretch)
     cached = _small_transfer if max(source.n, target.n) <= 128 else _large_transfer
     with torch.inference_mode(False):
         return cached(source.basis, target.basis, shift, stretch)

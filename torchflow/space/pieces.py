@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchflow.space.bases import Basis
+from torchflow.space.bases import Basis, gauss
 from torchflow.space.layout import End, Layout
 
 TAIL = 2  # the top modes of a piece: two, as parity can empty every other
@@ -31,14 +31,9 @@ def legendre(points: Tensor, n: int) -> Tensor:
     return torch.stack(columns, -1) * points.new_tensor([math.sqrt(j + 0.5) for j in range(n)])
 
 
-@lru_cache(maxsize=64)
-def _gauss(n: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.polynomial.legendre.leggauss(n)
-
-
 def gauss_rule(edges: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """Points and weights [cells · n] between the `edges`."""
-    (points, weights), half = map(edges.new_tensor, _gauss(n)), edges.diff()[:, None] / 2
+    (points, weights), half = map(edges.new_tensor, gauss(n)), edges.diff()[:, None] / 2
     return (edges[:-1, None] + half * (1 + points)).flatten(), (half * weights).flatten()
 
 
@@ -77,7 +72,7 @@ class Pieces(Basis):
     @cached_property
     def local_analysis(self) -> Tensor:
         """From one piece's stored values to its coefficients: an orthogonal matrix."""
-        nodes, weights = map(self._edges.new_tensor, _gauss(self.layout.points))
+        nodes, weights = map(self._edges.new_tensor, gauss(self.layout.points))
         return (legendre(nodes, len(nodes)).T * weights.sqrt()).to(self.nodes)
 
     @cached_property
@@ -100,8 +95,7 @@ class Pieces(Basis):
 
     @cached_property
     def wavenumbers(self) -> Tensor:
-        """Of each mode."""
-        degrees = torch.arange(self.layout.points, device=self.nodes.device)
+        degrees = torch.arange(self.layout.points, device=self.nodes.device).to(self.nodes)
         return (math.pi * (degrees + 1) / self.edges.diff()[:, None]).flatten()[self._ranked[0]]
 
     def _local(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,7 +137,6 @@ class Pieces(Basis):
         return torch.stack([self.roots * self.nodes**power for power in range(3)])
 
     def fine_rule(self, least: int) -> tuple[Tensor, Tensor]:
-        """Points and weights, several times as many as the nodes, and at least so many."""
         return gauss_rule(self.edges, max(3 * self.layout.points, least // self.layout.count))
 
     @cached_property
@@ -153,13 +146,12 @@ class Pieces(Basis):
         scales = torch.diag((2 / self._edges.diff()).sqrt().to(ends))
         return torch.stack([torch.kron(scales, row[None]) for row in ends @ self.local_analysis])
 
-    @property
+    @cached_property
     def walls(self) -> Tensor:
-        """[2, n]: the rows that give the values at the line's two ends."""
         return torch.stack([self._traces[0, 0], self._traces[1, -1]])
 
     @cached_property
-    def faces(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _faces(self) -> tuple[Tensor, Tensor, Tensor]:
         """For the faces from end to end, the rows [pieces + 1, n] of the jump and of the mean, and
         the penalties. An end has a jump, to zero, only if its value is fixed."""
         (lows, highs), ends, pad = self._traces, self.layout.ends, torch.nn.functional.pad
@@ -181,13 +173,19 @@ class Pieces(Basis):
         modal = (2 * (degrees[:, None] + 0.5) ** 0.5 * (degrees + 0.5) ** 0.5).triu(1)
         modal = modal * ((degrees - degrees[:, None]) % 2)
         local = (self.local_analysis.T @ modal @ self.local_analysis).contiguous()
-        jumps, means, _ = self.faces
+        jumps, means, _ = self._faces
         return torch.kron(torch.diag(2 / self._edges.diff().to(local)), local) + means.T @ jumps
 
-    @property
-    def convergence(self) -> Tensor:
-        """−d/dξ of a flux, on stored values. It passes an end only where the value is fixed."""
-        return self._slopes.T
+    @cached_property
+    def faces(self) -> tuple[Tensor, Tensor]:
+        """The jumps, and a penalty on each in proportion to σ around it."""
+        jumps, means, penalties = self._faces
+        near = (means * self.roots).abs()
+        return jumps, near * (penalties / near.sum(1))[:, None]
+
+    @cached_property
+    def divergence(self) -> Tensor:
+        return -self._slopes.T
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -197,19 +195,13 @@ class Pieces(Basis):
         return self._slopes - (self.walls.T * self.nodes.new_tensor(signs)) @ self.walls
 
     @cached_property
-    def penalty(self) -> Tensor:
-        jumps, _, penalties = self.faces
-        return -(jumps.T * penalties) @ jumps
-
-    @cached_property
     def operators(self) -> Tensor:  # type: ignore[override]
         """The identity, and the first and the second derivative of a product, in weak form."""
-        first = -self.convergence
+        first = self.divergence
         for normal, row, end in zip((-1, 1), self.walls, self.layout.ends):
             if end == "outflow":
                 first = first + normal * torch.outer(row, row)
-        second = self.penalty - self.convergence @ self.gradient
-        return torch.cat([torch.diag(torch.ones_like(self.nodes)), first, second])
+        return torch.cat([torch.diag(torch.ones_like(self.nodes)), first, self.laplacian])
 
     @cached_property
     def stiffness(self) -> tuple[float, float]:

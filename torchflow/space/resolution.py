@@ -1,24 +1,48 @@
 """Measure how well a line resolves a function, and choose a line that does it better.
 
+`adapted` is the one rule, for trains and meshes alike.
+
 A `profile` [n, m] stands for a whole tensor of norm 1: a matrix applied to its axis gives a
 result of the same norm as when applied to the profile.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from torchflow.space.adaptation import adapted
+from torchflow.space.adaptation import recut
+from torchflow.space.bases import LADDER
 from torchflow.space.line import Line, carried, transfer
+from torchflow.space.window import SPONGE_CELLS, window, without_ripple
 
-_LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
-LADDER = (*_LADDER, 320, 384, 512, 640, 768, 1024)
 _MAX_MOVES = 8
 _MARGIN = 1.3
 _ABOVE_NOISE = 10.0
 _MOST_IN_A_PIECE = 24  # points
+FEWEST = 16  # points: a nonlinear coefficient can hide between fewer
+_FILL = 0.82  # of the wavenumbers that a new window holds, those in use
+_COARSEN = 0.87  # a smaller gain is not worth another window
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a line is adapted to. Norms are relative to the function's."""
+
+    tail: float  # the norm that its top modes may have
+    shrink: bool = True  # whether it also gives up what the function does not need
+    movable: bool = False  # whether an open line or a box may be shifted and scaled
+    growth: float = 1.0  # the least factor on its points, if it needs more
+    # What it needs in order to see the coefficients: points, and for pieces, edges.
+    points: int = 0
+    edges: tuple[float, ...] = ()
+    # For a window: the norm that may lie in its sponge; and the room that it leaves ahead of a
+    # front, as a share of the support's width and as the least number of cells.
+    edge: float = 0.0
+    room: float = 0.0
+    cells: int = 0
 
 
 def spectral_tail(line: Line, profile: Tensor) -> float:
@@ -124,10 +148,23 @@ def larger(line: Line, rungs: int = 1) -> Line:
     return line.resized(above[-1]) if above and not line.fixed else line
 
 
+def finer_line(line: Line, factor: float) -> Line:
+    """Over the same span, with about `factor` times the points, as far as it can have them."""
+    most = max(line.basis.max_points, line.n)
+    if not (layout := line.layout):
+        n = min(math.ceil(line.n * factor), most)
+        return line.resized(
+            n if line.free or factor == 1 else min(m for m in (*LADDER, most) if m >= n)
+        )
+    parts = max(min(math.ceil(factor), most // 2 // line.n), 1)
+    edges = (a + (b - a) * k / parts for a, b in pairwise(layout.edges) for k in range(1, parts))
+    return Line.in_pieces(layout.cut(edges), line.nodes)
+
+
 def repaired(line: Line, profile: Tensor, target: float, movable: bool, snug: bool = False) -> Line:
     """A line with more room, for a function whose defect has passed `target`."""
     if line.layout:
-        better = adapted(line, profile, target, False)
+        better = recut(line, profile, target, False)
         return better if better.n <= line.basis.max_points else line
     placed = placed_for(line, profile, target, snug) if movable else line
     if defect(placed, carried(line, placed, profile)) <= target / 2:
@@ -151,7 +188,7 @@ def anticipating(line: Line, bigger: Line, before: Tensor, after: Tensor, target
 def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: int = 0) -> Line:
     """The smallest line found on which the defect stays well under `target`."""
     if line.layout:
-        return min(line, adapted(line, profile, target, True), key=lambda option: option.n)
+        return min(line, recut(line, profile, target, True), key=lambda option: option.n)
     least = max(least, line.basis.min_points)
     if line.fixed or line.n <= least:
         return line
@@ -167,3 +204,60 @@ def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: in
             break
         best = smaller
     return best
+
+
+def count_above(energy: Tensor, level: float) -> int:
+    """How many leading entries leave at most the share level² in the rest."""
+    rest = energy.flip(0).cumsum(0)
+    return int((rest > level**2 * rest[-1]).sum())
+
+
+def hugging(line: Line, profile: Tensor, goal: Goal, fresh: bool = False) -> Line:
+    """A window around the function's support, with as few points as resolve it. A `fresh` one
+    owes nothing to the old one, and has room on both sides."""
+    used = count_above((line.basis.analysis @ profile).square().sum(1), goal.tail)
+    ratio = max((used + 1) / _FILL, goal.points) / line.n
+    if used > line.n - line.basis.band:
+        ratio = max(ratio, goal.growth)
+    elif not fresh and (ratio > _COARSEN or not goal.shrink) and goal.points <= line.n:
+        ratio = 1.0
+    energy = (profile if fresh else without_ripple(profile, 0)).square().sum(1)
+    last, first = (count_above(side, goal.edge) for side in (energy, energy.flip(0)))
+    first, width = line.n - first, (last + first - line.n) * ratio
+    room, cells = max(goal.room * width, goal.cells), []  # beyond the support, on each side
+    for present in (first * ratio, (line.n - last) * ratio):
+        if fresh or present < SPONGE_CELLS * ratio + 0.5:
+            present = SPONGE_CELLS + room / (2 if fresh else 1)
+        elif present > SPONGE_CELLS + 1.3 * room and goal.shrink:
+            present = SPONGE_CELLS + 1 + room / 8
+        cells.append(max(round(present), SPONGE_CELLS + 1))
+    n, spacing = max(math.ceil(width) + sum(cells), FEWEST) | 1, line.length / line.n
+    if ratio == 1 and n == line.n and cells[0] == first:
+        return line
+    low = line.span[0] + (first - cells[0] / ratio) * spacing
+    return window(low, low + n * spacing / ratio, n, profile)
+
+
+def adapted(line: Line, profile: Tensor, goal: Goal) -> Line:
+    """A line that meets the goal for this function, or comes nearer to it.
+
+    Its count may pass the basis's `max_points` only if it is a window or in pieces, or if the goal
+    asks for that many.
+    """
+    if line.layout:
+        layout = recut(line, profile, goal.tail, goal.shrink).layout
+        assert layout is not None
+        return Line.in_pieces(layout.broken(goal.edges), profile)
+    if line.basis.kind == "window":
+        return hugging(line, profile, goal)
+    if line.n < goal.points and not line.fixed:
+        return line.resized(next((n for n in LADDER if n >= goal.points), goal.points))
+    seeing = goal.points > FEWEST  # the line's spacing is then not to grow
+    if defect(line, profile) > goal.tail:
+        better = repaired(line, profile, goal.tail, goal.movable, snug=seeing)
+        while line.n < better.n < goal.growth * line.n and (more := larger(better)) != better:
+            better = more
+        return better
+    if not goal.shrink:
+        return line
+    return trimmed(line, profile, goal.tail, goal.movable and not seeing, goal.points)

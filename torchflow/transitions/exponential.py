@@ -9,9 +9,9 @@ from scipy import special
 from torch import Tensor
 
 from torchflow.clock import Clock
-from torchflow.engines.dense.mesh import Mesh
 from torchflow.transitions.deferred import deferred
 from torchflow.transitions.generator import Generator
+from torchflow.transitions.mesh import Mesh
 
 _TURN = 40.0  # radians that the fastest wave may turn in one series, whose terms grow with them
 _CANCELLATION = 1e5  # the largest term that a series may have, over its start

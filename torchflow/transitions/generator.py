@@ -11,7 +11,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchflow.engines.dense.mesh import Mesh
+from torchflow.transitions.mesh import Mesh
 from torchflow.transitions.pieces import Pieces
 
 # Of a piece's `stiffness`, which its end nodes set, over the wavenumber that a drift can carry.

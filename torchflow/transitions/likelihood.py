@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchflow.clock import OutOfTime
 from torchflow.control.state import Plan
-from torchflow.engines.dense.engine import MAX_DIMENSION
 from torchflow.errors import Breakdown
+from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.randomness import Randomness
 from torchflow.solution import Solution, SolverError, Stats
 from torchflow.space.grid import Grid

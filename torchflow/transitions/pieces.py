@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchflow.engines.dense.axes import Axis, Interval
+from torchflow.transitions.axes import Axis, Interval
 
 _INSIDE = 1e-10  # of a piece: its end nodes see the coefficients on its own side of a jump
 

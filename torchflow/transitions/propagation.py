@@ -9,13 +9,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchflow.engines.dense.mesh import Mesh
 from torchflow.integrate import magnus
 from torchflow.space.frames import Frame
 from torchflow.transitions import exponential, schedule
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import through_coefficients
 from torchflow.transitions.generator import Generator, contracted, outer, terms_of
+from torchflow.transitions.mesh import Mesh
 from torchflow.transitions.pairs import Pairs
 from torchflow.transitions.pieces import Pieces
 

@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchflow.engines.dense.march import MAX_NODES
 from torchflow.errors import Breakdown
+from torchflow.mesh.mesh import MAX_NODES
 from torchflow.transitions.answers import NEARLY, USABLE, Answers, allowance
 from torchflow.transitions.bridge import Spread
 from torchflow.transitions.coefficients import Sde

@@ -15,17 +15,17 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchflow.engines.dense.axes import Circle
-from torchflow.engines.dense.mesh import Mesh
 from torchflow.integrate import magnus
 from torchflow.sde import linear
 from torchflow.space.frames import Frame
 from torchflow.transitions import exponential, schedule
 from torchflow.transitions.answers import NEARLY, USABLE, Answers, allowance
+from torchflow.transitions.axes import Circle
 from torchflow.transitions.bridge import Bridge
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import through_coefficients
 from torchflow.transitions.generator import Generator, contracted, outer, terms_of
+from torchflow.transitions.mesh import Mesh
 from torchflow.transitions.pairs import Pairs
 
 # Under noise that varies, a tilt magnifies the errors at a window's ends. So from this level on,

@@ -1,128 +1,154 @@
-"""When a full grid is the cheaper store, and one step on it."""
+"""Steps on a full grid.
 
+One march may pass many output times. The fields at those wait in the engine's memory, and each is
+then a step of the run.
+"""
+
+import bisect
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
+from itertools import islice, pairwise
 
 import torch
 from torch import Tensor
 
 from torchflow.control import budget
+from torchflow.control.roughness import Broken
 from torchflow.control.state import Interval, Plan, State
-from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
-from torchflow.engines.dense import cost, fitting
-from torchflow.engines.dense.axes import Axis, Circle, Segments, Window
-from torchflow.engines.dense.axes import Interval as Walls
+from torchflow.engines.base import Declined, Engine, Step, finished, reserved_for_collocation
+from torchflow.engines.dense import memory as memories
 from torchflow.engines.dense.inspection import Inspection
-from torchflow.engines.dense.integrator import Pace
-from torchflow.engines.dense.march import (
-    March,
-    Position,
-    TooLarge,
-    goal_for,
-    positioned,
-    require_room,
-)
-from torchflow.engines.dense.mesh import Mesh, contracted
+from torchflow.engines.dense.memory import Memory
+from torchflow.engines.dense.rival import train_is_cheaper
 from torchflow.errors import Breakdown
-from torchflow.fields import storage
+from torchflow.fields.deferred import Deferred
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.statistics.signs import one_signed
 from torchflow.fields.storage import Record
+from torchflow.mesh import cost
+from torchflow.mesh.fitting import TooLarge
+from torchflow.mesh.march import March, MeshField, MeshState
+from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.tensor.rounding import round_train
 
-MAX_DIMENSION = 3
-_STEPS = 4  # in a run at least, so that callbacks see more than its ends
-_WORK = 0.2  # in a step, beside which making its train costs little
+_WORK = 0.2  # in one march, between two chances for a callback or for another engine
 _PRODUCTS = 300  # the same, on a large mesh
 _TRUNCATION = 0.1  # of tol, in the train that other engines may go on from
-_CHEAP = 0.25  # a run of this cost is not worth handing over
-_GROWTH = 1.6  # of the cost with each further axis, as a young solution spreads
-_FOLLOWED = 0.2  # of the velocity: in two dimensions, a frame that leaves more gains nothing
-_WALLED = 5.0  # what walls, and the stiffness that they bring, add to a run on fibres
-_STAYING = 3.0  # how much cheaper a train must look once the grid is in use
-_FEWEST_STAGES = 60  # in a run on fibres
+_MARKS = 128  # fields that one march gives at most
+_HELD = 1 << 21  # values in all of those; and a field of over this / _MARKS is kept as a train
 _LOOK = 30_000  # nodes, whose making is cheap beside one step of a train
-_ONE_SIGN = 0.02  # of the peak: a dip below zero that does not count as a change of sign
 
 
 def _obstacle(plan: Plan, state: State) -> str | None:
-    lines = state.expansion.chart.lines
+    lines = state.expansion.outline.lines
     if plan.dimension > MAX_DIMENSION:
         return f"there are more than {MAX_DIMENSION} axes"
     if plan.model.custom:
         return "the equation is a user's own"
     if reserved := reserved_for_collocation(plan):
         return reserved
-    if plan.flow.name != "auto" and not any(line.layout for line in lines):
+    if plan.flow.name != "auto" and not state.expansion.outline.in_pieces:
         return f"the frame follows the {plan.flow.name} flow"
     if any(line.fixed or line.basis.kind == "box" for line in lines):
         return "the grid fixes the points or the box"
     return None
 
 
-def first_position(
-    plan: Plan, expansion: Expansion, finest: tuple[float, ...] = ()
-) -> tuple[Position, float]:
-    """A field's values on a mesh, and the log of their factor."""
-    finest = finest or (0.0,) * plan.dimension
-    axes, train = fitting.first_axes(expansion, goal_for(plan, 1.0, finest))
-    require_room(axes)
-    values = contracted(train.cores)
-    mesh = Mesh(tuple(axes), expansion.chart.frame.like(values))
-    size = float(mesh.norm(values))
-    position = positioned(plan, mesh, values[None] / size, Position(mesh, values, values, finest))
-    return position, train.log_scale + math.log(size)
+def _marks(plan: Plan, t: float, end: float, most: int) -> list[float]:
+    """The first times after t, up to `end`, at which the run is given a field: the outputs, and
+    enough others for callbacks to see more than its ends."""
+    sign = math.copysign(1, end - t)
+    first = bisect.bisect(plan.outputs, sign * t, key=lambda output: sign * output)
+    outputs = (s for s in plan.outputs[first : first + most] if (end - s) * sign > 0)
+    marks: list[float] = []
+    for a, b in islice(pairwise(dict.fromkeys([t, *outputs, end])), most):
+        parts = budget.steps_in(plan, b - a)
+        marks += [*(a + (b - a) * k / parts for k in range(1, parts)), b]
+        if b in plan.outputs[first + most - 1 :]:
+            break
+    return marks[:most]
 
 
-def _train_is_cheaper(march: March, state: State, staying: bool) -> bool:
-    """A train on fibres pays far more for each evaluation, but its frame moves within a step: only
-    what an affine frame cannot follow of the velocity sets its step."""
-    plan, at, integrator = march.plan, march.position, march.integrator
-    operator, remaining = integrator.operator(march.t, march.interval), state.totals.left(plan)
-    growth = 1 if staying else _GROWTH ** (plan.dimension - 1)
-    here = growth * integrator.rate_of_work(operator) * remaining
-    if here < _CHEAP or plan.model.opaque or any(ln.layout for ln in state.expansion.chart.lines):
-        return False
-    mesh, velocity = at.mesh, operator.given.velocity.flatten(1)
-    weights = at.values.flatten().square()
-    y = mesh.frame.locate(mesh.points)[0].T[mesh.windows]
-    rows = torch.cat([y, torch.ones_like(velocity[:1])])
-    fit = torch.linalg.solve_ex(
-        (rows * weights) @ rows.T, (rows * weights) @ velocity[mesh.windows].T
-    )
-    rest = velocity.clone()
-    rest[mesh.windows] -= fit.result.T @ rows
-    rates = [operator.given.crossing_rate(v.view(-1, *mesh.shape)) for v in (rest, velocity)]
-    left, whole = (float((rate * at.support).max()) * remaining for rate in rates)
-    if mesh.dimension < MAX_DIMENSION and left > _FOLLOWED * whole:
-        return False
-    # Stiffness alone costs no more than factors do.
-    factors = _STEPS * (cost.factorisation(mesh) + (30 + whole / 5) * cost.solve(operator))
-    ranks = state.expansion.train.ranks
-    there = (_FEWEST_STAGES + 2 * left) * cost.stage_on_fibres(mesh, ranks)
-    if any(isinstance(axis, Walls) for axis in mesh.axes):
-        there *= _WALLED
-    elif integrator.steady and mesh.dimension == MAX_DIMENSION:
-        # In a still frame, ranks grow as the grid does.
-        swept = growth * (_FEWEST_STAGES + whole) * cost.product_with_a_train(mesh, ranks)
-        there = min(there, swept)
-    return there * (_STAYING if staying else 1) < min(here, factors)
-
-
-def _conserves_mass(march: March) -> bool:
+def _conserves_mass(plan: Plan, u: MeshField) -> bool:
     """Whether the equation does, and the mass is large enough to steer by."""
-    plan, at = march.plan, march.position
-    low, high = torch.stack(at.values.aminmax()).tolist()
-    if min(-low, high) > _ONE_SIGN * max(-low, high) + 10 * plan.tol:
+    mesh, model = u.mesh, plan.model
+    closed = all(end in ("open", "periodic", "reflecting") for ln in mesh.lines for end in ln.ends)
+    if not (closed and one_signed(u.values / mesh.roots, plan.tol)):
         return False
-    if any(end not in ("open", "periodic", "reflecting") for a in at.mesh.axes for end in a.ends):
-        return False
-    x = at.mesh.points[:: at.mesh.size // 200 + 1].to(plan.model.dtype)
-    model = plan.model
-    smooth = not (
-        model.opaque
-        or any(isinstance(axis, Segments) and axis.layout.breaks for axis in at.mesh.axes)
+    x = mesh.points[:: mesh.size // 200 + 1].to(model.dtype)
+    smooth = not (model.opaque or any(line.breaks for line in mesh.lines))
+    return model.density or (smooth and model.terms(x.new_tensor(u.t), x, True).conservative)
+
+
+def _deferred(plan: Plan, state: State, u: MeshField, correction: float) -> Expansion:
+    """The field times exp(correction). Raises if it has too high a rank."""
+    mesh, log_scale, tol = u.mesh, u.log_scale + correction, state.expansion.tol
+    like, floor = mesh.like.to(plan.model.dtype), max(_TRUNCATION * plan.tol, plan.floor)
+    mass = abs(float(u.values.flatten() @ mesh.roots.flatten()))
+    log_mass = (math.log(mass) if mass else -math.inf) + log_scale + mesh.log_volume
+
+    def make() -> Expansion:
+        return mesh.expansion(u.values, floor, tol, like).scaled(log_scale)
+
+    result: Expansion = Deferred(make, mesh, tol, log_scale + mesh.log_volume / 2, log_mass)
+    if plan.dimension > 1 and max(min(n, mesh.size // n) for n in mesh.shape) > plan.max_rank:
+        rounded = round_train(result.train, plan.tol, max_rank=plan.max_rank)
+        if max(rounded.needed) > plan.max_rank:
+            raise budget.rank_exceeded(plan, state.totals, max(rounded.needed), rounded.discarded)
+        if max(result.train.ranks) > plan.max_rank:
+            result = replace(result, train=rounded.train)
+    return result
+
+
+def _next_step(plan: Plan, state: State, memory: Memory) -> Step:
+    """To the first of the fields that wait."""
+    u, method = memory.waiting[0], memory.state.control.method
+    return Step(
+        _deferred(plan, state, u, state.totals.mass_correction - memory.correction),
+        u.t - state.t,
+        replace(memory, waiting=memory.waiting[1:]),
+        memory.conserves_mass,
+        stiff=method != "rk4",
+        method=method,
     )
-    return model.density or (smooth and model.terms(x.new_tensor(march.t), x, True).conservative)
+
+
+def _marched(plan: Plan, state: State, memory: Memory, interval: Interval) -> Step | Declined:
+    """March on, to the end of the interval or, unless the engine is `cautious`, past it."""
+    totals, start, end = state.totals, memory.state, interval[1]
+    if not memory.cautious and totals.longest == math.inf:
+        end = budget.reach(plan, state, (interval[0], plan.outputs[-1]))[1]
+    most = 1 if memory.cautious else min(max(_HELD // start.field.mesh.size, 1), _MARKS)
+    marks = _marks(plan, state.t, end, most)
+    march = March(plan, (interval[0], end), start, plan.outputs[0], marks)
+    march.propagator, march.on_shortage = memory.propagator, Inspection(state)
+    if totals.layer_end is not None and plan.model.linear:
+        march.blur = totals.layer_end - plan.outputs[0]
+    if train_is_cheaper(march, state, staying=memory.staying):
+        pause = totals.steps // 4 + 1 + start.field.mesh.size // _LOOK
+        return Declined("a train in a moving frame is cheaper", pause)
+    work, legs = max(_WORK, _PRODUCTS * cost.product(march.ready()[1].operator)), []
+    while march.t != marks[-1] and (march.spent < work or march.failures):
+        legs.append(march.leg(marks[-1]))
+    waiting, last = [u for leg in legs for u in leg.outputs], march.state.field
+    waiting += [] if last.t in marks else [last]
+    after = replace(
+        memory,
+        state=march.state,
+        waiting=tuple(waiting),
+        conserves_mass=_conserves_mass(plan, last),
+        staying=True,
+        propagator=march.propagator,
+    )
+    return replace(
+        _next_step(plan, state, after),
+        time_error=math.sqrt(sum(leg.time_error for leg in legs)),
+        space_error=math.hypot(max(leg.space_error for leg in legs), march.state.lost / 2),
+        rejected=march.rejected,
+        reframes=march.reframes,
+        cost=march.spent,
+    )
 
 
 class DenseEngine(Engine):
@@ -131,87 +157,43 @@ class DenseEngine(Engine):
 
     @torch.no_grad()
     def step(
-        self, plan: Plan, state: State, memory: Position | None, interval: Interval
+        self, plan: Plan, state: State, memory: Memory | None, interval: Interval
     ) -> Step | Declined:
+        if memory and memory.waiting:
+            return _next_step(plan, state, memory)
         if obstacle := _obstacle(plan, state):
             return Declined(obstacle)
-        pause, before = state.totals.steps // 4 + 1, state.expansion
         try:
-            at, log_scale = (
-                (memory, before.train.log_scale) if memory else first_position(plan, before)
-            )
-            march = March(
-                plan, interval, state.t, log_scale, at, plan.duration - state.totals.left(plan)
-            )
-            if state.totals.youth is not None and plan.model.linear:
-                march.blur = march.elapsed + state.totals.youth - state.t
-            march.on_shortage = Inspection(state)
-            if _train_is_cheaper(march, state, staying=memory is not None):
-                pause += at.mesh.size // _LOOK
-                return Declined("a train in a moving frame is cheaper", pause)
-            h = budget.within(plan.duration / _STEPS, interval[1] - state.t)
-            end = interval[1] if h == interval[1] - state.t else state.t + h
-            unit = cost.product(march.integrator.operator(state.t, interval))
-            march.until(end, max(_WORK, _PRODUCTS * unit))
+            if memory is None:
+                first = MeshState.first(plan, state.t, state.expansion)
+                memory = Memory(first, state.totals.mass_correction)
+            try:
+                return _marched(plan, state, memory, interval)
+            except Exception as error:
+                if memory.cautious or isinstance(error, Broken):
+                    raise
+            # The failure will recur, but the outputs before it must first be handed over.
+            return _marched(plan, state, replace(memory, cautious=True), interval)
         except TooLarge as error:
             Inspection(state).outgrown(plan, interval, error)
-            points = " × ".join(str(axis.n) for axis in error.axes)
-            return Declined(f"a full grid would need {points} points", 4 * pause)
+            points = " × ".join(str(line.n) for line in error.lines)
+            return Declined(f"a full grid would need {points} points", state.totals.steps + 4)
         except FloatingPointError:
             raise Breakdown(
                 "the step size collapsed: the solution blows up, or a coefficient is singular",
                 "Stop before that time",
             ) from None
-        return _step(march, state)
 
-    def encode(self, memory: Position) -> Record:
-        mesh = memory.mesh
-        return vars(memory) | {
-            "mesh": [(axis.kind, axis.low, axis.high, axis.n) for axis in mesh.axes],
-            "layouts": [asdict(a.layout) if isinstance(a, Segments) else None for a in mesh.axes],
-            "frame": storage.encode_frame(mesh.frame),
-            "values": memory.values.cpu(),
-            "support": memory.support.bool().cpu(),
-            "pace": asdict(memory.pace),
-            "integrator": None,
-        }
+    def output(self, plan: Plan, state: State, tol: float) -> Expansion:
+        u, finish = state.expansion, partial(finished, tol=tol, standard=plan.flow.follows)
+        if math.prod(line.n for line in u.outline.lines) > _HELD // _MARKS:
+            return finish(u, state.totals.log_mass)
+        make = partial(finish, u, state.totals.log_mass)
+        return Deferred(make, u.outline, tol, u.log_norm, u.log_mass)
 
-    def decode(self, record: Record, like: Tensor) -> Position:
-        kinds: dict[str, type[Axis]] = {"open": Window, "periodic": Circle}
-        values = record["values"].to(like.device)
-        axes = tuple(
-            Segments.of(storage.decode_layout(layout), values.device)
-            if layout
-            else kinds.get(kind, Walls)(kind, low, high, n, values.device)
-            for (kind, low, high, n), layout in zip(record["mesh"], record["layouts"], strict=True)
-        )
-        mesh = Mesh(axes, storage.decode_frame(record["frame"], None).like(values))
-        rest = {key: record[key] for key in ("finest", "strictness", "lost")}
-        return Position(
-            mesh, values, record["support"].to(values), pace=Pace(**record["pace"]), **rest
-        )
+    def encode(self, memory: Memory) -> Record:
+        return memories.encode(memory)
 
-
-def _step(march: March, state: State) -> Step:
-    plan, at = march.plan, march.position
-    floor = budget.attainable(_TRUNCATION * plan.tol, state.expansion.chart)
-    result = at.mesh.expansion(at.values, floor, state.expansion)
-    if max(result.train.ranks) > plan.max_rank:
-        rounded = round_train(result.train, plan.tol, max_rank=plan.max_rank)
-        if max(rounded.needed) > plan.max_rank:
-            raise budget.rank_exceeded(plan, state.totals, max(rounded.needed), rounded.discarded)
-        result = replace(result, train=rounded.train)
-    # The values stay in the units of the train, whose scale the run may correct.
-    memory = replace(at, values=at.values * math.exp(-result.train.log_scale))
-    return Step(
-        replace(result, train=result.train.scaled(march.log_scale)),
-        march.interval[1] - state.t if march.t == march.interval[1] else march.t - state.t,
-        memory,
-        _conserves_mass(march),
-        time_error=math.sqrt(march.time_error),
-        space_error=math.hypot(march.space_error, at.lost / 2),
-        rejected=march.rejected,
-        reframes=march.reframes,
-        cost=march.spent,
-        stiff=march.integrator.steady or at.pace.factorised,
-    )
+    def decode(self, record: Record, like: Tensor) -> Memory | None:
+        # Format 2 held another form of the mesh. The field serves just as well to begin from.
+        return memories.decode(record, like) if "waiting" in record else None

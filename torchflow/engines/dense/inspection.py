@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from torchflow.control import cutting, roughness
 from torchflow.control.roughness import Break, Broken
 from torchflow.control.state import Interval, Plan, State
-from torchflow.engines.dense.axes import Interval as Walls
-from torchflow.engines.dense.axes import Segments
-from torchflow.engines.dense.march import March, TooLarge
 from torchflow.fields.expansion import Expansion
+from torchflow.mesh.fitting import TooLarge
+from torchflow.mesh.march import March
+from torchflow.space.bases import WALLS
 
 _COARSE = 1e-3  # the error of a train that only shows where the solution is
 _NEGLIGIBLE = 1e-4  # of tol
@@ -39,17 +39,18 @@ class Inspection:
         return [one for one in found if one.sampled > _NEGLIGIBLE * plan.tol]
 
     def __call__(self, march: March, excesses: list[float], aliased: bool) -> None:
-        plan, at = march.plan, march.position
+        plan, at = march.plan, march.state.field
         self.alarms += aliased
         large = at.mesh.size > max(_LARGE[plan.dimension - 1], 2 * self.size)
         if not (large or (aliased and not self.alarms & (self.alarms - 1))):
             return
-        self.size, now = at.mesh.size, at.mesh.expansion(at.values, _COARSE, self.state.expansion)
+        like = at.mesh.like.to(plan.model.dtype)
+        self.size, now = at.mesh.size, at.mesh.expansion(at.values, _COARSE, _COARSE, like)
         if (found := self._breaks(plan, march.t, march.interval, now)) and large:
             # The solution is smoother than the products that aliasing is measured on.
             order = (1 if found[0].kind == "jump" else 2) + (0 if aliased else 0.5)
             most = _AFFORDABLE[plan.dimension - 1]
-            left = max(e * (axis.n / most) ** order for e, axis in zip(excesses, at.mesh.axes))
+            left = max(e * (n / most) ** order for e, n in zip(excesses, at.mesh.shape))
             if left > _HOPELESS:
                 likely = found[0].sampled * (_SURE if found[0].kind == "jump" else _SURE / 3)
                 tol = 10.0 ** (math.ceil(2 * math.log10(max(2 * left * plan.tol, likely))) / 2)
@@ -59,8 +60,6 @@ class Inspection:
         """No other engine does better at a break, and pieces do better between walls."""
         if found := self._breaks(plan, self.state.t, interval):
             raise found[0].refusal(", or raise tol")
-        crowded = [
-            k for k, a in enumerate(error.axes) if isinstance(a, Walls) and a.n > a.max_points
-        ]
-        if crowded and not any(isinstance(error.axes[k], Segments) for k in crowded):
+        crowded = [k for k in error.full if error.lines[k].basis.kind in WALLS]
+        if crowded:
             raise Broken([], tuple(crowded))

@@ -1,101 +1,86 @@
-"""The gradient of Σ_t weight_t ⟨λ, A u⟩ at fixed λ and u, by the quadrature of a mesh."""
+"""The gradient of Σ_t weight_t ⟨λ, A u + s + R⟩ at fixed λ and u, by the quadrature of a mesh."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import product
 
 import torch
 from torch import Tensor
 
-from torchflow.engines.dense.axes import Segments
-from torchflow.engines.dense.coefficients import Coefficients, Entries
-from torchflow.engines.dense.mesh import Mesh
-from torchflow.engines.dense.operator import Operator
+from torchflow.equations.model import Values
 from torchflow.gradients.problem import Problem
+from torchflow.mesh.coefficients import Coefficients
+from torchflow.mesh.mesh import Mesh
+from torchflow.mesh.operator import Operator
 
 _CHUNK = 1 << 14  # points in one graph of a user's function
-_NEGLIGIBLE = 1e-2  # of tol: the share of the weights at the points that are left out
+# Of tol: the share of the weights at the points that are left out. Those of a rough adjoint cancel
+# to a thousandth of their size.
+_NEGLIGIBLE = 1e-4
 
 
-@dataclass(frozen=True, eq=False)
-class Response:
-    problem: Problem
-    mesh: Mesh
+def _weights(problem: Problem, mesh: Mesh, t: Tensor, u: Tensor, adjoints: Tensor) -> Tensor:
+    """[R, T, N, m]: for each of R `adjoints` [R, S, ...], the derivative in the drift, the
+    diffusion's matrix if it learns, and the reaction, at each of the times t [T] and each node.
+    T is S, or 1 if the coefficients are steady."""
+    model, d = problem.plan.model, mesh.dimension
+    # A is linear in its coefficients, so any values will do for them. Only what passes the end of
+    # a line in pieces depends on which way the drift points.
+    x = mesh.points.expand(len(t), -1, -1)
+    drift = model.values(t, x).zeroed().drift if mesh.in_pieces else torch.zeros_like(x)
+    drift = drift.expand(len(adjoints), *x.shape).clone().requires_grad_()
+    noise = drift.new_zeros(*drift.shape[:-1], d * d) if problem.noise_learns else x.new_zeros(1)
+    leaves = [drift, noise.requires_grad_()] if problem.noise_learns else [drift]
+    with torch.enable_grad():
+        values = Values(
+            drift, noise if problem.noise_learns else noise.expand(*drift.shape[:2], 1, 1)
+        )
+        given = Coefficients.in_frame(values, mesh.frame.matrix, mesh.shape)
+        operator = Operator(mesh, given, model.density)
+        rate = operator(u.expand_as(adjoints).contiguous())
+        rate = rate if operator.inflow is None else rate + operator.inflow
+        found = list(torch.autograd.grad(rate, leaves, adjoints, materialize_grads=True))
+    if model.reaction is not None:
+        found.append((adjoints * mesh.roots).flatten(2)[..., None])
+    return torch.cat(found, -1)
 
-    @cached_property
-    def _anytime(self) -> Operator:
-        return self._with_leaves(self.mesh.weights.new_zeros(self.mesh.dimension, *self.mesh.shape))
 
-    def _operator(self, t: float) -> Operator:
-        """A is linear in its coefficients, so leaves of any value will do for them. Only what
-        passes the end of a line in pieces depends on which way the velocity points."""
-        if not any(isinstance(axis, Segments) for axis in self.mesh.axes):
-            return self._anytime
-        return self._with_leaves(Coefficients.on(self.problem.plan, self.mesh, t).velocity)
+def _coefficients(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    """[T, P, m], to match the `_weights`, at the points x [P, d] and plain values u [T, P]."""
+    model = problem.plan.model
+    values = model.values(t, x.expand(len(t), -1, -1))
+    parts = [values.drift]
+    if problem.noise_learns:
+        parts.append(values.matrices.flatten(-2).expand(*u.shape, -1))
+    if model.reaction is not None:
+        given = zip(t.to(model.dtype), u.to(model.dtype), strict=True)
+        rates = [model.reaction(now, x.to(model.dtype), here) for now, here in given]
+        parts.append(torch.stack(rates).double()[..., None])
+    return torch.cat(parts, -1)
 
-    def _with_leaves(self, velocity: Tensor) -> Operator:
-        mesh, d, problem = self.mesh, self.mesh.dimension, self.problem
-        zero = torch.zeros_like(velocity)
-        bare = Operator(problem.plan, mesh, Coefficients(mesh, 0.0, zero, {}, None), zero[0] + 1)
-        pairs = product(range(d), repeat=2) if problem.noise_learns else ()
-        entries: Entries = {(k, j): zero[0].clone().requires_grad_() for k, j in pairs}
-        with torch.enable_grad():
-            given = Coefficients(mesh, 0.0, velocity.requires_grad_(), entries, None)
-            return bare.later(given)
 
-    def _weights(self, operator: Operator, u: Tensor, dual: Tensor) -> Tensor:
-        """For the drift's and the diffusion's entries in the frame, as [N, d] or [N, d + d²]."""
-        given: list = [operator.given.velocity, *operator.given.diffusion.values()]
-        with torch.enable_grad():
-            rate = operator.linear(u.contiguous())
-            rate = rate if operator.inflow is None else rate + operator.inflow
-            found = torch.autograd.grad(rate, given, dual, True, materialize_grads=True)
-        return torch.cat([found[0].flatten(1), *(part.reshape(1, -1) for part in found[1:])]).T
-
-    def _coefficients(self, t: float, x: Tensor, u: Tensor) -> Tensor:
-        problem, matrix, model = self.problem, self.mesh.frame.matrix, self.problem.plan.model
-        parts = [problem.drift(t, x) @ matrix.T]
-        if problem.noise_learns:
-            parts.append(
-                (matrix @ problem.diffusion(t, x) @ matrix.T).flatten(1).expand(len(x), -1)
-            )
-        if model.reaction is not None:
-            given = (part.to(model.dtype) for part in (x.new_tensor(t), x, u))
-            parts.append(model.reaction(*given).double()[:, None])
-        return torch.cat(parts, 1)
-
-    def _pulled(self, t: float, u: Tensor, weights: Tensor) -> Tensor:
-        """[R, P] from `weights` [R, N, m] on the coefficients."""
-        inputs, sizes = self.problem.inputs, weights.abs().sum((0, 2))
-        ordered, order = sizes.sort()
-        used = order[ordered.cumsum(0) > _NEGLIGIBLE * self.problem.plan.tol * ordered.sum()]
-        total = inputs.zeros().repeat(len(weights), 1)
+def response(
+    problem: Problem, mesh: Mesh, times: Sequence[float], u: Tensor, adjoints: Tensor
+) -> Tensor:
+    """[R, parameters], for u [S, ...] at the `times`, and R `adjoints` [R, S, ...] that hold the
+    weights of a rule in time."""
+    model, inputs, total = problem.plan.model, problem.inputs, problem.inputs.zeros()
+    steady = model.autonomous and model.reaction is None
+    count, total = (
+        len(times) if steady else max(_CHUNK // mesh.size, 1),
+        total.repeat(len(adjoints), 1),
+    )
+    for t, part, duals in zip(
+        u.new_tensor(times).split(count), u.split(count), adjoints.split(count, 1)
+    ):
+        t, plain = (t[:1], part[:1]) if steady else (t, part)
+        weights, plain = _weights(problem, mesh, t, part, duals), (plain / mesh.roots).flatten(1)
+        ordered, order = weights.abs().sum((0, 1, 3)).sort()
+        used = order[ordered.cumsum(0) > _NEGLIGIBLE * problem.plan.tol * ordered.sum()]
         for rows in used.split(_CHUNK) if len(used) else ():
-            self.problem.plan.clock.check()
+            problem.plan.clock.check()
             with torch.enable_grad():
-                values = self._coefficients(t, self.mesh.points[rows], u.flatten()[rows])
-                if not (sound := values.isfinite().all(1)).all():  # the march has allowed these
+                values = _coefficients(problem, t, mesh.points[rows], plain[:, rows])
+                if not (sound := values.isfinite().all(2).all(0)).all():  # the march allowed these
                     rows = rows[sound]
-                    values = self._coefficients(t, self.mesh.points[rows], u.flatten()[rows])
-            total += torch.stack([inputs.pull([values], [part[rows]]) for part in weights])
-        return total
-
-    def __call__(self, times: Sequence[float], u: Tensor, adjoint: Tensor, rules: Tensor) -> Tensor:
-        """[R, P] for R `rules` [R, S] over the `times`, with u and λ as [S, n_1, …, n_d]."""
-        model, duals = self.problem.plan.model, adjoint * self.mesh.weights
-        operator = self._operator(times[len(times) // 2])
-        open, weigh = operator.open, partial(self._weights, operator)
-        if model.autonomous and model.reaction is None:
-            shape = (-1, *[1] * self.mesh.dimension)
-            weights = torch.stack([weigh(u, duals * rule.view(shape)) for rule in rules])
-            return self._pulled(times[0], u[0], weights)
-        total = self.problem.inputs.zeros().repeat(len(rules), 1)
-        for t, values, dual, rule in zip(times, u, duals, rules.T, strict=True):
-            weights = weigh(values, dual)
-            if model.reaction is not None:
-                weights = torch.cat(
-                    [weights, (dual if open is None else dual * open).reshape(-1, 1)], 1
-                )
-            total += rule[:, None] * self._pulled(t, values, weights[None])
-        return total
+                    values = _coefficients(problem, t, mesh.points[rows], plain[:, rows])
+            total += torch.stack([inputs.pull([values], [one[:, rows]]) for one in weights])
+    return total

@@ -5,39 +5,32 @@ waves across the window, which a rough change of a coefficient would feel. A smo
 that ripple near the seam.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from torchflow.engines.dense.axes import Axis, Segments, Window
-from torchflow.engines.dense.mesh import Mesh
+from torchflow.mesh.mesh import Mesh
+from torchflow.space.bases import Basis
 
 # Shares of the top wavenumber. The filter halves the first for the gradient, and the second to
 # measure what filtering has left or taken. The ripple lies above 0.85.
 _CUTOFF, _LOWER_CUTOFF, _SOFTNESS = 0.7, 0.62, 0.1
 
 
-def _filter(axis: Axis, gains: Tensor) -> Tensor:
-    return (axis.analysis.T * gains) @ axis.analysis / axis.weights[:, None]
-
-
-def _taper(axis: Axis, cutoff: float) -> Tensor:
-    shares = axis.wavenumbers * (axis.length / math.pi / axis.n)
-    return _filter(axis, torch.erfc((shares - cutoff) / _SOFTNESS) / 2)
+def _low_pass(basis: Basis, cutoff: float) -> Tensor:
+    gains = torch.erfc((basis.wavenumbers / (basis.n / 2) - cutoff) / _SOFTNESS) / 2
+    return (basis.analysis.T * gains) @ basis.analysis
 
 
 def split(mesh: Mesh, adjoint: Tensor) -> tuple[Tensor, Tensor]:
     """The adjoint to use, and its top modes."""
-    smooth, counted = adjoint, torch.ones_like(mesh.weights)
-    for k, axis in enumerate(mesh.axes):
-        if isinstance(axis, Window):
-            adjoint = mesh.apply(_taper(axis, _CUTOFF), adjoint, k)
-            smooth = mesh.apply(_taper(axis, _LOWER_CUTOFF), smooth, k)
+    smooth, counted = adjoint, torch.ones_like(mesh.roots)
+    for k, basis in enumerate(line.basis for line in mesh.lines):
+        if k in mesh.windows:
+            adjoint = mesh.apply(_low_pass(basis, _CUTOFF), adjoint, k)
+            smooth = mesh.apply(_low_pass(basis, _LOWER_CUTOFF), smooth, k)
             continue
-        kept = torch.arange(axis.n, device=axis.device) < axis.n - axis.band
-        smooth = mesh.apply(_filter(axis, kept), smooth, k)
+        smooth = smooth - mesh.apply(basis.tail.T @ basis.tail, smooth, k)
         # At a wall they meet a jump of the flux, which is no error. Weights are small there.
-        weights = axis.weights.view(axis.layout.count if isinstance(axis, Segments) else 1, -1)
-        counted *= mesh.spread((weights / weights.amax(1, keepdim=True)).flatten() ** 2, k)
+        roots = basis.roots.view(mesh.lines[k].parts, -1)
+        counted *= mesh.spread((roots / roots.amax(1, keepdim=True)).flatten() ** 4, k)
     return adjoint.contiguous(), (adjoint - smooth) * counted

@@ -10,13 +10,13 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from torchflow.engines.dense.axes import Axis, Window
 from torchflow.fields.expansion import Expansion
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.tensor.rounding import canonical, rank_for
 from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Cores, Train
+from torchflow.transitions.axes import Axis, Window
 
 
 def along(matrix: Tensor, values: Tensor, k: int) -> Tensor:

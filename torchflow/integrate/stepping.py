@@ -1,4 +1,4 @@
-"""Steps for an equation that changes in time or is nonlinear: explicit, or implicit if stiff.
+"""Runge-Kutta steps on a mesh, for an equation that is not linear and steady: RK4, or SDIRK.
 
 Each gives the result and an estimate of its error.
 """
@@ -26,16 +26,25 @@ _ERROR = (-3 / 16, -27 / 32, 25 / 32, 0.0, 1 / 4)
 _MAX_ITERATIONS = 8
 
 
+def explicit_times(t: float, h: float, count: int) -> list[float]:
+    """Those at which `explicit` asks for the rate, in order."""
+    return [t + k / 2 * h for k in range(2 * count + 1)] + [t + (count - 1 / 4) * h]
+
+
+def implicit_times(t: float, h: float) -> list[float]:
+    return [t + (sum(row) + DIAGONAL) * h for row in _ROWS]
+
+
 def explicit(rate: Rate, t: float, u: Tensor, h: float, count: int) -> tuple[Tensor, Tensor]:
     """`count` steps of RK4. The estimate is that of the last."""
-    for step in range(count):
-        start, now = u, t + step * h
-        slopes = [rate(now, start)]
-        for node, row in zip(RK4.nodes, RK4.rows[:-1]):
-            slopes.append(rate(t + (step + node) * h, combine(start, h, row, slopes)))
+    times = explicit_times(t, h, count)
+    for step in range(0, 2 * count, 2):
+        start, slopes = u, [rate(times[step], u)]
+        for half, row in zip((1, 1, 2), RK4.rows):
+            slopes.append(rate(times[step + half], combine(start, h, row, slopes)))
         u = combine(start, h, RK4.rows[-1], slopes)
     assert RK4.probe is not None
-    slopes.append(rate(now + sum(RK4.probe) * h, combine(start, h, RK4.probe, slopes)))
+    slopes.append(rate(times[-1], combine(start, h, RK4.probe, slopes)))
     return u, combine(torch.zeros_like(u), h, RK4.error, slopes)
 
 
@@ -50,8 +59,8 @@ def implicit(
     """One step, where `solve(b, out)` applies about (I − DIAGONAL · h · J)⁻¹ for the Jacobian J.
     None if a stage's iteration does not get within the relative error `settled`."""
     slopes: list[Tensor] = []
-    for row in _ROWS:
-        known, now = combine(u, h, row, slopes), t + (sum(row) + DIAGONAL) * h
+    for row, now in zip(_ROWS, implicit_times(t, h)):
+        known = combine(u, h, row, slopes)
         stage = torch.add(known, slopes[-1], alpha=DIAGONAL * h) if slopes else u
         for _ in range(_MAX_ITERATIONS):
             residual = torch.add(known - stage, rate(now, stage), alpha=DIAGONAL * h)

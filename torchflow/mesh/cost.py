@@ -3,14 +3,15 @@ estimates and not timings, so that a run repeats exactly."""
 
 import math
 
-from torchflow.engines.dense.axes import Circle
-from torchflow.engines.dense.mesh import Mesh
-from torchflow.engines.dense.operator import Operator
+from torchflow.mesh.mesh import Mesh
+from torchflow.mesh.operator import Operator
+from torchflow.space.bases import Fourier
 
 _CALL = 4e-6  # of a torch function
 _FLOP = 4e-11  # in a product of matrices
 _PASS = 8e-10  # over one entry of an array
 STEP = 1.5e-3  # of judging a step, whatever its size
+_SMALL = 144  # unknowns, up to which the exponential of the dense matrix is the cheapest step
 _WHOLE = 600  # unknowns, up to which one dense matrix is the cheapest to solve with
 _MAX_BLOCK_ENTRIES = 50_000_000  # 400 MB
 _ITERATIONS = 9  # of GMRES, in a typical solve
@@ -21,8 +22,8 @@ _FIBRE_POINT = 6e-7
 
 def product(operator: Operator) -> float:
     """One product with the operator, and the vector work that goes with it."""
-    mesh, passes = operator.mesh, 6 + operator.mesh.dimension + operator.products
-    flops = 2 * operator.products * sum(mesh.shape) / mesh.dimension
+    mesh, passes = operator.mesh, 6 + operator.mesh.dimension + operator.linear.products
+    flops = 2 * operator.linear.products * sum(mesh.shape) / mesh.dimension
     return passes * (_CALL + _PASS * mesh.size) + _FLOP * flops * mesh.size
 
 
@@ -31,20 +32,28 @@ def stage(operator: Operator) -> float:
     return 1.5 * product(operator) + 25 * _CALL
 
 
+def small(mesh: Mesh) -> bool:
+    return mesh.size <= _SMALL
+
+
+def exponential(operator: Operator, h: float) -> float:
+    """Of the dense matrix, over the time h."""
+    products = 6 + math.log2(abs(h) * sum(operator.rates) + 1)
+    return products * (_CALL + 2 * _FLOP * operator.mesh.size**3)
+
+
 def factorised_whole(mesh: Mesh) -> bool:
     return mesh.size <= _WHOLE or mesh.dimension == 1
 
 
 def swept_axis(mesh: Mesh) -> int:
     """The axis between a preconditioner's blocks: the longest that does not close on itself."""
-    return max(
-        range(mesh.dimension), key=lambda k: (mesh.axes[k].kind != "periodic", mesh.shape[k])
-    )
+    return max(range(mesh.dimension), key=lambda k: (k in mesh.windows, mesh.shape[k]))
 
 
 def crowded(mesh: Mesh) -> bool:
     """Whether it is too large to factorise, and has nodes that crowd at walls or faces."""
-    return not (factorised_whole(mesh) or all(isinstance(axis, Circle) for axis in mesh.axes))
+    return not (factorised_whole(mesh) or all(isinstance(ln.basis, Fourier) for ln in mesh.lines))
 
 
 def _blocks(mesh: Mesh) -> tuple[int, int]:

@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from torchflow.space.bases import Legendre, get_basis, hermite_functions
-from torchflow.space.layout import End, Layout
-from torchflow.space.line import Line, transfer
-from torchflow.space.pieces import Pieces, get_pieces
+from torchflow.space.layout import End
+from torchflow.space.line import Line
 from torchflow.space.resolution import LADDER
 
 SPONGE_CELLS = 3  # at each end of a window
@@ -236,111 +235,6 @@ class Interval(Axis):
         first = int(self.ends[0] == "absorbing")
         kept = torch.diag(self._line.basis.roots)[first : first + basis.n]
         return replace(self._line, basis=basis).like(like), kept
-
-
-@dataclass(frozen=True)
-class Segments(Axis):
-    """Polynomials in pieces, on Gauss nodes. What a wall does to a flux that is not diffusive is
-    left to the operator."""
-
-    layout: Layout
-    max_points = Pieces.max_points
-
-    @staticmethod
-    def of(layout: Layout, device: torch.device) -> Segments:
-        n = layout.count * layout.points
-        return Segments("pieces", layout.edges[0], layout.edges[-1], n, device, layout)
-
-    @cached_property
-    def basis(self) -> Pieces:
-        return get_pieces(self.layout, torch.float64, self.device)
-
-    @cached_property
-    def line(self) -> Line:
-        return Line(self.basis, (self.low + self.high) / 2, self.length / 2)
-
-    @cached_property
-    def nodes(self) -> Tensor:
-        return self.line.nodes
-
-    @cached_property
-    def weights(self) -> Tensor:
-        return self.basis.roots.square() * self.line.scale
-
-    def _plain(self, matrix: Tensor, order: int) -> Tensor:
-        return matrix * (self.basis.roots / self.line.scale**order) / self.basis.roots[:, None]
-
-    @cached_property
-    def gradient(self) -> Tensor:
-        return self._plain(self.basis.gradient, 1)
-
-    @cached_property
-    def convergence(self) -> Tensor:
-        return self._plain(self.basis.convergence, 1)
-
-    @cached_property
-    def laplacian(self) -> Tensor:
-        return self._plain(self.basis.operators[2 * self.n :], 2)
-
-    @cached_property
-    def walls(self) -> Tensor:
-        """The rows [2, n] that give the values at the two ends."""
-        return self.basis.walls * self.basis.roots
-
-    @cached_property
-    def faces(self) -> tuple[Tensor, Tensor]:
-        """The rows [F, n] that give the jump at each face, and those that give the penalty on it
-        from a diffusivity."""
-        (jumps, means, penalties), roots = self.basis.faces, self.basis.roots
-        near = (means * roots).abs()
-        return jumps * roots, near * (penalties / self.line.scale / near.sum(1))[:, None]
-
-    @cached_property
-    def analysis(self) -> Tensor:
-        return self.basis.analysis * self.weights.sqrt()
-
-    @cached_property
-    def wavenumbers(self) -> Tensor:
-        return self.basis.wavenumbers / self.line.scale
-
-    @property
-    def band(self) -> int:
-        return self.basis.band
-
-    @property
-    def ends(self) -> tuple[End, End]:
-        return self.layout.ends
-
-    def rows(self, y: Tensor) -> Tensor:
-        return self.basis.rows(self.line.standard(y)) * self.basis.roots
-
-    def resized(self, n: float) -> Axis:
-        return Segments.of(self.basis.resized(math.ceil(n)).layout, self.device)
-
-    def transfer(self, other: Axis) -> Tensor:
-        if not isinstance(other, Segments):
-            return self.rows(other.nodes)
-        return transfer(self.line, other.line) * self.basis.roots / other.basis.roots[:, None]
-
-    def line_for(self, profile: Tensor, floor: float, like: Tensor) -> tuple[Line, Tensor]:
-        return self.line.like(like), torch.diag(self.basis.roots)
-
-
-def axis_for(line: Line) -> tuple[Axis, Tensor]:
-    """An axis that holds all that a line can, and the matrix from its stored values to there."""
-    line = line.like(line.nodes.double())
-    basis, kind, device = line.basis, line.basis.kind, line.nodes.device
-    if line.layout:
-        return Segments.of(line.layout, device), torch.diag(1 / basis.roots)
-    reach = basis.reach + 2 * (kind == "open")
-    ends = line.center - line.scale * reach, line.center + line.scale * reach
-    if kind == "open":
-        axis: Axis = Window(kind, *ends, int(2 * reach**2 / math.pi) | 1, device)
-    elif kind == "periodic":
-        axis = Circle(kind, *ends, line.n | 1, device)
-    else:
-        axis = Interval(kind, *ends, line.n + kind.count("absorbing"), device)
-    return axis, basis.rows(line.standard(axis.nodes))
 
 
 def _waves(angles: Tensor, n: int) -> Tensor:

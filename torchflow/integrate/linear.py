@@ -1,0 +1,185 @@
+"""One step of u′ = A u for a steady A: from the dense matrix, from a Krylov space of A, or for a
+stiff A from a Krylov space of (I − γ A)⁻¹.
+
+Each reduces the step to the exponential of a small matrix, which gives any time within it. A row
+`drain` is integrated along with the solution: it measures what an open boundary takes.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchflow.integrate.arnoldi import Arnoldi, Product
+from torchflow.integrate.exponential import Exponential, orbit_times
+
+DOUBLINGS = 3  # a step has 2^this evenly spaced snapshots
+_FINER = 2  # more doublings, to find how far a Krylov space reaches
+_RECENT = 2  # vectors that a new one is made orthogonal to, where transport sets the step
+_MAX_SEARCHES = 12
+_BLOCK = 4  # vectors of a shift-and-invert space between two tests of convergence
+_MAX_INVERTED = 40
+
+Allowance = Callable[[Tensor], Tensor]  # the relative error that steps of these lengths may make
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """The solution `values` [S, ...] at `times` after a step's start, their relative errors, and
+    the integral of drain · u up to each. `between` gives the values at other times, if it can."""
+
+    times: list[float]
+    values: Tensor
+    errors: list[float]
+    losses: list[float]
+    between: Callable[[list[float]], Tensor] | None = None
+
+
+def with_drain(matrix: Tensor, drain: Tensor) -> Tensor:
+    """The generator [..., n + 1, n + 1] of u and, in a last entry, of ∫ drain · u."""
+    return pad(torch.cat([matrix, drain.expand_as(matrix[..., :1, :])], -2), (0, 1))
+
+
+class _Orbit:
+    """y(s) = exp(s · matrix) y₀ over a time `span`, at the `orbit_times`, for the rows `start`
+    [B, m] or else for e₁."""
+
+    def __init__(
+        self,
+        matrix: Tensor,
+        drain: Tensor,
+        span: float,
+        doublings: int,
+        early: int = 0,
+        start: Tensor | None = None,
+    ) -> None:
+        first = pad(drain.new_ones(1, 1), (0, len(drain) - 1)) if start is None else start
+        self._span, self._start = span, pad(first, (0, 1))
+        generator = with_drain(matrix * span, drain * abs(span))
+        self._exponential = Exponential(generator, doublings + early)
+        self.times = [span * share for share in orbit_times(doublings, early)]
+        rows = self._exponential.orbit(self._start, doublings, early)
+        self.states, self._losses = rows[..., :-1].flatten(1), rows[..., -1].sum(1)
+
+    def snapshots(
+        self, kept: list[int], errors: Tensor, lift: Callable[[Tensor], Tensor], norm: Tensor
+    ) -> Snapshots:
+        """Those of the indices `kept`. `lift` turns states into values, and `norm` scales them."""
+
+        def between(times: list[float]) -> Tensor:
+            shares = self._start.new_tensor(times)[:, None] / self._span
+            rows = self._exponential.at(self._start.expand(len(times), -1, -1), shares)
+            return lift(rows[..., :-1].flatten(1))
+
+        found, losses = torch.stack([errors, self._losses * norm])[:, kept].tolist()
+        times = [self.times[k] for k in kept]
+        return Snapshots(times, lift(self.states[kept]), found, losses, between)
+
+
+def _early(span: float, speed: float) -> int:
+    """How many early snapshots follow a start that changes at the rate `speed`."""
+    if not math.isfinite(speed):
+        raise FloatingPointError
+    return int(math.log2(abs(span) * speed / 2**DOUBLINGS + 1))
+
+
+def by_matrix(matrix: Tensor, u: Tensor, drain: Tensor, span: float, speed: float) -> Snapshots:
+    """Over the time `span`, for rows u [B, n] that change at the rate `speed`. It is exact but for
+    rounding."""
+    orbit = _Orbit(matrix, drain, span, DOUBLINGS, _early(span, speed), u)
+    errors = u.new_tensor(orbit.times).abs() * (
+        matrix.abs().sum(1).max() * torch.finfo(u.dtype).eps
+    )
+    every = list(range(len(errors)))
+    return orbit.snapshots(every, errors, lambda y: y.view(-1, *u.shape), u.new_ones(()))
+
+
+def _leading(passed: Tensor) -> int:
+    return int(passed.cumprod(0).sum())
+
+
+def by_products(
+    product: Product,
+    u: Tensor,
+    drain: Tensor,
+    sizes: list[int],
+    guess: float,
+    most: float,
+    allowed: Allowance,
+    stiff: bool,
+) -> tuple[Snapshots, int]:
+    """Up to the signed time `most`, or as far as the last of the `sizes` of space reaches, which
+    is about `guess`. Also the size used."""
+    space = Arnoldi(product, u, sizes[-1], None if stiff else _RECENT)
+    for size in sizes:
+        space.grow(size)
+        last = size == sizes[-1]
+        span = math.copysign(min(guess, abs(most)), most) if last else most
+        if found := _reach(space, drain, span, most, allowed, last):
+            return found, size
+    raise FloatingPointError
+
+
+def _reach(
+    space: Arnoldi, drain: Tensor, span: float, most: float, allowed: Allowance, search: bool
+) -> Snapshots | None:
+    """The step over `span`; or with `search`, as far as it is accurate."""
+    whole, count, failed = space.hessenberg.double(), 2 ** (DOUBLINGS + _FINER), False
+    drain = (space.vectors(space.size) @ drain).double()
+    for _ in range(_MAX_SEARCHES):
+        orbit = _Orbit(whole[:-1], drain, span, DOUBLINGS + _FINER)
+        # The residual is along the last vector, and the error is at most its integral.
+        residuals = orbit.states[:, -1].abs() / orbit.states.norm(dim=1)
+        errors = residuals.cumsum(0) * (whole[-1, -1] * abs(span) / count)
+        good = _leading(errors <= allowed(errors.new_tensor(orbit.times)))
+        if good < count and not search:
+            return None
+        if good == count and span != most and not failed:
+            span = min(2 * span, most, key=abs)
+        elif good < 2**DOUBLINGS:
+            span, failed = span * (good + 1) / count, True
+        else:
+            break
+    if not good:
+        return None
+    kept = list(range(good - 1, -1, -math.ceil(good / 2**DOUBLINGS)))
+    return orbit.snapshots(kept[::-1], errors, space.combined, space.norm)
+
+
+def by_solves(
+    solve: Product,
+    shift: float,
+    u: Tensor,
+    drain: Tensor,
+    span: float,
+    speed: float,
+    allowed: Allowance,
+) -> Snapshots | None:
+    """Over a time `span` of several `shift`s, where `solve` applies (I − shift · A)⁻¹.
+
+    The error is the change that the last few vectors make. None if no snapshot settles.
+    """
+    space, early = Arnoldi(solve, u, _MAX_INVERTED), _early(span, speed)
+    kept: list[int] = []
+
+    def orbit_in(m: int) -> _Orbit:
+        inverse = torch.linalg.inv_ex(space.hessenberg[:m, :m]).inverse
+        inverse.diagonal().sub_(1)
+        return _Orbit(inverse / -shift, space.vectors(m) @ drain, span, DOUBLINGS, early)
+
+    while space.size < space.most and len(kept) < 2**DOUBLINGS + early // 2:
+        space.grow(space.size + _BLOCK)
+        # A space that holds all of the solution ends in vectors of rounding noise.
+        size, whole = space.size, _leading(space.hessenberg.diagonal(-1) > 1e-11) + 1
+        orbit, fewer = orbit_in(min(whole, size)), orbit_in(whole if whole <= size else size - 2)
+        change = orbit.states - pad(fewer.states, (0, min(whole, size) - fewer.states.shape[1]))
+        errors = change.norm(dim=1) / orbit.states.norm(dim=1)
+        kept = (errors <= allowed(errors.new_tensor(orbit.times))).nonzero()[:, 0].tolist()
+    if not kept:
+        return None
+    found = orbit.snapshots(kept, errors, space.combined, space.norm)
+    # An early snapshot may fail though later ones pass. Other times are then not to be trusted.
+    return found if kept[-1] == len(kept) - 1 else replace(found, between=None)

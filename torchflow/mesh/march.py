@@ -1,0 +1,299 @@
+"""March values in time, and change their mesh whenever it stops holding them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchflow.control.state import Interval, Plan
+from torchflow.fields.expansion import Expansion
+from torchflow.integrate.linear import Snapshots
+from torchflow.mesh import aliasing, cost, fitting, watch
+from torchflow.mesh.equation import MeshEquation, Stage
+from torchflow.mesh.fitting import Limits
+from torchflow.mesh.mesh import Mesh, Move
+from torchflow.mesh.propagator import Control, Propagator, Request
+from torchflow.mesh.shear import sheared
+from torchflow.space.aliasing import remedy
+
+_ALIASING, _LOSS = 0.5, 0.5  # shares of tol
+_ADVANCE = 0.4  # by the time t, the sponges may have taken _LOSS · tol · (_ADVANCE + t / T)
+# Factors on the edges' limit: the least and the most after a leg that leaked, and after one that
+# did not.
+_STRICTER, _STRICTEST, _RELAX = 2.0, 12.0, 1.1
+_TAPERED = 5.0  # times the edge's limit: tapering only delays what a sponge would take
+_BEARABLE = 3.0  # times a limit: a snapshot that ends a leg, but is kept
+_LEG = 250  # products on one mesh, after which it is looked at again
+_SHRINK = 0.8  # of the nodes: a mesh that still holds is given up for no smaller gain
+_MAX_FAILURES = 40  # changes of mesh in a row, with no step between
+_NO_HISTORY = Control()
+
+
+@dataclass(frozen=True, eq=False)
+class MeshField:
+    """The field exp(log_scale) · values at the time t. The values have norm 1."""
+
+    t: float
+    mesh: Mesh
+    values: Tensor
+    log_scale: float
+
+    @staticmethod
+    def of(t: float, mesh: Mesh, values: Tensor, log_scale: float) -> "MeshField":
+        size = float(values.norm())
+        if not 0 < size < math.inf:
+            raise FloatingPointError
+        return MeshField(t, mesh, values / size, log_scale + math.log(size))
+
+
+@dataclass(frozen=True, eq=False)
+class MeshState:
+    """A field, and all else that a march needs in order to go on from it."""
+
+    field: MeshField
+    support: Tensor
+    finest: tuple[float, ...]  # the least wavenumber on each axis, to see the coefficients
+    control: Control = _NO_HISTORY
+    strictness: float = 1.0  # raised while the sponges take too much
+    lost: float = 0.0  # the share of the mass that they have taken
+
+    @staticmethod
+    def first(plan: Plan, t: float, u: Expansion, finest: tuple[float, ...] = ()) -> "MeshState":
+        limits = Limits.of(plan.tol, 1.0, finest or (0.0,) * plan.dimension)
+        mesh, values = fitting.first_mesh(u, limits)
+        start = MeshField.of(t, mesh, values, u.train.log_scale)
+        return MeshState(start, _support(mesh, values, limits.edge), limits.finest)
+
+
+def _support(mesh: Mesh, values: Tensor, level: float) -> Tensor:
+    energy = watch.envelope(mesh, values).reshape(-1, *mesh.shape).sum(0)
+    return fitting.support(energy, level).to(values.dtype)
+
+
+@dataclass(eq=False)
+class Leg:
+    """Steps on one mesh, from the state `start` to the time `end`, which may be the same."""
+
+    start: MeshState
+    end: float
+    control: Control  # after its last step
+    limits: Limits
+    integral: Tensor  # of the values over its time
+    outputs: list[MeshField] = field(default_factory=list)
+    move: Move | None = None  # to the next mesh, if that is another
+    time_error: float = 0.0  # a sum of squares
+    space_error: float = 0.0
+    lost: float = 0.0
+    excess: float = 0.0  # of the last snapshot judged, over the nearest limit
+    leaking: float = 0.0  # by what factor the sponges take too much, if the edges look low enough
+    ahead: Tensor | None = None  # [S, ...]: where the solution is going, if that was not kept
+
+
+@dataclass(eq=False)
+class March:
+    """From a `state`, through an `interval` in which the coefficients have no known jump."""
+
+    plan: Plan
+    interval: Interval
+    state: MeshState
+    began: float  # the time at which the run did
+    # The times at which the field is wanted, in order. A coefficient may also jump at each.
+    marks: Sequence[float] = ()
+    blur: float = 0.0  # see `Request`
+    # Told each axis's error over its limit when points run short, and whether aliasing showed it.
+    on_shortage: Callable[["March", list[float], bool], None] | None = None
+    propagator: Propagator | None = None  # of the state's mesh, only to save work
+    spent: float = 0.0
+    rejected: int = 0
+    reframes: int = 0
+    failures: int = 0
+
+    @property
+    def t(self) -> float:
+        return self.state.field.t
+
+    def ready(self) -> tuple[Propagator, Stage]:
+        """The propagator, and its stage at the present time."""
+        if self.propagator is None:
+            equation = MeshEquation(self.plan, self.state.field.mesh, self.state.support)
+            self.propagator = Propagator(equation)
+        return self.propagator, self.propagator.equation.at(self.t, self._between_marks())
+
+    def _coming(self) -> list[float]:
+        sign = self.interval[1] - self.interval[0]
+        return [mark for mark in self.marks if (mark - self.t) * sign > 0]
+
+    def _between_marks(self) -> Interval:
+        if self.plan.model.autonomous:
+            return self.interval
+        edges = list(dict.fromkeys([self.interval[0], *self.marks, self.interval[1]]))
+        k = min(len(self.marks) - len(self._coming()), len(edges) - 2)
+        return edges[k], edges[k + 1]
+
+    def leg(self, end: float) -> Leg:
+        """Stay on one mesh until it fails, has served for a while or is at the time `end`, and then
+        fit another. Raises `TooLarge`, or `FloatingPointError` if no mesh lets it step."""
+        start, until = self.state, self.spent
+        long = _LEG * cost.product(self.ready()[1].operator) + 10 * cost.STEP
+        limits = Limits.of(self.plan.tol, start.strictness, start.finest)
+        leg = Leg(start, self.t, start.control, limits, torch.zeros_like(start.field.values))
+        while self.t != end and leg.excess <= 1 and self.spent < until + long:
+            self._step(leg, end)
+        leg.control, last = self.state.control, self.state.field.values
+        finest, edges, aliased = self._aliasing(leg)
+        if aliased:  # the leg is taken again, on a mesh that also suits where it ended
+            self.state, leg.ahead = start, last[None] if leg.ahead is None else leg.ahead
+            leg.outputs, leg.lost, leg.time_error, leg.space_error = [], 0.0, 0.0, 0.0
+        most = _STRICTEST if leg.control.factorised else _STRICTER  # a try with factors costs much
+        gain = min(max(leg.leaking, _STRICTER), most) if leg.leaking else 1 / _RELAX
+        strictness, lost = max(start.strictness * gain, 1.0), start.lost + leg.lost
+        self.state = replace(self.state, strictness=strictness, lost=lost, finest=finest)
+        self.rejected += leg.ahead is not None
+        leg.end, moved = self.t, self.t != start.field.t
+        self.failures = 0 if moved else self.failures + 1
+        if self.failures > _MAX_FAILURES:
+            raise FloatingPointError
+        forced = aliased or any(edges) or not leg.excess <= 1
+        if forced or self.t != self.interval[1]:
+            brief = self.state.control.spent < long / 2 or self.state.control.factorised
+            self._refit(leg, fitting.ROOM_SHORT if brief else fitting.ROOM_LONG, edges, forced)
+        return leg
+
+    def _snapshots(self, end: float, marks: list[float]) -> Snapshots:
+        """Of one step. It passes the `marks` only if it can give the values at them."""
+        propagator, u, control = self.ready()[0], self.state.field, self.state.control
+        first, interval = (
+            min([*marks[:1], end], key=lambda t: abs(t - u.t)) - u.t,
+            self._between_marks(),
+        )
+        most = end - u.t if propagator.equation.steady else first
+        asked = Request(u.t, u.values, u.log_scale, most, interval, self.blur, abs(first))
+        found, after = propagator.advance(asked, control)
+        if abs(found.times[-1]) > abs(first) and not found.between:
+            found, after = propagator.advance(replace(asked, most=first), after)
+        self.spent += after.spent - control.spent
+        self.state = replace(self.state, control=after)
+        return found
+
+    def _step(self, leg: Leg, end: float) -> None:
+        """Take one step, and keep as much of it as the mesh holds."""
+        marks, interval = self._coming(), self._between_marks()
+        found, u = self._snapshots(end, marks), self.state.field
+        assert self.propagator is not None
+        stage = self.propagator.equation.at(u.t + found.times[-1], interval)
+        if not (
+            kept := self._judged(
+                leg, found, watch.read(u.mesh, stage.damping.tapered, found.values)
+            )
+        ):
+            return
+        values, h = found.values[kept - 1], found.times[kept - 1]
+        stage.require_defined(values, self.plan.tol)
+        t = next((mark for mark in (*marks, end) if mark - u.t == h), u.t + h)
+        after = MeshField.of(t, u.mesh, values, u.log_scale)
+        if passed := [mark for mark in marks if mark != t and abs(mark - u.t) <= abs(h)]:
+            assert found.between is not None
+            within = found.between([mark - u.t for mark in passed])
+            leg.outputs += [MeshField.of(t, u.mesh, v, u.log_scale) for t, v in zip(passed, within)]
+        leg.outputs += [after] * (t in marks)
+        spans = values.new_tensor([0.0, *found.times[:kept]]).diff()
+        leg.integral += torch.tensordot(spans, found.values[:kept], 1)
+        leg.integral *= math.exp(u.log_scale - after.log_scale)
+        leg.time_error += found.errors[kept - 1] ** 2
+        self.state = replace(self.state, field=after)
+
+    def _judged(self, leg: Leg, found: Snapshots, readings: list[watch.Reading]) -> int:
+        """How many of the snapshots the mesh holds."""
+        plan, limits, before, begun = self.plan, leg.limits, leg.lost, leg.start.field.t
+        share = _ADVANCE + abs(begun - self.began) / plan.duration
+        unspent = max(share - abs(leg.start.lost) / (_LOSS * plan.tol), _ADVANCE / 6)
+        for k, (time, loss, seen) in enumerate(zip(found.times, found.losses, readings)):
+            # The mass that is lost, and what may be, in units of _LOSS · tol.
+            lost = abs(before + loss) / (_LOSS * plan.tol) * (limits.edge > fitting.FLOOR)
+            earned = abs(self.t + time - begun) / plan.duration
+            leak, edge = (
+                lost / (unspent + earned),
+                max(seen.edge, seen.tapered / _TAPERED) / limits.edge,
+            )
+            leg.excess = max(max(seen.tails) / limits.tail, edge, leak)
+            leg.leaking = lost / (earned + 1e-300) if leak > 1 > edge else 0.0
+            if max(seen.tails) > limits.tail and self.on_shortage:
+                self.on_shortage(self, [tail / limits.tail for tail in seen.tails], False)
+            if not leg.excess <= _BEARABLE:
+                self._look_ahead(leg, found, readings, k)
+                return k
+            leg.lost = before + loss
+            leg.space_error = max(leg.space_error, math.hypot(*seen.tails) / 2)
+            if leg.excess > 1:
+                return k + 1
+        return len(readings)
+
+    def _look_ahead(
+        self, leg: Leg, found: Snapshots, readings: list[watch.Reading], failed: int
+    ) -> None:
+        """Note where the solution is going, from the snapshot that has `failed`."""
+        control, ahead = self.state.control, []
+        # Factors cost much, so their next mesh should serve as far as they can see.
+        for k in {failed, len(readings) - 1 if control.factorised else failed}:
+            # Scaled down until its noise is about what the solution's own may be.
+            if (noise := max(max(readings[k].tails) / leg.limits.tail, 1.0)) < math.inf:
+                ahead.append(found.values[k] / (noise * found.values[k].norm()))
+        leg.ahead = torch.stack(ahead).nan_to_num_(0, 0, 0) if ahead else None
+        if not control.factorised:
+            step = abs(found.times[failed]) / (1 if failed else 2)
+            self.state = replace(self.state, control=replace(control, step=step))
+
+    def _aliasing(self, leg: Leg) -> tuple[tuple[float, ...], list[tuple[float, ...]], bool]:
+        """The wavenumbers and the edges that the coefficients ask of each axis, and whether to take
+        the leg again."""
+        u, begun, finest = self.state.field, leg.start.field.t, list(self.state.finest)
+        edges, totals = [tuple[float, ...]()] * len(finest), []
+        if u.t == begun:
+            return self.state.finest, edges, False
+        limit = max(_ALIASING * self.plan.tol, 100 * torch.finfo(self.plan.model.dtype).eps)
+        (propagator, stage), mean = self.ready(), leg.integral / (u.t - begun)
+        around = stage.damping.tapered, mean, u.log_scale, (begun + u.t) / 2
+        for k, line in enumerate(u.mesh.lines):
+            totals.append(math.hypot(*(errors := aliasing.errors(propagator.equation, *around, k))))
+            if totals[k] > limit:
+                finest[k], edges[k] = remedy(line, errors, limit)
+            elif totals[k] < limit / 20:
+                finest[k] *= 0.85
+        if max(totals) > limit and self.on_shortage:
+            self.on_shortage(self, [error / limit for error in totals], True)
+        leg.space_error = max(leg.space_error, math.hypot(*totals) / 2)
+        return tuple(finest), edges, max(totals) > _BEARABLE * limit
+
+    def _refit(self, leg: Leg, room: float, edges: list[tuple[float, ...]], forced: bool) -> None:
+        state, u = self.state, self.state.field
+        limits = Limits.of(self.plan.tol, state.strictness, state.finest)
+        # Nothing is given up after a failed try, or tries could go round in a circle.
+        mesh, values, shrink, shear = u.mesh, u.values[None], u.t != leg.start.field.t, None
+        if shrink and self.plan.flow.follows and (found := sheared(mesh, u.values, limits)):
+            mesh, values, shear = found[0], found[1][None], found[2]
+        elif leg.ahead is not None:
+            values = torch.cat([values, 1.5 * leg.ahead])
+        goals = [
+            replace(limits.goal(line, k, room), shrink=shrink, edges=edges[k])
+            for k, line in enumerate(mesh.lines)
+        ]
+        lines, noise = fitting.fitted_lines(mesh, values, limits, goals)
+        coarse = any(line.wavenumber < least for line, least in zip(mesh.lines, state.finest))
+        if not (forced or shear or coarse or math.prod(ln.n for ln in lines) < _SHRINK * mesh.size):
+            return
+        mesh, move = mesh.moved(lines)
+        values, control = move(values), state.control
+        leg.move = move if shear is None else lambda values: move(shear(values))
+        self.state = replace(
+            state,
+            field=MeshField.of(u.t, mesh, values[0], u.log_scale),
+            support=_support(mesh, values, max(limits.edge, 2 * noise)),
+            control=Control(
+                control.step,
+                control.factorised and cost.factorisation(mesh) < math.inf,
+                method=control.method,
+            ),
+        )
+        self.propagator, self.reframes = None, self.reframes + (shear is not None)

@@ -1,0 +1,156 @@
+"""Solve (I − γ A) x = b on a mesh.
+
+A small mesh is factorised whole, and a larger one is left to GMRES. Where nodes crowd at walls or
+faces, diffusion makes the stiffness, and its mean along each axis is the preconditioner. On even
+nodes the drift does, and it is the same operator with finite volumes along one axis, which is block
+tridiagonal and so cheap to factorise.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchflow.clock import Clock
+from torchflow.integrate.arnoldi import gmres
+from torchflow.mesh import cost
+from torchflow.mesh.operator import Operator
+
+_SINGLE = 3e-4  # the least tol at which a preconditioner's rounding to float32 does not show
+_BLOCK = 1 << 16  # entries of the blocks made at a time, so that the work stays in cache
+_LEAST = 1e-12  # of the largest diffusion: keeps a scaling by its root invertible
+
+
+def _along(operator: Operator, k: int) -> tuple[Tensor, Tensor]:
+    """The velocity and the diffusion along axis k, as profiles [n_k, M]."""
+    velocity, entry = operator.coefficients.velocity[k], operator.coefficients.diffusion.get((k, k))
+    diffusion = torch.zeros_like(velocity) + (0.0 if entry is None else entry)
+    return operator.mesh.profile(velocity, k), operator.mesh.profile(diffusion, k)
+
+
+def _coupling(operator: Operator, k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The three diagonals [n_k, M] of A's part along an even axis k, upwinded where diffusion is
+    weak."""
+    line, (velocity, diffusion), density = (
+        operator.mesh.lines[k],
+        _along(operator, k),
+        operator.density,
+    )
+    gap = line.length / line.n
+    speed, mean = (velocity[1:] + velocity[:-1]).abs() / 2, (diffusion[1:] + diffusion[:-1]) / 2
+    extra = (speed * gap / 2 - mean).clamp_min(0)
+    # The flux through each face is forward · u_i − backward · u_{i+1}.
+    forward = (((diffusion[:-1] if density else mean) + extra) / gap + velocity[:-1] / 2) / gap
+    backward = (((diffusion[1:] if density else mean) + extra) / gap - velocity[1:] / 2) / gap
+    first, last = (0, 0, 1, 0), (0, 0, 0, 1)
+    own = -pad(forward, last if density else first) - pad(backward, first if density else last)
+    below, above = (backward, forward) if operator.transposed else (forward, backward)
+    return pad(below, first), own, pad(above, last)
+
+
+def _blocks(operator: Operator, k: int) -> Tensor:
+    """A's matrices [n_k, M, M] within each slice across axis k, without its terms along it."""
+    mesh, product = operator.mesh, operator.linear.without(k)
+    count, size = mesh.shape[k], mesh.size // mesh.shape[k]
+    rest = [1 if j == k else n for j, n in enumerate(mesh.shape)]
+    units = torch.diag(mesh.like.new_ones(size)).view(size, *rest)
+    result, step = units.new_empty(count, size, size), max(_BLOCK // mesh.size, 1)
+    for start in range(0, size, step):
+        part = units[start : start + step].expand(-1, *mesh.shape).contiguous()
+        columns = product(part).movedim(1 + k, 1).reshape(len(part), count, size)
+        result[:, :, start : start + step] = columns.permute(1, 2, 0)
+    return result
+
+
+class _BlockTridiagonal:
+    def __init__(self, operator: Operator, shift: float, single: bool) -> None:
+        k = cost.swept_axis(operator.mesh)
+        below, own, above = (-shift * part for part in _coupling(operator, k))
+        blocks, self._axis = _blocks(operator, k).mul_(-shift), k - operator.mesh.dimension
+        blocks.diagonal(dim1=1, dim2=2).add_(1 + own)
+        if single:  # reading the blocks is most of a solve's time
+            blocks, below, above = blocks.float(), below.float(), above.float()
+        self._inverses: list[Tensor] = []
+        for i, block in enumerate(blocks):
+            if i:
+                block.addcmul_(self._inverses[-1], below[i, :, None] * above[i - 1], value=-1)
+            self._inverses.append(block.copy_(torch.linalg.inv_ex(block).inverse))
+        self._below, self._above = below.unbind(), above.unbind()
+        self._work = work = torch.zeros_like(below)
+        self._rows, self._spare, self._shape = work.unbind(), work[0].clone(), operator.mesh.shape
+
+    def __call__(self, b: Tensor, out: Tensor) -> None:
+        for given, result in zip(b.view(-1, *self._shape), out.view(-1, *self._shape)):
+            self._substitute(given.movedim(self._axis, 0), result.movedim(self._axis, 0))
+
+    def _substitute(self, b: Tensor, out: Tensor) -> None:
+        rows, spare = self._rows, self._spare
+        self._work.view(b.shape).copy_(b)
+        for i, (row, inverse) in enumerate(zip(rows, self._inverses)):
+            torch.addcmul(row, self._below[i], rows[i - 1], value=-1, out=spare)
+            torch.mv(inverse, spare, out=row)
+        for i in range(len(rows) - 2, -1, -1):
+            torch.mul(self._above[i], rows[i + 1], out=spare)
+            rows[i].addmv_(self._inverses[i], spare, alpha=-1)
+        out.copy_(self._work.view(b.shape))
+
+
+class MeanDiffusion:
+    """The sum of each axis's own diffusion, averaged over the other axes, in its eigenvectors."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._mesh, self._turns, self.rates = operator.mesh, [], operator.mesh.like.new_zeros(())
+        for k, line in enumerate(operator.mesh.lines):
+            mean, basis = _along(operator, k)[1].mean(1) / line.scale**2, line.basis
+            both = (mean * mean[:, None]).sqrt()
+            if operator.density:  # ∂²(D u) is symmetric on √D u
+                left = (mean + _LEAST * mean.max()).sqrt() if mean.any() else 1 + mean
+                matrix = basis.laplacian * both
+            else:
+                slopes, left = basis.gradient, torch.ones_like(mean)
+                matrix = (basis.laplacian + slopes.T @ slopes) * both - (slopes.T * mean) @ slopes
+            values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
+            left = 1 / left if operator.transposed else left
+            self._turns.append((vectors.T * left, vectors / left[:, None]))
+            self.rates = self.rates + self._mesh.spread(values.clamp_max(0), k)
+
+    def filtered(self, values: Tensor, gains: Tensor) -> Tensor:
+        """The `values` with each eigenvector multiplied by its entry of `gains`."""
+        for k, (there, _) in enumerate(self._turns):
+            values = self._mesh.apply(there, values, k)
+        values = values * gains
+        for k, (_, back) in enumerate(self._turns):
+            values = self._mesh.apply(back, values, k)
+        return values
+
+
+class Resolvent:
+    """(I − shift · A)⁻¹ on values [..., n_1, …, n_d], for solves that need no more than `tol`."""
+
+    def __init__(self, operator: Operator, shift: float, tol: float, clock: Clock) -> None:
+        self.operator, self.shift, self._clock, self.spent = operator, shift, clock, 0.0
+        self._factors: tuple[Tensor, Tensor] | None = None
+        if cost.factorised_whole(operator.mesh):
+            matrix = operator.linear.matrix() * -shift
+            matrix.diagonal().add_(1)
+            self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
+        elif cost.crowded(operator.mesh):
+            diffusion, growth = MeanDiffusion(operator), operator.linear.diagonal.median()
+            gains = 1 / (1 - shift * (diffusion.rates + growth.clamp_max(0)))
+            self._precondition = lambda b, out: out.copy_(diffusion.filtered(b, gains))
+        else:
+            self._precondition = _BlockTridiagonal(operator, shift, tol >= _SINGLE)
+
+    def solve(self, b: Tensor, out: Tensor, tol: float) -> Tensor:
+        """To about the relative error `tol`. Raises `FloatingPointError` if it stalls."""
+        if self._factors is not None:
+            self.spent += cost.solve(self.operator)
+            columns = b.reshape(-1, self.operator.mesh.size).T
+            return out.copy_(torch.linalg.lu_solve(*self._factors, columns).T.view_as(b))
+
+        def product(x: Tensor, result: Tensor) -> None:
+            self._clock.check()
+            self.spent += cost.iteration(self.operator)
+            self._precondition(self.operator(x).mul_(-self.shift).add_(x), result)
+
+        self._precondition(b, out)
+        return out.copy_(gmres(product, out, tol))

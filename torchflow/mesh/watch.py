@@ -1,0 +1,37 @@
+"""Whether a mesh still holds the solution."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchflow.mesh.mesh import Mesh
+from torchflow.space.window import SPONGE_CELLS, without_ripple
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Norms of parts of the solution, relative to the whole."""
+
+    tails: list[float]  # in the top modes of each axis
+    edge: float  # the most in the sponge at any one end
+    tapered: float  # where the coefficients are
+
+
+def envelope(mesh: Mesh, values: Tensor) -> Tensor:
+    """The energy at each node, without the windows' ripple."""
+    for k in mesh.windows:
+        values = without_ripple(values, k - mesh.dimension)
+    return values.square()
+
+
+def read(mesh: Mesh, tapered: Tensor, values: Tensor) -> list[Reading]:
+    """For each of the snapshots `values` [S, ...]."""
+    energy, d = envelope(mesh, values), mesh.dimension
+    parts = [mesh.apply(ln.basis.tail, values, k).square_() for k, ln in enumerate(mesh.lines)]
+    for k in mesh.windows:
+        ends = 0, mesh.shape[k] - SPONGE_CELLS
+        parts += [energy.narrow(k - d, end, SPONGE_CELLS) for end in ends]
+    sums = torch.stack([part.flatten(1).sum(1) for part in (*parts, energy * tapered, energy)], 1)
+    rows = (sums[:, :-1] / sums[:, -1:]).sqrt().tolist()
+    return [Reading(row[:d], max(row[d:-1], default=0.0), row[-1]) for row in rows]
