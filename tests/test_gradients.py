@@ -172,7 +172,7 @@ def test_long_runs_keep_few_states_and_the_same_gradient(monkeypatch):
         if node is not None and node not in nodes:
             nodes.add(node)
             pending += [child for child, _ in node.next_functions]
-    segments = [node.segment for node in nodes if hasattr(node, "segment")]
+    segments = [node for node in nodes if hasattr(node, "pull")]
     assert 0 < len(segments) <= 2 * 400**0.5
     assert gap(torch.autograd.grad(mean, rate)[0], rate.detach().exp()) <= 1e-3
 

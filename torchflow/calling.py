@@ -4,22 +4,30 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._functorch import pyfunctorch
 from torch.overrides import TorchFunctionMode
 
+from torchflow.parameters.binding import bound_now
 from torchflow.parameters.graph import leaves
+from torchflow.torch_internals import (
+    cached_parametrizations,
+    inside_transform,
+    suspend_saved_tensor_hooks,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
 _TIMES, _STATES = {"t", "time"}, {"x", "y", "state"}
 _CASTS = {"float", "double", "half"}
 _WRITES = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"}
+# Whether the user called us in grad mode. Most of a solve runs under no_grad even then.
+_gradient_wanted: ContextVar[bool] = ContextVar("gradient_wanted", default=False)
 
 
 class _Promotion(TorchFunctionMode):
@@ -62,15 +70,10 @@ class _Promotion(TorchFunctionMode):
         return result if kept or not isinstance(result, Tensor) else self._cast(result)
 
 
-def _saving_hooks() -> Any:
-    """The innermost hooks on saved tensors, if this version of torch shows them."""
-    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
-    return top and top(False)
-
-
 def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` outside autocast, and as under no_grad when in inference mode: divergences
-    need autograd. Activation checkpointing is set aside too, or each would start a recomputation.
+    """Run `function` outside autocast, and under no_grad in place of inference mode, because
+    divergences need autograd. Activation checkpointing is suspended too, or each divergence would
+    start a recomputation.
     """
 
     @functools.wraps(function)
@@ -78,12 +81,12 @@ def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
         with ExitStack() as stack:
             for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
                 stack.enter_context(torch.autocast(device, enabled=False))
-            while hooks := _saving_hooks():
-                torch._C._autograd._pop_saved_tensors_default_hooks()
-                stack.callback(torch._C._autograd._push_saved_tensors_default_hooks, *hooks)
+            suspend_saved_tensor_hooks(stack)
             if torch.is_inference_mode_enabled():
                 stack.enter_context(torch.inference_mode(False))
                 stack.enter_context(torch.no_grad())
+            if torch.is_grad_enabled():
+                stack.callback(_gradient_wanted.reset, _gradient_wanted.set(True))
             return function(*args, **kwargs)
 
     return wrapped
@@ -118,7 +121,7 @@ def as_number(value: Any, name: str) -> float:
 
 
 def finite_rows(x: Tensor) -> Tensor:
-    """Points [..., d] as [N, d], with infinities, of which a frame would make NaN, brought in."""
+    """Points [..., d] as [N, d], clamped, since a frame would turn an infinity into NaN."""
     far = torch.finfo(x.dtype).max ** 0.5
     return x.reshape(-1, x.shape[-1]).clamp(-far, far)
 
@@ -151,16 +154,8 @@ def check_signature(function: Callable[..., Any], name: str, arguments: tuple[st
         raise TypeError(f"{name} must take {expected}, in that order, but it takes {came}")
 
 
-def transformed() -> bool:
-    """Whether this is inside `torch.func.grad`, `vmap` or their kin."""
-    return torch._C._are_functorch_transforms_active()
-
-
-outside_transforms = pyfunctorch.temporarily_clear_interpreter_stack
-
-
 def require_no_transform() -> None:
-    if transformed():
+    if inside_transform():
         raise RuntimeError(
             "a solve cannot run inside torch.func.grad, vmap or jacrev, because its steps depend "
             "on the values; use backward() or torch.autograd.grad"
@@ -170,32 +165,46 @@ def require_no_transform() -> None:
 class UserFunction:
     """A user's callable. It gets copies of its tensors, and gives a tensor of their dtype."""
 
+    _called = True  # for one that an earlier release has pickled
+
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.function = function
         self.name = name
-        self._plain = False
+        self._called = False
+        self._plain = False  # its last call needed no `_Promotion`
         self._uses_autograd = False  # as the gradient of a potential does, even under no_grad
 
     def __call__(self, *arguments: Tensor) -> Tensor:
-        keep = torch.is_grad_enabled()
+        first, self._called = not self._called, True
+        cached = cached_parametrizations() is not None
+        if first and cached:
+            with torch.enable_grad():
+                bound_now(self.function)  # fills that cache in the user's dtype, and not in ours
+        if torch.is_grad_enabled():
+            return self._with_graph(arguments)
+        # A weight that the function caches under no_grad would never get a gradient.
+        if _gradient_wanted.get() and (first or cached):
+            with suppress(RuntimeError), torch.enable_grad():  # a real fault recurs below
+                return self._call(arguments)[0].detach()
         try:
-            with torch.set_grad_enabled(keep or self._uses_autograd):
-                result, copies = self._call(arguments)
+            with torch.set_grad_enabled(self._uses_autograd):
+                result = self._call(arguments)[0]
         except RuntimeError as error:
-            if keep or self._uses_autograd or "does not require grad" not in str(error):
+            if self._uses_autograd or "does not require grad" not in str(error):
                 raise
             self._uses_autograd = True
             return self(*arguments)
-        if not (keep and result.requires_grad):
-            return result.detach() if result.requires_grad else result
+        return result.detach() if result.requires_grad else result
+
+    def _with_graph(self, arguments: tuple[Tensor, ...]) -> Tensor:
+        result, copies = self._call(arguments)
         marked = [copy.requires_grad and copy.is_leaf for copy in copies]
-        if not any(marked):
+        if not (result.requires_grad and any(marked)):
             return result
-        # The function made leaves of its arguments, which would pass for parameters. If there
-        # is a true one, hang the arguments from it instead.
-        parameter = next(
-            (leaf for leaf in leaves(result) if all(leaf is not c for c in copies)), None
-        )
+        # The function called requires_grad_ on its arguments, which would then pass for
+        # parameters. If there is a true parameter, make the arguments depend on it instead.
+        own = set(map(id, copies))
+        parameter = next((leaf for leaf in leaves(result) if id(leaf) not in own), None)
         if parameter is None:
             return result.detach()
         zero = parameter.flatten()[:0].sum().to(result)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchflow.calculus import VectorField
 from torchflow.calling import as_tensor, check_signature
+from torchflow.parameters import binding
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
@@ -54,9 +55,7 @@ def vector_field(value: Any, name: str, like: Tensor, frozen: bool = False) -> V
     """A callable, a matrix A for A x, or a constant vector. `frozen` copies the parameters."""
     d = len(like)
     if isinstance(value, nn.Module) and frozen:
-        named = [*value.named_parameters(), *value.named_buffers()]
-        state = {key: tensor.clone() for key, tensor in named}
-        return VectorField(partial(_with_state, value, state), name)
+        return VectorField(partial(_with_state, *binding.frozen(value)), name)
     if callable(value):
         return VectorField(value, name)
     if frozen:

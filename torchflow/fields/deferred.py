@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from torchflow.calling import ordinary_tensors, outside_transforms
+from torchflow.calling import ordinary_tensors
 from torchflow.fields.expansion import Expansion
 from torchflow.space.chart import Chart
 from torchflow.tensor.train import Train
+from torchflow.torch_internals import outside_transforms
 
 
 class Deferred(Expansion):

@@ -7,7 +7,7 @@ hands the solve its adjoint as `Term`s.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -18,10 +18,11 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import pull, tracked
-from torchflow.calling import ordinary_tensors, outside_transforms, transformed
+from torchflow.calling import ordinary_tensors
 from torchflow.fields.adjoint import Other, Term
 from torchflow.fields.expansion import Expansion
 from torchflow.tensor.train import Train
+from torchflow.torch_internals import inside_transform, outside_transforms
 
 Terms = Callable[[Tensor], list[Term]]  # from the gradient with respect to a result
 Pointwise = Callable[[Expansion, Tensor], Tensor]
@@ -40,8 +41,8 @@ def fitting() -> Iterator[None]:
         _fitting.reset(token)
 
 
-class Origin(Protocol):
-    """The solve."""
+class Source(Protocol):
+    """The solve that made a field."""
 
     def receive(self, index: int, term: Term) -> None:
         """Note a term on the output of this `index`, for the backward pass under way."""
@@ -52,13 +53,13 @@ class Origin(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Derivation:
-    """How a field was made from another, and what its terms ask of that one."""
+    """How a field was made from another, and the transpose of that map."""
 
     apply: Callable[[Expansion], Expansion]
-    pull: Callable[[Term], list[Term] | None]
+    pull: Callable[[Term], list[Term] | None]  # None if it has no closed form
 
 
-def on_cores(cotangents: list[Tensor]) -> Other:
+def on_cores(cotangents: Sequence[Tensor]) -> Other:
     """The term with these gradients for the cores of a padded train."""
     return Other(
         lambda u: torch.stack([(a * b).sum() for a, b in zip(u.train.cores, cotangents)]).sum()
@@ -67,7 +68,9 @@ def on_cores(cotangents: list[Tensor]) -> Other:
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    origin: Origin
+    """From a field to output `index` of a solve, of which the `derivations` have made it."""
+
+    source: Source
     token: Tensor  # the output of the solve's node, whose backward pass thus comes after ours
     index: int
     derivations: tuple[Derivation, ...] = ()
@@ -85,7 +88,7 @@ class Link:
 
     def send(self, term: Term) -> None:
         if not self.derivations:
-            return self.origin.receive(self.index, term)
+            return self.source.receive(self.index, term)
         last, before = self.derivations[-1], replace(self, derivations=self.derivations[:-1])
         pulled = last.pull(term)
         for part in [Other(lambda u: term.of(last.apply(u)))] if pulled is None else pulled:
@@ -99,23 +102,24 @@ class Link:
 
     @property
     def needs_padding(self) -> bool:
-        """Whether a zero cannot be added now: `padded` must serve."""
-        return _fitting.get() or (torch.is_grad_enabled() and transformed())
+        """Whether `attach` cannot work here, so that `padded` must be used."""
+        return _fitting.get() or (torch.is_grad_enabled() and inside_transform())
 
     @cached_property
     def padded(self) -> Expansion:
         """This field with a graph of its own, which costs a finer solve."""
         with outside_transforms(), torch.enable_grad():
-            output = self.origin.padded(self.index)
+            output = self.source.padded(self.index)
             root, cores = replace(self, derivations=()), output.train.detach().cores
-            cores = _Cores.apply(self.token, root, *cores)
+            cores = _Send.apply(self.token, root, lambda *weights: [on_cores(weights)], *cores)
             train = Train(list(cores), output.train.log_scale)
             return self.derived(replace(output, train=train))
 
     def attach(self, value: Tensor, terms: Terms) -> Tensor:
+        """`value`, with a backward pass that sends these `terms` to the solve."""
         if not torch.is_grad_enabled():
             return value
-        return value + _Change.apply(self.token, self, terms, value.detach())
+        return value + _Send.apply(self.token, self, terms, torch.zeros_like(value))[0]
 
     def attach_at(self, value: Tensor, terms: Terms, x: Tensor, function: Pointwise) -> Tensor:
         """For a `function` of the field and of points, whose slope in them a loss may use."""
@@ -125,36 +129,27 @@ class Link:
         return value + _Slope.apply(x, self, function, value.detach())
 
 
-class _Change(torch.autograd.Function):
+class _Send(torch.autograd.Function):
+    """Copies of `values`, whose backward pass sends the solve the `terms` of their gradients."""
+
     @staticmethod
-    def forward(ctx: Any, token: Tensor, link: Link, terms: Terms, like: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, token: Tensor, link: Link, terms: Callable[..., list[Term]], *values: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.link, ctx.terms = link, terms
-        return torch.zeros_like(like)
+        return tuple(value.clone() for value in values)
 
     @staticmethod
     @ordinary_tensors
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        if not torch.is_grad_enabled() and weights.any():
-            for term in ctx.terms(weights):
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
+        if not torch.is_grad_enabled() and any(part.any() for part in weights):
+            for term in ctx.terms(*weights):
                 ctx.link.send(term)
-        return torch.zeros_like(ctx.link.token), None, None, None
-
-
-class _Cores(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, token: Tensor, link: Link, *cores: Tensor) -> tuple[Tensor, ...]:
-        ctx.link = link
-        return tuple(core.clone() for core in cores)
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        if not torch.is_grad_enabled():
-            ctx.link.send(on_cores(list(cotangents)))
-        return torch.zeros_like(ctx.link.token), None, *[None] * len(cotangents)
+        return torch.zeros_like(ctx.link.token), None, None, *[None] * len(weights)
 
 
 class _Slope(torch.autograd.Function):
-    """A zero whose slope in x is a zero with the derivative of the field's own slope."""
+    """A zero whose gradient in x is a zero too, attached to the solve as ∇ₓ `function` would be."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, link: Link, function: Pointwise, like: Tensor) -> Tensor:

@@ -1,15 +1,24 @@
-"""The jumps of the coefficients that a finished run has met."""
+"""The jumps of the coefficients that a finished run has met, and whether a parameter moves one."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
+
+import torch
+from torch import Tensor
 
 from torchflow.control import cutting, roughness
 from torchflow.control.state import Interval, Plan
+from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.statistics.sampling import typical_points
+from torchflow.parameters.jumps import ADVICE, Shifted
 
 T = TypeVar("T")
 OUTPUTS, TIMES = 3, 24  # the most of each that are looked at
+_POINTS = 256  # drawn from each of those outputs, and the most on the breaks of a line
 
 
 def few(items: Sequence[T], most: int) -> list[T]:
@@ -21,7 +30,7 @@ def few(items: Sequence[T], most: int) -> list[T]:
 def jumps(
     plan: Plan, intervals: Sequence[Interval], fields: Sequence[Expansion]
 ) -> list[roughness.Break]:
-    """Around the run's outputs, also those at which their lines are cut already."""
+    """The jumps near the `fields`, including those at which their lines are already cut."""
     bare = [
         replace(u, chart=replace(u.chart, lines=tuple(map(cutting.unbroken, u.chart.lines))))
         for u in few(fields, OUTPUTS)
@@ -32,3 +41,46 @@ def jumps(
         for one in roughness.find(plan, sum(interval) / 2, interval, bare)
         if one.kind == "jump"
     ]
+
+
+@torch.no_grad()
+def _visited(fields: Sequence[Expansion]) -> Tensor:
+    """Points [N, d] where the solution has been, and on the breaks that it has met."""
+    clouds = [u.chart.frame.place(typical_points(u, _POINTS)) for u in few(fields, OUTPUTS)]
+    for k, line in enumerate(fields[-1].chart.lines):
+        if line.layout and (places := few(line.layout.breaks, _POINTS)):
+            clouds.append(clouds[-1][:1].repeat(len(places), 1))
+            clouds[-1][:, k] = clouds[-1].new_tensor(places)
+    return torch.cat(clouds)
+
+
+def _coefficients(model: Model, t: float, x: Tensor) -> Tensor:
+    found = model.coefficients(x.new_tensor(t), x).values()
+    return torch.cat([part.expand(len(x), -1) for part in found], 1)
+
+
+def _moving_jump(plan: Plan, times: Sequence[float], fields: Sequence[Expansion]) -> str:
+    """A description of one, or nothing."""
+    assert plan.timeline is not None
+    model, x, moments = plan.model, plan.timeline.x, [times[0]]
+    if not model.autonomous:
+        moments += [*few(times, OUTPUTS)[1:], *few(plan.stops, TIMES)]
+    points, hidden = None, False
+    for t in moments:
+        shifted = Shifted(partial(_coefficients, model, t), x)
+        hidden |= shifted.hides_parameters(x)
+        if shifted.parameters:
+            points = _visited(fields) if points is None else points
+            if shifted.jumps(points):
+                return "a parameter moves a jump of a coefficient, in x or in t"
+        elif model.structure.batched:  # it cannot branch on t, so no other time has a parameter
+            break
+    found = jumps(plan, [(times[0], times[-1])], fields) if hidden and times[0] != times[-1] else []
+    return f"{found[0]}, which a scripted function's parameters may move" if found else ""
+
+
+def warn_of_a_moving_jump(plan: Plan, times: Sequence[float], fields: Sequence[Expansion]) -> None:
+    """For a finished run with these outputs."""
+    fields = [u.detach() for u in fields if not u.zero]
+    if fields and not plan.model.custom and (found := _moving_jump(plan, times, fields)):
+        warnings.warn(f"{found}. {ADVICE}", RuntimeWarning, stacklevel=7)

@@ -89,7 +89,7 @@ class Answer:
     route: str
     gradient: Tensor
     error: float  # an estimate, relative to the gradient's norm
-    memory: float = math.inf  # the share of the adjoint that still tells one start from another
+    memory: float = math.inf  # the share of the adjoint, at the start, that is not constant in x
     earlier: list[Term] = field(default_factory=list)  # on the start, for the solve that made it
     paths: int = 0
     doubt: str = ""  # why the error is unknown

@@ -9,13 +9,13 @@ from torchflow.fields.statistics import integrals
 from torchflow.gradients import gaussian, grid, paths
 from torchflow.gradients.problem import Answer, Problem, tolerance
 
-# Under this tolerance paths cost more than a tape does, up to this dimension.
+# Below this tolerance, and up to this dimension, sample paths cost more than a tape.
 _SAMPLED, _TAPED = 4e-3, 5
-_LONGER, _MAX_TRIES = 4.0, 14  # of the run that stands for a steady state
+_LONGER, _MAX_TRIES = 4.0, 14  # the factor by which `at_rest` lengthens its run, and how often
 
 
 def first(problem: Problem) -> Answer | None:
-    """From the cheapest route that applies. None leaves the problem to the tape."""
+    """The answer of the cheapest route that applies. None leaves the problem to the tape."""
     model, start = problem.plan.model, problem.fields[0]
     if model.custom:
         return None

@@ -33,7 +33,10 @@ def on_mixture(term: Term, mixture: Mixture) -> Tensor | None:
 
 
 class Start:
-    """What the user has `given`. `fit` makes a train of it, with a graph in grad mode."""
+    """The start that the user has `given`. `fit` makes a train of it, with a graph in grad mode.
+
+    It `learns` if it has parameters of its own, and has a `link` if an earlier solve made it.
+    """
 
     def __init__(self, given: Field | Distribution, fit: Callable[[], Expansion]) -> None:
         self.given, self._fit = given, fit
@@ -47,6 +50,7 @@ class Start:
         return isinstance(given, Field) and point.place_of(given._expansion.detach()) is not None
 
     def _widened(self) -> Mixture | None:
+        """The narrow Gaussian that stands for a point."""
         u = self.expansion
         if self.link or not all(line.free for line in u.chart.lines):
             return None
@@ -97,7 +101,7 @@ class Start:
             return found
         if not isinstance(term, Logs):
             return term.of(self.expansion)
-        # Paths end where the start has its mass, so they need no stand-in.
+        # Paths end where the start has its mass, so the train resolves log u at their ends.
         values = self.expansion(term.x.to(self.expansion.chart.like))
         sizes = values[0].detach().abs().clamp_min(torch.finfo(values[0].dtype).tiny ** 0.5)
         ratios = rescaled(values, sizes.log() + values[1].detach()) * values[0].sign()

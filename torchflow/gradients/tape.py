@@ -8,7 +8,6 @@ first state and are run again when needed; they grow as √n, and so does their 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +16,8 @@ from torchflow.calling import ordinary_tensors
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import Replay
 from torchflow.fields.expansion import Expansion
-from torchflow.parameters.graph import without_hooks
+from torchflow.parameters.graph import Gradients, gradients, with_backward, without_hooks
+from torchflow.parameters.inputs import CHANGED
 from torchflow.tensor.train import Train
 
 _KEPT_STEPS = 256
@@ -73,48 +73,21 @@ class _Segment:
             raise RuntimeError("the solve could not be repeated exactly for its backward pass")
         return replays
 
-    def backward(self, cotangents: list[Tensor]) -> list[Tensor | None]:
+    @ordinary_tensors
+    def backward(self, _: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Gradients:
+        """From the gradients of the last cores, to those of the first cores and the parameters."""
         totals: dict[int, Tensor] = {}
         for replay in reversed(self.replays()):
             with torch.enable_grad(), without_hooks(replay.parameters):
                 inputs = [core.detach().requires_grad_() for core in _flatten(replay.inputs)]
                 outputs = _flatten(replay.run(_regroup(inputs, replay.inputs)))[: len(cotangents)]
-                # A coefficient may close over a tensor whose own graph later steps need too.
-                found = torch.autograd.grad(
-                    outputs, inputs + replay.parameters, cotangents, True, allow_unused=True
-                )
+                found = gradients(outputs, cotangents, inputs + replay.parameters)
             cotangents = [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found)]
             for leaf, gradient in zip(replay.parameters, found[len(inputs) :], strict=True):
                 if gradient is None:
-                    raise RuntimeError(
-                        "a parameter was replaced between the solve and its backward pass"
-                    )
+                    raise RuntimeError(CHANGED)
                 totals[id(leaf)] = totals.get(id(leaf), 0) + gradient
         return [*cotangents, *(totals.get(key) for key in self.parameters)]
-
-
-def refuse_second_derivatives(ctx: Any) -> tuple[None, ...]:
-    """For a backward pass that makes a graph: only one of our own probes may, and it gets none."""
-    if not ctx.probes:
-        raise RuntimeError(
-            "second derivatives through the solver (create_graph=True) are not supported"
-        )
-    return (None,) * len(ctx.needs_input_grad)
-
-
-class _Node(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, segment: _Segment, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.segment, ctx.probes = segment, []
-        ctx.save_for_backward(*segment.parameters.values())
-        return tuple(core.clone() for core in _flatten(segment.outputs))
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            return refuse_second_derivatives(ctx)
-        _ = ctx.saved_tensors  # autograd checks here that no parameter was changed in place
-        return None, *ordinary_tensors(ctx.segment.backward)(list(cotangents))
 
 
 class Tape:
@@ -136,8 +109,9 @@ class Tape:
 
     def _close(self) -> None:
         if (segment := self._segment) is not None:
-            cores = _Node.apply(segment, *_flatten(self._trains), *segment.parameters.values())
-            self._trains, self._segment = _regroup(list(cores), segment.outputs), None
+            inputs = [*_flatten(self._trains), *segment.parameters.values()]
+            cores = with_backward(_flatten(segment.outputs), inputs, segment.backward)
+            self._trains, self._segment = _regroup(cores, segment.outputs), None
 
     def attach(self, state: State, output: Expansion, tol: float) -> Expansion:
         """The `output` of the latest state, with all its directions and their derivatives."""

@@ -1,21 +1,23 @@
-"""Keep the tensors that a user's callable stands on today.
+"""Keep the tensors that a user's callable uses now.
 
-The backward pass calls it again. By then a loop may have given its outer names other values, or
-`functional_call` have given a module its own parameters back.
+The backward pass calls it again. By then a loop may have given its outer names other values,
+`functional_call` have given a module its own parameters back, or `parametrize.cached()` have ended.
 """
 
 import types
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
+
+from torchflow.torch_internals import cached_parametrizations, copy_attributes, uncompiled
 
 T = TypeVar("T")
 _LIBRARIES = ("torch", "numpy", "scipy", "torchflow")  # whose functions hold nothing of the user's
-_REGISTRIES = ("_parameters", "_buffers", "_modules")
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
@@ -41,23 +43,40 @@ def _function(function: types.FunctionType, copies: dict[int, Any]) -> types.Fun
     return copy
 
 
-def _module(module: nn.Module, copies: dict[int, Any]) -> nn.Module:
-    if "_orig_mod" in module._modules:  # a compiled wrapper holds on to the original
-        return _bound(module._modules["_orig_mod"], copies)
-    copy = copies[id(module)] = object.__new__(type(module))
-    state = {name: _bound(value, copies) for name, value in vars(module).items()}
-    for name in _REGISTRIES:
-        state[name] = {key: _bound(value, copies) for key, value in state[name].items()}
-    state.pop("_compiled_call_impl", None)
-    vars(copy).update(state)
+def _parametrized(name: str, module: Any) -> Tensor:
+    return vars(module)[name] if name in vars(module) else module.parametrizations[name]()
+
+
+def _module(module: Any, copies: dict[int, Any]) -> nn.Module:
+    """torch caches a parametrised tensor under the identity of the first module, also for its
+    copies. So the copy's class bypasses that cache, and the copy holds what is cached now."""
+    kind, names = type(module), list(module.parametrizations) if is_parametrized(module) else []
+    if names:
+        kind = type(kind.__name__, (kind,), {n: property(partial(_parametrized, n)) for n in names})
+    copy = copies[id(module)] = object.__new__(kind)
+    copy_attributes(module, copy, partial(_bound, copies=copies))
+    for name in names if cached_parametrizations() is not None else ():
+        with torch.enable_grad():  # this may fill the cache, which the user reads too
+            cached = getattr(module, name)
+        vars(copy)[name] = cached.clone()
     return copy
+
+
+def _are_modules(items: Collection[Any]) -> bool:
+    """Other containers are shared with the copy, since the function may write to them."""
+    return bool(items) and all(isinstance(item, nn.Module) for item in items)
 
 
 def _bound(item: Any, copies: dict[int, Any]) -> Any:
     if id(item) in copies:
         return copies[id(item)]
     if isinstance(item, nn.Module) and not isinstance(item, torch.jit.ScriptModule):
-        return _module(item, copies)
+        inner = uncompiled(item)  # a copy of the wrapper would call the original
+        return _module(item, copies) if inner is item else _bound(inner, copies)
+    if type(item) in (list, tuple) and _are_modules(item):
+        return type(item)(_bound(part, copies) for part in item)
+    if type(item) is dict and _are_modules(item.values()):
+        return {key: _bound(part, copies) for key, part in item.items()}
     if isinstance(item, types.MethodType):
         return types.MethodType(_bound(item.__func__, copies), _bound(item.__self__, copies))
     if type(item) is partial:
@@ -71,5 +90,15 @@ def _bound(item: Any, copies: dict[int, Any]) -> Any:
 
 
 def bound_now(item: T) -> T:
-    """A copy of a function or a module that shares its tensors, but none of the names for them."""
+    """In grad mode, a copy of a function or a module that shares its tensors, but none of the
+    names for them."""
     return _bound(item, {}) if torch.is_grad_enabled() else item
+
+
+def frozen(module: nn.Module) -> tuple[nn.Module, dict[str, Tensor]]:
+    """Arguments for `functional_call` that keep the module's present values, and their graph."""
+    # Other modules are not copied, since a copy of a function that they hold cannot be pickled.
+    if any(map(is_parametrized, module.modules())):
+        module = _bound(module, {})
+    named = [*module.named_parameters(), *module.named_buffers()]
+    return module, {name: tensor.clone() for name, tensor in named}

@@ -1,75 +1,106 @@
-"""Walk autograd's graph."""
+"""Autograd's graph: walk it, differentiate it, and add a node with a backward pass of our own."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchflow.torch_internals import gradient_hooks
 
-def _nodes(values: Tensor) -> Iterator[Any]:
-    seen, pending = set(), [values.grad_fn] if values.grad_fn else []
+Edge = tuple[Any, int]  # a node, and the index of one of its outputs
+Gradients = Sequence[Tensor | None]
+# From a node's inputs and the gradients of its outputs, to the gradients of its inputs.
+Backward = Callable[[Sequence[Tensor], Sequence[Tensor]], Gradients]
+
+
+def _edges(values: Tensor, ends: Iterable[Edge] = ()) -> Iterator[Edge]:
+    """Each edge below `values` once, going no further than the `ends`."""
+    pending: list[Edge] = [(values.grad_fn, values.output_nr)] if values.grad_fn else []
+    seen = set(pending)
     while pending:
-        yield (node := pending.pop())
-        for child, _ in node.next_functions:
-            if child is not None and child not in seen:
+        yield (edge := pending.pop())
+        for child in () if edge in ends else edge[0].next_functions:
+            if child[0] is not None and child not in seen:
                 seen.add(child)
                 pending.append(child)
 
 
-def leaves(values: Tensor, ends: Sequence[Tensor] = ()) -> list[Tensor]:
+def leaves(values: Tensor, ends: Iterable[Tensor] = ()) -> list[Tensor]:
     """The leaf tensors that `values` can send a gradient to, in a repeatable order. The `ends`
     count as leaves."""
     if values.grad_fn is None:
         return [values] if values.requires_grad else []
     known = {(end.grad_fn, end.output_nr): end for end in ends if end.grad_fn}
-    found: list[Tensor] = []
-    pending: list[tuple[Any, int]] = [(values.grad_fn, values.output_nr)]
-    seen = set(pending)
-    while pending:
-        edge = pending.pop()
-        if edge in known or hasattr(edge[0], "variable"):
-            found.append(known[edge] if edge in known else edge[0].variable)
-            continue
-        for child in edge[0].next_functions:
-            if child[0] is not None and child not in seen:
-                seen.add(child)
-                pending.append(child)
-    return found
+    found = (known.get(edge, getattr(edge[0], "variable", None)) for edge in _edges(values, known))
+    return [leaf for leaf in found if leaf is not None]
 
 
 @contextmanager
 def without_hooks(parameters: Sequence[Tensor]) -> Iterator[None]:
-    """A user's hook is for a parameter's whole gradient, and not for our parts and probes."""
-    held = [(hooks, dict(hooks)) for p in parameters if (hooks := p._backward_hooks)]
-    retained = [(p, p.grad) for p in parameters if p.retains_grad]
-    try:
-        for p, _ in retained:
-            p.grad = None
-        for hooks, _ in held:
-            hooks.clear()
+    """Suspends `register_hook` and `retain_grad`, which are meant for a whole gradient."""
+    with ExitStack() as stack:
+        for parameter in parameters:
+            if hooks := gradient_hooks(parameter):
+                stack.callback(hooks.update, dict(hooks))
+                hooks.clear()
+            if parameter.retains_grad:
+                stack.callback(setattr, parameter, "grad", parameter.grad)
+                parameter.grad = None
         yield
-    finally:
-        for hooks, kept in held:
-            hooks.update(kept)
-        for p, gradient in retained:
-            p.grad = gradient
 
 
-def probe(
-    values: Tensor, parameters: list[Tensor], weights: Tensor | None = None
-) -> Sequence[Tensor | None]:
-    """The gradients of weights · values, with a graph. An earlier solve that `values` come from
-    has made its own room, so its node is told to step aside."""
-    solves = [node.probes for node in _nodes(values) if hasattr(node, "probes")]
-    for probes in solves:
-        probes.append(None)
-    try:
-        with without_hooks(parameters):
-            return torch.autograd.grad(
-                values, parameters, weights, create_graph=True, allow_unused=True
-            )
-    finally:
-        for probes in solves:
-            probes.pop()
+def gradients(
+    values: Sequence[Tensor], weights: Sequence[Tensor], parameters: Sequence[Tensor]
+) -> Gradients:
+    """Of Σ weights · values, as one part of a backward pass; None for a parameter that is unused.
+
+    The graph is kept, since a coefficient may use a tensor whose own graph other parts need too.
+    """
+    with without_hooks(parameters):
+        return torch.autograd.grad(values, parameters, weights, True, allow_unused=True)
+
+
+def differentiable_gradients(
+    values: Tensor, weights: Tensor, parameters: Sequence[Tensor]
+) -> Gradients:
+    """Of weights · values, with a graph. Nothing is passed through the nodes of `with_backward`:
+    an earlier solve has made its own room for its derivatives."""
+    nodes = {node for node, _ in _edges(values) if hasattr(node, "skips")}
+    with ExitStack() as stack, without_hooks(parameters):
+        for node in nodes:
+            node.skips.append(None)
+            stack.callback(node.skips.pop)
+        return torch.autograd.grad(
+            values, parameters, weights, create_graph=True, allow_unused=True
+        )
+
+
+class _Node(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, pull: Backward, values: list[Tensor], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.pull, ctx.skips = pull, []
+        ctx.save_for_backward(*inputs)  # so autograd checks that none is changed in place
+        return tuple(value.clone() for value in values)
+
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
+        if not torch.is_grad_enabled():
+            return None, None, *ctx.pull(ctx.saved_tensors, weights)
+        if ctx.skips:
+            return (None,) * len(ctx.needs_input_grad)
+        raise RuntimeError(
+            "second derivatives through the solver or log_transition (create_graph=True) are not "
+            "supported"
+        )
+
+
+def with_backward(
+    values: Sequence[Tensor], inputs: Sequence[Tensor], backward: Backward
+) -> list[Tensor]:
+    """Copies of `values`, which were computed from `inputs` without a graph, that get their
+    gradient from `backward`."""
+    return list(_Node.apply(backward, list(values), *inputs))

@@ -1,54 +1,31 @@
-"""The tensors that a solve depends on, found from the graphs of the user's functions."""
+"""The tensors that a computation depends on, found from the graphs of the user's functions."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from torchflow.parameters.graph import leaves, without_hooks
+from torchflow.parameters.graph import Gradients, gradients, leaves
+from torchflow.parameters.substitution import Substitution
+from torchflow.torch_internals import cached_parametrizations
 
-Probe = Callable[[], list[Tensor]]  # calls some of those functions
-
-
-class _Arguments(TorchFunctionMode):
-    """Notes the tensors with a graph that torch functions are given."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.seen: dict[int, Tensor] = {}
-
-    def _note(self, items: Iterable[Any]) -> None:
-        for item in items:
-            if isinstance(item, (list, tuple)):
-                self._note(item)
-            elif isinstance(item, Tensor) and item.grad_fn is not None:
-                self.seen[id(item)] = item
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self._note([*args, *(kwargs or {}).values()])
-        return func(*args, **(kwargs or {}))
+Probe = Callable[[], Sequence[Tensor]]  # calls some of those functions
+CHANGED = (
+    "the coefficients, or the tensors that they use, changed between the forward and the backward "
+    "pass. Call backward before changing a parameter, or anything that a function refers to"
+)
 
 
-def _sources(parts: list[Tensor], ends: Sequence[Tensor] = ()) -> dict[int, Tensor]:
-    return {id(found): found for part in parts for found in leaves(part, ends)}
+def _sources(values: Sequence[Tensor], ends: Iterable[Tensor]) -> dict[int, Tensor]:
+    return {id(found): found for part in values for found in leaves(part, ends)}
 
 
-def _lasting(probe: Probe, ends: list[Tensor], computed: bool) -> dict[int, Tensor]:
-    """The sources that two calls share: the others are made on the way. They are leaves, or if
-    `computed` also results of the user's own that exist outside the call."""
-    with _Arguments() as first:
-        once = [part.view_as(part) for part in probe()]
-    with _Arguments() as second:
-        twice = [part.view_as(part) for part in probe()]
-    if computed:
-        ends = [*ends, *(item for key, item in first.seen.items() if key in second.seen)]
-    again = _sources(twice, ends)
-    return {key: item for key, item in _sources(once, ends).items() if key in again}
+def _recorded(probe: Probe) -> tuple[list[Tensor], Substitution]:
+    with Substitution() as record:
+        return [part.view_as(part) for part in probe()], record  # a result may itself be an input
 
 
 def _nested(tensors: list[Tensor]) -> bool:
@@ -62,47 +39,50 @@ def _nested(tensors: list[Tensor]) -> bool:
     )
 
 
+def _agree(now: Tensor, before: Tensor) -> bool:
+    slack = torch.finfo(before.dtype).eps ** 0.5 * float(before.nan_to_num(0, 0, 0).norm())
+    return torch.allclose(now, before, 0.0, slack, equal_nan=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """Gradients with respect to all of them are joined in one vector, in float64."""
+    """Gradients with respect to all the `tensors` are joined in one vector, in float64."""
 
     tensors: list[Tensor]
-    marks: list[tuple[Probe, list[Tensor]]]  # the probes that found them, and their values then
+    samples: list[tuple[Probe, list[Tensor]]]  # the probes that found them, and their values then
     like: Tensor
 
     @staticmethod
     @torch.enable_grad()
-    def find(probes: Sequence[Probe], like: Tensor, computed: bool = True) -> Inputs:
+    def find(probes: Sequence[Probe], like: Tensor, only_leaves: bool = False) -> Inputs:
+        """The tensors that two calls of a probe both depend on. Where the user has computed one
+        from others, as an encoder's output, it stands for them, unless `only_leaves`."""
         known: dict[int, Tensor] = {}
-        marks = []
+        samples = []
         for k, probe in enumerate(probes):
-            parts, ends = probe(), list(known.values())
-            fresh = _sources(parts, ends).keys() - known.keys()
-            found = _lasting(probe, ends, computed) if fresh else {}
-            if found.keys() - known.keys() or k in (0, len(probes) - 1):
-                marks.append((probe, [part.detach().clone() for part in parts]))
-            known |= found
+            (values, first), ends, count = _recorded(probe), list(known.values()), len(known)
+            if _sources(values, ends).keys() - known.keys():
+                again, second = _recorded(probe)
+                # The cache of parametrisations may be gone by the backward pass.
+                cached = set(map(id, cached_parametrizations() or ()))
+                if not only_leaves:
+                    ends += [item for item in first.shared_with(second) if id(item) not in cached]
+                repeated = _sources(again, ends)
+                known |= {key: x for key, x in _sources(values, ends).items() if key in repeated}
+            if len(known) > count or k in (0, len(probes) - 1):
+                samples.append((probe, [part.detach().clone() for part in values]))
         if _nested(tensors := list(known.values())):
-            return Inputs.find(probes, like, False)
-        return Inputs(tensors, marks, like.new_zeros(0, dtype=torch.float64))
+            return Inputs.find(probes, like, only_leaves=True)
+        return Inputs(tensors, samples, like.new_zeros(0, dtype=torch.float64))
 
     @torch.enable_grad()
     def require_unchanged(self) -> None:
-        reached: dict[int, Tensor] = {}
-        same = True
-        for probe, values in self.marks:
-            parts = probe()
-            reached |= _sources(parts, self.tensors)
-            for part, value in zip(parts, values, strict=True):
-                slack = torch.finfo(value.dtype).eps ** 0.5 * float(
-                    value.nan_to_num(0, 0, 0).norm()
-                )
-                same &= torch.allclose(part, value, 0.0, slack, equal_nan=True)
+        """Raise unless the probes still give the same values, from the same tensors."""
+        pairs = [pair for probe, old in self.samples for pair in zip(probe(), old, strict=True)]
+        reached = _sources([now for now, _ in pairs], self.tensors)
+        same = all(_agree(*pair) for pair in pairs)
         if not (same and all(id(item) in reached for item in self.tensors)):
-            raise RuntimeError(
-                "the coefficients, or the tensors that they use, changed between the solve and its "
-                "backward pass. Call backward first"
-            )
+            raise RuntimeError(CHANGED)
 
     def zeros(self) -> Tensor:
         return self.like.new_zeros(sum(item.numel() for item in self.tensors))
@@ -114,14 +94,12 @@ class Inputs:
         if not (pairs and self.tensors):
             return self.zeros()
         outputs, cotangents = zip(*pairs, strict=True)
-        with without_hooks(self.tensors):
-            found = torch.autograd.grad(outputs, self.tensors, cotangents, True, allow_unused=True)
-        return self.joined(found)
+        return self.joined(gradients(outputs, cotangents, self.tensors))
 
-    def joined(self, gradients: Sequence[Tensor | None]) -> Tensor:
+    def joined(self, found: Gradients) -> Tensor:
         parts = (
             self.like.new_zeros(item.numel()) if part is None else part.to_dense().flatten()
-            for item, part in zip(self.tensors, gradients, strict=True)
+            for item, part in zip(self.tensors, found, strict=True)
         )
         return torch.cat([self.like, *(part.to(self.like) for part in parts)])
 

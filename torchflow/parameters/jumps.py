@@ -1,7 +1,8 @@
 """Whether a parameter moves a jump of a user's function. Autograd takes that derivative for zero.
 
-The parameters are shifted together along a line, on which a value at a fixed point then jumps.
-Halving the shift shrinks a second difference at a kink or a bend, and not at a jump.
+The parameters are shifted together along a line, on which the value at a fixed point near such a
+jump then jumps too. Halving an interval shrinks a second difference by 4 where a function is smooth
+and by 2 at a kink, but not at a jump.
 """
 
 from collections.abc import Callable
@@ -9,69 +10,97 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchflow.parameters.perturbation import random_step
 from torchflow.parameters.substitution import Substitution
 from torchflow.randomness import Randomness
 
 ADVICE = "The gradient leaves that motion out: smooth the jump, as with tanh, or detach its place"
-_SHIFT = 0.03  # of each entry: it carries a jump past several points in a thousand
-_RANGE = -1.0, 1.37  # of shifts; uneven, since a point may lie exactly on a jump
+# The range of shifts, relative to each entry. It carries a jump past several points in a thousand,
+# and is uneven, since a point may lie exactly on a jump.
+_LOW, _HIGH = -0.03, 0.0411
 _HALVINGS = 12  # which a float32 parameter can still follow
-_SHRUNK = 16.0  # a second difference that has fallen so far is no jump's
-_FOLLOWED = 32  # points, those of the largest second differences
+_SHRUNK = 16.0  # a second difference that has fallen by this factor is not a jump's
+_FOLLOWED = 32  # points that share a shift: those of the largest second differences
 _ROUNDING = 100.0  # machine epsilons
 
 
+def _second_differences(values: Tensor, sizes: Tensor) -> Tensor:
+    """The largest in each row [N], relative to `sizes` [m], of `values` [3, N, m]."""
+    return (values.diff(n=2, dim=0)[0] / sizes).nan_to_num(0, 0, 0).abs().amax(1)
+
+
+def _bisected(
+    function: Callable[[Tensor, Tensor], Tensor], s: Tensor, count: int, halvings: int, eps: float
+) -> tuple[Tensor, Tensor]:
+    """The rows, out of `count`, in which function(s, rows) [N, m] jumps for s in [0, 1], and where.
+
+    `s` holds zeros: [count] if each row may have its own s, or [1] if all must share it.
+    """
+    rows, width = torch.arange(count, device=s.device), 1.0
+    values = torch.stack([function(s + k / 2, rows) for k in range(3)])
+    sizes = values.nan_to_num(0, 0, 0).abs().amax((0, 1)) + torch.finfo(values.dtype).tiny
+    followed = count if len(s) > 1 else min(_FOLLOWED, count)
+    first, rows = _second_differences(values, sizes).topk(followed)
+    limits = (first / _SHRUNK).clamp_min(_ROUNDING * eps)
+    values, excess = values[:, rows], first / limits
+    for _ in range(halvings):
+        if (excess <= 1).all():
+            break
+        left, right = (function(s + width * k / 4, rows) for k in (1, 3))
+        lower = torch.stack([values[0], left, values[1]])
+        upper = torch.stack([values[1], right, values[2]])
+        below, above = (_second_differences(half, sizes) / limits for half in (lower, upper))
+        up = above > below if len(s) > 1 else (above.max() > below.max())[None]
+        values, excess = upper.where(up[:, None], lower), above.where(up, below)
+        width /= 2
+        s = s + width * up.to(s)
+    return rows[excess > 1], (s + width / 2).expand(len(rows))[excess > 1]
+
+
 class Shifted:
-    """A `function` from points [N, d] to values [N, m], along that line. `x` are a few points."""
+    """A `function` from points [N, d] to values [N, m], with its parameters shifted along that
+    line. They are found at the few points `x`."""
 
     def __init__(self, function: Callable[[Tensor], Tensor], x: Tensor) -> None:
-        with Substitution({}) as first:
-            function(x)
-        with Substitution({}) as second:
-            function(x)
-        self._function, random = function, Randomness()
-        # What two calls do not share is made on the way.
-        self.parameters = [item for key, item in first.seen.items() if key in second.seen]
-        signs = (random.normal(p, p.numel()).view(p.shape).sign() for p in self.parameters)
-        sizes = (p.detach().abs() + (p == 0) for p in self.parameters)
-        self._steps = [_SHIFT * sign * size for sign, size in zip(signs, sizes, strict=True)]
-        # As in a scripted module, whose parameters cannot be shifted.
-        self.hides_parameters = self._at(0.0, x).requires_grad
+        self._function, self.parameters = function, list[Tensor]()
+        with Substitution() as first:
+            self._learns = function(x).requires_grad
+        if first.seen:
+            with Substitution() as second:
+                function(x)
+            self.parameters = first.shared_with(second)
+        random = Randomness()
+        steps = (random_step(parameter, random) for parameter in self.parameters)
+        self._steps = [draws.sign() * sizes for draws, sizes in steps]
 
     def _at(self, shift: float, x: Tensor) -> Tensor:
         pairs = zip(self.parameters, self._steps, strict=True)
         with Substitution({id(p): p.detach() + shift * step for p, step in pairs}):
             return self._function(x)
 
+    def hides_parameters(self, x: Tensor) -> bool:
+        """Whether it has some that cannot be shifted, as a scripted module has."""
+        return self._learns and self._at(0.0, x).requires_grad
+
     def jumps(self, x: Tensor) -> bool:
-        """At any of these points."""
+        """Whether the shift carries a jump past any of the points x [N, d]."""
+
+        def values(s: Tensor, rows: Tensor) -> Tensor:
+            return self._at(_LOW + (_HIGH - _LOW) * float(s), x[rows]).detach()
+
+        eps = max(torch.finfo(item.dtype).eps for item in (x, *self.parameters))
         try:
-            return self._jumps(x)
+            return bool(len(_bisected(values, x.new_zeros(1), len(x), _HALVINGS, eps)[0]))
         except (RuntimeError, ValueError):  # the shift has left the parameters' domain
             return False
 
-    def _jumps(self, x: Tensor) -> bool:
-        low, high = _RANGE
-        values = torch.stack([self._at(s, x).detach() for s in (low, (low + high) / 2, high)])
-        sizes = values.nan_to_num(0, 0, 0).abs().amax((0, 1)) + torch.finfo(x.dtype).tiny
+    def jumps_between(self, a: Tensor, b: Tensor) -> bool:
+        """Whether it moves a jump that lies on a segment from a [N, d] to b [N, d]."""
 
-        def bends(three: Tensor) -> Tensor:
-            return (three.diff(n=2, dim=0)[0] / sizes).nan_to_num(0, 0, 0).abs().amax(1)
+        @torch.no_grad()
+        def values(s: Tensor, rows: Tensor) -> Tensor:
+            return self._function(a[rows].lerp(b[rows], s[:, None]))
 
-        first, rows = bends(values).topk(min(_FOLLOWED, len(x)))
-        eps = max(torch.finfo(item.dtype).eps for item in (x, *self.parameters))
-        limits, x, values = (first / _SHRUNK).clamp_min(_ROUNDING * eps), x[rows], values[:, rows]
-        if not (first > limits).any():
-            return False
-        for _ in range(_HALVINGS):
-            left, right = (self._at(low + (high - low) * k / 4, x).detach() for k in (1, 3))
-            halves = [
-                torch.stack(part)
-                for part in ((values[0], left, values[1]), (values[1], right, values[2]))
-            ]
-            lower, upper = (float((bends(half) / limits).max()) for half in halves)
-            if max(lower, upper) <= 1:
-                return False
-            middle, values = (low + high) / 2, halves[upper > lower]
-            low, high = (middle, high) if upper > lower else (low, middle)
-        return True
+        eps = torch.finfo(a.dtype).eps
+        rows, s = _bisected(values, a.new_zeros(len(a)), len(a), 2 * _HALVINGS, eps)
+        return bool(len(rows)) and self.jumps(a[rows].lerp(b[rows], s[:, None]))

@@ -6,56 +6,62 @@ than their tolerance, along the response to a random change of every parameter, 
 far below that. Ranks, points and steps then adapt to the derivatives as well.
 """
 
+from collections.abc import Iterator
+from itertools import zip_longest
+
 import torch
 from torch import Tensor
 
-from torchflow.parameters.graph import probe
+from torchflow.parameters.graph import differentiable_gradients
 from torchflow.randomness import Randomness
 from torchflow.tensor.train import magnitude
 
 
+def random_step(parameter: Tensor, random: Randomness) -> tuple[Tensor, Tensor]:
+    """Standard normal draws of the parameter's shape, and the size of each entry (1 for a zero)."""
+    return random.normal(parameter, *parameter.shape), parameter.detach().abs() + (parameter == 0)
+
+
+def _slopes(
+    values: Tensor, weights: Tensor, parameters: list[Tensor], random: Randomness, relative: bool
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each parameter p, the gradient g of weights · values and g · δp for a random δp, with a
+    graph. A `relative` δp is in proportion to each entry."""
+    found = differentiable_gradients(values, weights, parameters) if values.requires_grad else ()
+    for parameter, gradient in zip_longest(parameters, found):
+        gradient = torch.zeros_like(parameter) if gradient is None else gradient
+        draws, sizes = random_step(parameter, random)
+        yield gradient, (gradient * (draws * sizes if relative else draws)).sum()
+
+
+def _derivative(total: Tensor, weights: Tensor) -> Tensor:
+    """Since g · δp = weights · δvalues, its derivative in the weights is δvalues."""
+    if not total.requires_grad:
+        return torch.zeros_like(weights)
+    return torch.autograd.grad(total, weights, retain_graph=True, materialize_grads=True)[0]
+
+
 def fingerprint(values: Tensor, parameters: list[Tensor]) -> Tensor:
     """One number for each parameter, that changes if `values` come to depend on it otherwise."""
-    random, values = Randomness(), values.flatten()
-    pulls = (
-        probe(values, parameters, random.normal(values, len(values)))
-        if values.requires_grad
-        else [None] * len(parameters)
-    )
-    parts = (
-        torch.zeros_like(p) if pull is None else pull.detach() for p, pull in zip(parameters, pulls)
-    )
-    return torch.stack(
-        [(part.flatten() @ random.normal(part, part.numel())).to(values) for part in parts]
-    ).nan_to_num()
+    random = Randomness()
+    found = _slopes(values, random.normal(values, *values.shape), parameters, random, False)
+    return torch.stack([slope.detach().to(values) for _, slope in found]).nan_to_num()
 
 
 def tangent(values: Tensor, parameters: list[Tensor]) -> Tensor:
-    """The derivative of `values` along one fixed, random change of `parameters`, in proportion to
-    each entry. It is the derivative of a backward pass in its weights."""
-    weights, random = torch.zeros_like(values, requires_grad=True), Randomness()
-    pulls = probe(values, parameters, weights) if values.requires_grad else ()
-    total = values.new_zeros(())
-    for parameter, pull in zip(parameters, pulls):
-        sizes = parameter.detach().abs() + (parameter == 0)
-        direction = random.normal(sizes, sizes.numel()).view(sizes.shape) * sizes
-        total = total if pull is None else total + (pull * direction).sum()
-    return torch.autograd.grad(total, weights)[0] if total.requires_grad else weights.detach()
+    """The derivative of `values` along one fixed, random, relative change of `parameters`."""
+    weights = torch.zeros_like(values, requires_grad=True)
+    found = _slopes(values, weights, parameters, Randomness(), True)
+    return _derivative(sum((slope for _, slope in found), values.new_zeros(())), weights)
 
 
-def response(values: Tensor, parameters: list[Tensor], seed: int = 0) -> Tensor:
-    """The unit change of `values` [N] under a random change of `parameters`.
+def response(values: Tensor, parameters: list[Tensor]) -> Tensor:
+    """The change of `values` [N], of norm 1, under a random change of `parameters`.
 
     Each parameter is scaled to have about the same effect, whatever its units.
     """
-    weights = Randomness(seed).normal(values, len(values)).requires_grad_()
-    pulls = probe(values, parameters, weights)
-    random, total = Randomness(seed + 1), values.new_zeros(())
-    for pull in pulls:
-        if pull is not None:
-            direction = random.normal(pull, pull.numel()).view(pull.shape)
-            total = total + (pull * direction).sum() / magnitude(pull.double().norm())
-    if not total.requires_grad:
-        return torch.zeros_like(values)
-    (change,) = torch.autograd.grad(total, weights, retain_graph=True)
+    weights = Randomness().normal(values, len(values)).requires_grad_()
+    found = _slopes(values, weights, parameters, Randomness(1), False)
+    scaled = (slope / magnitude(gradient.double().norm()) for gradient, slope in found)
+    change = _derivative(sum(scaled, values.new_zeros(())), weights)
     return change / magnitude(change.norm())

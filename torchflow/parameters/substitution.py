@@ -1,4 +1,4 @@
-"""Call a user's function with other tensors in the place of its parameters."""
+"""See which tensors a user's function hands to torch, and put others in their place."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,19 +7,25 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_CUTS = {"detach", "data", "item", "tolist", "__float__"}  # the user wants no derivative
+_DETACHING = {"detach", "data", "item", "tolist", "__float__"}  # the user wants no derivative
 
 
 class Substitution(TorchFunctionMode):
-    """Notes the tensors with a graph that torch functions get, and gives them `others`."""
+    """Notes in `seen` each argument of a torch function that requires a gradient, and replaces it
+    if it is in `others`. Both are keyed by `id`."""
 
-    def __init__(self, others: dict[int, Tensor]) -> None:
+    def __init__(self, others: dict[int, Tensor] | None = None) -> None:
         super().__init__()
-        self.others, self.seen = others, dict[int, Tensor]()
+        self.others, self.seen = others or {}, dict[int, Tensor]()
 
-    def _other(self, item: Any) -> Any:
+    def shared_with(self, other: "Substitution") -> list[Tensor]:
+        """The tensors that two calls of a function both used. These exist outside the function;
+        the rest were made on the way."""
+        return [item for key, item in self.seen.items() if key in other.seen]
+
+    def _replaced(self, item: Any) -> Any:
         if type(item) in (list, tuple):
-            return type(item)(map(self._other, item))
+            return type(item)(map(self._replaced, item))
         if not (isinstance(item, Tensor) and item.requires_grad):
             return item
         self.seen[id(item)] = item
@@ -27,9 +33,10 @@ class Substitution(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         named = func.__self__ if getattr(func, "__name__", "") == "__get__" else func
-        if getattr(named, "__name__", "") in _CUTS or not torch.is_grad_enabled():
+        if getattr(named, "__name__", "") in _DETACHING or not torch.is_grad_enabled():
             return func(*args, **(kwargs or {}))
-        return func(*self._other(args), **{k: self._other(v) for k, v in (kwargs or {}).items()})
+        options = {name: self._replaced(value) for name, value in (kwargs or {}).items()}
+        return func(*self._replaced(args), **options)
 
 
 def detached(function: Callable[..., Any], parameters: Sequence[Tensor], *arguments: Tensor) -> Any:

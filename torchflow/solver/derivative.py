@@ -22,14 +22,15 @@ from torchflow.fields.fitting import refitting
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.affine import AutoFlow
 from torchflow.flows.characteristic import CharacteristicFlow
-from torchflow.gradients import switches
-from torchflow.gradients.origin import Dependence, Origin
+from torchflow.gradients import breaks
+from torchflow.gradients.backward import BackwardPass
+from torchflow.gradients.dependencies import Dependencies, learns
 from torchflow.gradients.problem import Answer, Problem
 from torchflow.gradients.start import Start
 from torchflow.parameters.binding import bound_now
 from torchflow.parameters.substitution import detached
 from torchflow.solution import GradientStats, Solution, SolverError
-from torchflow.solver import lines, seeding, start
+from torchflow.solver import lines, seeding
 from torchflow.solver.run import Run
 from torchflow.space.characteristic import CharacteristicFrame
 
@@ -38,15 +39,15 @@ if TYPE_CHECKING:
 
 
 def check_jumps(run: Run, first: Expansion, outputs: Sequence[Field]) -> None:
-    """Also if nothing has a gradient: `x > c` keeps c out of the graph."""
+    """Warn if a parameter moves a jump; also without a `Derivative`, since `x > c` keeps c out of
+    the graph."""
     if torch.is_grad_enabled():
         fields = [first, *(u._expansion for u in outputs)]
-        switches.check(
-            run.plan, run.times, fields, start.probe_points(first)[: run.plan.dimension + 1]
-        )
+        breaks.warn_of_a_moving_jump(run.plan, run.times, fields)
 
 
 def _seed(problem: Problem, plan: Plan) -> Expansion:
+    """For a start of zero, a field that lives where the source will act."""
     for interval in () if problem.start else problem.intervals:
         if (found := seeding.seed(plan, problem.fields[0], interval)) is not None:
             return found
@@ -56,8 +57,8 @@ def _seed(problem: Problem, plan: Plan) -> Expansion:
     )
 
 
-def _on_its_lines(problem: Problem, plan: Plan) -> State:
-    """The start, cut at once wherever the plain run was cut sooner or later."""
+def _cut_start(problem: Problem, plan: Plan) -> State:
+    """The start, with its lines cut at every break that the plain run met at any time."""
     first, interval = problem.fields[0], (problem.times[0], min(problem.due, key=problem.elapsed))
     if first.zero:
         first = _seed(problem, plan)
@@ -65,16 +66,16 @@ def _on_its_lines(problem: Problem, plan: Plan) -> State:
         first = refitting.flattened(first, Effort(slack=10))
     plan = plan if plan.flow.name == "cartesian" else replace(plan, flow=AutoFlow())
     state = lines.suited(plan, State(interval[0], first), interval)
-    breaks, axes, now = set(), set(), state.expansion.chart.lines
+    places, axes, now = set(), set(), state.expansion.chart.lines
     for u in problem.fields[1 : max(problem.terms) + 1]:
         for k, line in enumerate(u.chart.lines):
             if line.layout and u.chart.frame.affine:
                 known = layout.breaks if (layout := now[k].layout) else ()
-                breaks |= {(k, place) for place in line.layout.breaks if place not in known}
+                places |= {(k, place) for place in line.layout.breaks if place not in known}
                 axes |= set() if layout or line.free else {k}
-    if not ((breaks or axes) and lines.may_cut(plan, state)):
+    if not ((places or axes) and lines.may_cut(plan, state)):
         return state
-    found = [roughness.Break("", "", k, place, True, 0.0, 0.0) for k, place in sorted(breaks)]
+    found = [roughness.Break("", "", k, place, True, 0.0, 0.0) for k, place in sorted(places)]
     return lines.mended(plan, state, interval, Broken(found, tuple(axes)))
 
 
@@ -84,7 +85,7 @@ class Derivative:
 
     solver: CoordinateFlowSolver
     run: Run
-    dependence: Dependence
+    dependencies: Dependencies
     first: Expansion  # that the run began from: for a point, a narrow Gaussian
 
     @staticmethod
@@ -92,37 +93,42 @@ class Derivative:
         """For a run that has yet to step. None if nothing has a gradient."""
         if not torch.is_grad_enabled():
             return None
-        solver, first = bound_now(solver), run.state.expansion
-        plan, interval = run.plan, first_interval(run.times)
+        plan, times, tol, first = run.plan, run.times, solver.tol, run.state.expansion
 
         def fit() -> Expansion:
-            unhurried = replace(plan, clock=Clock(None))
-            return spreading.started(unhurried, solver._start(u0, solver.tol)._expansion, interval)
+            u = solver._start(u0, tol)._expansion
+            return spreading.started(replace(plan, clock=Clock(None)), u, first_interval(times))
 
-        given = Start(u0, fit)
-        model, x = solver.equation._bind(first.chart.like), start.probe_points(first)
+        start, like = Start(u0, fit), first.chart.like
         with run.guarded():
-            found = Dependence.find(run.plan, model, given, run.times, x)
-        return Derivative(solver, run, found, first) if found else None
+            # The plain run's model was bound under no_grad, so it cannot tell.
+            if not (start.learns or start.link or learns(solver.equation._bind(like), plan, times)):
+                return None
+            copy = bound_now(solver)
+            found = Dependencies.find(copy.equation._bind(like), start, plan, times)
+        return Derivative(copy, run, found, first) if found.inputs.tensors or start.link else None
 
     @property
     def needs_own_graph(self) -> bool:
-        """A scheme that the user chose is differentiated as it is, and so is pure transport, whose
-        frame carries the drift's graph. Under weak noise the frame must be kept from doing that."""
-        plan, given, inputs = self.run.plan, self.dependence.start.given, self.dependence.inputs
+        """Whether the run must be made with a graph, in place of the plain one.
+
+        That holds for a scheme that the user chose, and for pure transport, whose frame carries the
+        drift's graph. Under weak noise it holds if `_without_graph` cannot detach the drift.
+        """
+        plan, given, inputs = self.run.plan, self.dependencies.start.given, self.dependencies.inputs
         if plan.method or (
             isinstance(given, Field) and isinstance(given.frame, CharacteristicFrame)
         ):
             return True
         if not isinstance(plan.flow, CharacteristicFlow):
             return False
-        parts = (part for probe, _ in inputs.marks for part in detached(probe, inputs.tensors))
+        parts = (part for probe, _ in inputs.samples for part in detached(probe, inputs.tensors))
         return plan.flow.differentiable or any(part.requires_grad for part in parts)
 
     def _without_graph(self, u: Expansion) -> Expansion:
         if not isinstance(frame := u.chart.frame, CharacteristicFrame):
             return u
-        own, inputs = frame.paths.drift, self.dependence.inputs.tensors
+        own, inputs = frame.paths.drift, self.dependencies.inputs.tensors
         paths = replace(frame.paths, drift=VectorField(partial(detached, own, inputs), own.name))
         frame = CharacteristicFrame(frame.base, paths, frame.mark)
         return replace(u, chart=replace(u.chart, frame=frame))
@@ -136,7 +142,7 @@ class Derivative:
         stops: Sequence[float] = (),
     ) -> Run:
         """A run that makes its own graph."""
-        parameters = self.dependence.inputs.tensors
+        parameters = self.dependencies.inputs.tensors
         return self.solver._begin(u0, times, clock, tol, stops, parameters, self.run.plan)
 
     def _linked(
@@ -147,11 +153,8 @@ class Derivative:
         report: Callable[[Answer], None],
         steady: bool = False,
     ) -> list[Field]:
-        solver, inputs, outputs = (
-            self.solver,
-            self.dependence.inputs,
-            [self._without_graph(u._expansion) for u in fields],
-        )
+        solver, inputs = self.solver, self.dependencies.inputs
+        outputs = [self._without_graph(u._expansion) for u in fields]
 
         def solve(u0: Any, times: Sequence[float], graph: bool) -> list[Expansion]:
             clock, parameters = Clock(solver.max_seconds), inputs.tensors if graph else None
@@ -175,11 +178,12 @@ class Derivative:
         # An engine's memory can be large, and only a failure's report needs the run.
         spent = replace(self.run, state=replace(self.run.state, memory=None))
         plain = outputs if steady else [self.first, *outputs[1:]]
-        details = times, plain, engines, solve, _on_its_lines, spent.guarded, report, steady
-        links = Origin(self.dependence, spent.plan, *details).links()
+        details = times, plain, engines, solve, _cut_start, spent.guarded, report, steady
+        links = BackwardPass(self.dependencies, spent.plan, *details).links()
         return list(map(Field, outputs, links))
 
     def linked(self, plain: Solution) -> Solution:
+        """The same solution, whose fields pass gradients to the solve."""
         reports: list[GradientStats] = []
 
         def report(answer: Answer) -> None:
@@ -190,6 +194,6 @@ class Derivative:
         return Solution(fields, plain.t, plain.stats, reports)
 
     def at_rest(self, field: Field) -> Field:
-        """A steady state."""
+        """The steady state `field`, linked."""
         engines = frozenset(["gaussian"] if self.run.plan.model.gaussian else [])
         return self._linked([field, field], self.run.times, engines, lambda _: None, True)[1]

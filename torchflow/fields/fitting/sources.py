@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchflow.calling import UserFunction, as_number, as_tensor, check_signature, transformed
+from torchflow.calling import UserFunction, as_number, as_tensor, check_signature
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, rescaled
 from torchflow.fields.fitting import construction, normal, placing, point, wrapping
@@ -23,6 +23,7 @@ from torchflow.space.grid import Grid, OpenAxis, chart_of
 from torchflow.tensor.rounding import canonical
 from torchflow.tensor.tangent import follow
 from torchflow.tensor.train import Train
+from torchflow.torch_internals import inside_transform
 
 DEFAULT_TOL = 1e-8
 _DEFAULT_SLACK = 100.0  # what the default gives way to, for a function with slow tails
@@ -72,7 +73,7 @@ def pointwise(function: Callable[[Tensor], Any], name: str) -> Target:
 
 def warn_of_a_moving_jump(target: Target, expansion: Expansion) -> None:
     """Of a function that is used where the `expansion` lives."""
-    if not torch.is_grad_enabled() or expansion.zero or transformed():
+    if not torch.is_grad_enabled() or expansion.zero or inside_transform():
         return
 
     @torch.no_grad()
