@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchflow.control import cutting, roughness
 from torchflow.control.state import Interval, Plan
-from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import typical_points
 from torchflow.parameters.jumps import ADVICE, Shifted
@@ -54,9 +53,12 @@ def _visited(fields: Sequence[Expansion]) -> Tensor:
     return torch.cat(clouds)
 
 
-def _coefficients(model: Model, t: float, x: Tensor) -> Tensor:
-    found = model.coefficients(x.new_tensor(t), x).values()
-    return torch.cat([part.expand(len(x), -1) for part in found], 1)
+def _coefficients(plan: Plan, t: float, x: Tensor) -> Tensor:
+    """[N, m], without those that are constant in both x and t, such as a large matrix D."""
+    assert plan.timeline is not None
+    found = zip(plan.model.coefficients(x.new_tensor(t), x).values(), plan.timeline.samples)
+    varying = (part for part, in_time in found if len(part) > 1 or len(in_time) > 1)
+    return torch.cat([x[:, :1] * 0, *(part.expand(len(x), -1) for part in varying)], 1)
 
 
 def _moving_jump(plan: Plan, times: Sequence[float], fields: Sequence[Expansion]) -> str:
@@ -67,7 +69,7 @@ def _moving_jump(plan: Plan, times: Sequence[float], fields: Sequence[Expansion]
         moments += [*few(times, OUTPUTS)[1:], *few(plan.stops, TIMES)]
     points, hidden = None, False
     for t in moments:
-        shifted = Shifted(partial(_coefficients, model, t), x)
+        shifted = Shifted(partial(_coefficients, plan, t), x)
         hidden |= shifted.hides_parameters(x)
         if shifted.parameters:
             points = _visited(fields) if points is None else points

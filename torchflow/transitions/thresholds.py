@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.parameters.jumps import Shifted
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
 
 _SEGMENTS = 6  # between the ends of pairs, along which a jump is looked for
 # Of each segment, so that a small jump stands out from the curvature; fewer if each needs a call.
-_PIECES, _FEW_PIECES = 32, 4
+_PIECES, _FEW_PIECES = 64, 4
 
 
 def has_a_moving_jump(sde: Sde, pairs: Pairs) -> bool:
@@ -27,6 +28,8 @@ def has_a_moving_jump(sde: Sde, pairs: Pairs) -> bool:
     if not (shifted := Shifted(coefficients, chains[0])).parameters:
         return False
     pieces = _PIECES if sde.steady or sde.plan.model.structure.batched else _FEW_PIECES
+    if pairs.dimension > MAX_DIMENSION:  # only the closed form applies, so nothing jumps in x
+        chains, pieces = chains[:1], _FEW_PIECES
     shares = torch.linspace(0, 1, pieces + 1, dtype=events.dtype, device=events.device)
     knots = chains[:, :-1, None].lerp(chains[:, 1:, None], shares[:, None])
     return shifted.jumps_between(knots[:, :, :-1].flatten(0, 2), knots[:, :, 1:].flatten(0, 2))
