@@ -48,6 +48,13 @@ def test_a_scalar_keeps_its_height_and_not_its_mass():
     assert distance(lambda x: u(x) / MATRIX.trace().exp(), truth) < 1e-7
 
 
+def test_a_drift_that_is_affine_only_near_a_far_start():
+    equation = FokkerPlanck(lambda t, x: -(x - 100).clamp(-3, 3), 0.01)
+    solution = CoordinateFlowSolver(equation)(gaussian([100.2], 0.01), [0, 1])
+    assert solution.stats.engine == "gaussian"
+    assert distance(solution[-1], gaussian([100 + 0.2 / math.e], 0.01)) < 1e-9
+
+
 def bump(x):
     """Exactly zero at the start and at the end of the journey."""
     return (1 - ((x - 6) / 2) ** 2).clamp_min(0) ** 6

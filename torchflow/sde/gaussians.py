@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchflow.calculus import stencil
+from torchflow.calculus import is_affine, slopes, stencil
 from torchflow.equations.model import Model, Values
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.mixture import Mixture
@@ -26,7 +26,7 @@ from torchflow.sde.linear import Law, law_after, linearised, packed, unpacked
 
 OVERSTATED = 4.0  # the least change from halving a stride, over the error that is then left
 _PURITY = 1 / 30  # of tol: what a Gaussian field may have in its higher modes
-_DIFFERENCE = 1 / 16  # of |x|: the least step of a difference, so that rounding spares the slope
+_DIFFERENCE = 1 / 16  # of |x|: a step of a difference that is long enough to hide rounding
 _SAME = 64  # machine epsilons, within which a slope is constant in time
 _WIDER = 2.2  # a cloud of points than the solution, so that it reaches the tails
 # The times of the samples, as shares of the stride: Simpson's nodes for the whole and for its two
@@ -70,10 +70,21 @@ class Stride:
         self.origin, self.unit = before.means[0].detach(), before.widths[0].detach()
         eps, nodes = torch.finfo(model.dtype).eps, _NODES[:1] if model.autonomous else _NODES
         self.times = self.unit.new_tensor([clamp_inside(t + s * h, *interval, eps) for s in nodes])
-        self.stencil = stencil(self.origin, self.unit.maximum(_DIFFERENCE * self.origin.abs()))
+        self.stencil = self._stencil()
         values = model.values(self.times, self.stencil.expand(len(nodes), -1, -1))
         noise = Values(values.drift, values.diffusion[:, :1]).matrices[:, 0]
         self.generators = linearised(values.drift, noise, self.stencil, self.unit)  # at the times
+
+    @torch.no_grad()
+    def _stencil(self) -> Tensor:
+        """Steps of a width. Far from 0 they are longer, if the drift is affine that far."""
+        narrow, steps = stencil(self.origin, self.unit), _DIFFERENCE * self.origin.abs()
+        if (steps <= self.unit).all():
+            return narrow
+        wide = stencil(self.origin, steps.maximum(self.unit))
+        both = torch.cat([wide, narrow]).expand(len(self.times), -1, -1)
+        drift = self.model.values(self.times, both).drift
+        return wide if is_affine(drift, both, slopes(drift, both)) else narrow
 
     @cached_property
     def _only_the_force_changes(self) -> bool:
