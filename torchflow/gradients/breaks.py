@@ -64,7 +64,7 @@ def _coefficients(plan: Plan, t: float, x: Tensor) -> Tensor:
 def _moving_jump(plan: Plan, times: Sequence[float], fields: Sequence[Expansion]) -> str:
     """A description of one, or nothing."""
     assert plan.timeline is not None
-    model, x, moments = plan.model, plan.timeline.x, [times[0]]
+    model, x, moments = plan.model, plan.timeline.x[: plan.dimension + 1], [times[0]]
     if not model.autonomous:
         moments += [*few(times, OUTPUTS)[1:], *few(plan.stops, TIMES)]
     points, hidden = None, False

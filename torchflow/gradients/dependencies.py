@@ -18,7 +18,7 @@ from torchflow.parameters.inputs import Inputs, Probe
 def _sites(plan: Plan, times: Sequence[float]) -> list[tuple[Tensor, Tensor]]:
     """Times, each with a few points, at which the coefficients use all of their parameters."""
     assert plan.timeline is not None
-    x, moments = plan.timeline.x, list(plan.timeline.learning_times)
+    x, moments = plan.timeline.x[: plan.dimension + 1], list(plan.timeline.learning_times)
     if not (plan.model.autonomous or plan.model.structure.batched):  # one may act only briefly
         moments += [(a + b) / 2 for a, b in pairwise(sorted({*times, *plan.stops}))]
     return [(x.new_tensor(t), x) for t in moments]
