@@ -1,6 +1,7 @@
 """The dense engine, with default options, against closed forms and the models' known moments."""
 
 import math
+import pickle
 from dataclasses import replace
 
 import pytest
@@ -18,6 +19,7 @@ from torchflow import (
     Grid,
     OpenAxis,
     PeriodicAxis,
+    WalledAxis,
     problems,
 )
 from torchflow.mesh import mesh
@@ -108,3 +110,70 @@ def test_a_train_takes_over_past_the_cap_on_nodes(monkeypatch):
     given = drift, tensor([0.3, 0.3]), lambda x: start.log_prob(x).exp(), [(-5, 6), (-5, 5)], 64
     truth = solve_on_grid(*given, [0.0, 0.5], autonomous=True)[-1]
     assert relative_error(solution[-1](x), truth(x)) < 3 * TOL
+
+
+def benes(t, x):
+    """From `benes_start`, under the drift tanh x and the diffusion ½."""
+    return gaussian([0.0], 0.2 + t).log_prob(x).exp() * x[:, 0].cosh() / math.exp(0.1 + t / 2)
+
+
+def benes_start():
+    return Field.from_function(lambda x: benes(0.0, x), center=[0.0])
+
+
+@pytest.mark.parametrize("clock", [lambda t: t, lambda t: t * t], ids=["steady", "changing"])
+def test_many_outputs_are_each_right_and_each_seen_by_callbacks(clock):
+    def rate(t):
+        return 1.0 if clock(2) == 2 else 2 * t
+
+    equation = FokkerPlanck(lambda t, x: rate(t) * x.tanh(), lambda t, x: rate(t) / 2)
+    times, seen, x = [0.0, 1e-4, *(k / 40 for k in range(1, 61))], [], 2 * randn(200, 1)
+    solution = CoordinateFlowSolver(equation)(benes_start(), times, callbacks=[seen.append])
+    assert [snapshot.t for snapshot in seen if snapshot.is_output] == times[1:]
+    assert max(relative_error(u(x), benes(clock(t), x)) for t, u in zip(times, solution)) < 2e-5
+
+
+def test_a_train_is_made_only_for_the_outputs_that_are_read(monkeypatch):
+    made, expansion = [], mesh.Mesh.expansion
+    monkeypatch.setattr(mesh.Mesh, "expansion", lambda *given: made.append(1) or expansion(*given))
+    solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: x.tanh(), 0.5))
+    solution = solver(benes_start(), torch.linspace(0, 1, 101))
+    assert not made
+    with torch.inference_mode():
+        assert solution[50].ranks == [1, 1]
+    x = randn(50, 1).requires_grad_()
+    solution[50](x).sum().backward()
+    assert len(made) == 1 and x.grad.isfinite().all()
+    copy = pickle.loads(pickle.dumps(solution[100]))
+    assert relative_error(copy(x), benes(1.0, x.detach())) < 2e-5
+
+
+def swirl(t, x):
+    return torch.stack([x[:, 1], -x[:, 0].sin() - x[:, 1]], 1)
+
+
+@pytest.mark.parametrize(
+    ("drift", "method"), [(swirl, "exponential"), (lambda t, x: swirl(t, x) + t.sin(), "rk4")]
+)
+def test_stats_name_the_scheme_that_ran(drift, method):
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, 0.1), tol=TOL)
+    stats = solver(gaussian([0.0, 0.0], 0.1), [0, 0.5]).stats
+    assert (stats.engine, stats.method) == ("dense", method)
+
+
+def test_stats_name_an_implicit_scheme():
+    equation = AdvectionDiffusionReaction(None, 1.0, lambda t, x, u: u * (1 - u))
+    start = Field.from_function(lambda x: 0.5 + x[:, 0].cos() / 4, Grid([WalledAxis(0, math.pi)]))
+    stats = CoordinateFlowSolver(equation, tol=TOL)(start, [0, 3]).stats
+    assert (stats.engine, stats.method) == ("dense", "sdirk4")
+
+
+def test_time_is_sampled_in_a_few_calls():
+    calls = []
+
+    def drift(t, x):
+        calls.append(t)
+        return x.tanh() * (1 + t)
+
+    CoordinateFlowSolver(FokkerPlanck(drift, 0.5))(gaussian([0.0], 0.2), [0, 1])
+    assert len(calls) < 100

@@ -2,17 +2,15 @@
 
 import torch
 
-from torchflow.fields import Field
-from torchflow.fields.expansion import log_magnitude, rescaled
+from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.statistics.sampling import typical_points
 
 _POINTS = 512  # enough to tell the distance within about a tenth
 
 
 @torch.no_grad()
-def difference(coarse: Field, fine: Field) -> float:
-    """About the relative L² distance, from points drawn from the finer field."""
-    first, second = coarse._expansion, fine._expansion
+def difference(first: Expansion, second: Expansion) -> float:
+    """About the relative L² distance, from points drawn from the second field."""
     if second.zero:
         return 0.0
     y = typical_points(second, _POINTS)

@@ -104,6 +104,7 @@ class March:
     blur: float = 0.0  # see `Request`
     # Told each axis's error over its limit when points run short, and whether aliasing showed it.
     on_shortage: Callable[["March", list[float], bool], None] | None = None
+    scheme: type[Propagator] = Propagator
     propagator: Propagator | None = None  # of the state's mesh, only to save work
     spent: float = 0.0
     rejected: int = 0
@@ -118,7 +119,7 @@ class March:
         """The propagator, and its stage at the present time."""
         if self.propagator is None:
             equation = MeshEquation(self.plan, self.state.field.mesh, self.state.support)
-            self.propagator = Propagator(equation)
+            self.propagator = self.scheme(equation)
         return self.propagator, self.propagator.equation.at(self.t, self._between_marks())
 
     def _coming(self) -> list[float]:

@@ -127,7 +127,7 @@ class Operator:
     @cached_property
     def inflow(self) -> Tensor | None:
         """What values held at walls add to u_t. A takes them for zero."""
-        mesh, given, parts = self.mesh, self.coefficients, []
+        mesh, given, parts = self.mesh, self.coefficients, list[Tensor]()
         for k, rows, rates in () if self.transposed else self._walls:
             line = mesh.lines[k]
             held = [end if isinstance(end, float) else 0.0 for end in line.ends]
@@ -156,7 +156,10 @@ class Operator:
         largest real part."""
         with torch.no_grad():
             crossing, damping = self.coefficients.rates(self.mesh, local=True)
-            damping, d = damping + abs(self.coefficients.growth), self.mesh.dimension
+            damping, d = (
+                damping + self._on_nodes(self.coefficients.growth).abs(),
+                self.mesh.dimension,
+            )
             return crossing.flatten(-d).amax(-1), damping.flatten(-d).amax(-1)
 
     @cached_property

@@ -74,7 +74,7 @@ def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     model, frame = plan.model, chart.frame
     if model.drift is None or model.diffusion is None or model.structure.affine or model.opaque:
         return False
-    if not (frame.affine and chart.dimension <= _MAX_BENT_DIMENSION):
+    if not (frame.affine and 1 < chart.dimension <= _MAX_BENT_DIMENSION):
         return False
     with torch.no_grad():
         now, near = x.new_tensor(t), x[:12]

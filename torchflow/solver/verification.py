@@ -77,7 +77,9 @@ def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | No
                     run, "the start was smoothed, and no finer run could be had"
                 ), None
             break
-        gaps = list(map(difference, coarse.outputs, fine.outputs))
+        gaps = [
+            difference(a._expansion, b._expansion) for a, b in zip(coarse.outputs, fine.outputs)
+        ]
         if coarse is run and max(gaps) <= run.tol:
             return run, max(gaps[-1], fine.tol)
         if max(gaps) <= factor * run.tol:

@@ -1,194 +1,121 @@
-"""Stationary states of linear equations, by inverse iteration on one core at a time.
+"""Stationary states of linear equations, by inverse iteration: u ← (I − h A)⁻¹ u with a growing h.
 
-With the other cores held, the samples of v_t on block k are linear in core k. Fitting them in the
-same bases gives a small dense matrix A, and (I − h A)⁻¹ with a long h finds A's null vector.
-Between sweeps the bases are enriched with the residual's directions.
+On a mesh that is one solve. On a train it is one small solve for each core, with the others held.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchflow.control import budget
+from torchflow.control.distance import difference
+from torchflow.control.refinement import Refinement
 from torchflow.control.state import Plan
+from torchflow.engines.sweeps.generator import Generator
 from torchflow.fields.expansion import Expansion
-from torchflow.flows.motion import Pose
-from torchflow.operators.dynamics import Dynamics
-from torchflow.randomness import Randomness
-from torchflow.space import resolution
-from torchflow.space.chart import Chart
-from torchflow.tensor.cross import rebuild
-from torchflow.tensor.fibres import Fibres
-from torchflow.tensor.jets import Jets
-from torchflow.tensor.rounding import canonical, round_train
-from torchflow.tensor.tangent import TangentSpace
-from torchflow.tensor.train import Cores, Train, add, carry, log_norm, sum_along
+from torchflow.integrate.linear import Snapshots
+from torchflow.mesh import cost
+from torchflow.mesh.march import March, MeshState
+from torchflow.mesh.propagator import Control, Propagator, Request
+from torchflow.mesh.resolvent import Resolvent
+from torchflow.tensor.rounding import round_train
+from torchflow.tensor.sweeps import Accuracy, Sweeps
+from torchflow.tensor.train import Train
 
-# Past this many unknowns in a core, marching is cheaper than a dense solve.
-MAX_UNKNOWNS = 3600
 MAX_POINTS = 320  # a solution that needs more is taken to be spreading
-_ENRICHMENT = 4
-_LONGEST = 1e9  # h, in units of the fastest time
+_MAX_UNKNOWNS = 3600  # in a core: past these, marching is cheaper than a dense solve
+_MAX_COST = 3.0  # of a mesh's factors, for the same reason
+_MAX_ITERATIONS = 40
+_SOLVES = 3  # with the same factors
+_LONGEST = 1e9  # h, over the first
 
 
-class Stationary:
-    """The equation at the time `t`, in a frame held still."""
+class _InverseSteps(Propagator):
+    """Steps of the implicit Euler scheme, of which only the direction counts."""
 
-    def __init__(self, plan: Plan, t: float) -> None:
-        self.plan, self.t = plan, t
-        self._random = Randomness()
+    def advance(self, asked: Request, control: Control) -> tuple[Snapshots, Control]:
+        if cost.factorisation(self.mesh) > _MAX_COST:
+            raise FloatingPointError
+        operator, u = self.equation.at(asked.t, asked.interval).operator, asked.u
+        resolvent = Resolvent(operator, asked.most, 0.0, self.plan.clock)
+        for _ in range(_SOLVES):
+            u = resolvent.solve(u / u.norm(), torch.empty_like(u), self.plan.tol / 100)
+        return Snapshots([asked.most], (u / u.norm())[None], [0.0], [0.0]), control
 
-    def _dynamics(self, chart: Chart, train: Train, extra: int) -> Dynamics:
-        fibres = Fibres(TangentSpace(train), [extra] * (chart.dimension - 1), self._random)
-        return Dynamics(self.plan, chart.lines, fibres, (self.t, self.t))
 
-    def residual(self, expansion: Expansion) -> tuple[Train, float]:
-        """v_t for the unit train, and the rate at which its terms would change it if they did
-        not cancel."""
-        train, chart = expansion.train, expansion.chart
-        dynamics, kept = self._dynamics(chart, train, 4 + max(train.ranks)), []  # type: ignore[var-annotated]
-        values, rate = dynamics.rate(train.cores, self.t, Pose(chart.frame), train.log_scale, kept)
-        pairs = zip(
-            dynamics.linearized(self.t, chart.frame, train.log_scale, kept), kept, strict=True
+class _InverseSweeps(Sweeps):
+    def _solve(self, k: int, left: Tensor, blends: Tensor, tol: float) -> Tensor:
+        (_, n, a, b), before = self._rows.shape, self._rows[0].reshape(-1, 1)
+        if n * a * b > _MAX_UNKNOWNS:
+            raise FloatingPointError
+        matrix = -self.h * self._factors[k].matrix(left[0, :, :a], self._sides[k][0, :, :b])
+        matrix.diagonal().add_(1)
+        factors, u = torch.linalg.lu_factor_ex(matrix)[:2], before
+        for _ in range(_SOLVES):
+            u = torch.linalg.lu_solve(*factors, u)
+            u = u / u.norm()
+        self._rows = u.view(1, n, a, b).repeat(2, 1, 1, 1)
+        return before.new_zeros(())
+
+
+class OnMesh:
+    """Each call takes one step, from where the last one ended. The lines resolve the solution to a
+    share `fineness` of the tolerance."""
+
+    def __init__(self, plan: Plan, start: Expansion, fineness: float) -> None:
+        self._plan, self._like = (
+            replace(plan, tol=max(fineness * plan.tol, plan.floor)),
+            start.chart.like,
         )
-        sizes = [
-            (op.velocity * gradient).square().sum()
-            + (op.growth * v).square().sum()
-            + (curvatures * (1 if op.weights is None else op.weights)).square().sum()
-            for op, (v, gradient, curvatures) in pairs
-        ]
-        scale = float(torch.stack(sizes).sum().sqrt() / values.norm())
-        return Train(rebuild(dynamics.fibres, rate, 1e-4 * float(rate.norm())).cores), scale
+        self._state = MeshState.first(self._plan, 0.0, start)
 
-    def _enriched(self, current: Expansion, residual: Train) -> Train:
-        """The train with room for its residual, and for y_k v: a transport term that cancels at
-        the solution is still needed to pin it down."""
-        train, lines = current.train, current.chart.lines
-        weights = (1 + self._random.uniform(train.cores[0], len(lines))).tolist()
-        scalings = [
-            torch.diag(w * line.basis.nodes) for w, line in zip(weights, lines, strict=True)
-        ]
-        leading = round_train(train, 0.03).train
-        parts = [
-            Train(round_train(part, 1e-3, max_rank=_ENRICHMENT).train.cores)
-            for part in (residual, sum_along(scalings, leading))
-        ]
-        return canonical(add([train, *parts], [1.0, self.plan.tol / 10, self.plan.tol / 10]))
+    def __call__(self, h: float) -> Expansion:
+        plan, state = self._plan, self._state
+        march = March(plan, (0.0, h), replace(state, field=replace(state.field, t=0.0)), 0.0)
+        march.scheme = _InverseSteps
+        while march.t != h:
+            march.leg(h)
+        self._state, u = march.state, march.state.field
+        return u.mesh.expansion(u.values, max(plan.tol / 10, plan.floor), plan.tol, self._like)
 
-    def _local_matrix(self, dynamics: Dynamics, chart: Chart, cores: Cores, k: int) -> Tensor:
-        """A [r n r', r n r'], for orthonormal cores on both sides of k."""
-        fibres, line = dynamics.fibres, chart.lines[k]
-        index, group = next((i, group) for i, group in enumerate(fibres.groups) if k in group)
-        operator = dynamics.operators(self.t, chart.frame)[index]
-        count, size = len(operator.matrices), sum(fibres.sizes[j] for j in group)
-        weights = (
-            operator.matrices.new_ones(count, 1) if operator.weights is None else operator.weights
-        )
-        parts = (
-            operator.growth[None] if operator.growth.ndim else operator.growth.view(1, 1),
-            operator.velocity,
-            weights,
-        )
-        growth, velocity, weights = (
-            fibres.by_block(part.expand(len(part), size), group)[k - group.start] for part in parts
-        )
-        left, right = Jets(
-            fibres, cores, [ln.operators for ln in chart.lines], operator.matrices
-        ).sides(k)
-        mixed = torch.einsum("minj,mab->injab", weights, operator.matrices)
-        # Entry [slot, order, slot'] multiplies the left stack, a derivative along k, and the right.
-        i, n, j = fibres.blocks[k]
-        table = growth.new_zeros(i, n, j, left.shape[1], 3, right.shape[1])
-        own, slopes, bends = (
-            velocity.permute(1, 2, 3, 0),
-            slice(1 + count, None),
-            slice(1, 1 + count),
-        )
-        table[..., 0, 0, 0], table[..., 0, 1, 0], table[..., 0, 2, 0] = (
-            growth[0],
-            -own[..., k],
-            mixed[..., k, k],
-        )
-        table[..., bends, 0, 0] = table[..., 0, 0, bends] = weights.permute(1, 2, 3, 0)
-        table[..., slopes, 0, 0], table[..., 0, 0, slopes] = -own[..., :k], -own[..., k + 1 :]
-        table[..., slopes, 1, 0], table[..., 0, 1, slopes] = (
-            2 * mixed[..., :k, k],
-            2 * mixed[..., k, k + 1 :],
-        )
-        table[..., slopes, 0, slopes] = 2 * mixed[..., :k, k + 1 :]
-        tests = torch.linalg.pinv(left[:, 0]), torch.linalg.pinv(right[:, 0])
-        half = torch.einsum("injsot,jtd->injsod", table, right)
-        half = torch.einsum("cj,injsod->insocd", tests[1], half)
-        full = torch.einsum("aisb,insocd->noabcd", tests[0][:, :, None, None] * left, half)
-        matrix = torch.einsum("noabcd,onm->ancbmd", full, line.operators.view(3, n, n))
-        return matrix.reshape(cores[k].numel(), -1)
 
-    def _sweep(self, chart: Chart, train: Train, h: float) -> Train:
-        cores = list(train.cores)
-        dynamics = self._dynamics(chart, train, 4 + max(train.ranks) // 2)
-        for k in range(len(cores)):
-            core = cores[k]
-            matrix = -h * self._local_matrix(dynamics, chart, cores, k)
-            matrix.diagonal().add_(1)
-            factors, vector = torch.linalg.lu_factor_ex(matrix)[:2], core.reshape(-1, 1)
-            for _ in range(3):
-                vector = torch.linalg.lu_solve(*factors, vector)
-                vector = vector / vector.norm()
-            cores[k] = (vector * (vector.T @ core.reshape(-1, 1)).sign()).view(core.shape)
-            if k + 1 < len(cores):
-                basis, bond = torch.linalg.qr(cores[k].flatten(0, 1))
-                cores[k], cores[k + 1] = (
-                    basis.unflatten(0, core.shape[:2]),
-                    carry(bond, cores[k + 1]),
-                )
-        return Train(cores)
+class OnTrain:
+    """The same, if the operator is a train of low rank."""
 
-    def iterates(self, start: Expansion, fineness: float) -> Iterator[tuple[Expansion, float]]:
-        """Unit trains, each with its distance from the one before; infinite if the lines changed.
+    def __init__(self, plan: Plan, start: Expansion, fineness: float) -> None:
+        self._tol = max(plan.tol / 2 / math.sqrt(plan.dimension), plan.floor)  # at each bond
+        self._field = Refinement(replace(plan, tol=fineness * plan.tol), start, ())
 
-        Tails are held to `fineness` times their usual target. They end when a
-        core is too large to solve for.
-        """
-        plan, current, reach = self.plan, replace(start, train=Train(start.train.cores)), 3.0
-        (residual, scale), change = self.residual(current), 0.0
-        while True:
-            chart = current.chart
-            enriched = self._enriched(current, residual)
-            if max(core.numel() for core in enriched.cores) > MAX_UNKNOWNS or any(
-                line.n > MAX_POINTS and not line.fixed for line in chart.lines
-            ):
-                return
-            train = Train(
-                round_train(
-                    self._sweep(chart, enriched, reach / scale),
-                    max(plan.tol / 10, change / 100),
-                    spare=1,
-                ).train.cores
-            )
-            change = math.exp(log_norm(add([train, current.train], [1.0, -1.0])))
-            # Unlucky bases give A a false null vector, which only the full residual exposes.
-            if (
-                change > plan.tol
-                and reach > 100
-                and log_norm(self.residual(replace(current, train=train))[0])
-                > log_norm(residual) + 1
-            ):
-                residual = self.residual(current)[0]
-                change = 0.0
-                yield current, math.inf
-                continue
-            target, lines = budget.attainable(fineness * budget.tail_target(plan, chart), chart), []
-            for line, profile in zip(chart.lines, TangentSpace(train).profiles, strict=True):
-                # An iterate that is still far off needs no more than its own accuracy.
-                goal, movable = max(target, change / 100), line.basis.kind == "open"
-                rough = resolution.defect(line, profile) > goal
-                lines.append(resolution.repaired(line, profile, goal, movable) if rough else line)
-            settled = tuple(lines) == chart.lines and reach >= _LONGEST
-            train = Train(canonical(chart.transfer(train, tuple(lines))).cores)
-            current = replace(current, train=train, chart=Chart(tuple(lines), chart.frame))
-            residual, scale = self.residual(current)
-            reach = min(reach * (5 if change > 0.1 else 100), _LONGEST)
-            yield current, change if settled else math.inf
+    def __call__(self, h: float) -> Expansion:
+        field, plan, tol = self._field, self._field.plan, self._tol
+        field.adapt(0.0, 1, conservative=True)
+        u, floor = field.expansion, tol / 100 / plan.duration
+        around = plan.model, u.chart, field.space.profiles
+        if (generator := Generator.find(*around, 0.0, h, (0.0, h), floor)) is None:
+            raise FloatingPointError
+        blend, factors = u.chart.like.new_ones(1, 1), generator.factors(field.lines)
+        sweeps = _InverseSweeps(u.train.cores, factors, blend, h, 0)
+        sweeps.sweep(Accuracy(tol, tol, plan.max_rank), plan.clock.check)
+        train = round_train(Train([core.clone() for core in sweeps.mixture([1.0])]), tol).train
+        self._field = Refinement(plan, replace(u, train=Train(train.cores)), ())
+        return self._field.expansion
+
+
+def fixed_point(plan: Plan, step: OnMesh | OnTrain, guess: Expansion) -> Expansion | None:
+    """Where the iteration settles, with the guess's mass. The plan's duration is the first h."""
+    reach, current, change = 1.0, guess, math.inf
+    for _ in range(_MAX_ITERATIONS):
+        before, current = current, step(reach * plan.duration)
+        sign = current.chart.mass(current.train)[0] * guess.chart.mass(guess.train)[0]
+        train = current.train.times(sign.sign()).scaled(guess.log_mass - current.log_mass)
+        current = replace(current, train=train)
+        earlier, change = change, difference(before, current)
+        spreads = any(ln.n > 2 * MAX_POINTS and not ln.fixed for ln in current.chart.lines)
+        # A projection of A on poor bases can have a false null vector.
+        if spreads or (isinstance(step, OnTrain) and change > 0.3 > 100 * earlier):
+            return None
+        if change < 2 * plan.tol and reach >= _LONGEST:
+            return current
+        reach = min(reach * (5 if change > 0.1 else 100), _LONGEST)
+    return None

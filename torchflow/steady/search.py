@@ -5,34 +5,33 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from itertools import islice
 from typing import NamedTuple
 
 import torch
 
-from torchflow.control import cutting, refinement, roughness
+from torchflow.control import cutting, roughness
 from torchflow.control.distance import difference
 from torchflow.control.state import Plan, State
+from torchflow.engines.base import finished
 from torchflow.equations.diffusion import as_matrices
 from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import typical_points
+from torchflow.mesh.fitting import TooLarge
+from torchflow.mesh.mesh import MAX_DIMENSION
+from torchflow.operators.sample import Sample, fibres_for
 from torchflow.solution import Solution, SolverError
-from torchflow.space import resolution
 from torchflow.space.line import Lines
 from torchflow.steady import wells
-from torchflow.steady.iteration import MAX_POINTS, Stationary
-from torchflow.tensor.rounding import canonical, round_train
+from torchflow.steady.iteration import MAX_POINTS, OnMesh, OnTrain, fixed_point
+from torchflow.tensor.cross import rebuild
 from torchflow.tensor.tangent import TangentSpace
-from torchflow.tensor.train import log_norm
+from torchflow.tensor.train import Train, log_norm
 
-_MAX_SWEEPS = 40
-_TRIES = 3  # sweeps on unlucky fibres can wander off, and another try is far cheaper than marching
-_FIRST_POINTS = 16
 _MAX_REFINEMENTS = 5
 _CLOUD = 64
+_LEG = 8.0  # the first leg or step, in units of the time in which the start changes
 _MAX_LEGS = 16  # each at least three times as long as the last
 _DECAYED = 40.0  # e-folds of mass lost
 _NONE = "A steady density needs a drift or walls that confine it, and no absorbing wall"
@@ -44,43 +43,38 @@ class SteadyState(NamedTuple):
     residual: float  # ‖u_t‖ / ‖u‖, per unit of time
 
 
-def _on(expansion: Expansion, lines: Lines) -> Expansion:
-    train = canonical(expansion.chart.transfer(expansion.train, lines))
-    return replace(expansion, train=train, chart=replace(expansion.chart, lines=lines))
-
-
-def _fixed_point(problem: Stationary, guess: Expansion, fineness: float) -> Expansion | None:
-    """Where the sweeps settle, with the guess's mass."""
-    for _ in range(_TRIES):
-        try:
-            for current, change in islice(problem.iterates(guess, fineness), _MAX_SWEEPS):
-                if change < problem.plan.tol / 2:
-                    chart, train = current.chart, current.train
-                    refinement.space_error(problem.plan, chart, TangentSpace(train).profiles)
-                    sign = chart.mass(train)[0] * guess.chart.mass(guess.train)[0]
-                    shift = guess.chart.log_mass(guess.train) - chart.log_mass(train)
-                    return replace(current, train=train.times(sign.sign()).scaled(shift))
-        except (Breakdown, torch.linalg.LinAlgError):
-            pass
+def _iterate(plan: Plan, start: Expansion) -> Expansion | None:
+    """A fixed point that a finer tolerance confirms: a slow mode magnifies the errors in space."""
+    chosen = any(line.fixed or line.basis.kind == "box" for line in start.chart.lines)
+    ways: list[type[OnMesh | OnTrain]] = [OnTrain] if plan.dimension > 1 else []
+    if plan.dimension == 1 or (plan.dimension <= MAX_DIMENSION and not chosen):
+        ways.insert(plan.dimension == MAX_DIMENSION, OnMesh)
+    for way in ways:
+        found = None
+        for level in range(_MAX_REFINEMENTS + 1):
+            guess = found or start
+            try:
+                before, found = found, fixed_point(plan, way(plan, guess, 10.0**-level), guess)
+            except (Breakdown, FloatingPointError, TooLarge, torch.linalg.LinAlgError):
+                break
+            if found is None:
+                break
+            if before and difference(before, found) < 5 * plan.tol:
+                return finished(found, start.log_mass, plan.tol, standard=False)
+        else:
+            raise Breakdown(
+                "the steady state is too sensitive to find: its wells exchange mass too slowly",
+                "Raise tol, or the diffusion",
+            )
     return None
 
 
-def _iterate(problem: Stationary, start: Expansion) -> Expansion | None:
-    """A fixed point that finer lines confirm: a slow mode magnifies the lines' error."""
-    lines = (ln if ln.fixed else ln.resized(max(ln.n, _FIRST_POINTS)) for ln in start.chart.lines)
-    found, tol = _fixed_point(problem, _on(start, tuple(lines)), 1.0), problem.plan.tol
-    for level in range(1, _MAX_REFINEMENTS + 1):
-        if found is None:
-            return None
-        guess = _on(found, tuple(map(resolution.larger, found.chart.lines)))
-        finer = _fixed_point(problem, guess, 10.0**-level)
-        if finer and difference(Field(found), Field(finer)) < 5 * tol:
-            return replace(finer, train=round_train(finer.train, tol).train, tol=tol)
-        found = finer
-    raise Breakdown(
-        "the steady state is too sensitive to find: its wells exchange mass too slowly",
-        "Raise tol, or the diffusion",
-    )
+def _residual(plan: Plan, t: float, u: Expansion) -> float:
+    """‖u_t‖ / ‖u‖, on fibres."""
+    space = TangentSpace(u.train)
+    fibres = fibres_for(space, (4 + max(u.train.ranks),) * (plan.dimension - 1), 0)
+    rate = Sample(plan, t, (t, t + 1), u, space, fibres).rate
+    return math.exp(log_norm(Train(rebuild(fibres, rate, 1e-4 * float(rate.norm())).cores)))
 
 
 def _moved(plan: Plan, march: March, field: Field, duration: float) -> tuple[Field, float]:
@@ -90,7 +84,9 @@ def _moved(plan: Plan, march: March, field: Field, duration: float) -> tuple[Fie
     except SolverError as error:
         plan.clock.check()
         raise Breakdown(f"no steady state was reached: {error.cause}", _NONE) from None
-    return last, max(difference(field, last), difference(last, field))
+    return last, max(
+        difference(field._expansion, last._expansion), difference(last._expansion, field._expansion)
+    )
 
 
 def _rate(plan: Plan, t: float, u: Expansion) -> float:
@@ -104,13 +100,11 @@ def _rate(plan: Plan, t: float, u: Expansion) -> float:
     return float(rates.nan_to_num(0, 0, 0).mean(0).max())
 
 
-def _march(
-    plan: Plan, march: March, rate: Callable[[Expansion], float], start: Expansion
-) -> SteadyState:
+def _march(plan: Plan, t: float, march: March, start: Expansion) -> SteadyState:
     """Legs of growing length, until two in a row change nothing."""
     duration, calm, last = 0.0, 0, start
     for _ in range(_MAX_LEGS):
-        duration = max(3 * duration, 8 / (rate(last) + 1e-300))
+        duration = max(3 * duration, _LEG / (_rate(plan, t, last) + 1e-300))
         field, gap = _moved(plan, march, Field(last), duration)
         last, calm = field._expansion, calm + 1 if gap < 3 * plan.tol else 0
         if calm == 2:
@@ -147,29 +141,26 @@ def _conserving(plan: Plan, lines: Lines) -> bool:
 def _nearest(plan: Plan, t: float, start: Expansion, march: March) -> tuple[SteadyState, bool]:
     """The state that the start settles in, and whether it was found as a null vector, which
     leaves no slow exchange between the wells that its lines cover."""
-    problem, lines = Stationary(plan, t), start.chart.lines
+    lines, rate = start.chart.lines, _rate(plan, t, start)
     if start.zero or _rough(plan, t, start):
-        return _march(plan, march, partial(_rate, plan, t), start), False
-    if not problem.residual(start)[1]:
+        return _march(plan, t, march, start), False
+    if plan.model.linear and not rate:
         return SteadyState(Field(start), 0.0), True
-    affine = plan.model.structure.affine
+    closed_form = plan.model.structure.affine and all(line.free for line in lines)
     found = None
-    if _conserving(plan, lines) and not (affine and all(line.free for line in lines)):
-        found = _iterate(problem, start)
-    # A short run proves it: the sweeps would settle on a decaying mode just as well.
+    if _conserving(plan, lines) and not closed_form:
+        found = _iterate(replace(plan, duration=_LEG / rate), start)
+    # A short run proves it: the iteration would settle on a decaying mode just as well.
+    smooth = found is not None and not _rough(plan, t, found)
     if (
         found
-        and not _rough(plan, t, found)
-        and _moved(plan, march, Field(found), 0.5 / problem.residual(found)[1])[1] <= 5 * plan.tol
+        and smooth
+        and _moved(plan, march, Field(found), 0.5 / _rate(plan, t, found))[1] <= 5 * plan.tol
     ):
-        return SteadyState(Field(found), math.exp(log_norm(problem.residual(found)[0]))), True
-
-    def rate(u: Expansion) -> float:
-        return _rate(plan, t, u) if _rough(plan, t, u) else problem.residual(u)[1]
-
-    state = _march(plan, march, rate, start)
+        return SteadyState(Field(found), _residual(plan, t, found)), True
+    state = _march(plan, t, march, start)
     if not _rough(plan, t, found := state.field._expansion):
-        state = SteadyState(state.field, math.exp(log_norm(problem.residual(found)[0])))
+        state = SteadyState(state.field, _residual(plan, t, found))
     return state, False
 
 
@@ -198,7 +189,7 @@ def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
         return first
     with suppress(Breakdown):
         second, exact = _nearest(plan, t, wells.everywhere(plan, found, empty), march)
-        if exact or difference(first.field, second.field) < 5 * plan.tol:
+        if exact or difference(found, second.field._expansion) < 5 * plan.tol:
             return second
     place = ", ".join(f"{value:.4g}" for value in empty[0].tolist())
     warnings.warn(

@@ -63,6 +63,20 @@ class Factor:
         result[:, :, -1, :a] += (self.own @ core.reshape(n, -1)).view(count, n, a, r)
         return result
 
+    def matrix(self, left: Tensor, right: Tensor) -> Tensor:
+        """The first operator between the sides' bases as a dense matrix, on flat cores. The sides
+        are as in `products`, without their first index."""
+        nodes, a, b = (torch.diag(left.new_ones(m.shape[-1])) for m in (self.own, left, right))
+        inputs = torch.cat([*[nodes] * self.copies, self.probes])
+        outputs = torch.cat([nodes, self.scatter], 1)
+        blocks = torch.einsum("ns,scd,sm->cdnm", outputs, self.weights[0], inputs)
+        # One more entry on each side stands for that side's own part of the operator.
+        blocks = torch.nn.functional.pad(blocks, (0, 0, 0, 0, 1, 0, 0, 1))
+        blocks[0, -1], blocks[-1, -1], blocks[0, 0] = self.own[0], nodes, nodes
+        lefts, rights = torch.cat([a[None], left]), torch.cat([right.flip(0), b[None]])
+        half = torch.einsum("cdnm,dkl->cnmkl", blocks, rights)
+        return torch.einsum("cij,cnmkl->nikmjl", lefts, half).flatten(3).flatten(0, 2)
+
     def products(self, left: Tensor, right: Tensor, blends: Tensor) -> Iterator[Product]:
         """For each row of `blends` [P, M], the operator between the sides' bases, on flat cores.
 
