@@ -50,7 +50,7 @@ def _iterate(plan: Plan, start: Expansion) -> Expansion | None:
     if plan.dimension == 1 or (plan.dimension <= MAX_DIMENSION and not chosen):
         ways.insert(plan.dimension == MAX_DIMENSION, OnMesh)
     for way in ways:
-        found = None
+        found: Expansion | None = None
         for level in range(_MAX_REFINEMENTS + 1):
             guess = found or start
             try:
