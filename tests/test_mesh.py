@@ -144,15 +144,20 @@ def test_every_scheme_advances_a_batch_and_its_adjoint(steady, small, factorised
     rate = (lambda t: 1.0) if steady else (lambda t: 1 + t)
     equation = FokkerPlanck(lambda t, x: -rate(t) * x, lambda t, x: 0.5 * rate(t))
     (propagator, mesh), control = propagator_for(equation, 81), Control(0.1, factorised)
-    u = propagator.evenly(Request(0.0, stored(mesh, STARTS), 0.0, 1.0, (0.0, 1.0)), control)
+    u, transposed = propagator.evenly(
+        Request(0.0, stored(mesh, STARTS), 0.0, 1.0, (0.0, 1.0)), control
+    )
     for k, values in enumerate(u):
         s = k / 8 + (not steady) * (k / 8) ** 2 / 2
         truth = stored(mesh, [evolved(start, [[-1.0]], [[0.5]], s) for start in STARTS])
         assert relative_error(values, truth) < 3e-6
     backward = Propagator(Adjoint(propagator.plan, propagator.equation))
-    duals = backward.evenly(Request(-1.0, u[-1], 0.0, 1.0, (-1.0, 0.0)), control).flip(0)
+    duals = backward.evenly(Request(-1.0, u[-1], 0.0, 1.0, (-1.0, 0.0)), control)[0].flip(0)
     products = (duals * u).sum((1, 2))
     assert (products / products[0] - 1).abs().max() < 3e-6
+    assert (transposed is not None) == (small and not steady)
+    if transposed:
+        assert relative_error(transposed(u[-1, 0]), duals[:, 0]) < 3e-6
 
 
 @pytest.mark.parametrize("size", [1e-3, 1.0, 300.0])

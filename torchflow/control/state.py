@@ -12,7 +12,7 @@ from torchflow.clock import Clock
 from torchflow.equations import checks
 from torchflow.equations.checks import probe_times
 from torchflow.equations.model import Model, Structure
-from torchflow.equations.timeline import Timeline
+from torchflow.equations.timeline import EXACT_DEGREE, Timeline
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow
@@ -60,10 +60,13 @@ class Plan:
     def knowing(self, structure: Structure, timeline: Timeline | None) -> "Plan":
         return replace(self, model=self.model.with_structure(structure), timeline=timeline)
 
-    def with_stops(self, more: Sequence[float] = (), gradients: bool = False) -> "Plan":
-        """With steps that end wherever the coefficients ask for it, and at `more` times."""
+    def with_stops(
+        self, more: Sequence[float] = (), gradients: bool = False, degree: int = EXACT_DEGREE
+    ) -> "Plan":
+        """With steps that end wherever the coefficients ask for it, and at `more` times. The
+        other arguments are as in `Timeline.stops`."""
         assert self.timeline is not None
-        cuts = self.timeline.stops(self.model, self.tol, self.clock, gradients)
+        cuts = self.timeline.stops(self.model, self.tol, self.clock, gradients, degree)
         return replace(self, stops=tuple(sorted({*cuts, *more})))
 
     @property

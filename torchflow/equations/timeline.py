@@ -25,9 +25,8 @@ SAMPLES = 1024  # over a run: a pulse that lasts longer than their spacing is su
 _FEW_SAMPLES = 16  # if the time seems not to be touched at all
 _POINTS = 12
 _WIDER = 6.0  # than the start: where the last of the points lie
-# Of a polynomial that must describe each piece. A step's error estimate does not cover the
-# derivative, so for gradients it is one that a step integrates exactly.
-_DEGREE, _DEGREE_FOR_GRADIENTS = 10, 4
+DEGREE = 10  # of a polynomial that must describe each piece
+EXACT_DEGREE = 4  # the same, where no error estimate covers the gradient: a step integrates it
 _NEGLIGIBLE = 0.03  # of tol: what a piece may miss of a coefficient's integral over the run
 _FEWEST = 4  # samples in a piece that is cut further
 _MAX_CUTS = 512
@@ -212,9 +211,12 @@ class Timeline:
                 signals.append(perturbation.tangent(_flat([p for p, _ in pairs]), parameters))
         return _flat(signals)
 
-    def stops(self, model: Model, tol: float, clock: Clock, gradients: bool = False) -> list[float]:
-        """The times, in rising order, at which a step must end. For `gradients`, they also
-        isolate what a change of the parameters would add to the coefficients."""
+    def stops(
+        self, model: Model, tol: float, clock: Clock, gradients: bool = False, degree: int = DEGREE
+    ) -> list[float]:
+        """The times, in rising order, at which a step must end. For `gradients`, what a change of
+        the parameters would add to the coefficients is also a polynomial of this `degree` between
+        them."""
         probe, changing = _Probe(model, self.x, clock), [s for s in self.samples if len(s) > 1]
         with torch.enable_grad():
             used = probe.in_turn(self.learning_times if gradients and not self.autonomous else [])
@@ -236,13 +238,13 @@ class Timeline:
             self.times,
             samples[:, varying] / sizes,
             max(_NEGLIGIBLE * tol, 30 * eps) * len(samples),
-            _DEGREE_FOR_GRADIENTS if parameters else _DEGREE,
+            degree if parameters else DEGREE,
         )
         ends = sorted(self.outputs)
         near = 8 * eps * max(abs(ends[0]), abs(ends[-1]))
 
-        def apart(t: float) -> bool:
+        def snapped(t: float) -> float:
             k = bisect.bisect(ends, t)
-            return all(abs(t - output) > near for output in ends[max(k - 1, 0) : k + 1])
+            return next((end for end in ends[max(k - 1, 0) : k + 1] if abs(t - end) <= near), t)
 
-        return sorted(filter(apart, cuts))
+        return sorted(map(snapped, cuts))

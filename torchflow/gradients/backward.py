@@ -17,6 +17,7 @@ from torch import Tensor
 from torchflow.calling import ordinary_tensors
 from torchflow.clock import Clock
 from torchflow.control.state import Plan, State
+from torchflow.equations.timeline import DEGREE
 from torchflow.fields import Field
 from torchflow.fields.adjoint import Other, Term
 from torchflow.fields.expansion import Expansion
@@ -98,7 +99,7 @@ class BackwardPass:
     def _problem(self, terms: Terms) -> Problem:
         known, plan = self.dependencies, self.plan
         plan = replace(plan, model=known.model, clock=Clock(plan.clock.limit))
-        plan = plan.with_stops(plan.stops, gradients=True)
+        plan = plan.with_stops(plan.stops, gradients=True, degree=DEGREE)
 
         def solve(times: Sequence[float]) -> list[Expansion]:
             return self.solve(Field(self.fields[0]), times, False)

@@ -29,13 +29,16 @@ Allowance = Callable[[Tensor], Tensor]  # the relative error that steps of these
 @dataclass(frozen=True)
 class Snapshots:
     """The solution `values` [S, ...] at `times` after a step's start, their relative errors, and
-    the integral of drain · u up to each. `between` gives the values at other times, if it can."""
+    the integral of drain · u up to each. `between` gives the values at other times, if it can.
+    If the step has formed them, `factors` [S, N, N] are the matrices that carry flattened values,
+    as rows, from each snapshot to the next."""
 
     times: list[float]
     values: Tensor
     errors: list[float]
     losses: list[float]
     between: Callable[[list[float]], Tensor] | None = None
+    factors: Tensor | None = None
 
 
 def with_drain(matrix: Tensor, drain: Tensor) -> Tensor:

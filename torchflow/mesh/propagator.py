@@ -9,10 +9,11 @@ Values may have leading batch axes. The members then share their steps, and thei
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -48,6 +49,8 @@ _STIFFEST = 1e5  # the fastest rate times the run, past which Magnus's squarings
 _TOGETHER = 1 << 16  # nodes times stages, whose coefficients are had from one call
 _MAX_REJECTIONS = 40
 _BLURRED_STEPS = 16  # implicit steps, at first sight, in the initial layer of a rough start
+
+Transposed = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -140,32 +143,44 @@ class Propagator:
             after = replace(after, factorised=False, patience=4 * after.spent)
         return found, after
 
-    def evenly(self, asked: Request, control: Control) -> Tensor:
-        """The values [1 + 2^DOUBLINGS, ...] at evenly spaced times from t to t + most."""
+    def evenly(self, asked: Request, control: Control) -> tuple[Tensor, Transposed | None]:
+        """The values [1 + 2^DOUBLINGS, ...] at evenly spaced times from t to t + most. If the steps
+        have formed their matrices, also the map from an adjoint at the end to it at those times."""
         parts, values, t, u = 2**DOUBLINGS, [asked.u], 0.0, asked.u
-        wanted = [asked.most * k / parts for k in range(1, parts + 1)]
+        wanted, near = (
+            [asked.most * k / parts for k in range(1, parts + 1)],
+            1e-12 * abs(asked.most),
+        )
+        factors, places = list[Tensor | None](), [0]  # how many factors lead to each time
         # A scheme that gives values within a step is asked for all the rest at once.
-        ahead = self._takes_matrices(self.equation.at(asked.t, asked.interval).operator, asked)
-        ahead, near = ahead or self.equation.steady, 1e-12 * abs(asked.most)
-        control = replace(control, step=abs(asked.most) / (parts // 2)) if ahead else control
+        operator = self.equation.at(asked.t, asked.interval).operator
+        if ahead := self.equation.steady or self._takes_matrices(operator, asked):
+            control = replace(
+                control, step=abs(asked.most) / (1 if self.equation.steady else parts / 2)
+            )
         while wanted:
             most, soonest = wanted[-1 if ahead else 0] - t, abs(wanted[0] - t)
             step = replace(asked, t=asked.t + t, u=u, most=most, soonest=soonest)
             found, control = self.advance(step, control)
             due = [time - t for time in wanted if abs(time - t) <= abs(found.times[-1]) + near]
-            places = [
-                min(range(len(found.times)), key=lambda k: abs(found.times[k] - time))
-                for time in due
-            ]
-            if all(abs(found.times[k] - time) <= near for k, time in zip(places, due)):
-                values += found.values[places]
+            hits = [k for s in due for k, time in enumerate(found.times) if abs(time - s) <= near]
+            if len(hits) == len(due):
+                values += found.values[hits]
             elif found.between:
                 values += found.between(due)
             else:
                 ahead = False
                 continue
+            places += [len(factors) + k + 1 for k in hits]
+            factors += [None] if found.factors is None else found.factors
             t, u, wanted = t + found.times[-1], found.values[-1], wanted[len(due) :]
-        return torch.stack(values)
+
+        def transposed(adjoint: Tensor) -> Tensor:
+            steps = (factor for factor in reversed(factors) if factor is not None)
+            duals = list(accumulate(steps, lambda dual, m: m @ dual, initial=adjoint.flatten()))
+            return torch.stack([duals[-1 - place] for place in places]).view(-1, *adjoint.shape)
+
+        return torch.stack(values), None if any(m is None for m in factors) else transposed
 
     def _should_factorise(
         self, stage: Stage, asked: Request, control: Control, rate: float
@@ -216,7 +231,7 @@ class Propagator:
                 samples, lifting.lifted(first.drain(u), 0) * (span / abs(span))
             )
             start = pad(lifting.lifted(u.view(-1, self.mesh.size)), (0, 1))
-            coarse, fine = (
+            (coarse, _), (fine, factors) = (
                 _in_turn(magnus.exponents(part, ends), start)
                 for part, ends in zip(samples.split([2 * count, 4 * count]), edges)
             )
@@ -236,6 +251,7 @@ class Propagator:
                     fine[: 2 * good, :, :-1],
                     errors[:good].repeat_interleave(2).tolist(),
                     fine[: 2 * good, :, -1].sum(1).tolist(),
+                    factors=factors[: 2 * good, : self.mesh.size, : self.mesh.size],
                 )
                 found = lifting.lowered(found)
                 stage.require_defined(found.values, self.plan.tol)
@@ -382,9 +398,9 @@ class Propagator:
         raise FloatingPointError
 
 
-def _in_turn(exponents: Tensor, rows: Tensor) -> Tensor:
-    """The `rows` [B, n] after each Magnus step, from the steps' `exponents` [2 S, n, n]."""
-    states = [rows]
-    for factor in Exponential(exponents).power():
-        states.append(states[-1] @ factor)
-    return torch.stack(states[2::2])
+def _in_turn(exponents: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The `rows` [B, n] after each Magnus step, and the steps' matrices, from their `exponents`
+    [2 S, n, n]."""
+    halves = Exponential(exponents).power()
+    factors = halves[::2] @ halves[1::2]
+    return torch.stack(list(accumulate(factors, torch.matmul, initial=rows))[1:]), factors

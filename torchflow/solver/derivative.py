@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch.distributions import Distribution
@@ -15,6 +15,7 @@ from torchflow.clock import Clock
 from torchflow.control import roughness, spreading
 from torchflow.control.roughness import Broken
 from torchflow.control.state import Plan, State, first_interval
+from torchflow.equations import Equation
 from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
@@ -34,8 +35,16 @@ from torchflow.solver import lines, seeding
 from torchflow.solver.run import Run
 from torchflow.space.characteristic import CharacteristicFrame
 
-if TYPE_CHECKING:
-    from torchflow.solver.module import CoordinateFlowSolver
+
+class Solver(Protocol):
+    """What a derivative needs of the solver, in order to run the problem again."""
+
+    equation: Equation
+    tol: float
+    max_seconds: float | None
+
+    def _start(self, u0: Field | Distribution, tol: float) -> Field: ...
+    def _begin(self, *arguments: Any, **options: Any) -> Run: ...
 
 
 def check_jumps(run: Run, first: Expansion, outputs: Sequence[Field]) -> None:
@@ -68,11 +77,9 @@ def _cut_start(problem: Problem, plan: Plan) -> State:
     state = lines.suited(plan, State(interval[0], first), interval)
     places, axes, now = set(), set(), state.expansion.chart.lines
     for u in problem.fields[1 : max(problem.terms) + 1]:
-        for k, line in enumerate(u.chart.lines):
-            if line.layout and u.chart.frame.affine:
-                known = layout.breaks if (layout := now[k].layout) else ()
-                places |= {(k, place) for place in line.layout.breaks if place not in known}
-                axes |= set() if layout or line.free else {k}
+        for k, line in enumerate(u.outline.lines if u.outline.frame.affine else ()):
+            places |= {(k, place) for place in line.breaks if place not in now[k].breaks}
+            axes |= {k} if line.layout and not (now[k].layout or line.free) else set()
     if not ((places or axes) and lines.may_cut(plan, state)):
         return state
     found = [roughness.Break("", "", k, place, True, 0.0, 0.0) for k, place in sorted(places)]
@@ -83,13 +90,13 @@ def _cut_start(problem: Problem, plan: Plan) -> State:
 class Derivative:
     """Of the plain `run`. The `solver` is a copy that keeps the tensors of the time of the call."""
 
-    solver: CoordinateFlowSolver
+    solver: Solver
     run: Run
     dependencies: Dependencies
     first: Expansion  # that the run began from: for a point, a narrow Gaussian
 
     @staticmethod
-    def of(solver: CoordinateFlowSolver, u0: Field | Distribution, run: Run) -> Derivative | None:
+    def of(solver: Solver, u0: Field | Distribution, run: Run) -> Derivative | None:
         """For a run that has yet to step. None if nothing has a gradient."""
         if not torch.is_grad_enabled():
             return None
@@ -126,7 +133,7 @@ class Derivative:
         return plan.flow.differentiable or any(part.requires_grad for part in parts)
 
     def _without_graph(self, u: Expansion) -> Expansion:
-        if not isinstance(frame := u.chart.frame, CharacteristicFrame):
+        if not isinstance(frame := u.outline.frame, CharacteristicFrame):
             return u
         own, inputs = frame.paths.drift, self.dependencies.inputs.tensors
         paths = replace(frame.paths, drift=VectorField(partial(detached, own, inputs), own.name))
@@ -164,7 +171,7 @@ class Derivative:
                 )
                 return [u._expansion for u in run.complete()]
             except SolverError as error:
-                if graph and any(line.layout for u in outputs for line in u.chart.lines):
+                if graph and any(u.outline.in_pieces for u in outputs):
                     raise Breakdown(
                         "this gradient needs a run on a tape, which cannot follow the lines in "
                         "pieces that a jump, a kink, a rough start or a wall has called for",

@@ -18,6 +18,7 @@ from torchflow.flows.affine import AutoFlow, curvature_coupling, uncoupled
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.polynomial import PolynomialFlow
+from torchflow.gradients.dependencies import learns
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
@@ -95,12 +96,10 @@ def _separate(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     return uncoupled(plan.model.drift.jacobians(x.new_tensor(t), x[:12]), chart.frame, x)
 
 
-def _learns(plan: Plan, start: Expansion, x: Tensor) -> bool:
+def _learns(plan: Plan, start: Expansion) -> bool:
     """Whether a gradient is wanted, of the start or of a parameter that acts at any time."""
-    assert plan.timeline is not None
-    found = (plan.model.coefficients(x.new_tensor(t), x) for t in plan.timeline.learning_times)
-    learnt = (part.requires_grad for parts in found for part in parts.values())
-    return torch.is_grad_enabled() and (start.train.requires_grad or any(learnt))
+    graph = torch.is_grad_enabled()
+    return graph and (start.train.requires_grad or learns(plan.model, plan, plan.outputs))
 
 
 def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> Flow:
@@ -114,7 +113,7 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
         if model.diffusion is None:
             return CharacteristicFlow()
         found = None if _separate(plan, start.chart, times[0], x) else survey(plan, start, times[0])
-        if found and not _learns(plan, start, x):
+        if found and not _learns(plan, start):
             return WeakNoiseFlow(*found)
     return PolynomialFlow() if _bends(plan, start.chart, times[0], x) else plan.flow
 

@@ -48,7 +48,7 @@ def _obstacle(plan: Plan, expansion: Expansion) -> str | None:
         return f"the {model.drift.name} is not affine in x"
     if not model.gaussian:
         return "the diffusion varies in x"
-    if any(line.basis.kind != "open" for line in expansion.chart.lines):
+    if any(line.basis.kind not in ("open", "window") for line in expansion.outline.lines):
         return "an axis is not open"
     if reserved := reserved_for_collocation(plan):
         return reserved
@@ -171,7 +171,7 @@ class GaussianEngine(Engine):
             return Declined(obstacle)
         mixture = memory or single_gaussian(start, plan.tol)
         if mixture is None and (steps or not (mixture := normal.mixture_in(start))):
-            return Declined("the field is neither a Gaussian nor a known mixture of them")
+            return Declined("the field is neither a Gaussian nor a known mixture of them", steps)
         remaining, march = interval[1] - state.t, _March(plan, mixture, state.t)
         h = budget.within(plan.duration / _STEPS, remaining)
         end = interval[1] if h == remaining else state.t + h

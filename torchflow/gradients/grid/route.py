@@ -137,7 +137,7 @@ class _Sweep:
         while pending:
             a, b, first = pending.pop()
             asked = Request(a, first, start.log_scale, b - a, interval)
-            u = forward.evenly(asked, control)
+            u, transposed = forward.evenly(asked, control)
             if due:
                 adjoint, due = adjoint + self._jump(mesh, b, start.t, u[-1] * scale), False
             if not equation.linear:
@@ -147,7 +147,11 @@ class _Sweep:
             if not (size := float(adjoint.norm())):
                 continue
             back = Request(-b, adjoint / size, 0.0, b - a, (-high, -low))
-            duals = backward.evenly(back, control).flip(0) * size
+            duals = (
+                transposed(adjoint)
+                if transposed
+                else backward.evenly(back, control)[0].flip(0) * size
+            )
             times = [a + (b - a) * k / _PARTS for k in range(_PARTS + 1)]
             inside = [equation.inside(t, interval) for t in times]
             last = abs(b - a) < _SHORTEST * abs(leg.end - start.t)
