@@ -1,6 +1,6 @@
 """The cases of `experiments.revisions`: the catalogue, gradients, a likelihood and small solves.
 
-A case takes the folder of references. It returns the call to time, and a function that gives the
+A case returns the call to time, and a function that gives the
 error of that call's result.
 """
 
@@ -15,8 +15,7 @@ from torch import Tensor, nn
 from torch.distributions import MultivariateNormal, Normal
 
 from experiments.cases import solve
-from experiments.metrics import known_error, model_error
-from experiments.references import BOXES
+from experiments.metrics import known_error, moment_error
 from torchflow import CoordinateFlowSolver, FokkerPlanck
 from torchflow.problems import CATALOGUE
 
@@ -30,14 +29,15 @@ _HALF_WIDTH = 4.0  # of the Fourier box
 _FINE = 256  # points of a reference
 
 
-def catalogue(name: str, cache: Path) -> Case:
+def catalogue(name: str) -> Case:
     problem = CATALOGUE[name]()
-    by_model = name in BOXES or "mean 0" in problem.observables
-    metric = partial(model_error, cache) if by_model and not problem.quadrature else known_error
+    metric = (
+        moment_error if "mean 0" in problem.observables and not problem.quadrature else known_error
+    )
     return torch.no_grad()(lambda: solve(problem, TOL)[-1]), partial(metric, problem)
 
 
-def double_well(outputs: int, cache: Path) -> Case:
+def double_well(outputs: int) -> Case:
     """f = x − x³ to T = 1, at the default tol."""
     times = torch.linspace(0, 1, outputs + 1, dtype=torch.float64)
 
@@ -47,7 +47,7 @@ def double_well(outputs: int, cache: Path) -> Case:
     return lambda: CoordinateFlowSolver(FokkerPlanck(_well, DIFFUSION))(START, times)[-1], error
 
 
-def matrix_exponential(cache: Path) -> Case:
+def matrix_exponential() -> Case:
     """The double well's peer: build the matrix on 96 Fourier points, and exponentiate it."""
     return (
         partial(_fourier_solution, _well, 96),
@@ -69,7 +69,7 @@ class Network(nn.Module):
         return self.layers(inputs) - x
 
 
-def gradient(takes_time: bool, cache: Path) -> Case:
+def gradient(takes_time: bool) -> Case:
     """Forward and backward for the mean at T = 1, with respect to a network's weights."""
     torch.manual_seed(0)
     drift = Network(takes_time)
@@ -85,7 +85,7 @@ def gradient(takes_time: bool, cache: Path) -> Case:
     return lambda: slopes(solver(START, [0.0, 1.0])[-1].mean().sum()), error
 
 
-def likelihood(cache: Path) -> Case:
+def likelihood() -> Case:
     """The double well's log-likelihood of 1,000 transitions, and its gradient."""
     torch.manual_seed(0)
     x, rate = _nodes(_FINE), torch.ones((), dtype=torch.float64, requires_grad=True)
@@ -103,7 +103,7 @@ def likelihood(cache: Path) -> Case:
     return run, lambda logs: float((logs - truth).abs().max())
 
 
-def linear(as_matrix: bool, speed: float, cache: Path) -> Case:
+def linear(as_matrix: bool, speed: float) -> Case:
     """f = A (x − speed t) with a dense A in 100 variables, and D = ½. The error is the mean's."""
     torch.manual_seed(0)
     eye = torch.eye(100, dtype=torch.float64)

@@ -21,15 +21,12 @@ import torch
 import torchflow
 from experiments.cases import timed
 from experiments.common import (
-    add_cache_option,
-    cache_directory,
     make_parser,
     positive,
     report,
     table,
 )
 from experiments.isolation import Result, peak_megabytes
-from experiments.references import BOXES, reference
 from experiments.revision_cases import CASES, QUOTIENTS, SLOW
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -48,13 +45,13 @@ def export(revision: str, folder: Path) -> None:
         archive.extractall(folder, filter="data")
 
 
-def measure(name: str, folder: Path, cache: Path, limit: float) -> Result:
+def measure(name: str, folder: Path, limit: float) -> Result:
     """One case in a new process, which imports `torchflow` from `folder`."""
     code = "import sys; from experiments.revisions import work; work(*sys.argv[1:])"
     environment = os.environ | {"PYTHONPATH": f"{folder}{os.pathsep}{ROOT}", "OMP_NUM_THREADS": "1"}
     try:
         process = subprocess.run(
-            [sys.executable, "-c", code, name, str(folder), str(cache)],
+            [sys.executable, "-c", code, name, str(folder)],
             cwd=folder,
             env=environment,
             capture_output=True,
@@ -69,13 +66,13 @@ def measure(name: str, folder: Path, cache: Path, limit: float) -> Result:
     return Result(**json.loads(process.stdout.splitlines()[-1]))
 
 
-def in_turns(name: str, exported: Path, cache: Path, limit: float) -> tuple[Result, Result]:
+def in_turns(name: str, exported: Path, limit: float) -> tuple[Result, Result]:
     """The revision's result and the working tree's. If the second looks slower, both run again
     and the least times count, since other work on the machine can slow one process."""
-    old, new = (measure(name, side, cache, limit) for side in (exported, ROOT))
+    old, new = (measure(name, side, limit) for side in (exported, ROOT))
     if old.failure or new.failure or new.seconds <= ALLOWED * old.seconds:
         return old, new
-    again = (measure(name, side, cache, limit) for side in (exported, ROOT))
+    again = (measure(name, side, limit) for side in (exported, ROOT))
     old, new = (
         second if not second.failure and second.seconds < first.seconds else first
         for first, second in zip((old, new), again, strict=True)
@@ -83,12 +80,12 @@ def in_turns(name: str, exported: Path, cache: Path, limit: float) -> tuple[Resu
     return old, new
 
 
-def work(name: str, folder: str, cache: str) -> None:
+def work(name: str, folder: str) -> None:
     """Run a case in this process, and print its result as JSON."""
     if Path(torchflow.__file__).resolve().parents[1] != Path(folder).resolve():
         raise RuntimeError(f"imported {torchflow.__file__}, not the copy in {folder}")
     torch.set_num_threads(1)
-    run, error = CASES[name](Path(cache))
+    run, error = CASES[name]()
     answer, seconds = timed(run, _REPEATS)
     megabytes = peak_megabytes()  # before the error is measured, which may need more
     print(json.dumps(asdict(Result(seconds=seconds, error=error(answer), megabytes=megabytes))))
@@ -128,7 +125,6 @@ def _marked(ratio: float) -> str:
 
 def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = make_parser(__doc__, device=False)
-    add_cache_option(parser)
     parser.add_argument("revision", help="a commit, tag or branch")
     parser.add_argument(
         "--only", nargs="+", choices=CASES, metavar="NAME", help=f"among {', '.join(CASES)}"
@@ -139,14 +135,11 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = _arguments(argv)
-    cache = cache_directory(args).resolve()
     runs: Runs = {}
     with tempfile.TemporaryDirectory() as folder:
         export(args.revision, Path(folder))
         for name in args.only or [name for name in CASES if name not in SLOW]:
-            if name in BOXES:
-                reference(name, cache)  # computed here, it is outside the case's time limit
-            old, new = in_turns(name, Path(folder), cache, args.limit)
+            old, new = in_turns(name, Path(folder), args.limit)
             print(f"{name}: {old}; now {new}", flush=True)
             runs[name] = old, new
     parts = [comparison(runs, args.revision), quotients(runs, args.revision)]

@@ -93,7 +93,7 @@ def test_a_revision_is_set_beside_the_working_tree(tmp_path):
 
 def test_a_side_refuses_the_copy_of_another(tmp_path):
     with pytest.raises(RuntimeError, match="not the copy"):
-        revisions.work("benes", str(tmp_path), str(tmp_path))
+        revisions.work("benes", str(tmp_path))
 
 
 def test_a_regression_is_marked():

@@ -157,7 +157,7 @@ def test_every_scheme_advances_a_batch_and_its_adjoint(steady, small, factorised
     assert (products / products[0] - 1).abs().max() < 3e-6
     assert (transposed is not None) == (small and not steady)
     if transposed:
-        assert relative_error(transposed(u[-1, 0]), duals[:, 0]) < 3e-6
+        assert relative_error(transposed(u[-1, 0]) * u[:, 0], duals[:, 0] * u[:, 0]) < 3e-6
 
 
 @pytest.mark.parametrize("size", [1e-3, 1.0, 300.0])

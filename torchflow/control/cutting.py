@@ -119,7 +119,7 @@ def _for_layer(layout: Layout, shortest: float, coarsen: bool) -> Layout:
 
 
 def _first_layout(plan: Plan, line: Line, places: list[float], fresh: bool) -> Layout:
-    known = () if fresh or not line.layout else line.layout.breaks
+    known = () if fresh else line.breaks
     points = points_for(plan.tol)
     if len(places) + len(known) > _MANY:
         points = max(points * 2 // 3, _FEWEST_POINTS)

@@ -58,7 +58,7 @@ def mollified(plan: Plan, state: State, interval: Interval, axes: set[int]) -> S
     """Of those `axes`, the open ones in pieces are smoothed, unless pieces would do better; and so
     is one that is far narrower than the pieces beside it will be."""
     chart = state.expansion.chart
-    if not (plan.model.linear and chart.frame.affine and any(ln.layout for ln in chart.lines)):
+    if not (plan.model.linear and chart.frame.affine and chart.in_pieces):
         return state
     if chart.frame.diagonal:
         chart = chart.linearized()

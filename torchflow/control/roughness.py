@@ -109,7 +109,7 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
     here, ranges = _Search(plan, lines, anchors, t), _ranges(lines, clouds)
     later = t + _LATER * (interval[0] + interval[1] - 2 * t or interval[1] - t)
     aside = within(lines, anchors + _ASIDE * widths * (anchors.mean(0) - anchors).sign())
-    known = [set(line.layout.breaks if line.layout else ()) for line in lines]
+    known = [set(line.breaks) for line in lines]
     axes, result = set(range(len(lines))), list[Break]()
     for _ in range(_MAX_PASSES):
         segments = _segments(lines, ranges, known, axes)

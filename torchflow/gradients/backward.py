@@ -17,7 +17,7 @@ from torch import Tensor
 from torchflow.calling import ordinary_tensors
 from torchflow.clock import Clock
 from torchflow.control.state import Plan, State
-from torchflow.equations.timeline import DEGREE
+from torchflow.equations.timeline import DEGREE, EXACT_DEGREE
 from torchflow.fields import Field
 from torchflow.fields.adjoint import Other, Term
 from torchflow.fields.expansion import Expansion
@@ -99,7 +99,9 @@ class BackwardPass:
     def _problem(self, terms: Terms) -> Problem:
         known, plan = self.dependencies, self.plan
         plan = replace(plan, model=known.model, clock=Clock(plan.clock.limit))
-        plan = plan.with_stops(plan.stops, gradients=True, degree=DEGREE)
+        # The grid route halves its own pieces of time, and pays much for each.
+        degree = DEGREE if self.engines == {"dense"} else EXACT_DEGREE
+        plan = plan.with_stops(plan.stops, gradients=True, degree=degree)
 
         def solve(times: Sequence[float]) -> list[Expansion]:
             return self.solve(Field(self.fields[0]), times, False)

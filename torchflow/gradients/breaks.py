@@ -47,7 +47,7 @@ def _visited(fields: Sequence[Expansion]) -> Tensor:
     """Points [N, d] where the solution has been, and on the breaks that it has met."""
     clouds = [u.chart.frame.place(typical_points(u, _POINTS)) for u in few(fields, OUTPUTS)]
     for k, line in enumerate(fields[-1].chart.lines):
-        if line.layout and (places := few(line.layout.breaks, _POINTS)):
+        if places := few(line.breaks, _POINTS):
             clouds.append(clouds[-1][:1].repeat(len(places), 1))
             clouds[-1][:, k] = clouds[-1].new_tensor(places)
     return torch.cat(clouds)

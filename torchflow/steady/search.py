@@ -126,7 +126,7 @@ def _march(plan: Plan, t: float, march: March, start: Expansion) -> SteadyState:
 
 def _rough(plan: Plan, t: float, u: Expansion) -> bool:
     """Whether fibres would misread the equation."""
-    if plan.model.opaque or any(line.layout for line in u.chart.lines):
+    if plan.model.opaque or u.chart.in_pieces:
         return True
     found = roughness.find(plan, t, (t, t + 1), [u])
     return bool(cutting.singular_walls(plan, u, t)) or any(one.sampled > plan.tol for one in found)
