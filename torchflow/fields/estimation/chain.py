@@ -1,10 +1,12 @@
-"""Trains with no negative part, fitted to weighted points by expectation-maximisation.
+"""Trains with no negative part, fitted to weighted points by expectation-maximisation (EM).
 
-    p(ξ) = |det W| Σ_z Π_k T_k[z_{k−1}, z_k] φ_k(y_k; z_k),    y = W ξ.
+The axes of y = W ξ are grouped in B blocks, and each block has a hidden state z_b:
 
-This is a hidden Markov chain along the axes, and its number of states K is the train's rank.
-It holds a product of d mixtures at the rank of one. With T = I it is a mixture of K products,
-which costs far less to fit, and cannot forget a cluster on the way from one axis to another.
+    p(ξ) = |det W| Σ_z Π_b T_b[z_{b−1}, z_b] Π_{k in block b} φ_k(y_k; z_b).
+
+The number of states K is the train's rank. With a block for each axis this is a hidden Markov
+chain, which holds a product of d mixtures at the rank of one. With a single block it is a mixture
+of K products, which costs far less to fit, and cannot lose a cluster between two axes.
 """
 
 from __future__ import annotations
@@ -14,10 +16,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchflow.fields.estimation.kernels import Kernels, smoothed
-from torchflow.fields.estimation.splitting import best_axes, sides
+from torchflow.fields.estimation.kernels import Kernels
 
 _LOWEST_LOG = -100.0  # keeps products clear of underflow, which is slow, and of 0 / 0
+_POWER_STEPS = 3  # toward a cluster's principal direction: few, so that the first axis still counts
+_SHARPNESS = 3.0  # the slope, per standard deviation, of the sigmoid that cuts a cluster in two
 
 
 @dataclass(frozen=True)
@@ -28,135 +31,150 @@ class Points:
     weights: Tensor
 
 
+def _features(kernels: tuple[Kernels, ...], matrix: Tensor, x: Tensor, blocks: int) -> list[Tensor]:
+    """For each block, the features [N, 3 m] of its m axes."""
+    axes = [family.features(y) for family, y in zip(kernels, matrix @ x.T, strict=True)]
+    return axes if blocks == len(axes) else [torch.cat(axes, 1)]
+
+
 @dataclass(frozen=True)
 class Chain:
     kernels: tuple[Kernels, ...]
     matrix: Tensor  # W [d, d]
-    transitions: list[Tensor]  # [1, K], then [K, K]
-    bumps: list[Tensor]  # each axis's parameters [K, 3]
+    transitions: list[Tensor]  # T_b: [1, K], then [K, K]
+    bumps: Tensor  # the parameters [K, d, 3] of φ
 
     @property
     def rank(self) -> int:
-        return len(self.bumps[0])
+        return len(self.bumps)
 
-    def _forward(self, x: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        """log p [N], and for each axis the chances of z_{k−1} given the axes before, and the bumps
-        over the chance of y_k given those."""
-        logs = torch.linalg.slogdet(self.matrix).logabsdet.repeat(len(x))
-        before, emitted = [x.new_ones(len(x), 1)], []
-        for k, features in enumerate(_features(self.kernels, self.matrix, x)):
-            bumps, top = _exponentials(features @ self.bumps[k].T)
-            joint = (before[-1] @ self.transitions[k]).mul_(bumps)
+    def _forward(self, x: Tensor) -> tuple[Tensor, list[Tensor], list[tuple[Tensor, Tensor]]]:
+        """The forward algorithm. It gives log p [N]; for each block, the law [N, K] of its state
+        given the blocks up to it; and its emissions [N, K] with their normaliser [N, 1]."""
+        logs, blocks = torch.linalg.slogdet(self.matrix).logabsdet, len(self.transitions)
+        features = _features(self.kernels, self.matrix, x, blocks)
+        filtered: list[Tensor] = []
+        emitted = []
+        for b, bumps in enumerate(self.bumps.flatten(1).chunk(blocks, 1)):
+            exponents = features[b] @ bumps.T
+            top = exponents.amax(1, keepdim=True)
+            emissions = exponents.sub_(top).clamp_min_(_LOWEST_LOG).exp_()
+            joint = emissions * (filtered[-1] @ self.transitions[b] if b else self.transitions[0])
             total = joint.sum(1, keepdim=True)
-            before.append(joint.div_(total))
-            emitted.append(bumps.div_(total))
-            logs += (top + total.log())[:, 0]
-        return logs, before, emitted
+            filtered.append(joint.div_(total))
+            emitted.append((emissions, total))
+            logs = logs + (top + total.log())[:, 0]
+        return logs, filtered, emitted
 
     def log_prob(self, x: Tensor) -> Tensor:
         """[N], without the envelopes at absorbing walls, which all chains share."""
         return self._forward(x)[0]
 
     def posterior(self, x: Tensor) -> Posterior:
-        _, filtered, after = self._forward(x)
-        states = filtered[-1:]
-        for k in range(len(after) - 1, 0, -1):
-            later = after[k] @ self.transitions[k].T
-            after[k - 1] *= later
-            states.append(later.mul_(filtered[k]))
-        return ChainPosterior(states[::-1], self.transitions, filtered[:-1], after)
-
-
-class ProductMixture(Chain):
-    """The chain whose state never changes."""
-
-    def _forward(self, x: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        features = torch.cat(_features(self.kernels, self.matrix, x), 1)
-        logs = torch.addmm(self.transitions[0].log(), features, torch.cat(self.bumps, 1).T)
-        joint, top = _exponentials(logs)
-        total = joint.sum(1, keepdim=True)
-        logs = (top + total.log())[:, 0] + torch.linalg.slogdet(self.matrix).logabsdet
-        return logs, [joint.div_(total)], []
-
-    def posterior(self, x: Tensor) -> Posterior:
-        return Posterior(self._forward(x)[1] * len(self.kernels))
-
-
-def _features(kernels: tuple[Kernels, ...], matrix: Tensor, x: Tensor) -> list[Tensor]:
-    return [family.features(y) for family, y in zip(kernels, matrix @ x.T, strict=True)]
-
-
-def _exponentials(logs: Tensor) -> tuple[Tensor, Tensor]:
-    """exp(logs − top) [N, K], in place, and each row's top [N, 1]."""
-    top = logs.amax(1, keepdim=True)
-    return logs.sub_(top).clamp_min_(_LOWEST_LOG).exp_(), top
+        """The E step, by the forward-backward algorithm."""
+        _, filtered, emitted = self._forward(x)
+        states, after, later = filtered[-1:], list[Tensor](), x.new_ones(())
+        for b in range(len(filtered) - 1, 0, -1):
+            emissions, total = emitted[b]
+            after.insert(0, emissions.div_(total).mul_(later))
+            later = after[0] @ self.transitions[b].T
+            states.insert(0, later * filtered[b - 1])
+        return Posterior(states, filtered[:-1], self.transitions[1:], after)
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """All that a chain needs of the points, whatever its smoothing."""
+    """The sufficient statistics of the points under a posterior."""
 
     kernels: tuple[Kernels, ...]
     matrix: Tensor
-    sums: list[Tensor]  # of each state's features [K, 3]
-    pairs: list[Tensor] | None = None  # the weight of each transition, unless it is a mixture
+    sums: Tensor  # of each state's features [K, d, 3], the last of which is its weight
+    pairs: list[Tensor]  # the weight [K, K] of each transition between two blocks
 
     def chain(self, prior: float) -> Chain:
-        """The likeliest chain, if each state also holds `prior` points of a broad law."""
-        axes = zip(self.kernels, self.sums, strict=True)
-        bumps = [family.matching(smoothed(family, sums, prior)) for family, sums in axes]
-        shares = [(sums[:, 2] + prior) / (sums[:, 2] + prior).sum() for sums in self.sums]
-        if self.pairs is None:
-            stays = [torch.diag(torch.ones_like(share)) for share in shares[1:]]
-            return ProductMixture(self.kernels, self.matrix, [shares[0][None], *stays], bumps)
-        pairs = [pair + prior * share for pair, share in zip(self.pairs, shares, strict=True)]
-        return Chain(self.kernels, self.matrix, [p / p.sum(1, keepdim=True) for p in pairs], bumps)
+        """The M step, with `prior` points of a broad law added to each state."""
+        axes = zip(self.kernels, self.sums.unbind(1), strict=True)
+        bumps = torch.stack([family.fitted(sums, prior) for family, sums in axes], 1)
+        weights = self.sums[..., 2].T + prior
+        shares = weights / weights.sum(1, keepdim=True)
+        pairs = [pair + prior * share for pair, share in zip(self.pairs, shares[1:])]
+        transitions = [shares[:1], *(pair / pair.sum(1, keepdim=True) for pair in pairs)]
+        return Chain(self.kernels, self.matrix, transitions, bumps)
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """For each axis, the chances [N, K] of its state at each point. A mixture's are all alike."""
+    """The law of the hidden states at each point n.
+
+    P(z_b = i) = states[b][n, i], and
+    P(z_b = i, z_{b+1} = j) = before[b][n, i] · transitions[b][i, j] · after[b][n, j].
+    """
 
     states: list[Tensor]
+    before: list[Tensor]
+    transitions: list[Tensor]
+    after: list[Tensor]
+
+    @staticmethod
+    def of_one_state(points: Points, blocks: int) -> Posterior:
+        ones = torch.ones_like(points.x[:, :1])
+        inner = [ones] * (blocks - 1)
+        return Posterior([ones] * blocks, inner, [ones[:1]] * (blocks - 1), inner)
 
     def statistics(
         self, kernels: tuple[Kernels, ...], matrix: Tensor, points: Points
     ) -> Statistics:
-        features = torch.cat(_features(kernels, matrix, points.x), 1) * points.weights[:, None]
-        return Statistics(
-            kernels, matrix, list((self.states[0].T @ features).chunk(len(matrix), 1))
-        )
+        weights = points.weights[:, None]
+        features = _features(kernels, matrix, points.x, len(self.states))
+        sums = [states.T @ (part * weights) for states, part in zip(self.states, features)]
+        links = zip(self.before, self.transitions, self.after, strict=True)
+        pairs = [inner * ((before * weights).T @ after) for before, inner, after in links]
+        return Statistics(kernels, matrix, torch.cat(sums, 1).unflatten(1, (-1, 3)), pairs)
 
     def split(self, y: Tensor, weights: Tensor) -> Posterior:
         """With every state cut in two, for points at y [N, d]."""
-        weighted = self.states[0] * weights[:, None]
-        halves = self.states[0].repeat(1, 2) * sides(y, weighted, best_axes(y, weighted))
-        return Posterior([halves] * len(self.states))
+        blocks = torch.arange(y.shape[1], device=y.device).chunk(len(self.states))
+        halves = [_halves(y, p * weights[:, None], axes) for p, axes in zip(self.states, blocks)]
+
+        def cut(parts: list[Tensor], shares: list[Tensor]) -> list[Tensor]:
+            return [part.repeat(1, 2) * share for part, share in zip(parts, shares)]
+
+        transitions = [inner.repeat(2, 2) for inner in self.transitions]
+        return Posterior(
+            cut(self.states, halves),
+            cut(self.before, halves),
+            transitions,
+            cut(self.after, halves[1:]),
+        )
 
 
-@dataclass(frozen=True)
-class ChainPosterior(Posterior):
-    """The chance of (z_{k−1}, z_k) at point n is before[k][n, ·] · T_k · after[k][n, ·]."""
+def _least_normal(scores: Tensor, weights: Tensor) -> Tensor:
+    """The axis on which standardised points [N, m] are furthest from a product of normal laws.
 
-    transitions: list[Tensor]
-    before: list[Tensor]
-    after: list[Tensor]
+    The measure is the divergence in Edgeworth's series: Σ ρ² / 2 + skew² / 12 + kurtosis² / 48.
+    """
+    weighted, squares = scores * weights[:, None], scores**2
+    skew, kurtosis = (weighted * squares).sum(0), weights @ squares**2 - 3
+    return ((weighted.T @ scores).square().sum(0) / 2 + skew**2 / 12 + kurtosis**2 / 48).argmax()
 
-    def statistics(
-        self, kernels: tuple[Kernels, ...], matrix: Tensor, points: Points
-    ) -> Statistics:
-        weights, sums, pairs = points.weights[:, None], [], []
-        for k, features in enumerate(_features(kernels, matrix, points.x)):
-            sums.append(self.states[k].T @ (features * weights))
-            pairs.append(self.transitions[k] * ((self.before[k] * weights).T @ self.after[k]))
-        return Statistics(kernels, matrix, sums, pairs)
 
-    def split(self, y: Tensor, weights: Tensor) -> Posterior:
-        before, after, states = self.before[:1], [], []
-        for k, chances in enumerate(self.states):
-            halves = sides(y, chances * weights[:, None], [k] * chances.shape[1])
-            before += [earlier.repeat(1, 2) * halves for earlier in self.before[k + 1 : k + 2]]
-            after.append(self.after[k].repeat(1, 2) * halves)
-            states.append(chances.repeat(1, 2) * halves)
-        transitions = [t.repeat(2 if k else 1, 2) for k, t in enumerate(self.transitions)]
-        return ChainPosterior(states, transitions, before, after)
+def _halves(y: Tensor, weights: Tensor, axes: Tensor) -> Tensor:
+    """Each point's share [N, 2K] in the lower halves of K clusters, and then in the upper ones.
+
+    Cluster z has the weights [N, z] on the points y [N, d]. It is cut across its principal
+    direction, as found by power iteration from the least normal of `axes`.
+    """
+    limits, own, chosen = torch.finfo(y.dtype), y[:, axes], axes.expand(weights.shape[1])
+    weights = weights / weights.sum(0).clamp_min(limits.tiny)
+    means = y.T @ weights
+    variances = (y.square().T @ weights - means**2).clamp_min(limits.eps)
+    if len(axes) > 1:
+        clusters = zip(means[axes].T, variances[axes].T.sqrt(), weights.T, strict=True)
+        chosen = axes[torch.stack([_least_normal((own - m) / s, w) for m, s, w in clusters])]
+    scores = y[:, chosen] - means[chosen].diagonal()
+    for _ in range(_POWER_STEPS):
+        directions = y.T @ (weights * scores) / variances
+        scores = y @ directions - (means * directions).sum(0)
+        scores = scores / (weights * scores**2).sum(0).sqrt().clamp_min(limits.eps)
+    upper = (_SHARPNESS * scores).sigmoid()
+    return torch.cat([1 - upper, upper], 1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchflow.errors import Breakdown
 from torchflow.fields.estimation import samples, selection
 from torchflow.fields.estimation.chain import Chain, Statistics
-from torchflow.fields.estimation.kernels import Kernels, blurred_share, kernels_for
+from torchflow.fields.estimation.kernels import OVERHANG, Kernels, kernels_for
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import construction, sources
 from torchflow.fields.statistics import integrals
@@ -27,9 +27,7 @@ from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train
 
 _TOL = 1e-7  # to which the train holds the estimate; not the estimate's own error
-_COARSEST = 1e-3  # lines that hold it no better than this are refused
-_BLURRED = 0.1  # the share of the mass that may be held wider than the points ask, unannounced
-_ROOM = 0.5  # of the samples' range: how far beyond them the estimate on a half-line may reach
+_BLURRED = 0.05  # a larger `Kernels.blur` is reported
 _FEWEST_VALUES = 10  # a column with fewer is discrete, not merely rounded
 _FOR_DETAIL = (
     "Give the axis more points or closer walls, drop outliers, or take the logarithm of a "
@@ -49,12 +47,12 @@ def _on_line(kernels: Kernels, bumps: Tensor, shares: Tensor) -> tuple[Line, Ten
         line = larger
 
 
-def _announce_blur(statistics: Statistics, x: Tensor) -> None:
-    for k, (kernels, sums) in enumerate(zip(statistics.kernels, statistics.sums, strict=True)):
+def _warn_of_blur(statistics: Statistics, x: Tensor) -> None:
+    for k, (kernels, sums) in enumerate(zip(statistics.kernels, statistics.sums.unbind(1))):
         if (values := len(x[:, k].unique())) < _FEWEST_VALUES:
             cause = f"column {k} of samples takes only {values} values, so the estimate is blurred"
             warnings.warn(f"{cause}. A law with atoms has no density.", stacklevel=5)
-        elif blurred_share(kernels, sums) > _BLURRED:
+        elif kernels.blur(sums) > _BLURRED:
             cause = f"samples have finer detail than axis {k} can hold, so the estimate is blurred"
             warnings.warn(f"{cause}. {_FOR_DETAIL}.", stacklevel=5)
 
@@ -62,15 +60,17 @@ def _announce_blur(statistics: Statistics, x: Tensor) -> None:
 def _expansion(chain: Chain, chart: Chart) -> Expansion:
     """The chain's density, where `chart` is the one on which its points were standard."""
     lines, cores, tol, shares = [], [], _TOL, chart.like.new_ones(1)
-    for k, (kernels, bumps) in enumerate(zip(chain.kernels, chain.bumps, strict=True)):
-        shares = shares @ chain.transitions[k]
+    identity = torch.diag(torch.ones_like(chain.transitions[0][0]))  # within a block
+    for k, (kernels, bumps) in enumerate(zip(chain.kernels, chain.bumps.unbind(1), strict=True)):
+        transition = chain.transitions[k] if k < len(chain.transitions) else identity
+        shares = shares @ transition
         line, values, tail = _on_line(kernels, bumps, shares)
-        if not tail <= _COARSEST:
+        if not tail <= construction.COARSEST:
             raise Breakdown(
                 f"axis {k} holds the estimate only to an error of {tail:.1e}", _FOR_DETAIL
             )
         lines.append(line)
-        cores.append(chain.transitions[k][:, None] * values)
+        cores.append(transition[:, None] * values)
         tol = max(tol, tail)
     cores[-1] = cores[-1].sum(2, keepdim=True)
     centers, scales = chart.placement
@@ -86,8 +86,8 @@ def _walled(line: Line, column: Tensor) -> Line:
     if not line.layout:
         return line
     domain, (least, most) = line.domain, torch.stack(column.aminmax()).tolist()
-    low = domain.low if domain.low > -math.inf else least - _ROOM * abs(domain.high - least)
-    high = domain.high if domain.high < math.inf else most + _ROOM * abs(most - domain.low)
+    low = domain.low if domain.low > -math.inf else least - OVERHANG * abs(domain.high - least)
+    high = domain.high if domain.high < math.inf else most + OVERHANG * abs(most - domain.low)
     kind = "/".join("absorbing" if end == "absorbing" else "reflecting" for end in domain.ends)
     return Line(
         get_basis(kind, line.n, column.dtype, column.device), (low + high) / 2, (high - low) / 2
@@ -107,11 +107,11 @@ def _on_domains(expansion: Expansion, given: Chart) -> Expansion:
 
 def from_samples(given: Any, grid: Grid | None, weights: Any) -> Expansion:
     x, weights = samples.checked(given, weights)
-    chart = sources._chart(grid, x.shape[1], "each sample", x)
+    chart = sources.checked_chart(grid, x.shape[1], "each sample", x)
     lines, points = samples.standardised(tuple(map(_walled, chart.lines, x.T)), x, weights)
     chain, statistics = selection.chosen(tuple(map(kernels_for, lines, points.x.T)), points)
     expansion = _expansion(chain, replace(chart, lines=lines))
-    _announce_blur(statistics, x)
+    _warn_of_blur(statistics, x)
     if any(line.layout for line in chart.lines):
         expansion = _on_domains(expansion, chart)
     return construction.with_torus(integrals.normalized(expansion))

@@ -5,24 +5,18 @@ So the bumps are normal on the line, truncated normal between walls, and von Mis
 """
 
 import math
-from dataclasses import replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchflow.fields.fitting.orientation import hermite_line
+from torchflow.fields.fitting.peaks import MAX_ITERATIONS, STEP_LENGTHS
 from torchflow.fields.statistics.sampling import cell_edges
-from torchflow.space import resolution
 from torchflow.space.bases import Fourier, Legendre
 from torchflow.space.line import Line
 
+OVERHANG = 0.5  # of the points' range: how far beyond them an estimate may reach
 _DEPTH = 6.0  # widths, in ξ or in wavenumber, at which a bump has fallen to about 1e-8
-_CELLS_PER_WIDTH = 1.5  # in the middle of the mesh, for the narrowest bump
-_NEWTON_STEPS = 30
-_STEP_SIZES = (0.0, 1 / 64, 1 / 8, 0.5, 1.0)
-_MATCHED = 1e-9  # the gain in log-likelihood at which Newton's method stops
-_CLEARLY = 0.98  # of a width: the points of a bump that merely touches the limit are as wide
-_OVERHANG = 2.0  # wide bumps stretch an open line to about this times the points' range
 
 
 class Kernels:
@@ -31,7 +25,7 @@ class Kernels:
     def __init__(self, line: Line, points: Tensor) -> None:
         self.line = line
         # n Hermite functions hold reach × wavenumber up to 2n.
-        reach = _OVERHANG * float(points.max() - points.min()) / 2
+        reach = (1 / 2 + OVERHANG) * float(points.max() - points.min())
         most = line.n if line.fixed else line.basis.max_points
         self.narrowest = min(reach * _DEPTH / (2 * most), 1.0)
         self.broad = points.new_tensor([0.0, 1.0])
@@ -49,6 +43,24 @@ class Kernels:
         constant = -(mean**2 / variance + (2 * math.pi * variance).log()) / 2
         return torch.stack([mean / variance, -0.5 / variance, constant], 1)
 
+    def fitted(self, sums: Tensor, prior: float) -> Tensor:
+        """The parameters [K, 3] of bumps, from weighted sums [K, 3] of their points' features.
+
+        Each bump also gets the weight `prior` of a broad law, and more of it if it would otherwise
+        be narrower than the axis can hold.
+        """
+        moments = (sums[:, :2] + prior * self.broad) / (sums[:, 2:] + prior)
+        variance = self.variance(moments)
+        lack = (self.narrowest**2 - variance).clamp_min(0)
+        room = (self.variance(self.broad) - variance).maximum(lack)
+        return self.matching(moments.lerp(self.broad, (lack / room).nan_to_num(0.0)[:, None]))
+
+    def blur(self, sums: Tensor) -> float:
+        """The mean share of a bump's variance that it has only because the axis is too coarse."""
+        variance = self.variance(sums[:, :2] / sums[:, 2:])
+        shares = (1 - variance / self.narrowest**2).clamp(0, 1).nan_to_num(0.0)
+        return float(shares @ sums[:, 2] / sums[:, 2].sum())
+
     def values(self, parameters: Tensor, points: Tensor) -> Tensor:
         """The bumps [N, K], as densities in ξ."""
         return (self.features(points) @ parameters.T).exp()
@@ -58,11 +70,7 @@ class Kernels:
         widths = (-2 * parameters[:, 1]).rsqrt()
         means = parameters[:, 0] * widths**2
         low, high = float((means - _DEPTH * widths).min()), float((means + _DEPTH * widths).max())
-        reach, wavenumber = (high - low) / 2, _DEPTH / float(widths.min())
-        line = replace(self.line, center=(low + high) / 2, scale=math.sqrt(reach / wavenumber))
-        wanted = (reach * wavenumber - _DEPTH**2) / 2
-        fewer = [n for n in resolution.LADDER if n <= wanted] or resolution.LADDER[:1]
-        return line if line.fixed else line.resized(fewer[-1])
+        return hermite_line(self.line, low, high, _DEPTH / float(widths.min()), -(_DEPTH**2) / 2)
 
 
 class BoundedKernels(Kernels):
@@ -73,16 +81,11 @@ class BoundedKernels(Kernels):
         self._angle = isinstance(basis, Fourier)
         most = line.n if line.fixed else basis.max_points
         self.narrowest = _DEPTH / (most / 2 if self._angle else most)
-        # A quadrature on the sampler's mesh, which is finest at walls.
-        cells = math.ceil(_CELLS_PER_WIDTH * 2 * math.pi * basis.reach / self.narrowest)
-        edges = cell_edges(line, 2 * max(cells, basis.max_points // 4))
-        self._mesh = edges[1::2]
-        self._log_weights = (edges[::2].diff() * self._envelope(self._mesh)).log()
-        self.broad = (self._log_weights.softmax(0) @ self._table)[:2]
-
-    @cached_property
-    def _table(self) -> Tensor:
-        return self.features(self._mesh)[:, :2]
+        # The midpoint rule, with a cell for each mode of the finest line.
+        edges = cell_edges(line, 2 * basis.max_points)
+        self._table = self.features(edges[1::2])[:, :2]
+        self._log_weights = (edges[::2].diff() * self._envelope(edges[1::2])).log()
+        self.broad = self._log_weights.softmax(0) @ self._table
 
     def _envelope(self, points: Tensor) -> Tensor:
         low, high = self.line.basis.absorbing if isinstance(self.line.basis, Legendre) else (0, 0)
@@ -98,19 +101,19 @@ class BoundedKernels(Kernels):
 
     def matching(self, moments: Tensor) -> Tensor:
         """Newton's method on the likelihood, which is concave, from the free bump's θ."""
-        table, sizes = self._table, moments.new_tensor(_STEP_SIZES)[:, None, None]
+        table, sizes = self._table, moments.new_tensor(STEP_LENGTHS)[:, None, None]
         products = (table[:, :, None] * table[:, None]).flatten(1)
         if self._angle:
             theta = moments / self.variance(moments)[:, None]
         else:
             theta = super().matching(moments)[:, :2]
         rows = torch.arange(len(theta), device=theta.device)
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(MAX_ITERATIONS):
             odds = (theta @ table.T + self._log_weights).softmax(1)
             mean = odds @ table
             covariance = (odds @ products).view(-1, 2, 2) - mean[:, :, None] * mean[:, None]
             step = torch.linalg.solve_ex(covariance, moments - mean).result.nan_to_num(0, 0, 0)
-            if torch.linalg.vecdot(step, moments - mean).max() < _MATCHED:
+            if torch.linalg.vecdot(step, moments - mean).max() < torch.finfo(step.dtype).eps ** 0.5:
                 break
             trials = theta + sizes * step
             scores = torch.linalg.vecdot(trials, moments) - self._log_mass(trials)
@@ -130,22 +133,3 @@ class BoundedKernels(Kernels):
 def kernels_for(line: Line, points: Tensor) -> Kernels:
     """The family for a line on which the data lie at ξ = `points` [N]."""
     return Kernels(line, points) if line.basis.kind == "open" else BoundedKernels(line)
-
-
-def smoothed(kernels: Kernels, sums: Tensor, prior: float) -> Tensor:
-    """Moments [K, 2] from sums of the features [K, 3].
-
-    Each bump also gets the weight `prior` of a broad law, and more of it if it would otherwise
-    be narrower than the axis can hold.
-    """
-    moments = (sums[:, :2] + prior * kernels.broad) / (sums[:, 2:] + prior)
-    variance = kernels.variance(moments)
-    lack = (kernels.narrowest**2 - variance).clamp_min(0)
-    room = (kernels.variance(kernels.broad) - variance).maximum(lack)
-    return torch.lerp(moments, kernels.broad, (lack / room).nan_to_num(0.0)[:, None])
-
-
-def blurred_share(kernels: Kernels, sums: Tensor) -> float:
-    """The share of the weight in bumps that `smoothed` holds wider than their points."""
-    variance = kernels.variance(sums[:, :2] / sums[:, 2:])
-    return float(sums[variance < (_CLEARLY * kernels.narrowest) ** 2, 2].sum() / sums[:, 2].sum())

@@ -9,14 +9,12 @@ from torch import Tensor
 
 from torchflow.calling import as_tensor
 from torchflow.fields.estimation.chain import Points
+from torchflow.fields.fitting.placing import FLOAT32_ROUNDING
 from torchflow.randomness import Randomness
 from torchflow.space.line import Line, Lines
 
 _FEWEST = 20  # points: with fewer, too few are held out to choose anything
-_ON_WALL = 1e-6  # a point rounded to float32 may lie this far beyond, relative to the interval
-_THINNEST = 1e-6  # of the points' spread: thinner than this is rounding, and they fill no volume
-_OFF_LATTICE = 0.02  # of a step: how far float32 may have moved a rounded value
-_MOSTLY = 0.9  # of the gaps between values are whole steps, if they were rounded
+_OFF_LATTICE = 0.03  # of a step: the mean distance of rounded values' gaps from whole steps
 
 
 def _rows(flags: Tensor) -> str:
@@ -68,13 +66,13 @@ def checked(samples: Any, weights: Any) -> tuple[Tensor, Tensor]:
 
 
 def _placed(line: Line, k: int, column: Tensor, shares: Tensor) -> Line:
-    """The line on which the column is standard, if it is open, or else is found to lie."""
+    """An open line, centred and scaled on the column. Any other is checked to hold it."""
     if line.basis.kind == "open":
         center = shares @ column
         size = (column - center).abs().max()  # the squares may be out of range
         spread = size * (shares @ ((column - center) / size) ** 2).sqrt()
         return replace(line, center=float(center), scale=float(spread))
-    beyond = line.standard(column).abs() > line.basis.reach * (1 + _ON_WALL)
+    beyond = line.standard(column).abs() > line.basis.reach * (1 + FLOAT32_ROUNDING)
     if line.basis.kind != "periodic" and beyond.any():
         low, high = (line.center + line.scale * end for end in line.basis.bounds)
         raise ValueError(
@@ -89,8 +87,8 @@ def _rounding_step(column: Tensor) -> float:
     if not 0 < len(gaps) < len(column) - 1:
         return 0.0
     step = gaps.median()
-    on_lattice = (gaps / step - (gaps / step).round().clamp_min(1)).abs() < _OFF_LATTICE
-    return float(step) if on_lattice.sum() >= _MOSTLY * len(gaps) else 0.0
+    distances = (gaps / step - (gaps / step).round().clamp_min(1)).abs().clamp_max(1 / 2)
+    return float(step) if distances.mean() < _OFF_LATTICE else 0.0
 
 
 def _standard(line: Line, column: Tensor, dither: Tensor) -> Tensor:
@@ -106,8 +104,8 @@ def _check_volume(x: Tensor, lines: Lines, shares: Tensor, axes: list[int]) -> N
         return
     rows = torch.stack([lines[k].standard(x[:, k]) for k in axes], 1) * shares.sqrt()[:, None]
     _, spreads, directions = torch.linalg.svd(rows, full_matrices=False)
-    if spreads[-1] < _THINNEST:
-        tied = [k for k, part in zip(axes, directions[-1].tolist()) if part**2 > _THINNEST]
+    if spreads[-1] < FLOAT32_ROUNDING:
+        tied = [k for k, part in zip(axes, directions[-1].tolist()) if part**2 > FLOAT32_ROUNDING]
         raise ValueError(
             f"columns {tied} of samples are linearly dependent, so they have no density: drop one"
         )

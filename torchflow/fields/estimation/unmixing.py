@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchflow.fields.estimation.chain import Chain, Points, Posterior
 
-_SWEEPS = 3  # over W's rows, for each look at the points
+_SWEEPS = 3  # of coordinate ascent over W's rows, in each M step
 
 
 def _with_block(matrix: Tensor, axes: list[int], block: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ def improved(chain: Chain, posterior: Posterior, points: Points, axes: list[int]
     weighted, inverses = torch.cat([y * weights[:, None], weights[:, None]], 1), []
     covariance, tiny = weighted[:, :-1].T @ y, torch.finfo(y.dtype).tiny
     for k in axes:
-        states, precisions = posterior.states[k], -2 * chain.bumps[k][:, 1]
+        states, precisions = posterior.states[k % len(posterior.states)], -2 * chain.bumps[:, k, 1]
         sums, shares = (weighted.T @ states).split([len(axes), 1])
         scatter = (weighted[:, :-1] * (states @ precisions)[:, None]).T @ y
         scatter = scatter - sums * (precisions / shares.clamp_min(tiny)) @ sums.T

@@ -23,7 +23,7 @@ _SEARCH_SIZE = 1_200_000  # coordinates in one round of the blind search
 _SEARCH_ROUNDS = 24
 _BATCH = 1 << 16  # coordinates in one call, so that the function's work stays in cache
 _SURE = 1e3  # once smooth lines have failed, so small a share of tol calls for pieces
-_COARSE = 1e-3  # a fixed grid that errs by more is refused; by less, reported
+COARSEST = 1e-3  # lines that hold a function only to a larger error are refused
 
 
 @dataclass(frozen=True)
@@ -219,7 +219,7 @@ def _check_fixed_grid(fit: Fit, tol: float) -> None:
         "Give more points, or leave them to be chosen; a box must hold the whole function, and "
         "a jump or a point mass must be smoothed",
     )
-    if fit.error > _COARSE:
+    if fit.error > COARSEST:
         raise problem
     warnings.warn(str(problem), stacklevel=6)
 

@@ -13,6 +13,7 @@ from torchflow.fields.fitting.peaks import LogFunction, Peaks, differences
 from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
+from torchflow.space.line import Line
 from torchflow.space.resolution import LADDER
 
 _STEP = 0.1  # of a width, for Hessians
@@ -91,11 +92,21 @@ def _tidy(columns: Tensor) -> Tensor:
     return (columns * signs)[:, nearest.argsort(stable=True)]
 
 
-def covering(chart: Chart, frame: Frame, peaks: Peaks, tol: float) -> Chart:
-    """`chart`'s open lines, placed and sized to hold the peaks in an affine `frame`.
+def hermite_line(line: Line, low: float, high: float, wavenumber: float, extra: float) -> Line:
+    """The open line, placed and sized for a function on [low, high] with that top `wavenumber`.
 
-    n Hermite functions of scale s reach to s√(2n) in y, and to √(2n)/s in wavenumber.
+    n Hermite functions of scale s reach to s√(2n) in y, and to √(2n)/s in wavenumber. Unless the
+    line's count is fixed, it gets that n plus `extra`.
     """
+    reach = (high - low) / 2
+    if not line.fixed:
+        wanted = round(reach * wavenumber / 2 + extra)
+        line = line.resized(next((n for n in LADDER if n >= wanted), LADDER[-1]))
+    return replace(line, center=(low + high) / 2, scale=math.sqrt(reach / wavenumber))
+
+
+def covering(chart: Chart, frame: Frame, peaks: Peaks, tol: float) -> Chart:
+    """`chart`'s open lines, placed and sized to hold the peaks in an affine `frame`."""
     axes = [k for k, line in enumerate(chart.lines) if line.basis.kind == "open"]
     depth = math.log(1 / tol)
     shapes = (frame.matrix @ peaks.shapes)[:, axes]
@@ -106,11 +117,7 @@ def covering(chart: Chart, frame: Frame, peaks: Peaks, tol: float) -> Chart:
     sharpness = torch.linalg.inv(shapes / widths[:, :, None]).norm(dim=1) / widths
     wavenumbers = (sigmas * sharpness).amax(0)
     lines = list(chart.lines)
-    for k, a, b, wavenumber in zip(
-        axes, low.tolist(), high.tolist(), wavenumbers.tolist(), strict=True
-    ):
-        line, wanted = lines[k], ((b - a) * wavenumber / 2 - 2 * depth) / 2 + 12
-        if not line.fixed:
-            line = line.resized(next((n for n in LADDER if n >= wanted - 0.01), LADDER[-1]))
-        lines[k] = replace(line, center=(a + b) / 2, scale=math.sqrt((b - a) / 2 / wavenumber))
+    for k, (a, b, wavenumber) in zip(axes, torch.stack([low, high, wavenumbers], 1).tolist()):
+        # For one Gaussian the estimate of n is `depth`, all of which is too much.
+        lines[k] = hermite_line(lines[k], a, b, wavenumber, 12 - depth)
     return Chart(tuple(lines), frame)

@@ -11,10 +11,10 @@ from torchflow.errors import Breakdown
 
 LogFunction = Callable[[Tensor], Tensor]  # points [N, d] → log |f| [N]
 Pool = tuple[Tensor, Tensor]  # points, and log |f| at them
-_MAX_PEAKS = 48
-_MAX_ITERATIONS = 30
+MAX_PEAKS = 64  # each is sampled and checked apart, also as a component of a mixture
+MAX_ITERATIONS = 30  # of any ascent with a line search
 _STENCIL_BUDGET = 4_000_000  # coordinates per Newton iteration
-_STEP_MULTIPLES = (0.0, 1 / 64, 1 / 16, 0.25, 0.5, 1.0, 2.0, 4.0, 16.0)
+STEP_LENGTHS = (0.0, 1 / 64, 1 / 16, 0.25, 0.5, 1.0, 2.0, 4.0, 16.0)  # that a line search tries
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,9 @@ def _first_widths(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) ->
 def _climb(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) -> Peaks:
     """Newton's method on log |f| from each start, in coordinates whitened as it goes."""
     shapes = _first_widths(log, x, axes, hint)
-    multiples, rows = x.new_tensor(_STEP_MULTIPLES), torch.arange(len(x), device=x.device)
+    multiples, rows = x.new_tensor(STEP_LENGTHS), torch.arange(len(x), device=x.device)
     heights = log(x)
-    for iteration in range(_MAX_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         slope, second = differences(log, x, shapes)
         usable = second.isfinite().all(2).all(1)
         slope = slope.nan_to_num(0.0, 1.0, -1.0)
@@ -108,7 +108,7 @@ def _distinct(peaks: Peaks, axes: list[int], depth: float) -> Peaks:
     for p, wanted in enumerate(matters.tolist()):
         if wanted and all(apart[q][p] for q in kept):
             kept.append(p)
-    return peaks[kept[:_MAX_PEAKS] or [0]]
+    return peaks[kept[:MAX_PEAKS] or [0]]
 
 
 def find_peaks(

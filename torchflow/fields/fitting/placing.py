@@ -24,7 +24,7 @@ _NARROW = 1 / 30  # of an interval: a wider function needs no test
 # What the finest smooth line leaves of a jump and of a kink, relative to the function.
 _LEFT_OF_A_JUMP, _LEFT_OF_A_KINK = 0.02, 2e-4
 _PROBES = 256
-_CLEAR = 1e-6  # of a line: how far a probe keeps from its edges
+FLOAT32_ROUNDING = 1e-6  # relative: a place that was given in float32 may be off by this much
 
 
 def within(lines: Lines, x: Tensor, margin: float = 0.0) -> Tensor:
@@ -139,7 +139,7 @@ def _smooth_defect(scan: Scan, k: int) -> float:
     """About what the finest smooth line between walls, or on a circle, would miss."""
     line, axes = scan.lines[k], torch.full_like(scan.heights, k, dtype=torch.long)
     (low, high), ends = line.span, line.domain.ends
-    inset = 1e-6 * (high - low) * line.domain.periodic
+    inset = FLOAT32_ROUNDING * (high - low) * line.domain.periodic
     walls = line.nodes.new_tensor([low + inset, high - inset]).expand(len(axes), 2)
     values = scan.along(scan.anchors, axes, walls).nan_to_num(0, 0, 0)
     absorbed = values * values.new_tensor([end == "absorbing" for end in ends])
@@ -208,7 +208,7 @@ def placed(
         if line.basis.kind != "open":
             low, high = (line.domain.low, line.domain.high) if line.layout else line.span
             edges = probes.new_tensor(line.layout.edges if line.layout else [math.inf])
-            clear = (probes[:, k, None] - edges).abs().amin(1) > _CLEAR * line.scale
+            clear = (probes[:, k, None] - edges).abs().amin(1) > FLOAT32_ROUNDING * line.scale
             fit = clear & (probes[:, k] >= low) & (probes[:, k] <= high)
             probes[:, k] = probes[:, k].where(
                 fit, probes[fit, k].median() if fit.any() else line.center

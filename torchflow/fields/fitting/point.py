@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting.placing import FLOAT32_ROUNDING
 from torchflow.fields.statistics import integrals
 from torchflow.space import adaptation
 from torchflow.space.chart import Chart
@@ -24,7 +25,6 @@ from torchflow.tensor.train import Train
 _WIDTH = 2.0**-30 / 1.1  # of the place; not a round number, so that no other field has it
 _AT_ZERO = 2.0**-30  # stands for the place 0 on the line
 _MARKS = (-12, -8, -5, -2.5, 0, 2.5, 5, 8, 12)  # in widths: the first edges of a bump in pieces
-_ON_A_WALL = 1e-6  # of the interval: a wall given in float32 is still on the wall
 
 
 def _width(domain: Domain, place: float) -> float:
@@ -56,7 +56,7 @@ def _inside(domain: Domain, k: int, place: float) -> float:
     if domain.periodic:
         return domain.low + (place - domain.low) % (domain.high - domain.low)
     inside = min(max(place, domain.low), domain.high)
-    if abs(inside - place) > _ON_A_WALL * _width(domain, inside) / _WIDTH:
+    if abs(inside - place) > FLOAT32_ROUNDING * _width(domain, inside) / _WIDTH:
         raise ValueError(f"x[{k}] = {place:g} lies outside [{domain.low:g}, {domain.high:g}]")
     if (inside, "absorbing") in zip((domain.low, domain.high), domain.ends):
         raise ValueError(f"x[{k}] = {place:g} lies on an absorbing wall, which takes all the mass")

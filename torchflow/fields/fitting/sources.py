@@ -45,7 +45,7 @@ def _goal(tol: float | None, slack: float = 1.0) -> tuple[float, Effort]:
     return check_tol(tol), Effort(slack=slack)
 
 
-def _chart(grid: Grid | None, dimension: int, what: str, like: Tensor) -> Chart:
+def checked_chart(grid: Grid | None, dimension: int, what: str, like: Tensor) -> Chart:
     if grid is None:
         grid = Grid([OpenAxis()] * dimension)
     if not isinstance(grid, Grid):
@@ -133,7 +133,7 @@ def from_function(
             raise ValueError(f"{name} must be one finite number or {d}, got {hint.tolist()}")
     if not (scale > 0).all():
         raise ValueError(f"scale must be positive, got {scale.tolist()}")
-    chart = _chart(grid, d, "the function", like)
+    chart = checked_chart(grid, d, "the function", like)
     found = construction.search(target, chart, center.expand(d), scale.expand(d), tol)
     bounded = all("open" not in line.domain.ends for line in chart.lines)
     if (
@@ -201,7 +201,7 @@ def from_point(x: Any, grid: Grid | None) -> Expansion:
     x = torch.atleast_1d(as_tensor(x, "x", torch.empty(0, dtype=torch.float64, device=device)))
     if x.ndim != 1 or not len(x) or not x.isfinite().all():
         raise ValueError(f"x must be one finite point [d], got {x.tolist()}")
-    return point.expansion_of(x, _chart(grid, len(x), "x", x.detach()), DEFAULT_TOL)
+    return point.expansion_of(x, checked_chart(grid, len(x), "x", x.detach()), DEFAULT_TOL)
 
 
 def from_distribution(
@@ -227,7 +227,7 @@ def from_distribution(
     points = draws(distribution).double()
     if not (points.std(0) > 0).all():
         raise ValueError("distribution is a point mass at its own precision: give it some width")
-    chart = _chart(grid, points.shape[1], "the distribution", points)
+    chart = checked_chart(grid, points.shape[1], "the distribution", points)
     target = _density(distribution, points, chart)
     found = construction.survey(target, chart, placing.within(chart.lines, points), tol)
     expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
