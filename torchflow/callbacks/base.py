@@ -23,7 +23,7 @@ class Observed(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The run after `step` steps. The dearer parts are computed only when asked for."""
+    """The run after `step` steps. The costlier parts are computed only when asked for."""
 
     step: int
     t: float

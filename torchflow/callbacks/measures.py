@@ -54,12 +54,12 @@ def _frame(matrix: Tensor) -> dict[str, float]:
 
 
 def errors(u: Field, reference: Callable[[Tensor], Tensor]) -> dict[str, float]:
-    """The largest and the relative L² error, estimated at points drawn from a flattened u².
+    """The largest and the relative L² error, by importance sampling from a power of u² below 1.
 
     A part of the reference that lies far from all of u goes unseen.
     """
     expansion, frame = u._expansion, u.frame
-    # The higher the dimension, the less flattening the importance weights can bear.
+    # The power tends to 1 with the dimension, which keeps the weights bounded.
     power = 1 / (1 + 2.5 / math.sqrt(len(frame.matrix)))
     x = frame.place(typical_points(expansion, _ERROR_POINTS, power))
     y, log_factor = frame.locate(x)

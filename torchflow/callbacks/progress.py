@@ -7,8 +7,8 @@ from tqdm.auto import tqdm
 
 from torchflow.callbacks.base import Callback, Snapshot
 
-_LEAST_SILENCE = 10.0  # seconds between lines: about as long as one waits before doubting a run
-_SILENT_SHARE = 0.1  # of the time so far, so that a day's run prints about a hundred lines
+_LEAST_INTERVAL = 10.0  # seconds between two lines in a log
+_INTERVAL_SHARE = 0.1  # of the time so far, so that a day's run prints about a hundred lines
 
 
 class Meter:
@@ -34,7 +34,7 @@ class Meter:
         now = monotonic()
         elapsed, share = now - self._began, done / self._total if self._total else 1.0
         self._unprinted = f"{share:4.0%} {tqdm.format_interval(elapsed)} {note}"
-        if now - self._printed_at >= max(_LEAST_SILENCE, _SILENT_SHARE * elapsed):
+        if now - self._printed_at >= max(_LEAST_INTERVAL, _INTERVAL_SHARE * elapsed):
             self._print()
 
     def close(self) -> None:

@@ -10,11 +10,12 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.nn.functional import pad
 
 from torchflow.equations import FokkerPlanck
 from torchflow.problems.gaussians import log_normal, normal, tensor
-from torchflow.problems.problem import Problem
+from torchflow.problems.problem import Coefficient, Function, Problem
 from torchflow.problems.quadrature import Bounds, Quadrature, chain_rule, midpoints
 from torchflow.space import Grid, OpenAxis, PeriodicAxis
 
@@ -35,20 +36,8 @@ def duffing() -> Problem:
         q, p = x.unbind(-1)
         return torch.stack([q**2 / 2 - q**4 / 40, -(p**2) / 2], -1)
 
-    diffusion = tensor([0.0, 0.4])
-    density = _Gibbs([(-10.0, 10.0)] * 2, log_sites)
-    return Problem(
-        name="duffing",
-        dimension=2,
-        equation=FokkerPlanck(drift, diffusion),
-        drift=drift,
-        diffusion=diffusion,
-        times=(0.0, 35.0),
-        initial=normal([0.0, 0.0], [0.5, 0.5]),
-        reference=density,
-        steady=True,
-        quadrature=density.quadrature,
-    )
+    density, initial = _Gibbs([(-10.0, 10.0)] * 2, log_sites), normal([0.0, 0.0], [0.5, 0.5])
+    return density.problem("duffing", drift, tensor([0.0, 0.4]), 35.0, initial)
 
 
 def quartic_chain(d: int = 10) -> Problem:
@@ -63,18 +52,7 @@ def quartic_chain(d: int = 10) -> Problem:
     density = _Gibbs(
         [(-5.0, 5.0)] * d, lambda x: -(x**2) / 2 - x**4 / 4, lambda a, b: -((b - a) ** 2) / 4
     )
-    return Problem(
-        name="quartic_chain",
-        dimension=d,
-        equation=FokkerPlanck(drift, 1.0),
-        drift=drift,
-        diffusion=1.0,
-        times=(0.0, 2.0),
-        initial=normal([0.0] * d, [0.49] * d),
-        reference=density,
-        steady=True,
-        quadrature=density.quadrature,
-    )
+    return density.problem("quartic_chain", drift, 1.0, 2.0, normal([0.0] * d, [0.49] * d))
 
 
 def pendulum() -> Problem:
@@ -93,21 +71,9 @@ def pendulum() -> Problem:
     def initial(x: Tensor) -> Tensor:
         return torch.exp(_log_von_mises(x[..., 0], 3.0) + log_normal(x[..., 1], 0.0, 0.5))
 
-    diffusion = tensor([0.0, 1.0])
     density = _Gibbs([_CIRCLE, (-10.0, 10.0)], log_sites)
-    return Problem(
-        name="pendulum",
-        dimension=2,
-        equation=FokkerPlanck(drift, diffusion),
-        drift=drift,
-        diffusion=diffusion,
-        times=(0.0, 16.0),
-        initial=initial,
-        grid=Grid([PeriodicAxis(*_CIRCLE), OpenAxis()]),
-        reference=density,
-        steady=True,
-        quadrature=density.quadrature,
-    )
+    grid = Grid([PeriodicAxis(*_CIRCLE), OpenAxis()])
+    return density.problem("pendulum", drift, tensor([0.0, 1.0]), 16.0, initial, grid)
 
 
 def rotor_chain(d: int = 6) -> Problem:
@@ -119,20 +85,12 @@ def rotor_chain(d: int = 6) -> Problem:
     def drift(t: Tensor, x: Tensor) -> Tensor:
         return -x.sin() + _net_force(0.5 * x.diff(dim=-1).sin())
 
+    def initial(x: Tensor) -> Tensor:
+        return _log_von_mises(x, 2.0).sum(-1).exp()
+
     density = _Gibbs([_CIRCLE] * d, torch.cos, lambda a, b: 0.5 * (b - a).cos())
-    return Problem(
-        name="rotor_chain",
-        dimension=d,
-        equation=FokkerPlanck(drift, 1.0),
-        drift=drift,
-        diffusion=1.0,
-        times=(0.0, 8.0),
-        initial=lambda x: _log_von_mises(x, 2.0).sum(-1).exp(),
-        grid=Grid([PeriodicAxis(*_CIRCLE) for _ in range(d)]),
-        reference=density,
-        steady=True,
-        quadrature=density.quadrature,
-    )
+    grid = Grid([PeriodicAxis(*_CIRCLE) for _ in range(d)])
+    return density.problem("rotor_chain", drift, 1.0, 8.0, initial, grid)
 
 
 def _net_force(tension: Tensor) -> Tensor:
@@ -158,6 +116,30 @@ class _Gibbs:
         if self.log_bond is not None:
             log_u = log_u + self.log_bond(x[..., :-1], x[..., 1:]).sum(-1)
         return torch.exp(log_u - self.log_z)
+
+    def problem(
+        self,
+        name: str,
+        drift: Coefficient,
+        diffusion: float | Tensor,
+        end: float,
+        initial: Distribution | Function,
+        grid: Grid | None = None,
+    ) -> Problem:
+        """The Fokker-Planck problem that has reached this density by the time `end`."""
+        return Problem(
+            name=name,
+            dimension=len(self.bounds),
+            equation=FokkerPlanck(drift, diffusion),
+            drift=drift,
+            diffusion=diffusion,
+            times=(0.0, end),
+            initial=initial,
+            grid=grid,
+            reference=self,
+            steady=True,
+            quadrature=self.quadrature,
+        )
 
     def quadrature(self, t: float) -> Quadrature:
         return chain_rule(self.bounds, self.log_sites, self.log_bond)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 Bounds = Sequence[tuple[float, float]]
 
-_CELLS = 400
+_CELLS = 400  # on each axis, of the proposal
 _POINTS_PER_TEMPERATURE = 4096
 # Temperatures are 1 + k/√d, since a density's typical set thins as 1/√d.
 _HEAT = (0.0, 1.0, 3.0, 8.0)
