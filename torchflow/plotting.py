@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,16 +10,15 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import as_tensor, ordinary_tensors
-from torchflow.fields import Field
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.field import Field, checked_axes
+from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.space.frames import Frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_POINTS = 512
-_MARGIN = 0.1
+_MARGIN = 0.1  # of the range shown, on each side of an axis that has no walls
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -85,14 +83,8 @@ def shown_axes(axes: Any, dimension: int) -> list[int]:
     """One or two distinct axes, counted from 0."""
     if axes is None:
         return [0, 1][:dimension]
-    given = axes.tolist() if hasattr(axes, "tolist") else axes
-    try:
-        listed = list(map(operator.index, given if isinstance(given, Iterable) else [given]))
-    except TypeError:
-        raise TypeError(f"axes must be one or two integers, got {axes!r}") from None
-    shown = [k % dimension for k in listed if -dimension <= k < dimension]
-    if len(listed) not in (1, 2) or len(set(shown)) < len(listed):
-        raise ValueError(f"axes must be one or two distinct axes below {dimension}, got {listed}")
+    if len(shown := checked_axes(axes, dimension)) > 2:
+        raise ValueError(f"axes must be one or two distinct axes below {dimension}, got {shown}")
     return shown
 
 
@@ -106,7 +98,7 @@ def _unframed(u: Field) -> Field:
 def _window(u: Field) -> Tensor:
     """[d, 2]: the range of each variable where u is large, or between its walls."""
     chart = u._expansion.chart
-    y = typical_points(u._expansion, _POINTS)
+    y = typical_points(u._expansion, 2 * PROBES)
     for k, line in enumerate(chart.lines):
         if not line.free:
             ends = y.new_tensor([line.domain.low, line.domain.high])
@@ -128,7 +120,7 @@ def _anchor(u: Field, at: Any) -> Tensor:
     if isinstance(at, str):
         if at != "center":
             raise ValueError(f"at must be None, 'center' or a point, got {at!r}")
-        return u.frame.inverse(typical_points(u._expansion, _POINTS, 1.0).median(0).values)
+        return u.frame.inverse(typical_points(u._expansion, 2 * PROBES, 1.0).median(0).values)
     point = torch.atleast_1d(as_tensor(at, "at", u.frame.offset))
     if point.shape != u.frame.offset.shape or not point.isfinite().all():
         raise ValueError(f"at must be a finite point of shape [{len(u.frame.offset)}], got {at!r}")

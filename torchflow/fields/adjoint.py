@@ -37,7 +37,7 @@ class Logs:
         return logs.double() @ self.weights.double()
 
     def within(self, kept: Tensor, u: Expansion) -> list[Term]:
-        """With the points that are not `kept` [N] left to the Gaussian of u's moments."""
+        """This term at the `kept` points [N], and at the rest that of u's closest Gaussian."""
         if kept.all():
             return [self]
         x, weights = self.x[~kept].double(), self.weights[~kept].double()
@@ -47,7 +47,7 @@ class Logs:
         precision = torch.linalg.inv(covariance * mask + torch.diag(1 - counted)) * mask
         slopes = (x - mean) @ precision
         matrix = ((slopes.T * weights) @ slopes - weights.sum() * precision) / 2
-        far = of_moments(u, weights.sum(), weights @ slopes, matrix)
+        far = moments_term(u, weights.sum(), weights @ slopes, matrix)
         return [Logs(self.x[kept], self.weights[kept]), far] if kept.any() else [far]
 
 
@@ -66,7 +66,7 @@ class Integral:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The same for g = constant + vector · z + zᵀ matrix z, with z = x − center."""
+    """∫ g δu dx for g = constant + vector · z + zᵀ matrix z, with z = x − center."""
 
     center: Tensor
     constant: Tensor
@@ -80,10 +80,11 @@ class Quadratic:
 
     @property
     def level(self) -> bool:
+        """Whether g is constant."""
         return not (self.vector.any() or self.matrix.any())
 
     def average(self, means: Tensor, covariances: Tensor) -> Tensor:
-        """Of g [K], under laws of these moments [K, d] and [K, d, d]."""
+        """E[g] as [K], under laws of these moments [K, d] and [K, d, d]."""
         return self.g(means.double()) + (covariances * self.matrix).sum((1, 2))
 
     def of(self, u: Expansion) -> Tensor:
@@ -103,29 +104,35 @@ class Other:
 Term = Values | Logs | Integral | Quadratic | Other
 
 
-def mass_of(u: Expansion) -> float:
+def detached_mass(u: Expansion) -> float:
+    """∫ u dx."""
     mantissa, log = u.chart.mass(u.train.detach())
     return float(integrals.expand(mantissa.double(), log))
 
 
-def of_mass(u: Expansion, weight: Tensor | float) -> Quadratic:
+def mass_term(u: Expansion, weight: Tensor | float) -> Quadratic:
     """weight · δ∫u dx."""
     zero = torch.zeros_like(u.chart.like, dtype=torch.float64)
     constant = zero.sum() + weight
-    return Quadratic(zero, constant, zero, torch.diag(zero), float(constant) * mass_of(u))
+    return Quadratic(zero, constant, zero, torch.diag(zero), float(constant) * detached_mass(u))
 
 
-def of_moments(u: Expansion, log_mass: Tensor | float, vector: Tensor, matrix: Tensor) -> Quadratic:
+mass_of, of_mass = detached_mass, mass_term  # the names that gradients/ uses
+
+
+def moments_term(
+    u: Expansion, log_mass: Tensor | float, vector: Tensor, matrix: Tensor
+) -> Quadratic:
     """log_mass · δ log ∫u dx + vector · δ mean + matrix : δ covariance."""
-    mass, vector, matrix = mass_of(u), vector.double(), (matrix + matrix.T).double() / 2
+    mass, vector, matrix = detached_mass(u), vector.double(), (matrix + matrix.T).double() / 2
     constant = log_mass - (matrix * (integrals.covariance(u) if matrix.any() else 0.0)).sum()
     center = integrals.mean(u).double()
     return Quadratic(center, constant / mass, vector / mass, matrix / mass, float(log_mass))
 
 
-def of_average(u: Expansion, g: Callable[[Tensor], Tensor], average: Tensor) -> Integral:
+def average_term(u: Expansion, g: Callable[[Tensor], Tensor], average: Tensor) -> Integral:
     """δ(∫ g u dx / ∫ u dx), where that is the `average`. g takes points of u's dtype."""
-    mass, like = mass_of(u), u.chart.like
+    mass, like = detached_mass(u), u.chart.like
     return Integral(lambda x: (g(x.to(like)).double() - average.detach()) / mass, 0.0)
 
 
@@ -136,14 +143,15 @@ def total(term: Term, u: Expansion) -> float:
     return float(term.of(u)) if isinstance(term, (Values, Other)) else term.total
 
 
-# Each of these turns a term on a field made from u into terms on u, or gives None if it cannot.
+# The transposes of the linear maps δu → δv, for a field v made from u. Each turns a term on v into
+# terms on u, or gives None if it cannot.
 
 
-def before_normalizing(u: Expansion, term: Term) -> list[Term] | None:
+def normalize_transposed(u: Expansion, term: Term) -> list[Term] | None:
     if isinstance(term, Other):
         return None
-    mass = mass_of(u)
-    correction = of_mass(u, -total(term, integrals.normalized(u)) / mass)
+    mass = detached_mass(u)
+    correction = mass_term(u, -total(term, integrals.normalized(u)) / mass)
     if isinstance(term, Quadratic):
         parts = {name: getattr(term, name) / mass for name in ("constant", "vector", "matrix")}
         return [replace(term, **parts), correction]
@@ -152,7 +160,7 @@ def before_normalizing(u: Expansion, term: Term) -> list[Term] | None:
     return [Values(term.x, term.weights / mass) if isinstance(term, Values) else term, correction]
 
 
-def before_multiplying(factor: Callable[[Tensor], Tensor], term: Term) -> list[Term] | None:
+def multiply_transposed(factor: Callable[[Tensor], Tensor], term: Term) -> list[Term] | None:
     if isinstance(term, Values):
         return [Values(term.x, term.weights * factor(term.x))]
     if isinstance(term, (Integral, Quadratic)):

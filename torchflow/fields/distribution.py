@@ -18,12 +18,10 @@ from torch.distributions import (
 
 from torchflow.calling import as_tensor, ordinary_tensors
 from torchflow.fields.expansion import Expansion, rescaled
-from torchflow.fields.functionals import Linked
+from torchflow.fields.functionals import Linked, at_points, without_nan
 from torchflow.fields.link import Link, fitting
-from torchflow.fields.points import at_points, sound_rows
 from torchflow.fields.statistics import closed_form, cumulative, information, integrals, tail
-from torchflow.fields.statistics.noise import log_noise
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.space.frames import as_points
 
 
@@ -43,8 +41,10 @@ class FieldDistribution(Distribution):
         self._expansion, self._link = expansion, link
         with torch.no_grad():
             mass, _ = integrals.total_mass(expansion)
-            y = typical_points(expansion, 512)
-            negative = rescaled(expansion.in_frame(y), log_noise(expansion, y)) < -10 * tail.TRUSTED
+            y = typical_points(expansion, 2 * PROBES)
+            negative = (
+                rescaled(expansion.in_frame(y), tail.log_noise(expansion, y)) < -10 * tail.TRUSTED
+            )
         if mass < 0 or negative.sum() > len(y) * (0.005 + 10 * expansion.tol):
             raise ValueError("the field has negative parts beyond its tolerance: it is no density")
         super().__init__(event_shape=torch.Size([expansion.chart.dimension]), validate_args=False)
@@ -102,7 +102,7 @@ class FieldDistribution(Distribution):
     def _log_density(self, value: Any) -> tuple[Tensor, Tensor]:
         chart = self._expansion.chart
         x = as_points(value, "value", chart.like, chart.dimension)
-        rows, unknown = sound_rows(x)
+        rows, unknown = without_nan(x)
         logs, resolved = self._linked.log_density(rows)
         logs, resolved = logs.masked_fill(unknown, math.nan), resolved & ~unknown
         return self._batched(logs.view(x.shape[:-1])), self._batched(resolved.view(x.shape[:-1]))

@@ -66,6 +66,11 @@ class Expansion:
     def detach(self) -> Expansion:
         return replace(self, train=self.train.detach())
 
+    def to(self, like: Tensor) -> Expansion:
+        """With the dtype and device of `like`."""
+        tol = max(self.tol, 10 * torch.finfo(like.dtype).eps)
+        return replace(self, train=self.train.to(like), chart=self.chart.to(like), tol=tol)
+
     def trimmed(self) -> Train:
         """The train at its true ranks."""
         if not self.padded:

@@ -6,7 +6,6 @@ import math
 import operator
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -22,10 +21,8 @@ from torchflow.fields.distribution import FieldDistribution
 from torchflow.fields.estimation import density
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import refitting, reframing, sources
-from torchflow.fields.fitting.approximation import Effort
-from torchflow.fields.functionals import Linked
+from torchflow.fields.functionals import Linked, at_points
 from torchflow.fields.link import Derivation, Link, fitting
-from torchflow.fields.points import at_points
 from torchflow.fields.statistics import conditional, integrals, marginal, tail
 from torchflow.parameters.binding import bound_now
 from torchflow.space.characteristic import CharacteristicFrame
@@ -213,12 +210,12 @@ class Field:
     @ordinary_tensors
     def marginal(self, axes: int | Iterable[int]) -> Field:
         """The integral over all the user's axes but `axes`, which keep the order given."""
-        kept = _indices(axes, self._expansion.chart.dimension)
+        kept = checked_axes(axes, self._expansion.chart.dimension)
 
         def pull(term: Term) -> list[Term] | None:
-            return slices.before_marginal(self._expansion, kept, summed, term)
+            return slices.marginal_transposed(self._expansion, kept, summed, term)
 
-        result = self._derived(partial(_marginal, kept), pull)
+        result = self._derived(lambda u: marginal.marginal(u, kept), pull)
         summed = result._expansion
         return result
 
@@ -230,7 +227,7 @@ class Field:
             raise TypeError(f"values must be a dict {{axis: value}}, got {type(values).__name__}")
         if not values:
             return self.normalize()
-        axes = _indices(list(values), chart.dimension)
+        axes = checked_axes(list(values), chart.dimension)
         if len(axes) == chart.dimension:
             raise ValueError("values must leave an axis free; u(x) gives the value at a point")
         given = [as_tensor(value, "a value", chart.like) for value in values.values()]
@@ -253,14 +250,14 @@ class Field:
                 return refitting.multiply(u, factor)
 
         return self._derived(
-            product, partial(adjoint.before_multiplying, lambda x: factor(x.to(like))[0].to(x))
+            product, partial(adjoint.multiply_transposed, lambda x: factor(x.to(like))[0].to(x))
         )
 
     @ordinary_tensors
     def normalize(self) -> Field:
         """The field divided by its integral."""
         return self._derived(
-            integrals.normalized, partial(adjoint.before_normalizing, self._expansion)
+            integrals.normalized, partial(adjoint.normalize_transposed, self._expansion)
         )
 
     @ordinary_tensors
@@ -269,7 +266,7 @@ class Field:
 
         A field in a characteristic frame always moves to an affine one, which needs no drift.
         """
-        return self._derived(_reframed, _unchanged)
+        return self._derived(reframing.reframed, _unchanged)
 
     @ordinary_tensors
     def to_distribution(self) -> FieldDistribution:
@@ -283,8 +280,8 @@ class Field:
         if like.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {like.dtype}")
         if like.device != self.device:  # terms would have to move back
-            return self._derived(partial(_converted, like))
-        return self._derived(partial(_converted, like), _unchanged)
+            return self._derived(lambda u: u.to(like))
+        return self._derived(lambda u: u.to(like), _unchanged)
 
     def detach(self) -> Field:
         """The same values, cut off from the graph."""
@@ -314,39 +311,13 @@ class Field:
         return cls(storage.read(path, "field", lambda record: storage.decode(record, field)))
 
 
-def _marginal(axes: list[int], expansion: Expansion) -> Expansion:
-    chart = expansion.chart
-    boxed = not chart.frame.diagonal and any(ln.basis.kind == "box" for ln in chart.lines)
-    if boxed or not chart.frame.affine:
-        expansion = refitting.flattened(expansion, Effort(slack=10))
-    return marginal.marginal(expansion, axes)
-
-
-def _reframed(expansion: Expansion) -> Expansion:
-    effort = Effort(slack=10)
-    if isinstance(expansion.chart.frame, CharacteristicFrame):
-        expansion = refitting.flattened(expansion, effort)
-    chart = expansion.chart
-    if chart.frame.affine and all(line.free for line in chart.lines):
-        frame = reframing.better_frame(expansion, expansion.tol, effort.clock)
-        if frame is not None:
-            expansion = refitting.in_frame(expansion, frame, expansion.tol, effort)
-    return expansion
-
-
-def _converted(like: Tensor, expansion: Expansion) -> Expansion:
-    tol = max(expansion.tol, 10 * torch.finfo(like.dtype).eps)
-    return replace(
-        expansion, train=expansion.train.to(like), chart=expansion.chart.to(like), tol=tol
-    )
-
-
 def _unchanged(term: Term) -> list[Term] | None:
     """For a field that is the same function as its source."""
     return None if isinstance(term, adjoint.Other) else [term]
 
 
-def _indices(axes: Any, d: int) -> list[int]:
+def checked_axes(axes: Any, d: int) -> list[int]:
+    """A user's axis or distinct axes, counted from 0."""
     given = axes.tolist() if hasattr(axes, "tolist") else axes
     items = list(given) if isinstance(given, Iterable) else [given]
     if any(isinstance(k, bool) or not hasattr(k, "__index__") for k in items):

@@ -13,12 +13,12 @@ from torch import Tensor
 from torchflow.fields.adjoint import Integral, Logs, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.statistics import closed_form, integrals, tail
+from torchflow.fields.statistics.sampling import widening
 from torchflow.randomness import Randomness
 
 _POINTS = 1 << 17  # on all slices
 _FEWEST, _MOST = 32, 4096  # on one
-_WIDER = 0.6  # over the root of a slice's dimension: what the Gaussian's widths are raised by
-_MISS = 0.5  # of √tol, as for a gradient: how far the sums may be off the marginal's values
+_MISS = 0.5  # times √tol, a gradient's error: how far the sums may be off the marginal's values
 
 
 def _levels(slices: int, count: int, d: int, like: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def _rule(u: Expansion, axes: list[int], x: Tensor) -> tuple[Tensor, Tensor]:
         if closed_form.is_gaussian(u):
             z = _exact_for_quadratics(z)
         else:
-            factor = factor * (1 + _WIDER / math.sqrt(len(free)))
+            factor = factor * math.sqrt(widening(len(free)))
         points[..., free] = (mean[free] + (x - mean[axes]) @ gain)[:, None] + z @ factor.T
         logs += (z * z + math.log(2 * math.pi)).sum(2) / 2 + factor.diagonal().log().sum()
     return points, logs.exp() / count
@@ -84,10 +84,10 @@ def _at_points(
     return [Logs(points[used], (masses * (weights / masses.sum(1))[:, None])[used])]
 
 
-def before_marginal(
+def marginal_transposed(
     u: Expansion, axes: list[int], marginal: Expansion, term: Term
 ) -> list[Term] | None:
-    """None if there are none, or if no rule of points holds the slices."""
+    """Terms on u for a `term` on its `marginal`. None if the quadrature misses the slices."""
     if isinstance(term, Quadratic):
         rows = torch.diag(term.center.new_ones(u.chart.dimension))[axes]
         matrix = rows.T @ term.matrix @ rows
@@ -103,7 +103,7 @@ def before_marginal(
         parts = term.within(tail.log_density(marginal, term.x.to(u.chart.like))[1], marginal)
     found: list[Term] = []
     for part in parts:
-        pull = _at_points if isinstance(part, (Values, Logs)) else before_marginal
+        pull = _at_points if isinstance(part, (Values, Logs)) else marginal_transposed
         if (pulled := pull(u, axes, marginal, part)) is None:  # type: ignore[arg-type]
             return None
         found += pulled

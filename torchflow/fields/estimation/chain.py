@@ -11,10 +11,12 @@ of K products, which costs far less to fit, and cannot lose a cluster between tw
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchflow.fields.estimation.kernels import Kernels
 
@@ -43,6 +45,7 @@ class Chain:
     matrix: Tensor  # W [d, d]
     transitions: list[Tensor]  # T_b: [1, K], then [K, K]
     bumps: Tensor  # the parameters [K, d, 3] of φ
+    sums: Tensor  # the weighted sums of features [K, d, 3] to which φ was fitted
 
     @property
     def rank(self) -> int:
@@ -83,26 +86,6 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Statistics:
-    """The sufficient statistics of the points under a posterior."""
-
-    kernels: tuple[Kernels, ...]
-    matrix: Tensor
-    sums: Tensor  # of each state's features [K, d, 3], the last of which is its weight
-    pairs: list[Tensor]  # the weight [K, K] of each transition between two blocks
-
-    def chain(self, prior: float) -> Chain:
-        """The M step, with `prior` points of a broad law added to each state."""
-        axes = zip(self.kernels, self.sums.unbind(1), strict=True)
-        bumps = torch.stack([family.fitted(sums, prior) for family, sums in axes], 1)
-        weights = self.sums[..., 2].T + prior
-        shares = weights / weights.sum(1, keepdim=True)
-        pairs = [pair + prior * share for pair, share in zip(self.pairs, shares[1:])]
-        transitions = [shares[:1], *(pair / pair.sum(1, keepdim=True) for pair in pairs)]
-        return Chain(self.kernels, self.matrix, transitions, bumps)
-
-
-@dataclass(frozen=True)
 class Posterior:
     """The law of the hidden states at each point n.
 
@@ -121,15 +104,20 @@ class Posterior:
         inner = [ones] * (blocks - 1)
         return Posterior([ones] * blocks, inner, [ones[:1]] * (blocks - 1), inner)
 
-    def statistics(
-        self, kernels: tuple[Kernels, ...], matrix: Tensor, points: Points
-    ) -> Statistics:
+    def chains(
+        self, kernels: tuple[Kernels, ...], matrix: Tensor, points: Points, priors: Iterable[float]
+    ) -> Iterator[Chain]:
+        """The M step, for each of `priors`: that many points of a broad law join every state."""
         weights = points.weights[:, None]
-        features = _features(kernels, matrix, points.x, len(self.states))
-        sums = [states.T @ (part * weights) for states, part in zip(self.states, features)]
+        blocks = zip(self.states, _features(kernels, matrix, points.x, len(self.states)))
+        sums = torch.cat([p.T @ (part * weights) for p, part in blocks], 1).unflatten(1, (-1, 3))
         links = zip(self.before, self.transitions, self.after, strict=True)
         pairs = [inner * ((before * weights).T @ after) for before, inner, after in links]
-        return Statistics(kernels, matrix, torch.cat(sums, 1).unflatten(1, (-1, 3)), pairs)
+        for prior in priors:
+            bumps = [family.fitted(own, prior) for family, own in zip(kernels, sums.unbind(1))]
+            shares = normalize(sums[..., 2].T + prior, p=1)
+            inner = [normalize(pair + prior * share, p=1) for pair, share in zip(pairs, shares[1:])]
+            yield Chain(kernels, matrix, [shares[:1], *inner], torch.stack(bumps, 1), sums)
 
     def split(self, y: Tensor, weights: Tensor) -> Posterior:
         """With every state cut in two, for points at y [N, d]."""
@@ -139,13 +127,9 @@ class Posterior:
         def cut(parts: list[Tensor], shares: list[Tensor]) -> list[Tensor]:
             return [part.repeat(1, 2) * share for part, share in zip(parts, shares)]
 
+        states, before = cut(self.states, halves), cut(self.before, halves)
         transitions = [inner.repeat(2, 2) for inner in self.transitions]
-        return Posterior(
-            cut(self.states, halves),
-            cut(self.before, halves),
-            transitions,
-            cut(self.after, halves[1:]),
-        )
+        return Posterior(states, before, transitions, cut(self.after, halves[1:]))
 
 
 def _least_normal(scores: Tensor, weights: Tensor) -> Tensor:
@@ -164,7 +148,7 @@ def _halves(y: Tensor, weights: Tensor, axes: Tensor) -> Tensor:
     Cluster z has the weights [N, z] on the points y [N, d]. It is cut across its principal
     direction, as found by power iteration from the least normal of `axes`.
     """
-    limits, own, chosen = torch.finfo(y.dtype), y[:, axes], axes.expand(weights.shape[1])
+    limits, own, chosen = torch.finfo(y.dtype), y[:, axes], axes[:1].expand(weights.shape[1])
     weights = weights / weights.sum(0).clamp_min(limits.tiny)
     means = y.T @ weights
     variances = (y.square().T @ weights - means**2).clamp_min(limits.eps)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.fields.estimation import samples, selection
-from torchflow.fields.estimation.chain import Chain, Statistics
+from torchflow.fields.estimation.chain import Chain
 from torchflow.fields.estimation.kernels import OVERHANG, Kernels, kernels_for
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import construction, sources
@@ -47,8 +47,8 @@ def _on_line(kernels: Kernels, bumps: Tensor, shares: Tensor) -> tuple[Line, Ten
         line = larger
 
 
-def _warn_of_blur(statistics: Statistics, x: Tensor) -> None:
-    for k, (kernels, sums) in enumerate(zip(statistics.kernels, statistics.sums.unbind(1))):
+def _warn_of_blur(chain: Chain, x: Tensor) -> None:
+    for k, (kernels, sums) in enumerate(zip(chain.kernels, chain.sums.unbind(1))):
         if (values := len(x[:, k].unique())) < _FEWEST_VALUES:
             cause = f"column {k} of samples takes only {values} values, so the estimate is blurred"
             warnings.warn(f"{cause}. A law with atoms has no density.", stacklevel=5)
@@ -109,9 +109,9 @@ def from_samples(given: Any, grid: Grid | None, weights: Any) -> Expansion:
     x, weights = samples.checked(given, weights)
     chart = sources.checked_chart(grid, x.shape[1], "each sample", x)
     lines, points = samples.standardised(tuple(map(_walled, chart.lines, x.T)), x, weights)
-    chain, statistics = selection.chosen(tuple(map(kernels_for, lines, points.x.T)), points)
+    chain = selection.chosen(tuple(map(kernels_for, lines, points.x.T)), points)
     expansion = _expansion(chain, replace(chart, lines=lines))
-    _warn_of_blur(statistics, x)
+    _warn_of_blur(chain, x)
     if any(line.layout for line in chart.lines):
         expansion = _on_domains(expansion, chart)
     return construction.with_torus(integrals.normalized(expansion))

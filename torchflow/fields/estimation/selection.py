@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchflow.fields.estimation import unmixing
-from torchflow.fields.estimation.chain import Chain, Points, Posterior, Statistics
+from torchflow.fields.estimation.chain import Chain, Points, Posterior
 from torchflow.fields.estimation.kernels import Kernels
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.randomness import Randomness
@@ -42,7 +42,7 @@ class _Candidate:
             posterior, matrix = chain.posterior(points.x), chain.matrix
             if step % 2 == 0 and 0 < len(self.mixed) <= _MOST_UNMIXED:
                 matrix = unmixing.improved(chain, posterior, points, self.mixed)
-            chain = posterior.statistics(chain.kernels, matrix, points).chain(self.prior)
+            (chain,) = posterior.chains(chain.kernels, matrix, points, [self.prior])
         return chain
 
     def gain(self, other: "_Candidate") -> tuple[float, float]:
@@ -97,9 +97,8 @@ class _Search:
         self, posterior: Posterior, matrix: Tensor, points: Points, mixed: list[int]
     ) -> _Candidate:
         """The M step, with the smoothing that suits the held-out points best."""
-        statistics = posterior.statistics(self.kernels, matrix, points)
         x, weights = self.held.x, self.held.weights
-        chains = zip(map(statistics.chain, _PRIORS), _PRIORS, strict=True)
+        chains = zip(posterior.chains(self.kernels, matrix, points, _PRIORS), _PRIORS, strict=True)
         return _best([_Candidate(c, prior, mixed, c.log_prob(x), weights) for c, prior in chains])
 
     def _doubled(self, smaller: _Candidate, points: Points) -> _Candidate:
@@ -142,16 +141,16 @@ class _Search:
 
 def _pooled(folds: tuple[list[_Candidate], ...]) -> list[_Candidate]:
     """One family's fits, scored on every fold. Where a fold stopped early, its last fit serves."""
+    longest = max(folds, key=len)
     weights = torch.cat([fits[0].weights for fits in folds])
     return [
         replace(fit, logs=torch.cat([fits[: i + 1][-1].logs for fits in folds]), weights=weights)
-        for i, fit in enumerate(max(folds, key=len))
+        for i, fit in enumerate(longest)
     ]
 
 
-def chosen(kernels: tuple[Kernels, ...], points: Points) -> tuple[Chain, Statistics]:
-    """The chain of lowest rank that the best does not clearly beat, refitted to all the points,
-    and their statistics under it."""
+def chosen(kernels: tuple[Kernels, ...], points: Points) -> Chain:
+    """The chain of lowest rank that the best does not clearly beat, refitted to all the points."""
     some = _thinned(points, _MOST_POINTS)
     folds = [_Search(kernels, some, held).families() for held in _folds(some)]
     found = [fit for family in zip(*folds, strict=True) for fit in _pooled(family)]
@@ -159,5 +158,4 @@ def chosen(kernels: tuple[Kernels, ...], points: Points) -> tuple[Chain, Statist
     best = _best(found)
     choice = next(candidate for candidate in found if not best.beats(candidate))
     points = _thinned(points, _MOST_NUMBERS // (len(kernels) * choice.chain.rank))
-    chain = choice.stepped(points, _STEPS)
-    return chain, chain.posterior(points.x).statistics(kernels, chain.matrix, points)
+    return choice.stepped(points, _STEPS)

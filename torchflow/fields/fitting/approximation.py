@@ -19,11 +19,13 @@ from torchflow.tensor.cross import rebuild
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.rounding import canonical, round_train
 from torchflow.tensor.tangent import TangentSpace, follow
-from torchflow.tensor.train import Train, add, magnitude
+from torchflow.tensor.train import Train, add
 
 _MAX_ROUNDS = 60
-_PERTURBATION = 0.3  # of the tolerance
-_PERTURBATION_DEPTH = 1e-3  # how finely the perturbation is resolved
+# A train that is to carry a derivative is fitted to the function plus a small multiple of its
+# response to the parameters, so that the cores span the derivative too.
+PERTURBATION = 0.3  # of the tolerance
+_PERTURBATION_DEPTH = 1e-3  # the relative error to which the perturbation is resolved
 _ROUGH = (
     "A heavy tail, an infinite peak, or a jump or kink that lies across no axis has no such "
     "expansion: smooth it, end it at a WalledAxis, change variables, or raise tol. For a point "
@@ -47,9 +49,9 @@ class Effort:
 @dataclass(frozen=True)
 class Fit:
     expansion: Expansion
-    fibres: Fibres
-    sampled_on: Chart
-    floor: float
+    fibres: Fibres  # of the last round
+    sampled_on: Chart  # the chart of those fibres, before its lines were trimmed
+    floor: float  # the threshold with which a train was rebuilt from them
     error: float  # measured on fresh points
 
 
@@ -69,8 +71,8 @@ def sample(target: Target, chart: Chart, fibres: Fibres) -> tuple[Tensor, float]
     return samples / size, top + math.log(size)
 
 
-def _stars(target: Target, chart: Chart, seeds: Tensor) -> list[Train]:
-    """For each seed, the unit train of rank 1 that copies the function along the axes."""
+def _crosses(target: Target, chart: Chart, seeds: Tensor) -> list[Train]:
+    """For each seed, the unit train of rank 1 that matches the function on the axes through it."""
     counts = [line.n for line in chart.lines]
     points = seeds[:, None].repeat(1, sum(counts), 1)
     for k, (line, part) in enumerate(zip(chart.lines, points.split(counts, 1), strict=True)):
@@ -86,6 +88,7 @@ def _stars(target: Target, chart: Chart, seeds: Tensor) -> list[Train]:
 
 
 def _improved(line: Line, profile: Tensor, target: float, effort: Effort) -> Line:
+    """The line, moved or with more points if its spectral tail is above `target`."""
     defect = resolution.spectral_tail(line, profile)
     if defect <= target:
         return line
@@ -96,8 +99,6 @@ def _improved(line: Line, profile: Tensor, target: float, effort: Effort) -> Lin
         better = resolution.larger(line, 2 + (defect > 0.05))
     else:
         better = resolution.repaired(line, profile, target, effort.movable)
-        if defect > 100 * target and line.n >= 32:
-            better = resolution.larger(better)
     return better if better.n <= max(effort.max_points, line.n) else line
 
 
@@ -137,19 +138,24 @@ def approximate(
 ) -> Fit:
     """Fit `target`, a function of the chart's y, starting at `seeds` [S, d], or from a train like
     it, and checked at `probes` [P, d]. Lines with a fixed count may leave an error above `tol`:
-    see `Fit.error`."""
+    see `Fit.error`.
+
+    Each round samples the fibres of the last train and rebuilds it. It then adds points to the
+    lines whose spectral tails are too large, and fibres at the bonds whose rank is not yet shown.
+    """
     padded = torch.is_grad_enabled() and any(part.requires_grad for part in target(probes[:2]))
     eps = torch.finfo(probes.dtype).eps
-    goal = max(tol * (_PERTURBATION * _PERTURBATION_DEPTH if padded else 1), 400 * eps)
+    goal = max(tol * (PERTURBATION * _PERTURBATION_DEPTH if padded else 1), 400 * eps)
     share = goal / math.sqrt(chart.dimension)
-    random, extra, spent, doubts = Randomness(), [effort.extra] * (chart.dimension - 1), 0, 0
+    random, extra, spent, failures = Randomness(), [effort.extra] * (chart.dimension - 1), 0, 0
     with torch.no_grad():
         truth = target(probes)
         if isinstance(seeds, Train):
             basis = canonical(seeds)
         else:
-            stars = _stars(target, chart, seeds)
-            basis = round_train(add(stars, [1.0] * len(stars)), 1e-3).train
+            crosses = _crosses(target, chart, seeds)
+            basis = round_train(add(crosses, [1.0] * len(crosses)), 1e-3).train
+    settled = False
     for _ in range(_MAX_ROUNDS):
         effort.clock.check()
         fibres = Fibres(TangentSpace(basis), extra, random)
@@ -160,8 +166,7 @@ def approximate(
         if samples.requires_grad:
             response = perturbation.response(samples, leaves(samples))
             samples = (
-                samples
-                + max(_PERTURBATION * tol, 30 * goal) * math.sqrt(chart.dimension) * response
+                samples + max(PERTURBATION * tol, 30 * goal) * math.sqrt(chart.dimension) * response
             )
         rebuilt = rebuild(fibres, samples, share / 100, check=True)
         fitted = Train(rebuilt.cores, log_scale)
@@ -185,19 +190,20 @@ def approximate(
                 misfits = _misfits(Expansion(basis, chart, tol), probes, truth)
                 error = float(misfits.norm())
                 limited = any(line.fixed for line in lines) and (
-                    doubts > 2 or error < 30 * max(tails)
+                    failures > 2 or error < 30 * max(tails)
                 )
-                if limited or error <= 3 * max(tol, goal, max(tails)):
+                if settled := limited or error <= 3 * max(tol, goal, max(tails)):
                     break
-                doubts += 1
+                # The fibres missed something: reach it, and add fibres through the worst probes.
+                failures += 1
                 missed = probes[misfits.topk(min(3, len(probes))).indices]
                 lines = _reaching(lines, missed)
-                if doubts > 2 and lines == chart.lines:
+                if failures > 2 and lines == chart.lines:
                     lines = tuple(map(resolution.larger, lines))
-                if doubts > 8:
+                if failures > 8:
                     raise Breakdown(f"the fit is off by {error:.1e} at fresh points", _ROUGH)
-                stars = _stars(target, chart, missed)
-                basis = add([Train(basis.cores), *stars], [1.0] + [0.01] * len(stars))
+                crosses = _crosses(target, chart, missed)
+                basis = add([Train(basis.cores), *crosses], [1.0] + [0.01] * len(crosses))
             ranks = rounded.train.ranks[1:-1]
             extra = [
                 max(effort.extra + 1, rank // 2) if short else effort.extra
@@ -205,9 +211,7 @@ def approximate(
             ]
             basis = canonical(chart.transfer(basis, lines))
             chart = replace(chart, lines=lines)
-    else:
-        spent = effort.max_samples + 1
-    if spent > effort.max_samples:
+    if not settled:
         raise Breakdown(
             f"the fit did not settle within its budget (ranks up to {max(basis.ranks)}, points up "
             f"to {max(line.n for line in chart.lines)})",
@@ -219,8 +223,3 @@ def approximate(
     train = follow(chart.transfer(fitted, lines), final)
     expansion = Expansion(train, replace(chart, lines=lines), max(tol, error), padded)
     return Fit(expansion, fibres, chart, share / 100, error)
-
-
-def unit_scale(values: Tensor) -> Tensor:
-    """One safe divisor for each column of `values` [N, k]."""
-    return torch.stack([magnitude(column) for column in values.T])

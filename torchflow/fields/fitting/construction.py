@@ -11,18 +11,17 @@ from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
 from torchflow.fields.fitting import orientation, placing
 from torchflow.fields.fitting.approximation import Effort, Fit, approximate
-from torchflow.fields.fitting.peaks import LogFunction, Peaks, Pool, find_peaks
+from torchflow.fields.fitting.peaks import LogFunction, Peaks, Pool, climb, find_peaks
+from torchflow.fields.statistics.sampling import PROBES
 from torchflow.randomness import Randomness
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.tensor.tangent import TangentSpace
 
-_PROBES = 384
 _SEARCH_SIZE = 1_200_000  # coordinates in one round of the blind search
-_SEARCH_ROUNDS = 24
-_BATCH = 1 << 16  # coordinates in one call, so that the function's work stays in cache
-_SURE = 1e3  # once smooth lines have failed, so small a share of tol calls for pieces
+_SEARCH_ROUNDS = 24  # while every value is zero
+BATCH = 1 << 16  # coordinates in one call, so that the function's work stays in cache
 COARSEST = 1e-3  # lines that hold a function only to a larger error are refused
 
 
@@ -31,14 +30,14 @@ class Survey:
     """What is known of a function before it is fitted, in the user's coordinates."""
 
     peaks: Peaks | None  # None without open axes
-    seeds: Tensor
-    probes: Tensor
+    seeds: Tensor  # [S, d]: where the cross approximation starts
+    probes: Tensor  # [P, d]: where it is checked
 
 
 def log_of(target: Target) -> LogFunction:
     def log(x: Tensor) -> Tensor:
         with torch.no_grad():
-            parts = [log_magnitude(target(part)) for part in x.split(_BATCH // x.shape[1])]
+            parts = [log_magnitude(target(part)) for part in x.split(BATCH // x.shape[1])]
         return torch.cat(parts).nan_to_num_(-math.inf, -math.inf, -math.inf)
 
     return log
@@ -49,7 +48,7 @@ def _open_axes(chart: Chart) -> list[int]:
 
 
 def _inside(chart: Chart, x: Tensor, random: Randomness) -> Tensor:
-    """`x` folded into half-lines, and between two ends drawn afresh, but for some that fit."""
+    """x [N, d], reflected into half-lines. Between two ends, half or more are drawn uniformly."""
     for k, line in enumerate(chart.lines):
         if line.layout and "open" in line.domain.ends:
             column = x[:, k].maximum(2 * line.domain.low - x[:, k])
@@ -102,11 +101,11 @@ def search(
         return None
     if not axes:
         return _surveyed(log, chart, pool, tol)
-    top = find_peaks(log, (pool[0][pool[1].argmax()][None], pool[1].max()[None]), axes, scale, 0)
+    top = climb(log, pool[0][pool[1].argmax()][None], axes, scale)
     widths = top.shapes[0].norm(dim=1) + scale * (top.shapes[0] == 0).all(1)
     nearby = _scatter(log, chart, top.places[0], widths, (0.3, 3), random)
-    pool = torch.cat([nearby[0], pool[0]]), torch.cat([nearby[1], pool[1]])
-    return _surveyed(log, chart, pool, tol, top)
+    points = torch.cat([top.places, nearby[0], pool[0]])
+    return _surveyed(log, chart, (points, torch.cat([top.heights, nearby[1], pool[1]])), tol)
 
 
 def survey(target: Target, chart: Chart, points: Tensor, tol: float) -> Survey:
@@ -115,26 +114,24 @@ def survey(target: Target, chart: Chart, points: Tensor, tol: float) -> Survey:
     return _surveyed(log, chart, _where_not_nil(points, log(points)), tol)
 
 
-def _surveyed(
-    log: LogFunction, chart: Chart, pool: Pool, tol: float, known: Peaks | None = None
-) -> Survey:
+def _surveyed(log: LogFunction, chart: Chart, pool: Pool, tol: float) -> Survey:
     (points, logs), depth = pool, math.log(10 / tol)
     random, axes = Randomness(), _open_axes(chart)
     if not len(points):
         raise Breakdown("the function is zero wherever it was looked at", "Check it and its grid")
     notable = points[logs > logs.max() - depth - chart.dimension]
-    notable = notable[:: math.ceil(len(notable) / (2 * _PROBES))]
+    notable = notable[:: math.ceil(len(notable) / (3 * PROBES))]
     best = points[logs.topk(min(16, len(logs))).indices]
     if not axes:
         return Survey(None, best[:1], torch.cat([best, notable]))
     spread = notable.std(0) if len(notable) > 1 else torch.ones_like(points[0])
     hint = torch.where(spread > 0, spread, 1.0)
-    peaks = find_peaks(log, pool, axes, hint, depth, known)
-    which = torch.arange(_PROBES, device=points.device) % len(peaks.places)
-    draws = random.normal(points, _PROBES, len(axes))
-    draws[_PROBES // 2 :] *= 1 + 1.5 / math.sqrt(len(axes))
-    around = torch.stack([shape @ draws.T for shape in peaks.shapes], 0).mT
-    around = peaks.places[which] + around[which, torch.arange(_PROBES, device=points.device)]
+    peaks = find_peaks(log, pool, axes, hint, depth)
+    # Draws from each peak's Gaussian in turn, and as many again from further out.
+    draws = random.normal(points, 2 * PROBES, len(axes), 1)
+    draws[PROBES:] *= 1 + 1.5 / math.sqrt(len(axes))
+    each = peaks[torch.arange(len(draws), device=points.device) % len(peaks.places)]
+    around = each.places + (each.shapes @ draws)[..., 0]
     return Survey(peaks, peaks.places, torch.cat([around, peaks.places, best, notable]))
 
 
@@ -154,7 +151,7 @@ def _frames(target: Target, chart: Chart, found: Survey, tol: float) -> list[Fra
     if peaks is None or chart.dimension == 1 or len(_open_axes(chart)) < chart.dimension:
         return [own]
     log = log_of(target)
-    shape = orientation.gaussian_shape(log, peaks, found.probes[: _PROBES // 2], tol)
+    shape = orientation.gaussian_shape(log, peaks, found.probes[:PROBES], tol)
     if shape is not None:
         return [Frame.spanned(shape, peaks.places[0]) if shape.tril(-1).any() else own]
     columns, share = orientation.product_axes(log, peaks, found.probes)
@@ -167,11 +164,14 @@ def _frames(target: Target, chart: Chart, found: Survey, tol: float) -> list[Fra
 def build(
     target: Target, chart: Chart, found: Survey, tol: float, effort: Effort, turn: bool = True
 ) -> Expansion:
-    """Fit a function of x: on smooth lines where they will do, since any engine can take those.
-    Unless it may `turn`, the frame is the chart's."""
+    """Fit a function of x. Unless it may `turn`, the frame is the chart's.
+
+    Smooth lines are preferred, since any engine can take those. If they fail, the fit is repeated
+    with pieces at every break that is not negligible.
+    """
     failure, tried = None, []
-    for bearable in (tol * effort.slack, tol / _SURE):
-        cut, seeds, probes = placing.placed(target, chart, found.seeds, found.probes, tol, bearable)
+    for allowed in (tol * effort.slack, tol * placing.NEGLIGIBLE):
+        cut, seeds, probes = placing.placed(target, chart, found.seeds, found.probes, tol, allowed)
         if (kinds := [line.basis.kind for line in cut.lines]) in tried:
             break
         tried.append(kinds)
@@ -190,7 +190,7 @@ def build(
 def _best(
     target: Target, chart: Chart, frames: list[Frame], found: Survey, tol: float, effort: Effort
 ) -> Expansion:
-    """The fit of lowest rank."""
+    """The fit of lowest rank among these frames."""
     best: Fit | None = None
     for frame in frames:
         rank = max(best.expansion.trimmed().ranks) if best else effort.max_rank

@@ -1,20 +1,51 @@
-"""A law on the line, given for an angle, is wrapped round it."""
+"""The density of a user's `Distribution`, as a function on the whole of a grid."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, transform_to
 
+from torchflow.calling import UserFunction
+from torchflow.fields.expansion import Target
+from torchflow.fields.fitting.placing import FLOAT32_ROUNDING, within
 from torchflow.space.line import Lines
 
 LogDensity = Callable[[Tensor], Tensor]  # x [N, d] → [N, m], whose columns are independent factors
 _REACH = 2.4  # times the farthest of a thousand draws: a Gaussian is nil there
-_MAX_IMAGES = 1024
+_MAX_IMAGES = 1024  # copies of a law that are summed to wrap it round its angles
 
 
-def factors(distribution: Distribution) -> Distribution:
+def support_of(law: Any) -> Any:
+    """Its constraint, or None if it states none."""
+    try:
+        return law.support if isinstance(law, Distribution) else None
+    except NotImplementedError:
+        return None
+
+
+def log_prob(law: Any, x: Tensor, valid: Tensor | None = None) -> Tensor:
+    """`law.log_prob` at x [N, *batch, *event], as [N, batch size], and −∞ off its support.
+
+    torch raises at such a point, so the `valid` one stands in, or else one of x that is.
+    """
+    if (support := support_of(law)) is None:
+        return law.log_prob(x).reshape(len(x), -1)
+    inside = support.check(x).reshape(len(x), *law.batch_shape, -1).all(-1)
+    mask = inside.view(*inside.shape, *[1] * len(law.event_shape))
+    if valid is None and not inside.any():
+        return x.new_full((len(x), law.batch_shape.numel()), -math.inf)
+    if valid is None and inside.any(0).all():
+        valid = x.detach().take_along_dim(mask.int().argmax(0, keepdim=True), 0)
+    elif valid is None:
+        valid = transform_to(support)(torch.zeros_like(x[0])).detach()
+    logs = law.log_prob(torch.where(mask, x, valid)).reshape(inside.shape)
+    return logs.masked_fill(~inside, -math.inf).view(len(x), -1)
+
+
+def _factors(distribution: Distribution) -> Distribution:
     """The batch of scalar laws whose product it is, or else itself."""
     if type(distribution) is Independent and not distribution.base_dist.event_shape:
         return distribution.base_dist
@@ -34,7 +65,9 @@ def _images(log: LogDensity, lines: Lines, draws: Tensor) -> list[int]:
         if line.domain.periodic:
             turn = torch.zeros_like(draws[0]).index_fill_(0, draws.new_tensor(k).long(), period)
             beside = torch.stack([log(draws + turn).sum(1), log(draws - turn).sum(1)])
-            outside = ((draws[:, k] - line.center).abs() > period / 2 * (1 + 1e-6)).any()
+            outside = (
+                (draws[:, k] - line.center).abs() > period / 2 * (1 + FLOAT32_ROUNDING)
+            ).any()
             if not torch.allclose(beside[0], own, atol=1e-4) and (
                 outside or beside.isfinite().any()
             ):
@@ -45,8 +78,8 @@ def _images(log: LogDensity, lines: Lines, draws: Tensor) -> list[int]:
     return counts
 
 
-def wrapped(log: LogDensity, lines: Lines, draws: Tensor) -> LogDensity:
-    """The sum over the turns nearest to the law's mean."""
+def _wrapped(log: LogDensity, lines: Lines, draws: Tensor) -> LogDensity:
+    """A law on the line, wrapped round the angles: the sum over the turns nearest its mean."""
     counts = _images(log, lines, draws)
     if not any(counts):
         return log
@@ -70,3 +103,30 @@ def wrapped(log: LogDensity, lines: Lines, draws: Tensor) -> LogDensity:
         return logs.masked_fill(logs < -1e29, -math.inf)
 
     return summed
+
+
+def density(distribution: Distribution, draws: Tensor, lines: Lines) -> Target:
+    """The density on these lines, given some `draws` [N, d] from it."""
+    law = _factors(distribution)
+    shape = (*law.batch_shape, *law.event_shape)
+    bounds = [getattr(support_of(law), end, None) for end in ("lower_bound", "upper_bound")]
+    if torch.is_grad_enabled() and any(getattr(end, "requires_grad", False) for end in bounds):
+        raise ValueError("the ends of distribution's support must not require a gradient")
+
+    def factors(x: Tensor) -> Tensor:
+        return log_prob(law, x.view(len(x), *shape), draws[0].view(shape))
+
+    call = _wrapped(UserFunction(factors, "log_prob"), lines, draws)
+    bounded = any(line.basis.kind != "open" for line in lines)
+
+    def target(x: Tensor) -> tuple[Tensor, Tensor]:
+        logs = call(x).sum(1)
+        # A support can leave out its own ends, and in float32 can stop just short of a wall.
+        for margin in (1e-14, 3e-7) if bounded else ():
+            if not (logs > -math.inf).all():
+                inside = within(lines, x, margin)
+                logs = torch.where(logs > -math.inf, logs, call(inside).sum(1))
+        nil = ~(logs > -math.inf)
+        return (~nil).to(x.dtype), logs.masked_fill(nil, -1e30)
+
+    return target

@@ -19,8 +19,9 @@ from torch.distributions import (
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.fitting import construction
 from torchflow.fields.fitting.approximation import Effort
-from torchflow.fields.fitting.peaks import Peaks
+from torchflow.fields.fitting.peaks import MAX_PEAKS, Peaks
 from torchflow.fields.mixture import Mixture
+from torchflow.fields.statistics.sampling import PROBES
 from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
@@ -28,8 +29,6 @@ from torchflow.space.frames import Frame
 from torchflow.space.line import Line
 from torchflow.tensor.train import Train
 
-_MAX_COMPONENTS = 64  # each is checked and sampled apart, so more are cheaper as a plain train
-_PROBES = 256
 _AGREEMENT = 10.0  # times a field's tol: how far it may be from its mixture
 _TIE_BREAK = 1e-6  # the weight of the means' scatter beside the covariances, in choosing axes
 
@@ -73,7 +72,7 @@ def mixture_of(distribution: Distribution) -> Mixture | None:
         return None
     weights = distribution.mixture_distribution.probs.detach().flatten().double()
     found = _parameters(distribution.component_distribution, len(weights))
-    if not found or not 1 < int((weights > 0).sum()) <= _MAX_COMPONENTS:
+    if not found or not 1 < int((weights > 0).sum()) <= MAX_PEAKS:
         return None
     return Mixture(*(part.detach().double()[weights > 0] for part in (weights.log(), *found)))
 
@@ -81,7 +80,7 @@ def mixture_of(distribution: Distribution) -> Mixture | None:
 def _probes(mixture: Mixture) -> Tensor:
     """Points [N, d], as many from each component."""
     count, d = mixture.means.shape
-    draws = Randomness().normal(mixture.means, count, math.ceil(_PROBES / count), d)
+    draws = Randomness().normal(mixture.means, count, math.ceil(PROBES / count), d)
     return (draws @ mixture.columns.mT + mixture.means[:, None]).flatten(0, 1)
 
 
@@ -98,8 +97,8 @@ def mixture_in(expansion: Expansion) -> Mixture | None:
 
 
 def _common_frame(mixture: Mixture) -> Frame:
-    """Axes on which two components are both products, and more as nearly as a random blend of
-    them can tell. Where their shapes agree, the means differ on the fewest axes."""
+    """A frame that diagonalises the mean covariance and a random blend of the covariances, and so
+    two components exactly. Where they are equal, the means differ on the fewest axes."""
     columns, centre = mixture.columns, mixture.means.mean(0)
     whitening = torch.linalg.qr(columns.mT.flatten(0, 1), mode="r").R.T / len(columns) ** 0.5
     both = torch.cat([columns, (mixture.means - centre)[:, :, None]], 2)

@@ -17,10 +17,11 @@ from torchflow.space.line import Line
 from torchflow.space.resolution import LADDER
 
 _STEP = 0.1  # of a width, for Hessians
-_POINTS = 10
+HESSIANS = 10  # points at which the Hessian is taken
 
 
 def hessians(log: LogFunction, x: Tensor, columns: Tensor) -> Tensor:
+    """The finite Hessians [≤ N, d, d] of −log |f| at x [N, d], along the `columns` [d, d]."""
     second = differences(log, x, _STEP * columns.expand(len(x), -1, -1))[1]
     return -second[second.isfinite().all(2).all(1)] / _STEP**2
 
@@ -34,8 +35,8 @@ def _coupling(hessians: Tensor) -> float:
 
 def _joint_axes(hessians: Tensor, random: Randomness) -> Tensor:
     """Columns that diagonalise the mean Hessian and the best of a few random mixtures."""
-    bends, turns = torch.linalg.eigh(hessians.mean(0))
-    whiten = turns * bends.abs().clamp_min(1e-12 * bends.abs().max()).rsqrt()
+    curvatures, directions = torch.linalg.eigh(hessians.mean(0))
+    whiten = directions * curvatures.abs().clamp_min(1e-12 * curvatures.abs().max()).rsqrt()
     white = whiten.T @ hessians @ whiten
     mixtures = (random.normal(white, 4, len(white)) @ white.flatten(1)).view(4, *white.shape[1:])
     options = torch.linalg.eigh(mixtures).eigenvectors
@@ -63,7 +64,7 @@ def gaussian_shape(log: LogFunction, peaks: Peaks, probes: Tensor, tol: float) -
 def product_axes(log: LogFunction, peaks: Peaks, probes: Tensor) -> tuple[Tensor, float]:
     """Columns [d, d] along which the function is most nearly a product, and their coupling as
     a share of the coupling along the user's axes."""
-    x, random, columns = probes[:_POINTS], Randomness(), peaks.shapes[0]
+    x, random, columns = probes[:HESSIANS], Randomness(), peaks.shapes[0]
     own = torch.diag(1 / Frame.spanned(columns, x[0]).matrix.norm(dim=0))
     second = hessians(log, x, own)
     before = _coupling(second) if len(second) > 2 else 0.0

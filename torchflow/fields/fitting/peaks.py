@@ -59,9 +59,8 @@ def _first_widths(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) ->
     units = torch.diag(hint)[axes]
     sizes = 4.0 ** torch.arange(-20, 21, dtype=x.dtype, device=x.device)
     steps = (units[:, None] * sizes[:, None]).flatten(0, 1)
-    both = log((x[:, None] + torch.cat([steps, -steps])).flatten(0, 1)).view(
-        len(x), 2, len(axes), -1
-    )
+    points = x[:, None] + torch.cat([steps, -steps])
+    both = log(points.flatten(0, 1)).view(len(x), 2, len(axes), -1)
     bent = ~((both.sum(1) - 2 * log(x)[:, None, None]).abs() < 1)
     if not bent.any(2).any(0).all():
         raise Breakdown(
@@ -71,7 +70,7 @@ def _first_widths(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) ->
     return units.T * sizes[bent.int().argmax(2)][:, None] / 2
 
 
-def _climb(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) -> Peaks:
+def climb(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) -> Peaks:
     """Newton's method on log |f| from each start, in coordinates whitened as it goes."""
     shapes = _first_widths(log, x, axes, hint)
     multiples, rows = x.new_tensor(STEP_LENGTHS), torch.arange(len(x), device=x.device)
@@ -80,25 +79,27 @@ def _climb(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) -> Peaks:
         slope, second = differences(log, x, shapes)
         usable = second.isfinite().all(2).all(1)
         slope = slope.nan_to_num(0.0, 1.0, -1.0)
-        identity = torch.diag(x.new_ones(len(axes)))
-        bends, turns = torch.linalg.eigh(torch.where(usable[:, None, None], -second, 4 * identity))
+        hessians = torch.where(
+            usable[:, None, None], -second, torch.diag(x.new_full([len(axes)], 4))
+        )
+        values, vectors = torch.linalg.eigh(hessians)
+        curvatures, principal = values.abs()[:, None], shapes @ vectors
+        step = (slope[:, None] @ vectors / curvatures.clamp_min(1e-6)) @ principal.mT
         # A flat top bends too little at short range and too much at long: meet halfway.
         power = -0.5 if iteration < 8 else -0.2
-        step = (
-            shapes @ turns @ ((slope[:, None] @ turns) / bends.abs().clamp_min(1e-6)[:, None]).mT
-        ).mT
-        shapes = shapes @ (turns * bends.abs().clamp(1 / 64, 64)[:, None] ** power) @ turns.mT
+        shapes = principal * curvatures.clamp(1 / 64, 64) ** power @ vectors.mT
         trials = x[:, None] + multiples[:, None] * step
         values = log(trials.flatten(0, 1)).view(len(x), -1)
         # Ties within rounding go to the full step, which is exact for a Gaussian.
         best = (values + 1e-12 * (multiples == 1)).argmax(1)
         gain, x, heights = values[rows, best] - heights, trials[rows, best], values[rows, best]
-        if ((gain < 1e-3) & ((bends.abs() - 1).abs().amax(1) < 0.1)).all():
+        if ((gain < 1e-3) & ((curvatures - 1).abs().amax((1, 2)) < 0.1)).all():
             break
     return Peaks(x, heights, shapes)
 
 
 def _distinct(peaks: Peaks, axes: list[int], depth: float) -> Peaks:
+    """The highest of those that lie within a width of each other, if they matter."""
     peaks = peaks[peaks.heights.argsort(descending=True, stable=True)]
     # A low peak still matters if it is wide.
     masses = peaks.heights + torch.linalg.slogdet(peaks.shapes[:, axes]).logabsdet
@@ -117,25 +118,27 @@ def find_peaks(
     axes: list[int],
     hint: Tensor,
     depth: float,
-    known: Peaks | None = None,
 ) -> Peaks:
-    """Climb from the best of a pool, then from those that the peaks so far
-    fail to explain, until nothing new turns up. Peaks `depth` below the top are dropped."""
+    """Climb from the best point of a pool, then from those that lie above the peaks' Gaussians,
+    until no new peak turns up. Peaks whose logarithm is `depth` below the top are dropped.
+
+    `hint` [d] is a guess at the widths.
+    """
     points, logs = pool
     starts = max(min(48, _STENCIL_BUDGET // (2 * len(axes) ** 2 * points.shape[1])), 2)
-    peaks = known or _climb(log, points[logs.argmax()][None], axes, hint)
+    peaks = climb(log, points[logs.argmax()][None], axes, hint)
     for _ in range(4):
         distances = peaks.distances(points, axes)
         excess = logs - (peaks.heights[:, None] - distances / 2).logsumexp(0)
-        strange = (excess > 1 + 1e-6 * distances.amin(0)).nonzero()[:, 0]
-        if not len(strange):
+        unexplained = (excess > 1 + 1e-6 * distances.amin(0)).nonzero()[:, 0]
+        if not len(unexplained):
             break
         picks = [
-            strange[key[strange].topk(min(starts // 3 + 1, len(strange))).indices]
+            unexplained[key[unexplained].topk(min(starts // 3 + 1, len(unexplained))).indices]
             for key in (excess, logs)
         ]
-        picks.append(strange[:: math.ceil(3 * len(strange) / starts)])
-        found = _climb(log, points[torch.cat(picks).unique()], axes, hint)
+        picks.append(unexplained[:: math.ceil(3 * len(unexplained) / starts)])
+        found = climb(log, points[torch.cat(picks).unique()], axes, hint)
         parts = zip(vars(peaks).values(), vars(found).values(), strict=True)
         before, peaks = len(peaks.places), _distinct(Peaks(*map(torch.cat, parts)), axes, depth)
         if len(peaks.places) <= before:

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Target, log_magnitude, rescaled
+from torchflow.fields.fitting.peaks import MAX_ITERATIONS
+from torchflow.fields.statistics.sampling import PROBES
 from torchflow.randomness import Randomness
 from torchflow.space import breaks
 from torchflow.space.chart import Chart
@@ -18,12 +20,11 @@ from torchflow.space.layout import Layout, points_for
 from torchflow.space.line import Line, Lines
 
 _OCTAVES = range(-44, 21)  # of the probes' spread: the distances at which the function is tried
-_ANCHORS = 16  # over the dimension: the points through which it is followed
-_MAX_CLIMBS = 30
+_ANCHORS = 16  # divided by the dimension: the points through which it is scanned
 _NARROW = 1 / 30  # of an interval: a wider function needs no test
-# What the finest smooth line leaves of a jump and of a kink, relative to the function.
-_LEFT_OF_A_JUMP, _LEFT_OF_A_KINK = 0.02, 2e-4
-_PROBES = 256
+# The relative error of the finest smooth line, at a jump and at a kink of unit size.
+_JUMP_ERROR, _KINK_ERROR = 0.02, 2e-4
+NEGLIGIBLE = 1e-3  # of tol: a break that costs a smooth line less gets no edge
 FLOAT32_ROUNDING = 1e-6  # relative: a place that was given in float32 may be off by this much
 
 
@@ -55,7 +56,7 @@ class Scan:
     lines: Lines
     anchors: Tensor
     heights: Tensor  # log |f| there [A]
-    cores: Tensor  # [A, d]: the distance over which it hardly changes
+    widths: Tensor  # [A, d]: the distance over which it hardly changes
     ends: Tensor  # [2, A, d]: beyond them it is negligible
 
     def along(self, anchors: Tensor, axes: Tensor, places: Tensor) -> Tensor:
@@ -67,6 +68,8 @@ class Scan:
 
 
 def _scanned(target: Target, lines: Lines, seeds: Tensor, probes: Tensor, tol: float) -> Scan:
+    """Move a few anchors uphill on the bounded axes, and measure the function around them."""
+
     def log(x: Tensor) -> Tensor:
         logs = log_magnitude(target(x.flatten(0, -2))).view(x.shape[:-1])
         return logs.nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -78,7 +81,7 @@ def _scanned(target: Target, lines: Lines, seeds: Tensor, probes: Tensor, tol: f
     spread = torch.where(spread > 0, spread, seeds.new_tensor([line.scale for line in lines]))
     steps = spread[:, None] * seeds.new_tensor([2.0**octave for octave in _OCTAVES])
     bounded = seeds.new_tensor([line.basis.kind != "open" for line in lines]) > 0
-    for _ in range(_MAX_CLIMBS):  # only open axes have been climbed so far
+    for _ in range(MAX_ITERATIONS):  # only open axes have been climbed so far
         wanted = anchors[..., None] + torch.cat([-steps, steps], 1)
         x = within(lines, _star(anchors, wanted))
         places, heights, logs = x.diagonal(dim1=1, dim2=3).mT, log(anchors), log(x)
@@ -92,8 +95,8 @@ def _scanned(target: Target, lines: Lines, seeds: Tensor, probes: Tensor, tol: f
         anchors = torch.where(jointly | steepest, moved, anchors)
     logs = logs.view(len(anchors), d, 2, -1)
     level = ((logs - heights[:, None, None, None]).abs() < 1).all(2).cumprod(2).sum(2)
-    cores = steps.expand(len(anchors), -1, -1).gather(2, (level - 1).clamp_min(0)[..., None])
-    heavy = logs + (steps / cores).log().clamp_min(0)[:, :, None] / 2
+    widths = steps.expand(len(anchors), -1, -1).gather(2, (level - 1).clamp_min(0)[..., None])
+    heavy = logs + (steps / widths).log().clamp_min(0)[:, :, None] / 2
     reached = (heavy > heights.max() + math.log(tol / 10)).flip(3).cummax(3).values.sum(3)
     reach = 1.3 * spread[:, None] * 2.0 ** (reached + _OCTAVES[0]).to(spread)
     for k, line in enumerate(lines):
@@ -107,11 +110,11 @@ def _scanned(target: Target, lines: Lines, seeds: Tensor, probes: Tensor, tol: f
             low, high = (anchors[:, k] + sign * (high - low) / 2 for sign in (-1, 1))  # type: ignore[assignment]
         ends[:, :, k] = ends[:, :, k].clamp(low, high)
     kept = heights > heights.max() + math.log(tol)
-    return Scan(target, lines, anchors[kept], heights[kept], cores[kept, :, 0], ends[:, kept])
+    return Scan(target, lines, anchors[kept], heights[kept], widths[kept, :, 0], ends[:, kept])
 
 
 def _breaks(scan: Scan) -> list[tuple[int, float, float]]:
-    """Those that lie across an axis: the axis, the place, and what a smooth line would miss."""
+    """The jumps and kinks across an axis: the axis, the place and a smooth line's error."""
     (count, d), (low, high) = scan.anchors.shape, scan.ends.flatten(1)
     axes = torch.arange(count * d, device=low.device) % d
 
@@ -122,14 +125,14 @@ def _breaks(scan: Scan) -> list[tuple[int, float, float]]:
     found = [one for one in through(scan.anchors) if one.sharp]
     if found and d > 1:  # an oblique one lies elsewhere on a line nearby
         inward = scan.ends.mean(0) - scan.anchors
-        again = through(scan.anchors + inward.sign().add(0.3) * scan.cores / 4)
+        again = through(scan.anchors + inward.sign().add(0.3) * scan.widths / 4)
         found = [one for one in found if any(map(one.matches, again))]
-    widths = ((high - low) / 10).tolist()
+    lengths = ((high - low) / 10).tolist()
     return [
         (
             one.segment % d,
             one.place,
-            one.change * (_LEFT_OF_A_JUMP if one.jump else _LEFT_OF_A_KINK * widths[one.segment]),
+            one.change * (_JUMP_ERROR if one.jump else _KINK_ERROR * lengths[one.segment]),
         )
         for one in found
     ]
@@ -143,8 +146,8 @@ def _smooth_defect(scan: Scan, k: int) -> float:
     walls = line.nodes.new_tensor([low + inset, high - inset]).expand(len(axes), 2)
     values = scan.along(scan.anchors, axes, walls).nan_to_num(0, 0, 0)
     absorbed = values * values.new_tensor([end == "absorbing" for end in ends])
-    missed = _LEFT_OF_A_JUMP * float((values.diff() if inset else absorbed).abs().max())
-    if scan.cores[:, k].min() > _NARROW * (high - low):
+    missed = _JUMP_ERROR * float((values.diff() if inset else absorbed).abs().max())
+    if scan.widths[:, k].min() > _NARROW * (high - low):
         return missed
     finest = line.resized(line.basis.max_points)
     values = scan.along(scan.anchors, axes, finest.nodes.expand(len(axes), -1)).nan_to_num(0, 0, 0)
@@ -157,15 +160,15 @@ def _smooth_defect(scan: Scan, k: int) -> float:
 def _layout(scan: Scan, k: int, places: list[float], tol: float) -> Layout:
     """Pieces that double in length away from each anchor."""
     domain, marks, covered = scan.lines[k].domain, list(places), list[tuple[float, float]]()
-    table = torch.stack([scan.anchors[:, k], scan.cores[:, k], *scan.ends[:, :, k]], 1)
-    for anchor, core, low, high in table.tolist():
+    table = torch.stack([scan.anchors[:, k], scan.widths[:, k], *scan.ends[:, :, k]], 1)
+    for anchor, width, low, high in table.tolist():
         if not any(a <= anchor <= b for a, b in covered):
             covered.append((low, high))
-            octaves = range(1, math.ceil(math.log2((high - low) / core)))
+            octaves = range(1, math.ceil(math.log2((high - low) / width)))
             marks += [
                 low,
                 high,
-                *(anchor + side * core * 2**j for j in octaves for side in (-1, 1)),
+                *(anchor + side * width * 2**j for j in octaves for side in (-1, 1)),
             ]
             marks = [
                 mark for mark in marks if mark in places or any(a <= mark <= b for a, b in covered)
@@ -179,9 +182,9 @@ def _layout(scan: Scan, k: int, places: list[float], tol: float) -> Layout:
 
 @torch.no_grad()
 def placed(
-    target: Target, chart: Chart, seeds: Tensor, probes: Tensor, tol: float, bearable: float
+    target: Target, chart: Chart, seeds: Tensor, probes: Tensor, tol: float, allowed: float
 ) -> tuple[Chart, Tensor, Tensor]:
-    """The chart, with lines in pieces wherever a smooth one would miss more than is `bearable`;
+    """The chart, with lines in pieces wherever a smooth one would miss more than is `allowed`;
     and better seeds and probes for them."""
     lines = list(chart.lines)
     loose = [k for k, line in enumerate(lines) if not line.fixed and line.basis.kind != "box"]
@@ -192,17 +195,13 @@ def placed(
     for k in loose:
         own, line = [(place, size) for axis, place, size in found if axis == k], lines[k]
         missed = max((size for _, size in own), default=0.0)
-        if (
-            line.layout
-            or missed > bearable
-            or (not line.free and _smooth_defect(scan, k) > bearable)
-        ):
-            places = [place for place, size in own if size > tol / 1e3]
+        if line.layout or missed > allowed or (not line.free and _smooth_defect(scan, k) > allowed):
+            places = [place for place, size in own if size > tol * NEGLIGIBLE]
             lines[k] = Line.in_pieces(_layout(scan, k, places, tol), seeds)
     if all(line.basis.kind == "open" for line in lines):
         return chart, seeds, probes
-    draws = Randomness().normal(seeds, _PROBES // len(scan.anchors), *scan.anchors.shape)
-    probes = torch.cat([(scan.anchors + scan.cores * draws).flatten(0, 1), probes])
+    draws = Randomness().normal(seeds, PROBES // len(scan.anchors), *scan.anchors.shape)
+    probes = torch.cat([(scan.anchors + scan.widths * draws).flatten(0, 1), probes])
     # On an end or an edge, a value says nothing of the function nearby.
     for k, line in enumerate(lines):
         if line.basis.kind != "open":

@@ -10,8 +10,8 @@ from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
 from torchflow.fields.fitting import construction
 from torchflow.fields.fitting.approximation import Effort, approximate, sample
-from torchflow.fields.statistics.noise import NOISIEST, log_noise
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import CLOUD, PROBES, typical_points
+from torchflow.fields.statistics.tail import NOISIEST, log_noise
 from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
@@ -22,8 +22,6 @@ from torchflow.tensor.cross import rebuild
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Train
-
-_POINTS = 512
 
 
 def unbounded(chart: Chart) -> Chart:
@@ -38,25 +36,13 @@ def unbounded(chart: Chart) -> Chart:
 
 
 def _spanning(chart: Chart, frame: Frame, source: Expansion, y: Tensor) -> Chart:
-    """Lines for `source`, whose typical_points lie at `y` in the new `frame`."""
-    lines, old = list(chart.lines), source.chart
-    middles, spreads = y.mean(0).tolist(), y.std(0).tolist()
-    if old.frame.affine:
-        # The image of the old lines' own ellipsoid is where their functions fit best.
-        centers, scales = old.placement
-        spans = frame.matrix @ (old.frame.columns * scales)
-        if all(line.basis.kind != "box" for line in old.lines):
-            middles = frame.locate(old.frame.place(centers[None]))[0][0].tolist()
-            spreads = (spans.norm(dim=1) / torch.linalg.inv(spans).norm(dim=0)).sqrt().tolist()
-    typical = sorted(line.n for line in old.lines)[old.dimension // 2]
-    for k, line in enumerate(lines):
+    """`chart`'s lines in a new `frame`, with the open ones placed on `source`'s points y [N, d]."""
+    median = sorted(line.n for line in source.chart.lines)[source.chart.dimension // 2]
+    n, lines = next(n for n in LADDER if n >= min(max(median, 16), 64)), []
+    for line, center, scale in zip(chart.lines, y.mean(0).tolist(), y.std(0).tolist(), strict=True):
         if line.basis.kind == "open":
-            line = (
-                line
-                if line.fixed
-                else line.resized(next(n for n in LADDER if n >= min(max(typical, 16), 64)))
-            )
-            lines[k] = replace(line, center=middles[k], scale=spreads[k])
+            line = replace(line if line.fixed else line.resized(n), center=center, scale=scale)
+        lines.append(line)
     return Chart(tuple(lines), frame)
 
 
@@ -65,7 +51,7 @@ def in_frame(
 ) -> Expansion:
     """The same function in an affine `frame`, on `chart`'s kinds of line or on open ones."""
     with torch.no_grad():
-        y = frame.locate(expansion.chart.frame.place(typical_points(expansion, _POINTS)))[0]
+        y = frame.locate(expansion.chart.frame.place(typical_points(expansion, 2 * PROBES)))[0]
         chart = _spanning(chart or unbounded(expansion.chart), frame, expansion, y)
     fit = approximate(lambda y: expansion(frame.place(y)), chart, y[:3], y, tol, effort)
     return replace(fit.expansion, tol=max(expansion.tol, fit.expansion.tol))
@@ -82,7 +68,7 @@ def with_derivative(copy: Expansion, original: Expansion) -> Train:
 def flattened(expansion: Expansion, effort: Effort) -> Expansion:
     """The same function in an affine frame: the one that whitens it, or the user's own."""
     with torch.no_grad():
-        x = expansion.chart.frame.place(typical_points(expansion, _POINTS))
+        x = expansion.chart.frame.place(typical_points(expansion, 2 * PROBES))
     spread = x.std(0)
     correlation = torch.atleast_2d(torch.corrcoef(x.T))
     values, turns = torch.linalg.eigh(correlation)
@@ -115,19 +101,19 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
         return mantissa * factor(frame.place(y))[0], log
 
     points = torch.cat(
-        [typical_points(expansion, 4 * _POINTS), typical_points(expansion, 2 * _POINTS, 0.1)]
+        [typical_points(expansion, CLOUD), typical_points(expansion, CLOUD // 2, 0.1)]
     )
     with torch.no_grad():
         values = factor(frame.place(points))[0]
     if values.isnan().any():
         raise ValueError("g gave NaN where the field lives")
-    if values.any():
-        found = construction.survey(product, flat, points, tol)
-    else:
-        searched = construction.search(product, flat, points.mean(0), points.std(0), tol)
-        if searched is None:
-            return replace(expansion, train=Train(expansion.train.detach().times(0.0).cores))
-        found = searched
+    found = (
+        construction.survey(product, flat, points, tol)
+        if values.any()
+        else construction.search(product, flat, points.mean(0), points.std(0), tol)
+    )
+    if found is None:
+        return replace(expansion, train=Train(expansion.train.detach().times(0.0).cores))
     _check_overlap(expansion, found.seeds[:1], log_magnitude(product(found.seeds[:1])))
     effort = Effort(slack=max(expansion.tol / tol, 10))
     if open_only:

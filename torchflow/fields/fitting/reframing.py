@@ -11,8 +11,9 @@ from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import construction, orientation
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.fields.fitting.peaks import Peaks
-from torchflow.fields.fitting.refitting import in_frame
+from torchflow.fields.fitting.refitting import flattened, in_frame
 from torchflow.fields.statistics.sampling import typical_points
+from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.frames import Frame
 from torchflow.space.resolution import moments
 from torchflow.tensor.rounding import round_train
@@ -20,7 +21,7 @@ from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Cores
 
 _DESCENT_STEPS = 16
-_DESCENT_TOL = 1e-4
+_DESCENT_TOL = 1e-4  # of the fits during the descent, unless the field's own is coarser
 
 
 def _overlaps(first: Cores, second: Cores, expansion: Expansion) -> Tensor:
@@ -43,7 +44,7 @@ def _overlaps(first: Cores, second: Cores, expansion: Expansion) -> Tensor:
     return state[:d, :d, 0, 0].fill_diagonal_(0)
 
 
-def schatten(expansion: Expansion) -> tuple[float, Tensor]:
+def _schatten(expansion: Expansion) -> tuple[float, Tensor]:
     """Σ_k ‖unfolding k‖₁ of the unit train, and its gradient G_ab = Σ_k ∫ W_k y_b ∂_a v.
 
     W_k is v with the singular values of bond k set to 1. Scaling an axis changes no singular
@@ -54,10 +55,8 @@ def schatten(expansion: Expansion) -> tuple[float, Tensor]:
     for k in range(1, len(space.right)):
         left, values, right = torch.linalg.svd(space.bonds[k])
         flat = [*space.left[: k - 1], space.left[k - 1] @ (left @ right), *space.right[k:]]
-        cost, gradient = (
-            cost + float(values.sum()),
-            gradient + _overlaps(flat, space.right, expansion),
-        )
+        cost += float(values.sum())
+        gradient += _overlaps(flat, space.right, expansion)
     return cost, gradient
 
 
@@ -68,7 +67,7 @@ def widths_of(expansion: Expansion) -> tuple[Tensor, Tensor]:
     return centres, widths
 
 
-def size_of(expansion: Expansion, tol: float) -> int:
+def _rank_sum(expansion: Expansion, tol: float) -> int:
     return sum(round_train(expansion.train, tol).train.ranks)
 
 
@@ -86,26 +85,26 @@ def attempt(
 
 
 def _descend(source: Expansion, start: Expansion, tol: float, clock: Clock) -> Frame:
-    """Quasi-Newton descent of the Schatten norm over volume-preserving changes of frame."""
-    current, (cost, gradient) = start, schatten(start)
+    """BFGS descent of the Schatten norm over volume-preserving changes of frame."""
+    current, (cost, gradient) = start, _schatten(start)
     widths = widths_of(start)[1]
     units = widths[:, None] / widths
-    curvature = torch.diag(torch.ones_like(gradient).flatten()) / 2
+    inverse_hessian = torch.diag(torch.ones_like(gradient).flatten()) / 2
     length = 0.3
     for _ in range(_DESCENT_STEPS):
         slope = (gradient * units).flatten()
-        step = -curvature @ slope
+        step = -inverse_hessian @ slope
         step = step * min(1.0, length / float(step.norm() + 1e-30))
         if -float(step @ slope) < tol * cost:
             break
         frame = current.chart.frame
         turn = torch.linalg.matrix_exp(-step.view_as(units) * units)
         trial = attempt(source, Frame(turn @ frame.matrix, turn @ frame.offset), tol, clock, 1.3)
-        new_cost, new_gradient = schatten(trial) if trial else (cost + 1, gradient)
+        new_cost, new_gradient = _schatten(trial) if trial else (cost + 1, gradient)
         change = ((new_gradient - gradient) * units).flatten()
-        if (bend := float(change @ step)) > 0:
-            keep = torch.diag(torch.ones_like(step)) - step[:, None] * change / bend
-            curvature = keep @ curvature @ keep.T + step[:, None] * step / bend
+        if (curvature := float(change @ step)) > 0:
+            keep = torch.diag(torch.ones_like(step)) - step[:, None] * change / curvature
+            inverse_hessian = keep @ inverse_hessian @ keep.T + step[:, None] * step / curvature
         if trial and new_cost < cost:
             current, cost, gradient = trial, new_cost, new_gradient
         else:
@@ -116,7 +115,7 @@ def _descend(source: Expansion, start: Expansion, tol: float, clock: Clock) -> F
 def _chain_order(expansion: Expansion) -> Frame | None:
     """Axes reordered so that strongly coupled ones are neighbours, by the Fiedler vector."""
     frame, widths = expansion.chart.frame, widths_of(expansion)[1]
-    y = typical_points(expansion, 10, 1.0)
+    y = typical_points(expansion, orientation.HESSIANS, 1.0)
     coupling = orientation.hessians(construction.log_of(expansion.in_frame), y, torch.diag(widths))
     if len(widths) < 4 or not len(coupling):
         return None
@@ -130,7 +129,7 @@ def _chain_order(expansion: Expansion) -> Frame | None:
     return Frame(frame.matrix[order], frame.offset[order])
 
 
-def suggestions(expansion: Expansion) -> list[Frame]:
+def _candidates(expansion: Expansion) -> list[Frame]:
     """Frames that need no descent: the user's own, a hidden product's, and a new order."""
     frame = expansion.chart.frame
     found = [] if frame.diagonal else [Frame.identity(len(frame.matrix), frame.offset)]
@@ -153,18 +152,30 @@ def better_frame(expansion: Expansion, tol: float, clock: Clock) -> Frame | None
         )
         if max(round_train(source.train, tol).train.ranks) == 1:
             return None
-        best, size = source, size_of(source, tol)
+        best, size = source, _rank_sum(source, tol)
 
         def consider(frame: Frame) -> None:
             nonlocal best, size
             trial = attempt(source, frame, tol, clock)
-            if trial and size_of(trial, tol) < size:
-                best, size = trial, size_of(trial, tol)
+            if trial and _rank_sum(trial, tol) < size:
+                best, size = trial, _rank_sum(trial, tol)
 
-        for frame in suggestions(source):
+        for frame in _candidates(source):
             consider(frame)
         if size > source.chart.dimension + 1:
             start = attempt(source, best.chart.frame, coarse_tol, clock, 2.0)
             if start:
                 consider(_descend(source, start, coarse_tol, clock))
     return None if best is source else best.chart.frame
+
+
+def reframed(expansion: Expansion) -> Expansion:
+    """The same function with no drift in its frame, and at a lower rank if one is found."""
+    effort = Effort(slack=10)
+    if isinstance(expansion.chart.frame, CharacteristicFrame):
+        expansion = flattened(expansion, effort)
+    if expansion.chart.frame.affine and all(line.free for line in expansion.chart.lines):
+        frame = better_frame(expansion, expansion.tol, effort.clock)
+        if frame is not None:
+            return in_frame(expansion, frame, expansion.tol, effort)
+    return expansion

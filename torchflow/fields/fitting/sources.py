@@ -13,10 +13,10 @@ from torch.distributions import Distribution, constraints
 from torchflow.calling import UserFunction, as_number, as_tensor, check_signature
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, rescaled
-from torchflow.fields.fitting import construction, normal, placing, point, wrapping
+from torchflow.fields.fitting import construction, laws, normal, placing, point
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.fields.fitting.draws import draws
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.parameters.jumps import ADVICE, Shifted
 from torchflow.space.chart import Chart
 from torchflow.space.grid import Grid, OpenAxis, chart_of
@@ -26,9 +26,8 @@ from torchflow.tensor.train import Train
 from torchflow.torch_internals import inside_transform
 
 DEFAULT_TOL = 1e-8
-_DEFAULT_SLACK = 100.0  # what the default gives way to, for a function with slow tails
-_SEARCHED = 3  # axes, up to which a search between walls leaves little unseen
-_POINTS = 256  # points at which a jump that moves is looked for
+_DEFAULT_SLACK = 100.0  # times the default tol: what is accepted for a function with slow tails
+_SEARCHABLE = 3  # axes, up to which a search between walls leaves little unseen
 _MAX_DIMENSION = 128  # tried when a function's dimension has to be found by calling it
 
 
@@ -46,6 +45,7 @@ def _goal(tol: float | None, slack: float = 1.0) -> tuple[float, Effort]:
 
 
 def checked_chart(grid: Grid | None, dimension: int, what: str, like: Tensor) -> Chart:
+    """The chart of a user's grid, or open axes for None."""
     if grid is None:
         grid = Grid([OpenAxis()] * dimension)
     if not isinstance(grid, Grid):
@@ -72,7 +72,7 @@ def pointwise(function: Callable[[Tensor], Any], name: str) -> Target:
 
 
 def warn_of_a_moving_jump(target: Target, expansion: Expansion) -> None:
-    """Of a function that is used where the `expansion` lives."""
+    """Warn if a parameter moves a jump of `target` where the `expansion` lives."""
     if not torch.is_grad_enabled() or expansion.zero or inside_transform():
         return
 
@@ -84,7 +84,7 @@ def warn_of_a_moving_jump(target: Target, expansion: Expansion) -> None:
         return rescaled(target(x), level)[:, None]
 
     level = float(target(few := points(expansion.chart.dimension + 1))[1].detach().max())
-    if (shifted := Shifted(values, few)).parameters and shifted.jumps(points(_POINTS)):
+    if (shifted := Shifted(values, few)).parameters and shifted.jumps(points(PROBES)):
         warnings.warn(f"a parameter moves a jump of the function. {ADVICE}", RuntimeWarning, 5)
 
 
@@ -136,12 +136,8 @@ def from_function(
     chart = checked_chart(grid, d, "the function", like)
     found = construction.search(target, chart, center.expand(d), scale.expand(d), tol)
     bounded = all("open" not in line.domain.ends for line in chart.lines)
-    if (
-        found is None
-        and bounded
-        and d <= _SEARCHED
-        and not target(chart.placement[0][None])[0].any()
-    ):
+    small = bounded and d <= _SEARCHABLE
+    if found is None and small and not target(chart.placement[0][None])[0].any():
         message = "the function was zero at every point tried, so the field is zero. If it has a"
         warnings.warn(f"{message} narrow peak, say where with center= and scale=.", stacklevel=5)
         cores = [like.new_zeros(1, line.n, 1) for line in chart.lines]
@@ -154,46 +150,6 @@ def from_function(
     expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
     warn_of_a_moving_jump(target, expansion)
     return expansion
-
-
-def _support(distribution: Distribution) -> Any:
-    try:
-        return distribution.support
-    except NotImplementedError:
-        return None
-
-
-def _density(distribution: Distribution, draws: Tensor, chart: Chart) -> Target:
-    law = wrapping.factors(distribution)
-    support, shape = _support(law), (*law.batch_shape, *law.event_shape)
-    bounds = [getattr(_support(law), end, None) for end in ("lower_bound", "upper_bound")]
-    if torch.is_grad_enabled() and any(getattr(end, "requires_grad", False) for end in bounds):
-        raise ValueError("the ends of distribution's support must not require a gradient")
-
-    def log_prob(x: Tensor) -> Tensor:
-        x = x.view(len(x), *shape)
-        if support is None:
-            return law.log_prob(x).reshape(len(x), -1)
-        inside = support.check(x).reshape(len(x), *law.batch_shape, -1).all(-1)
-        x = torch.where(
-            inside.view(*inside.shape, *[1] * len(law.event_shape)), x, draws[0].view(shape)
-        )
-        return law.log_prob(x).view(inside.shape).masked_fill(~inside, -math.inf).view(len(x), -1)
-
-    call = wrapping.wrapped(UserFunction(log_prob, "log_prob"), chart.lines, draws)
-    bounded = any(line.basis.kind != "open" for line in chart.lines)
-
-    def target(x: Tensor) -> tuple[Tensor, Tensor]:
-        logs = call(x).sum(1)
-        # A support can leave out its own ends, and in float32 can stop just short of a wall.
-        for margin in (1e-14, 3e-7) if bounded else ():
-            if not (logs > -math.inf).all():
-                inside = placing.within(chart.lines, x, margin)
-                logs = torch.where(logs > -math.inf, logs, call(inside).sum(1))
-        nil = ~(logs > -math.inf)
-        return (~nil).to(x.dtype), logs.masked_fill(nil, -1e30)
-
-    return target
 
 
 def from_point(x: Any, grid: Grid | None) -> Expansion:
@@ -217,9 +173,9 @@ def from_distribution(
             f"{list(distribution.batch_shape)} and event shape {list(distribution.event_shape)}; "
             "for independent coordinates use torch.distributions.Independent(distribution, 1)"
         )
-    if getattr(_support(distribution), "is_discrete", False):
+    if getattr(laws.support_of(distribution), "is_discrete", False):
         raise ValueError(f"distribution must have a density, got the discrete {distribution}")
-    if _support(distribution) is constraints.simplex:
+    if laws.support_of(distribution) is constraints.simplex:
         raise ValueError(f"distribution must fill its space, but {distribution} lies on a simplex")
     tol, effort = _goal(tol, slack)
     if grid is None and (exact := normal.expansion_of(distribution, tol)):
@@ -228,7 +184,7 @@ def from_distribution(
     if not (points.std(0) > 0).all():
         raise ValueError("distribution is a point mass at its own precision: give it some width")
     chart = checked_chart(grid, points.shape[1], "the distribution", points)
-    target = _density(distribution, points, chart)
+    target = laws.density(distribution, points, chart.lines)
     found = construction.survey(target, chart, placing.within(chart.lines, points), tol)
     expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
     _check_mass(expansion)

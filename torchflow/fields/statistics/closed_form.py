@@ -9,7 +9,7 @@ from torch.distributions import Independent, MultivariateNormal, Normal
 from torchflow.fields.expansion import Expansion
 
 # Only a closed form leaves so little in the other modes: a fit or a time step leaves far more.
-_ROUNDINGS = 16
+_ROUNDINGS = 16  # machine epsilons
 
 
 def is_gaussian(expansion: Expansion) -> bool:

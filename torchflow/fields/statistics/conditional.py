@@ -10,17 +10,14 @@ from torch import Tensor
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude
 from torchflow.fields.fitting import construction, refitting, sources
-from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.fitting.approximation import PERTURBATION, Effort
 from torchflow.fields.statistics import closed_form, integrals, marginal
-from torchflow.fields.statistics.noise import NOISIEST, log_doubt, log_noise
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import CLOUD, PROBES, typical_points
+from torchflow.fields.statistics.tail import NOISIEST, log_noise, log_noise_floor
 from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 
-_POINTS = 2048  # moved onto the slice, to find where it lives
-_COMPARED = 64  # points at which the slice's noise is matched to the field's
-_NUDGE = 0.3  # of the tolerance
 _SLACK = 30.0  # a slice is fitted this far below its noise, if the points allow
 
 
@@ -33,12 +30,13 @@ class _Slice:
         self._order = sorted(range(expansion.chart.dimension), key=(self.kept + axes).__getitem__)
 
     def embed(self, x: Tensor) -> Tensor:
+        """The points [N, d] of the slice whose kept variables are x."""
         return torch.cat([x, self.values.expand(len(x), -1)], 1)[:, self._order]
 
-    def log_doubt(self, x: Tensor) -> Tensor:
+    def log_noise_floor(self, x: Tensor) -> Tensor:
         with torch.no_grad():
             y, log_factor = self.expansion.chart.frame.locate(self.embed(x))
-            return log_doubt(self.expansion, y) + log_factor
+            return log_noise_floor(self.expansion, y) + log_factor
 
     def check(self, noise: float) -> None:
         """Refuse a slice of which the share `noise` is the field's error."""
@@ -59,27 +57,24 @@ def conditional(expansion: Expansion, axes: list[int], values: Tensor) -> Expans
         matrix, offset = (part.double() for part in closed_form.whitening(expansion))
         law = closed_form.normal_of(matrix[:, cut.kept], offset + matrix[:, axes] @ values.double())
         exact = sources.from_distribution(law, None, None)
-        tol = max(exact.tol, expansion.tol)
-        return replace(exact, train=exact.train.to(like), chart=exact.chart.to(like), tol=tol)
-    lines, chart = _surviving(cut)
+        return replace(exact, tol=max(exact.tol, expansion.tol)).to(like)
+    lines, chart = _coordinates(cut)
     result = _contracted(cut, lines, chart.frame) or _fitted(cut, chart)
     cut.check(math.inf if result.zero else 0.0)
     with torch.no_grad():
-        y = typical_points(result, _COMPARED, 1.0)
-        excess = cut.log_doubt(result.chart.frame.place(y)) - log_noise(result, y)
+        y = typical_points(result, PROBES, 1.0)
+        excess = cut.log_noise_floor(result.chart.frame.place(y)) - log_noise(result, y)
     tol = result.tol * float(excess.median().clamp_min(0).exp())
     cut.check(tol)
     return integrals.normalized(replace(result, tol=max(tol, expansion.tol)))
 
 
-def _surviving(cut: _Slice) -> tuple[list[int], Chart]:
+def _coordinates(cut: _Slice) -> tuple[list[int], Chart]:
     """The lines that serve as coordinates on the slice, and their chart. No lines, and a chart in
     the user's coordinates, if the frame is curved or mixes boxes."""
     chart, kept = cut.expansion.chart, cut.kept
     frame = chart.frame
-    if not frame.affine or (
-        not frame.diagonal and any(ln.basis.kind == "box" for ln in chart.lines)
-    ):
+    if not marginal.mixes_only_hermite(chart):
         lines = refitting.unbounded(chart).lines
         return [], Chart(tuple(lines[k] for k in kept), Frame.identity(len(kept), chart.like))
     # Pivoting leaves out the lines that change least along the slice, in units of their scales.
@@ -96,12 +91,12 @@ def _surviving(cut: _Slice) -> tuple[list[int], Chart]:
     return chosen, Chart(tuple(chart.lines[k] for k in chosen), smaller)
 
 
-def _contracted(cut: _Slice, surviving: list[int], frame: Frame) -> Expansion | None:
+def _contracted(cut: _Slice, lines: list[int], frame: Frame) -> Expansion | None:
     """The slice from the cores alone. None unless the other lines are constant on it, or if the
     slice's frame would have to carry a derivative."""
     expansion, chart = cut.expansion, cut.expansion.chart
-    others = [k for k in range(chart.dimension) if k not in surviving]
-    if not surviving or surviving != sorted(surviving) or frame.offset.requires_grad:
+    others = [k for k in range(chart.dimension) if k not in lines]
+    if not lines or lines != sorted(lines) or frame.offset.requires_grad:
         return None
     if chart.frame.matrix[others][:, cut.kept].any():
         return None
@@ -111,7 +106,7 @@ def _contracted(cut: _Slice, surviving: list[int], frame: Frame) -> Expansion | 
         # it, by less than the tolerance and toward the middle.
         centers, scales = chart.placement
         sizes = scales * (1 + Randomness().uniform(y, chart.dimension)) / 2
-        y = y + _NUDGE * expansion.tol * torch.where(y > centers, -sizes, sizes)
+        y = y + PERTURBATION * expansion.tol * torch.where(y > centers, -sizes, sizes)
         expansion = replace(expansion, padded=True)
     modes = chart.modes(y)
     rows = {k: modes[k][0] @ chart.lines[k].basis.analysis for k in others}
@@ -122,9 +117,7 @@ def _scattered(cut: _Slice) -> Tensor:
     """Points of the kept variables [N, k], some of which lie where the slice does."""
     expansion, kept, axes = cut.expansion, cut.kept, cut.axes
     chart = expansion.chart
-    y = torch.cat(
-        [typical_points(expansion, _POINTS), typical_points(expansion, _POINTS // 2, 0.2)]
-    )
+    y = torch.cat([typical_points(expansion, CLOUD), typical_points(expansion, CLOUD // 2, 0.2)])
     x = chart.frame.place(y)
     # Regression carries the points to the slice as it would a Gaussian's.
     spread = x[:, axes].std(0)
@@ -148,14 +141,14 @@ def _fitted(cut: _Slice, chart: Chart) -> Expansion:
         y = frame.locate(x)[0]
         heights = log_magnitude(target(y))
         top = heights.argmax(0, keepdim=True)
-        noise = float((cut.log_doubt(x[top]) - heights[top]).exp())
+        noise = float((cut.log_noise_floor(x[top]) - heights[top]).exp())
     cut.check(noise / _SLACK)  # the best of these points may lie well below the peak
     noise = min(max(noise, cut.expansion.tol), NOISIEST)
     # The search stops above the noise, which has peaks of its own.
     found = construction.survey(target, flat, y, min(_SLACK * noise, 1.0))
     with torch.no_grad():
         peak = found.seeds[:1]
-        noise = float((cut.log_doubt(frame.place(peak)) - log_magnitude(target(peak))).exp())
+        noise = float((cut.log_noise_floor(frame.place(peak)) - log_magnitude(target(peak))).exp())
     cut.check(noise)
     tol = max(noise, cut.expansion.tol) / 3
     result = construction.build(target, flat, found, tol, Effort(slack=_SLACK))

@@ -3,12 +3,12 @@
 import math
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics import closed_form
 from torchflow.fields.statistics.sampling import cell_edges, quantiles
+from torchflow.space.pieces import gauss_rule
 
 # Together these integrate the highest mode to rounding error.
 _CELLS_PER_MODE = 4
@@ -16,13 +16,13 @@ _GAUSS_POINTS = 6
 _NEWTON_STEPS = 3  # each squares the error of the sampler's linear CDF
 
 
-class _Primitive:
+class _Antiderivative:
     """F(ξ) and F′(ξ), on the basis's own coordinate, with F rising from 0 to 1."""
 
     def __init__(self, expansion: Expansion) -> None:
         (line,), (core,) = expansion.chart.lines, expansion.train.cores
         self._basis, self._modal = line.basis, line.basis.analysis @ core.flatten()
-        self._rule = core.new_tensor([p.tolist() for p in special.roots_legendre(_GAUSS_POINTS)])
+        self._rule = gauss_rule(core.new_tensor([0.0, 1.0]), _GAUSS_POINTS)
         self.edges = cell_edges(line, _CELLS_PER_MODE * max(line.n, 16))
         sums = self._between(self.edges[:-1], self.edges[1:]).cumsum(0)
         self._table = torch.nn.functional.pad(sums, (1, 0)) / sums[-1]
@@ -32,8 +32,8 @@ class _Primitive:
         return (self._basis.modes(standard.flatten()) @ self._modal).view(standard.shape)
 
     def _between(self, low: Tensor, high: Tensor) -> Tensor:
-        (nodes, weights), half = self._rule, (high - low) / 2
-        return self.slope(low[:, None] + half[:, None] * (1 + nodes)) @ weights * half
+        nodes, weights = self._rule
+        return self.slope(low[:, None].lerp(high[:, None], nodes)) @ weights * (high - low)
 
     def __call__(self, standard: Tensor) -> Tensor:
         standard = standard.clamp(self.edges[0], self.edges[-1])
@@ -52,7 +52,7 @@ def cdf(expansion: Expansion, x: Tensor) -> Tensor:
     standard = chart.lines[0].standard(chart.frame.locate(x)[0][:, 0])
     if closed_form.is_gaussian(expansion):
         return torch.erfc((-standard if _rising(expansion) else standard) / math.sqrt(2)) / 2
-    below = _Primitive(expansion)(standard).clamp(0, 1)
+    below = _Antiderivative(expansion)(standard).clamp(0, 1)
     return below if _rising(expansion) else 1 - below
 
 
@@ -62,16 +62,22 @@ def icdf(expansion: Expansion, levels: Tensor) -> Tensor:
     if closed_form.is_gaussian(expansion):
         standard = torch.special.ndtri(levels) * (1 if _rising(expansion) else -1)
         return frame.place((line.center + line.scale * standard)[:, None])
-    levels, primitive = levels if _rising(expansion) else 1 - levels, _Primitive(expansion)
+    levels, antiderivative = (
+        levels if _rising(expansion) else 1 - levels,
+        _Antiderivative(expansion),
+    )
     with torch.no_grad():
         standard = line.standard(quantiles(expansion, levels[:, None])[:, 0])
         for _ in range(_NEWTON_STEPS):
-            miss = primitive(standard) - levels
-            trial = (standard - miss / primitive.slope(standard)).nan_to_num()
-            trial = trial.clamp(primitive.edges[0], primitive.edges[-1])
-            standard = torch.where((primitive(trial) - levels).abs() < miss.abs(), trial, standard)
-        slope = primitive.slope(standard)
-    miss = primitive(standard) - levels
+            miss = antiderivative(standard) - levels
+            trial = (standard - miss / antiderivative.slope(standard)).nan_to_num()
+            trial = trial.clamp(antiderivative.edges[0], antiderivative.edges[-1])
+            standard = torch.where(
+                (antiderivative(trial) - levels).abs() < miss.abs(), trial, standard
+            )
+        slope = antiderivative.slope(standard)
+    # The root keeps its value, and gets the derivative −∂F / F′.
+    miss = antiderivative(standard) - levels
     standard = standard - (miss - miss.detach()) / torch.where(slope > 0, slope, torch.inf)
     return frame.place((line.center + line.scale * standard)[:, None])
 

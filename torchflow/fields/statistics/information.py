@@ -7,25 +7,24 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchflow.calling import UserFunction
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting import laws
 from torchflow.fields.statistics import closed_form, integrals, tail
-from torchflow.fields.statistics.sampling import quantiles
+from torchflow.fields.statistics.sampling import CLOUD, quantiles
 from torchflow.randomness import Randomness
 
-_PROBES = 2048  # draws that show the size of a logarithm, and where the other law has no mass
 _FINEST = 1e-6  # a logarithm is singular at the train's zeros, so finer integrals cost far more
 _CROSS_POINTS = 500_000  # a cross that needs more costs more than sampling does
-_WIDER = 2.0  # half of them lie this much further out, in normal scores
+_WIDER = 2.0  # times their normal scores: where half of the draws look for a gap in q
 
 
 def _draws(expansion: Expansion) -> Tensor:
-    """Repeatable points x, never on a wall. The first half follow the field."""
+    """Repeatable points x [N, d], never on a wall. The first half follow the field."""
     chart = expansion.chart
-    scores = Randomness().normal(chart.like, _PROBES, chart.dimension)
-    scores[_PROBES // 2 :] *= _WIDER
+    scores = Randomness().normal(chart.like, CLOUD, chart.dimension)
+    scores[CLOUD // 2 :] *= _WIDER
     levels = torch.special.ndtr(scores).clamp(chart.eps**0.5, 1 - chart.eps**0.5)
     return chart.frame.place(quantiles(expansion, levels))
 
@@ -33,7 +32,7 @@ def _draws(expansion: Expansion) -> Tensor:
 def _average(expansion: Expansion, logs: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """The mean [k] of logarithms [N, k]. Their error counts in nats, whatever their own size."""
     with torch.no_grad():
-        shift = logs(x[: _PROBES // 2]).mean(0) - 1
+        shift = logs(x[: CLOUD // 2]).mean(0) - 1
     coarser = replace(expansion, tol=max(expansion.tol, _FINEST))
     budget = _CROSS_POINTS * expansion.chart.dimension
     return shift + integrals.expectation(coarser, lambda x: logs(x) - shift, budget)
@@ -63,28 +62,12 @@ def _batched_log_prob(q: Any, d: int) -> tuple[Callable[[Tensor], Tensor], torch
             f"q must be a law over vectors [{d}], got the event shape {list(event)}; for "
             "independent coordinates use torch.distributions.Independent(q, 1)"
         )
-    try:
-        support = q.support if isinstance(q, Distribution) else None
-    except NotImplementedError:
-        support = None
-    if getattr(support, "is_discrete", False):
+    if getattr(laws.support_of(q), "is_discrete", False):
         raise ValueError(f"q must have a density, got the discrete {q}")
 
     def log_prob(x: Tensor) -> Tensor:
         x = x.view(len(x), *[1] * len(batch), *event)
-        if support is None or (inside := support.check(x)).all():
-            return q.log_prob(x).reshape(len(x), batch.numel())
-        # torch raises at a point off the support, so one that is on it stands in.
-        inside, x = inside.expand(len(x), *batch), x.expand(len(x), *batch, *event)
-        mask = inside.reshape(*inside.shape, *[1] * len(event))
-        if not inside.any():
-            return x.new_full((len(x), batch.numel()), -math.inf)
-        if inside.any(0).all():
-            valid = x.detach().take_along_dim(mask.int().argmax(0, keepdim=True), 0)
-        else:
-            valid = torch.distributions.transform_to(support)(torch.zeros_like(x[0])).detach()
-        logs = q.log_prob(torch.where(mask, x, valid)).masked_fill(~inside, -math.inf)
-        return logs.reshape(len(x), batch.numel())
+        return laws.log_prob(q, x.expand(len(x), *batch, *event))
 
     return UserFunction(log_prob, "q.log_prob"), batch
 

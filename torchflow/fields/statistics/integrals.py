@@ -10,8 +10,15 @@ from torch import Tensor
 
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
-from torchflow.fields.fitting.approximation import Effort, approximate, sample, unit_scale
-from torchflow.fields.statistics.sampling import quantiles, typical_points
+from torchflow.fields.fitting.approximation import Effort, approximate, sample
+from torchflow.fields.fitting.construction import BATCH
+from torchflow.fields.statistics.sampling import (
+    PROBES,
+    quantiles,
+    right_integrals,
+    typical_points,
+    widening,
+)
 from torchflow.randomness import Randomness
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.tensor.cross import rebuild
@@ -19,10 +26,8 @@ from torchflow.tensor.train import Train, inner, magnitude
 
 Integrand = Callable[[Tensor], Tensor]  # x [N, d] → [N, k]
 SAMPLED_TOL = 1e-3  # of the integrand's spread: what quasi-Monte Carlo must reach
-_REPLICATES = 8
-_BATCH = 8192  # trajectories that stay in cache
-_PROBES = 256
-_BUDGET = 100_000_000  # coordinates that a cross may sample before it gives way
+_REPLICATES = 8  # independent scramblings, whose scatter estimates its error
+_BUDGET = 100_000_000  # coordinates that a cross may sample before quasi-Monte Carlo takes over
 
 
 def expand(mantissa: Tensor, log: float) -> Tensor:
@@ -66,41 +71,37 @@ def norm(expansion: Expansion) -> Tensor:
     return expand(mantissa.sqrt(), (log + chart.log_volume) / 2)
 
 
-def _standard_moments(expansion: Expansion) -> tuple[Tensor, Tensor]:
-    """The mean [d] and covariance [d, d] of ξ, exactly, in one sweep each way."""
-    pairs = zip(expansion.chart.lines, expansion.train.cores, strict=True)
-    slices = [[line.basis.moment(power) @ core for power in range(3)] for line, core in pairs]
-    closings = [slices[0][0].new_ones(1)]
-    for plain, _, _ in slices[:0:-1]:
-        closing = plain @ closings[-1]
-        closings.append(closing / magnitude(closing))
-    stack, means, rows, d = closings[0][None], [], [], len(slices)
-    for (plain, first, second), closing in zip(slices, closings[::-1], strict=True):
-        total = stack[0] @ plain @ closing
-        once = stack @ first @ closing / total
-        means.append(once[0])
-        row = torch.cat([once[1:], (stack[:1] @ second @ closing / total)])
-        rows.append(torch.nn.functional.pad(row, (0, d - len(row))))
-        stack = torch.cat([stack @ plain, stack[:1] @ first])
-        stack = stack / magnitude(stack[0])
-    mean, lower = torch.stack(means), torch.stack(rows)
-    return mean, lower + lower.tril(-1).T - mean[:, None] * mean
-
-
 def frame_moments(expansion: Expansion) -> tuple[Tensor, Tensor]:
-    """The mean and covariance of y."""
+    """The mean [d] and covariance [d, d] of y, exactly, in one sweep each way."""
     total_mass(expansion)
-    mean, covariance = _standard_moments(expansion)
-    centers, scales = expansion.chart.placement
+    chart, means, rows = expansion.chart, [], []
+    # Row 0 holds the integral of the cores so far, and row 1 + j that with the weight ξ_j.
+    left = chart.like.new_ones(1, 1)
+    for line, core, right in zip(chart.lines, expansion.train.cores, right_integrals(expansion)):
+        plain, first, second = (line.basis.moment(power) @ core for power in range(3))
+        total = left[0] @ plain @ right
+        once = left @ first @ right / total
+        means.append(once[0])
+        row = torch.cat([once[1:], (left[:1] @ second @ right / total)])
+        rows.append(torch.nn.functional.pad(row, (0, chart.dimension - len(row))))
+        left = torch.cat([left @ plain, left[:1] @ first])
+        left = left / magnitude(left[0])
+    mean, lower, (centers, scales) = torch.stack(means), torch.stack(rows), chart.placement
+    covariance = lower + lower.tril(-1).T - mean[:, None] * mean
     return centers + scales * mean, scales[:, None] * covariance * scales
+
+
+@torch.no_grad()
+def _middle(expansion: Expansion) -> Tensor:
+    """A point x [d] near the mean, about which moments lose no digits."""
+    return expansion.chart.frame.place(typical_points(expansion, 64)).mean(0)
 
 
 def mean(expansion: Expansion) -> Tensor:
     frame = expansion.chart.frame
     if frame.affine:
         return frame.place(frame_moments(expansion)[0][None])[0]
-    with torch.no_grad():
-        origin = frame.place(typical_points(expansion, 64)).mean(0)
+    origin = _middle(expansion)
     return origin + expectation(expansion, lambda x: x - origin)
 
 
@@ -108,8 +109,7 @@ def covariance(expansion: Expansion) -> Tensor:
     frame, d = expansion.chart.frame, expansion.chart.dimension
     if frame.affine:
         return frame.columns @ frame_moments(expansion)[1] @ frame.columns.T
-    with torch.no_grad():
-        origin = frame.place(typical_points(expansion, 64)).mean(0)
+    origin = _middle(expansion)
 
     def powers(x: Tensor) -> Tensor:
         x = x - origin
@@ -120,6 +120,7 @@ def covariance(expansion: Expansion) -> Tensor:
 
 
 def expectation(expansion: Expansion, integrand: Integrand, budget: int = _BUDGET) -> Tensor:
+    """∫ u g dx / ∫ u dx, as [k]."""
     mass, log_mass = total_mass(expansion)
     values, log = integrate(expansion, integrand, budget)
     return values / mass * math.exp(log - log_mass)
@@ -134,26 +135,25 @@ def integrate(
     # needs more of them than sampling does.
     if isinstance(expansion.chart.frame, CharacteristicFrame) and expansion.chart.dimension > 3:
         with suppress(Breakdown):
-            return by_sampling(expansion, integrand)
+            return _by_sampling(expansion, integrand)
     try:
         values, log = _by_cross(expansion, integrand, budget)
     except Breakdown:
-        return by_sampling(expansion, integrand)
+        return _by_sampling(expansion, integrand)
     if not (values.any() or values.requires_grad):  # perhaps an event that no fibre met
         with suppress(Breakdown):
-            return by_sampling(expansion, integrand)
+            return _by_sampling(expansion, integrand)
     return values, log
 
 
 def _by_cross(expansion: Expansion, integrand: Integrand, budget: int) -> tuple[Tensor, float]:
+    """Fit a train to each component of u g, and integrate it exactly."""
     # The second half lie far out, where alone the indicator of a rare event shows.
-    probes = torch.cat(
-        [typical_points(expansion, _PROBES), typical_points(expansion, _PROBES, 0.08)]
-    )
+    probes = torch.cat([typical_points(expansion), typical_points(expansion, PROBES, 0.08)])
     chart = expansion.chart
     with torch.no_grad():
         seen = integrand(chart.frame.place(probes))
-        scales = unit_scale(seen[:_PROBES])
+        scales = torch.stack([magnitude(column) for column in seen[:PROBES].T])
         heights = (seen / scales).abs().sum(1).log() + log_magnitude(expansion.in_frame(probes))
     # Fibres that serve a random mixture of the components serve each of them.
     mixture = 1 + Randomness().uniform(scales, len(scales))
@@ -186,19 +186,19 @@ def _by_cross(expansion: Expansion, integrand: Integrand, budget: int) -> tuple[
 
 
 def _toward_tails(levels: Tensor) -> tuple[Tensor, Tensor]:
-    """Levels [N, d] moved outward, as far as the dimension bears, and weights [N] that undo it."""
-    variance = 1 + 2 / levels.shape[1] ** 0.75
+    """Importance sampling: levels [N, d] moved toward 0 and 1, and their weights [N]."""
+    variance = widening(levels.shape[1])
     z = torch.special.ndtri(levels.clamp(1e-9, 1 - 1e-9))
     weights = ((math.log(variance) - (variance - 1) * z * z) / 2).sum(1).exp()
     return torch.special.ndtr(z * math.sqrt(variance)), weights
 
 
-def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
+def _by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
     """Scrambled Sobol points through the inverse CDFs, doubled until the replicates agree."""
     chart, like = expansion.chart, expansion.chart.like
     mass, log_mass = total_mass(expansion)
     with torch.no_grad():
-        signs = expansion.in_frame(typical_points(expansion, 512, 1.0))[0] * mass
+        signs = expansion.in_frame(typical_points(expansion, 2 * PROBES, 1.0))[0] * mass
     if (signs < 0).sum() > 2:
         raise Breakdown("the integrand is too rough for a field that changes sign", "Smooth it")
     with torch.device("cpu"):
@@ -215,7 +215,9 @@ def by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, flo
             levels = torch.cat([engine.draw(count, dtype=torch.float64) for engine in engines])
         levels, shares = (part.to(like) for part in _toward_tails(levels))
         y = quantiles(expansion.detach(), levels.clamp(edge, 1 - edge))
-        values = integrand(torch.cat([frame.place(part) for part in y.split(_BATCH)]))
+        values = integrand(
+            torch.cat([frame.place(part) for part in y.split(BATCH // chart.dimension)])
+        )
         if expansion.train.requires_grad:  # a factor of 1 that carries the field's derivative
             mantissa = expansion.in_frame(y)[0]
             shares = shares * mantissa / torch.where(mantissa == 0, 1.0, mantissa.detach())

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting import refitting
 from torchflow.fields.fitting.approximation import Effort, approximate
 from torchflow.fields.fitting.orientation import triangular
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
@@ -20,7 +21,13 @@ from torchflow.tensor.tangent import follow
 from torchflow.tensor.train import Train, carry, evaluate, magnitude
 
 
-def _finished(source: Expansion, train: Train, chart: Chart) -> Expansion:
+def mixes_only_hermite(chart: Chart) -> bool:
+    """Whether the frame is affine and mixes no Fourier boxes, so that the cores can be cut."""
+    boxes = any(line.basis.kind == "box" for line in chart.lines)
+    return chart.frame.affine and (chart.frame.diagonal or not boxes)
+
+
+def _rounded(source: Expansion, train: Train, chart: Chart) -> Expansion:
     depth = 1e-4 if source.padded else 0.1
     rounded = round_train(train, max(source.tol * depth, 4 * train.eps)).train
     return replace(source, train=follow(train, rounded), chart=chart, mixture=None)
@@ -40,7 +47,7 @@ def contracted(expansion: Expansion, rows: dict[int, Tensor], frame: Frame) -> E
             pending, log_scale = pending / size, log_scale + math.log(float(size))
     cores[-1] = cores[-1] @ pending
     lines = tuple(line for k, line in enumerate(chart.lines) if k not in rows)
-    return _finished(expansion, Train(cores, log_scale), Chart(lines, frame))
+    return _rounded(expansion, Train(cores, log_scale), Chart(lines, frame))
 
 
 def _integrate_out(expansion: Expansion, kept: list[int]) -> Expansion:
@@ -103,13 +110,13 @@ def _project(expansion: Expansion, kept: list[int]) -> Expansion:
         values, logs = (torch.cat(side) for side in zip(*parts, strict=True))
         return values.real - values.imag, logs
 
-    waves = Randomness().normal(like, 256, len(kept))
+    waves = Randomness().normal(like, PROBES, len(kept))
     waves[0] = 0
-    probes = torch.where(opened, waves, typical_points(expansion, 256)[:, kept])
+    probes = torch.where(opened, waves, typical_points(expansion)[:, kept])
     fit = approximate(hartley, result, probes[:2], probes, expansion.tol / 3, Effort(movable=False))
     result = fit.expansion.chart
     train = _from_hartley(fit.expansion.train, result.lines)
-    return _finished(
+    return _rounded(
         expansion, train.scaled(log_scale + chart.log_volume - result.log_volume), result
     )
 
@@ -125,19 +132,18 @@ def _permuted(expansion: Expansion, order: list[int]) -> Expansion:
     back = sorted(range(len(order)), key=order.__getitem__)
     lines = tuple(chart.lines[k] for k in order)
     moved = Chart(lines, Frame(frame.matrix[order][:, order], frame.offset[order]))
-    probes = typical_points(expansion, 256)[:, order]
-    return approximate(
-        lambda y: expansion.in_frame(y[:, back]),
-        moved,
-        probes[:2],
-        probes,
-        expansion.tol / 3,
-        Effort(movable=False, slack=30),
-    ).expansion
+    probes = typical_points(expansion)[:, order]
+    tol, effort = expansion.tol / 3, Effort(movable=False, slack=30)
+    fit = approximate(
+        lambda y: expansion.in_frame(y[:, back]), moved, probes[:2], probes, tol, effort
+    )
+    return fit.expansion
 
 
 def marginal(expansion: Expansion, axes: list[int]) -> Expansion:
-    """The marginal on `axes`, in that order. The frame is affine, and mixes open lines only."""
+    """The marginal on `axes`, in that order."""
+    if not mixes_only_hermite(expansion.chart):
+        expansion = refitting.flattened(expansion, Effort(slack=10))
     chart, kept = expansion.chart, sorted(axes)
     matrix = chart.frame.matrix
     others = [k for k in range(chart.dimension) if k not in kept]

@@ -1,4 +1,4 @@
-"""Draw points from a non-negative expansion, one axis after another."""
+"""Draw points from an expansion, one axis after another (the Rosenblatt transform)."""
 
 import torch
 from torch import Tensor
@@ -7,9 +7,11 @@ from torchflow.fields.expansion import Expansion
 from torchflow.randomness import Randomness
 from torchflow.space.line import Line
 from torchflow.space.pieces import Pieces
-from torchflow.tensor.train import Cores, magnitude
+from torchflow.tensor.train import magnitude
 
-_CHUNK = 1 << 21
+PROBES = 256  # typical points at which a function is checked
+CLOUD = 2048  # points that show where a function lives, out into its tails
+_CHUNK = 1 << 21  # intermediate numbers that are held at once
 
 
 def cell_edges(line: Line, cells: int) -> Tensor:
@@ -67,15 +69,29 @@ def _conditional_quantiles(
     return standard - (cdf - cdf.detach()) / torch.where(slope > 0, slope, torch.inf)
 
 
-def _walk(
-    lines: tuple[Line, ...], cores: Cores, closings: list[Tensor], levels: Tensor, tol: float
-) -> Tensor:
-    width = max(core.shape[0] * core.shape[2] + core.shape[1] for core in cores)
+def right_integrals(expansion: Expansion) -> list[Tensor]:
+    """For each core, the integral [r'] of the cores after it, up to a positive factor."""
+    lines, cores = expansion.chart.lines, expansion.train.cores
+    found = [cores[0].new_ones(1)]
+    for line, core in zip(lines[:0:-1], cores[:0:-1], strict=True):
+        integral = (core @ found[0]) @ line.basis.moment(0)
+        found.insert(0, integral / magnitude(integral))
+    return found
+
+
+def quantiles(expansion: Expansion, levels: Tensor) -> Tensor:
+    """The points y [N, d] whose conditional CDFs are `levels` [N, d], differentiable in the train.
+
+    The expansion must not change sign.
+    """
+    lines, cores = expansion.chart.lines, expansion.train.cores
+    size = max(_CHUNK // max(core.shape[0] * core.shape[2] + core.shape[1] for core in cores), 64)
     state, points = levels.new_ones(len(levels), 1), []
-    for line, core, closing, level in zip(lines, cores, closings, levels.T, strict=True):
-        modal = line.basis.analysis @ core
-        standard, parts = _conditional_quantiles(line, (modal @ closing).T, state, level, tol), []
-        size = max(_CHUNK // width, 64)
+    for line, core, rest, level in zip(
+        lines, cores, right_integrals(expansion), levels.T, strict=True
+    ):
+        modal, parts = line.basis.analysis @ core, []
+        standard = _conditional_quantiles(line, (modal @ rest).T, state, level, expansion.tol)
         for rows, at in zip(state.split(size), standard.split(size), strict=True):
             slices = line.basis.modes(at) @ modal.transpose(0, 1).flatten(1)
             parts.append((rows[:, :, None] * slices.unflatten(1, (len(core), -1))).sum(1))
@@ -86,35 +102,36 @@ def _walk(
     return torch.stack(points, 1)
 
 
-def quantiles(expansion: Expansion, levels: Tensor) -> Tensor:
-    """The points y [N, d] whose conditional CDFs are `levels` [N, d]. They move with the train."""
-    lines, cores = expansion.chart.lines, expansion.train.cores
-    closings = [cores[0].new_ones(1)]
-    for line, core in zip(lines[:0:-1], cores[:0:-1], strict=True):
-        closing = (core @ closings[-1]) @ line.basis.moment(0)
-        closings.append(closing / magnitude(closing))
-    return _walk(lines, cores, closings[::-1], levels, expansion.tol)
+def widening(d: int) -> float:
+    """The factor on a proposal's variance that reaches the tails, yet in d dimensions keeps the
+    importance weights bounded."""
+    return 1 + 2 / d**0.75
 
 
-def typical_points(expansion: Expansion, count: int, power: float = 0.5) -> Tensor:
-    """Repeatable points y [count, d] between the nodes, where a function of any sign is large.
+def typical_points(expansion: Expansion, count: int = PROBES, power: float = 0.5) -> Tensor:
+    """Repeatable points y [count, d] where a function v of any sign is large.
 
-    With `power` 1 they follow v²; a lower one spreads them toward the tails.
+    Each coordinate is a node, drawn from the conditional law of v² raised to `power`, and moved
+    at random within its cell. So the points follow v² for 1, about |v| for ½, and spread toward
+    the tails for less.
     """
-    chart, random = expansion.chart, Randomness()
+    chart = expansion.chart
     # A Gaussian's few nodes stop well short of its tails.
-    lines = tuple(line.resized(max(line.n, 24)) for line in chart.lines)
+    lines = tuple(line if line.n >= 24 else line.resized(24) for line in chart.lines)
     cores = chart.transfer(expansion.train.detach(), lines).cores
-    state, points = cores[0].new_ones(count, 1), []
-    rows = torch.arange(count, device=state.device)
-    for line, core in zip(lines, cores, strict=True):
-        opened = (state @ core.flatten(1)).view(count, *core.shape[1:])
-        roots = line.basis.roots
-        odds = (opened.norm(dim=2) / roots) ** (2 * power) * roots**2 + 1e-30
-        node = (odds / -random.uniform(odds, *odds.shape).log()).argmax(1)
-        state = opened[rows, node]
-        state = state / state.norm(dim=1, keepdim=True).clamp_min(1e-30)
-        jitter = (random.uniform(state, count) - 0.5) * roots[node] ** 2
-        standard = (line.basis.nodes[node] + jitter).clamp(*line.basis.bounds)
+    draws, points = Randomness().uniform(cores[0], len(cores), 2, count), []
+    state = None  # [count, r]; where r = 1, all the points share one law
+    for line, core, (levels, jitters) in zip(lines, cores, draws, strict=True):
+        slices = core if state is None else (state @ core.flatten(1)).view(count, *core.shape[1:])
+        basis, cells = line.basis, line.basis.roots.square()
+        odds = (slices.square().sum(2) / cells) ** power * cells + 1e-30
+        sums = odds.cumsum(1)
+        targets = levels.view(len(sums), -1) * sums[:, -1:]
+        node = torch.searchsorted(sums, targets).flatten().clamp_max_(line.n - 1)
+        state = None
+        if core.shape[2] > 1:
+            state = slices.expand(count, -1, -1)[torch.arange(count, device=node.device), node]
+            state = state / state.norm(dim=1, keepdim=True).clamp_min(1e-30)
+        standard = basis.nodes[node].addcmul_(jitters - 0.5, cells[node]).clamp_(*basis.bounds)
         points.append(line.center + line.scale * standard)
     return torch.stack(points, 1)

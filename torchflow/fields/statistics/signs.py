@@ -7,7 +7,6 @@ from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.statistics.sampling import typical_points
 
 _DIP = 0.02  # of the peak: a dip below zero that is this shallow is taken for noise
-_POINTS = 256
 
 
 def one_signed(values: Tensor, tol: float) -> bool:
@@ -18,5 +17,5 @@ def one_signed(values: Tensor, tol: float) -> bool:
 
 @torch.no_grad()
 def is_one_signed(u: Expansion) -> bool:
-    values = u.in_frame(typical_points(u, _POINTS))
+    values = u.in_frame(typical_points(u))
     return one_signed(rescaled(values, log_magnitude(values).max()), 0.0)

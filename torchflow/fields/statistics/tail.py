@@ -1,4 +1,4 @@
-"""The logarithm of a density, with a stand-in where the train is only noise, and its warning."""
+"""The noise in an expansion's tail, and a log density that has a stand-in there."""
 
 import math
 import warnings
@@ -11,15 +11,28 @@ from torch import Tensor
 
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.statistics import closed_form, integrals
-from torchflow.fields.statistics.noise import log_doubt
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_points
 
 # The train is trusted fully from this many times its noise, and not at all under a third of it.
 TRUSTED = 3.0
-_TYPICAL = 512  # points: a stand-in that none of them meets has little weight in an average
+NOISIEST = 0.03  # the share of a product or a slice that may be the field's noise
 
 # Inside `probing`, in this thread alone: the warnings that were held back.
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+def log_noise(expansion: Expansion, y: Tensor) -> Tensor:
+    """log of the typical error [N] at points y, if it is spread evenly over all the modes."""
+    chart = expansion.chart
+    tiny = torch.finfo(y.dtype).tiny
+    densities = [modes.square().mean(1).clamp_min(tiny).log() for modes in chart.modes(y)]
+    return torch.stack(densities).sum(0) / 2 + expansion.train.log_scale + math.log(expansion.tol)
+
+
+def log_noise_floor(expansion: Expansion, y: Tensor) -> Tensor:
+    """`log_noise`, held constant beyond the nodes, where the modes decay but not the error."""
+    ends = torch.stack([line.nodes[[0, -1]] for line in expansion.chart.lines])
+    return log_noise(expansion, y.detach().clamp(ends[:, 0], ends[:, 1]))
 
 
 def _log_gaussian(expansion: Expansion, y: Tensor) -> Tensor:
@@ -50,7 +63,7 @@ def log_density(expansion: Expansion, x: Tensor) -> tuple[Tensor, Tensor]:
     mass, log_mass = integrals.total_mass(expansion)
     mantissa, log = expansion.in_frame(y)
     with torch.no_grad():
-        floor = log_doubt(expansion, y)
+        floor = log_noise_floor(expansion, y)
         trust = (rescaled((mantissa, log), floor) / TRUSTED * 1.5 - 0.5).clamp(0, 1)
     known = torch.where(trust > 0, mantissa, 1.0).log() + log - mass.log() - log_mass
     if not (trust < 1).any():
@@ -96,4 +109,4 @@ def averaging(expansion: Expansion, integrand: Callable[[Tensor], Tensor]) -> It
         yield
     if held:
         with torch.no_grad():
-            integrand(expansion.chart.frame.place(typical_points(expansion, _TYPICAL)))
+            integrand(expansion.chart.frame.place(typical_points(expansion, 2 * PROBES)))
