@@ -16,7 +16,7 @@ from torchflow.fields.expansion import Expansion, Target, rescaled
 from torchflow.fields.fitting import construction, laws, normal, placing, point
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.fields.fitting.draws import draws
-from torchflow.fields.statistics.sampling import PROBES, typical_points
+from torchflow.fields.statistics.sampling import CLOUD, typical_points
 from torchflow.parameters.jumps import ADVICE, Shifted
 from torchflow.space.chart import Chart
 from torchflow.space.grid import Grid, OpenAxis, chart_of
@@ -84,7 +84,7 @@ def warn_of_a_moving_jump(target: Target, expansion: Expansion) -> None:
         return rescaled(target(x), level)[:, None]
 
     level = float(target(few := points(expansion.chart.dimension + 1))[1].detach().max())
-    if (shifted := Shifted(values, few)).parameters and shifted.jumps(points(PROBES)):
+    if (shifted := Shifted(values, few)).parameters and shifted.jumps(points(CLOUD)):
         warnings.warn(f"a parameter moves a jump of the function. {ADVICE}", RuntimeWarning, 5)
 
 
