@@ -17,6 +17,7 @@ from torchflow import (
     WalledAxis,
     problems,
 )
+from torchflow.integrate import chebyshev
 
 START = gaussian([0.3, 0.0], 0.2)
 
@@ -80,6 +81,23 @@ def test_a_linear_reaction_in_a_flow_that_compresses():
     equation = AdvectionDiffusionReaction(coupled, 0.3, lambda t, x, u: rate(t, x) * u)
     u = swept(equation, START, 0.5, 1e-3)
     assert grid_error(u, coupled, tensor(0.3), 0.5, in_flux_form) < 2e-3
+
+
+def test_a_scalars_mass_is_not_held_once_its_flow_begins_to_expand():
+    """∇·w = t, so the integral grows by exp(t² / 2), though w has no divergence at the start."""
+
+    def velocity(t, x):
+        return torch.sin(2 * x.flip(1)) + t * x / 2
+
+    u = swept(AdvectionDiffusionReaction(velocity, 0.3), START, 0.5, 1e-3)
+    assert float(u.integral()) == pytest.approx(math.exp(0.125), rel=1e-3)
+
+
+def test_a_chebyshev_series_reproduces_a_smooth_function():
+    nodes, shares = tensor(chebyshev.nodes(15)), tensor([0.0, 0.37, 1.0])
+    series = chebyshev.series(torch.stack([nodes.exp(), nodes**3], 1))
+    truth = torch.stack([shares.exp(), shares**3], 1)
+    assert relative_error(chebyshev.evaluate(series, shares), truth) < 1e-13
 
 
 @pytest.mark.parametrize("reaction", [lambda t, x, u: u * (1 - u), lambda t, x, u: u.clamp_max(3)])

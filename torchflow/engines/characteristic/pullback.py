@@ -7,8 +7,6 @@ With D = Σ_j g_j g_jᵀ and G_j = (∂x/∂z)⁻¹ g_j, the density v per unit 
 Over a leg of time, the coefficients are polynomials in z and in t, fitted to a bundle.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -19,8 +17,9 @@ from torchflow.engines.characteristic.polynomials import Polynomials
 from torchflow.engines.characteristic.scouting import Labels, misfit
 from torchflow.equations.diffusion import DiffusionField, symmetric_basis
 from torchflow.equations.model import Model, Terms
+from torchflow.integrate import chebyshev
 
-_NODES = 13  # Chebyshev points in a leg
+_NODES = chebyshev.nodes(13)  # in a leg
 
 
 def _coefficients(basis: Polynomials, noise: Tensor) -> Tensor:
@@ -55,35 +54,29 @@ class PulledBack(Model):
         self._basis, self.span, like = basis, (bundle.t, end), labels.shape[0]
         self._split = [labels.directions.numel(), len(like), 1]
         self._matrices, self._rows, self._columns = symmetric_basis(like)
-        angles, samples = [math.pi * k / (_NODES - 1) for k in range(_NODES)], []
-        for angle in angles:
-            t = end - (end - self.span[0]) * (1 + math.cos(angle)) / 2
-            bundle = bundle.carried(plan, t, interval) if angle else bundle
+        samples = []
+        for share in _NODES:
+            t = end - (end - self.span[0]) * (1 - share)
+            bundle = bundle.carried(plan, t, interval) if share else bundle
             samples.append(_coefficients(basis, bundle.noise(plan, interval, labels.directions)))
         self.bundle = bundle  # at the end
-        cosines = like.new_tensor(
-            [[math.cos(j * angle) for j in range(_NODES)] for angle in angles]
-        )
-        self._series = torch.tensordot(
-            torch.linalg.inv_ex(cosines).inverse, torch.stack(samples), 1
-        )
+        self._series = chebyshev.series(torch.stack(samples))
         self.drift = VectorField(lambda t, x: torch.zeros_like(x), "drift")
         self.diffusion = DiffusionField(self._diffusion, "diffusion", like)
 
     def time_error(self, shape: Tensor, z: Tensor) -> float:
         """The error that the series in time may make over the leg, judged at the labels z."""
-        size, terms = self._split[0], self._basis(z).T
+        start, terms = z.new_zeros(()), self._basis(z).T
+        series = self._series[..., : self._split[0]]
         whole, head = (
-            (terms @ part[..., :size].sum(0)).view(len(z), len(shape), -1)
-            for part in (self._series, self._series[:-2])
+            (terms @ chebyshev.evaluate(part, start)).view(len(z), len(shape), -1)
+            for part in (series, series[:-2])
         )
         return misfit(whole, head, shape) * (self.span[1] - self.span[0])
 
     def _at(self, t: float, z: Tensor) -> tuple[Tensor, ...]:
         share = (t - self.span[0]) / (self.span[1] - self.span[0])
-        angle = math.acos(min(max(1 - 2 * share, -1), 1))
-        cosines = z.new_tensor([math.cos(j * angle) for j in range(_NODES)])
-        series = (cosines @ self._series.flatten(1)).view(self._series.shape[1:])
+        series = chebyshev.evaluate(self._series, z.new_tensor(share))
         noise, velocity, growth = (series.T @ self._basis(z)).split(self._split)
         return noise.view(z.shape[1], -1, len(z)), velocity, growth[0]
 

@@ -1,82 +1,55 @@
 """A linear equation's symbol at points of a still affine frame.
 
 The operator is in flux form, c v − ∇·(f v) + Σ ∂_i ∂_j (D_ij v). Its symbol is
-S(y, p) = c − f·p + pᵀDp. Points and slopes are [N, d].
+S(y, p) = c − f·p + pᵀDp. Points y and wave vectors p are [N, d].
 """
-
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchflow.equations.checks import reacts_linearly
 from torchflow.equations.model import Model
-from torchflow.randomness import Randomness
 from torchflow.space.frames import Frame
-from torchflow.space.line import Lines
 
 
-def drawn(
-    lines: Lines, profiles: list[Tensor], count: int, power: float, random: Randomness
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Random nodes from this `power` of a function's marginals, each [count, d]: their indices,
-    their places, and places in their cells."""
-    found = []
-    for line, profile in zip(lines, profiles, strict=True):
-        cells = line.basis.roots.square()
-        index = random.choose((profile.square().sum(1) / cells) ** (power / 2) * cells, count)
-        moved = line.nodes[index] + line.scale * cells[index] * (random.uniform(cells, count) - 0.5)
-        found.append((index, line.nodes[index], moved.clamp(line.nodes[0], line.nodes[-1])))
-    indices, places, jittered = (torch.stack(part, 1) for part in zip(*found, strict=True))
-    return indices, places, jittered
-
-
-def _times(rows: Tensor, matrix: Tensor, diagonal: bool) -> Tensor:
-    return rows * matrix.diagonal() if diagonal else rows @ matrix
-
-
-@dataclass(frozen=True)
 class Coefficients:
-    frame: Frame
-    growth: Tensor  # c [N]
-    velocity: Tensor  # f [N, d], in the frame
-    matrices: Tensor  # D in x is Σ_m weights_m · matrices_m [M, d, d]
-    weights: Tensor  # [N, M], or [1, M]
-    diagonal: bool  # all the matrices are
-    sound: bool  # False if an audit found D indefinite, or the reaction not linear
+    """The `growth` c [N] and the `velocity` f [N, d] in the frame, and the model's own `values`."""
 
-    @staticmethod
-    def at(model: Model, frame: Frame, t: Tensor, y: Tensor, audit: bool = False) -> "Coefficients":
-        x = frame.place(y).contiguous()
-        terms, growth = model.fluxes(t, x, audit), torch.zeros_like(x[:, 0])
-        assert terms.velocity is not None and model.drift is not None
+    def __init__(self, model: Model, frame: Frame, t: Tensor, y: Tensor) -> None:
+        self.frame, self.x = frame, frame.place(y).contiguous()
+        self.values = model.values(t, self.x)
+        drift, self.growth = self.values.drift, torch.zeros_like(y[:, 0])
         if not model.density:
-            growth = growth + model.drift.with_divergence(t, x)[1]
+            # −w·∇u + ∇·(σ∇u) = (∇·w) u − ∇·((w + ∇·σ) u) + Σ ∂_i ∂_j (σ_ij u)
+            assert model.drift is not None
+            self.growth = self.growth + model.drift.with_divergence(t, self.x)[1]
+            if model.diffusion is not None:
+                slope = model.diffusion.evaluate(t, self.x, second=False, audit=False).slope
+                drift = drift if slope is None else drift + slope
         if model.reaction is not None:
-            growth = growth + model.reaction(t, x, torch.ones_like(growth))
-        matrices, indefinite = terms.matrices, terms.indefinite
-        return Coefficients(
-            frame,
-            growth,
-            _times(terms.velocity, frame.matrix.T, frame.diagonal),
-            matrices,
-            x.new_ones(1, len(matrices)) if terms.weights is None else terms.weights.T,
-            not (matrices.triu(1).any()),
-            not audit
-            or (reacts_linearly(model, t, x) and (indefinite is None or not indefinite.any())),
-        )
+            self.growth = self.growth + model.reaction(t, self.x, torch.ones_like(self.growth))
+        self.velocity = self._times(drift, frame.matrix.T)
+
+    def _times(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        return rows * matrix.diagonal() if self.frame.diagonal else rows @ matrix
 
     def diffused(self, p: Tensor) -> Tensor:
         """D p, in the frame."""
-        matrix, unmixed = self.frame.matrix, self.frame.diagonal
-        q = _times(p, matrix, unmixed)
-        if self.diagonal:
-            q = q * (self.weights @ self.matrices.diagonal(dim1=1, dim2=2))
+        q, values = self._times(p, self.frame.matrix), self.values
+        if values.diffusion.shape[1] <= p.shape[1]:
+            q = q * values.diffusion
+        elif len(values.diffusion) == 1:
+            q = q @ values.matrices[0]
         else:
-            whole = (self.weights @ self.matrices.flatten(1)).unflatten(1, matrix.shape)
-            q = q @ whole[0] if len(whole) == 1 else (whole * q[:, None]).sum(2)
-        return _times(q, matrix.T, unmixed)
+            q = (values.matrices * q[:, None]).sum(2)
+        return self._times(q, self.frame.matrix.T)
 
     def symbol(self, p: Tensor) -> Tensor:
         """S [N]."""
         return self.growth + ((self.diffused(p) - self.velocity) * p).sum(1)
+
+    def mixes(self, axes: list[int]) -> bool:
+        """Whether the diffusion has an entry between one of these axes and another."""
+        if self.values.diffusion.shape[1] <= self.x.shape[1]:
+            return False
+        matrices = self.values.matrices
+        return bool((matrices - matrices.diagonal(dim1=1, dim2=2).diag_embed())[:, axes].any())

@@ -13,9 +13,10 @@ from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, from_record, reserved_for_collocation
-from torchflow.engines.sweeps.coefficients import Coefficients, reacts_linearly
-from torchflow.engines.sweeps.generator import Generator, TooQuick
-from torchflow.engines.sweeps.path import Path, TooLong
+from torchflow.engines.sweeps.coefficients import Coefficients
+from torchflow.engines.sweeps.generator import PROBES, Generator, TooQuick
+from torchflow.engines.sweeps.path import SHARE, Path, TooLong
+from torchflow.equations.checks import reacts_linearly
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import typical_points
@@ -31,17 +32,13 @@ from torchflow.tensor.train import Train, add, log_norm
 
 _MAX_REJECTIONS = 4  # of steps that were swept
 _MAX_TRIES = 30  # with those that the coefficients' changes in time rule out, which cost little
-_CHEAP = 20_000  # entries of a train times its axes: up to this, each step also looks at the fibres
-_PROBES = 64  # points, for a first look at the coefficients
 # Past this ratio of the fastest rate to the solution's own, Krylov spaces cost more than the
 # fibres on two axes. The fibres' cost grows faster with the axes.
 _TOO_STIFF = 3000.0
-# A moving frame wins if it leaves less than this share of the solution's change. The gap between
-# the two keeps a run from going to and fro. Once steps on fibres are known to be long, the third.
-_LEFT_TO_START, _LEFT_TO_STAY, _LEFT_IF_LONG = 0.01, 0.002, 0.2
+# A moving frame wins if it leaves less than the first share of the solution's change. If the steps
+# on fibres are already known to be long, the second will do.
+_LEFT, _LEFT_IF_LONG = 0.01, 0.2
 _NEGLIGIBLE = 0.01  # of tol: what terms left out of the operator may add up to in the run
-_AT_REST = 0.5  # of tol: a field that would change less in the whole run is held still
-_TAILS = 0.4  # of tol: the mass that may be lost in thin tails in the run
 _FINEST, _MOST_GAIN = 0.1, 1.5  # of the fineness, and its growth in a step
 _PAUSE = 8  # steps after a failure, and as many again as the run has taken
 
@@ -51,7 +48,7 @@ class Memory:
     step: float  # the size to try next
     least: tuple[int, ...] = ()  # points on each line, to see the coefficients
     part: float = math.inf  # the time over which coefficients that change may be frozen
-    conserves_mass: bool | None = None  # as the last look at the fibres found
+    conserves_mass: bool | None = None  # the last step did
     speed: float = math.inf  # the most that the last step can have changed the field, in unit time
     fineness: float = 1.0  # of tol: what the sweeps aim at, to keep the mass in thin tails
 
@@ -74,73 +71,53 @@ def _obstacle(plan: Plan, state: State, interval: Interval) -> str | None:
         return f"autograd cannot follow {model.opaque} in x"
     if model.reaction is not None:
         now = chart.like.new_tensor(clamp_inside(state.t, *interval, chart.eps))
-        x = chart.frame.place(typical_points(state.expansion, _PROBES))
+        x = chart.frame.place(typical_points(state.expansion, PROBES))
         if not reacts_linearly(model, now, x):
             return "the reaction is not a rate times u"
     return reserved_for_collocation(plan)
 
 
-def _better_on_fibres(sample: Sample, speed: float, last_step: float, swept: bool) -> str | None:
-    """`speed` is the solution's rate of change in a still frame."""
-    motion = sample.plan.flow.motion(sample.situation)
+def _better_on_fibres(field: Refinement, state: State, interval: Interval) -> str | None:
+    """Why collocation would be faster, from one look at the field on its fibres."""
+    plan, totals, d = field.plan, state.totals, field.plan.dimension
+    if any(line.layout for line in field.lines):  # fibres cannot take lines in pieces
+        return None
+    try:
+        fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
+    except Breakdown:  # they would not fit in memory
+        return None
+    sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
+    speed, motion = sample.situation.change(sample.rate), plan.flow.motion(sample.situation)
     moving = Tendency(sample, motion.start)
-    if swept or not last_step:
-        share = _LEFT_TO_STAY if swept else _LEFT_TO_START
-    else:
-        share = _LEFT_IF_LONG if abs(last_step) * speed > 0.5 else 0.0
+    share = _LEFT_IF_LONG * (abs(totals.last_step) * speed > 0.5) if totals.last_step else _LEFT
     if isinstance(motion, Closure) or moving.speed < share * speed:
         return "a moving frame undoes most of the change"
-    if swept:
-        return None
-    bearable = _TOO_STIFF * (sample.plan.dimension / 2) ** 2
-    if not moving.stiffness < bearable * max(speed, 3 / sample.plan.duration):
+    if not moving.stiffness < _TOO_STIFF * (d / 2) ** 2 * max(speed, 3 / plan.duration):
         return "the equation is too stiff"
     return "the axes evolve independently" if moving.separable else None
 
 
-def _entry(
-    field: Refinement, state: State, interval: Interval, memory: Memory | None
-) -> Memory | str:
-    """How to go on, from a look at the field on fibres; or why the fibres would do better."""
-    plan, totals, d = field.plan, state.totals, field.plan.dimension
-    try:
-        fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
-    except Breakdown:  # they would not fit in memory, so they are no rival
-        return _entry_at_points(field, state, interval, memory)
-    sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
-    speed = sample.situation.change(sample.rate)
-    in_pieces = any(line.layout for line in field.lines)  # which fibres cannot take
-    if reason := not in_pieces and _better_on_fibres(
-        sample, speed, totals.last_step, memory is not None
-    ):
-        return reason
-    memory = memory or Memory(_first_step(plan, speed))
-    return replace(memory, conserves_mass=sample.conserves_mass)
-
-
-def _entry_at_points(
-    field: Refinement, state: State, interval: Interval, memory: Memory | None
-) -> Memory:
-    """The symbol's scatter, at slopes as steep as the field's, is about the most that its speed
-    can be."""
-    plan, start, chart = field.plan, field.expansion, field.expansion.chart
-    y = typical_points(start, _PROBES, 1.0)
-    now = y.new_tensor(clamp_inside(state.t, *interval, chart.eps))
-    slopes = Randomness().normal(y, *y.shape) / (2 * y.std(0))
-    speed = float(Coefficients.at(plan.model, chart.frame, now, y).symbol(slopes).std())
-    closed = plan.model.density and not any(line.absorbs for line in chart.lines)
-    conserves = closed and plan.model.reaction is None and is_one_signed(start)
-    return replace(memory or Memory(_first_step(plan, speed)), conserves_mass=conserves)
-
-
-def _first_step(plan: Plan, speed: float) -> float:
-    """In a long train, the first sweep sees so little of the path that it must be short."""
+def _first_step(field: Refinement, t: float) -> float:
+    """The field's rate of change is at most about the symbol's scatter, at wave vectors as large as
+    the field's. A long train's first sweep sees so little of the path that it must be short."""
+    plan, y = field.plan, typical_points(field.expansion, PROBES, 1.0)
+    p = Randomness().normal(y, *y.shape) / (2 * y.std(0))
+    symbol = Coefficients(plan.model, field.expansion.chart.frame, y.new_tensor(t), y).symbol(p)
+    speed = float(symbol.std().nan_to_num())
     return min(min(max(12 / plan.dimension, 0.5), 3) / (speed + 1e-300), plan.duration)
 
 
-def _cheap_on_fibres(expansion: Expansion) -> bool:
-    size = sum(core.numel() for core in expansion.train.cores)
-    return size * expansion.chart.dimension < _CHEAP
+def _conserves_mass(start: Expansion, generator: Generator, memory: Memory) -> bool:
+    """Whether the step keeps the mass, and the field has one sign so that its mass measures it."""
+    model, chart = generator.model, start.chart
+    if model.reaction is not None or any(line.absorbs for line in chart.lines):
+        return False
+    if not model.density:  # a scalar's velocity must be free of divergence throughout the step
+        x = chart.frame.place(typical_points(start, PROBES, 0.1))
+        times = (x.new_tensor(generator.time(share)) for share in generator.history.shares)
+        if not all(model.terms(t, x, True).conservative for t in times):
+            return False
+    return memory.conserves_mass or is_one_signed(start)
 
 
 class SweepEngine(Engine):
@@ -158,7 +135,7 @@ class SweepEngine(Engine):
         if obstacle := _obstacle(plan, state, interval):
             return Declined(obstacle)
         steps, remaining = state.totals.steps, interval[1] - state.t
-        if memory and memory.speed * plan.duration < _AT_REST * plan.tol:
+        if memory and memory.speed * plan.duration < SHARE * plan.tol:
             error = memory.speed * abs(remaining)
             return Step(state.expansion, remaining, memory, True, time_error=error, stiff=True)
         field = Refinement(plan, state.expansion, memory.least if memory else ())
@@ -166,11 +143,9 @@ class SweepEngine(Engine):
         field.adapt(now, steps, conservative=memory is not None)
         if memory is None:  # later, each step looks along its own path
             field.resolve_coefficients(now)
-        if memory is None or memory.conserves_mass is None or _cheap_on_fibres(field.expansion):
-            entry = _entry(field, state, interval, memory)
-            if isinstance(entry, str):
-                return Declined(entry, pause=steps // 2 + 4)
-            memory = entry
+            if reason := _better_on_fibres(field, state, interval):
+                return Declined(reason, pause=(steps + _PAUSE) // 2)
+            memory = Memory(_first_step(field, now))
         try:
             answer = _step(field, state, interval, memory)
         except Breakdown as error:
@@ -182,7 +157,7 @@ class SweepEngine(Engine):
         train, chart, finer = state.expansion.train, state.expansion.chart, tol
         while state.totals.log_mass is not None and finer > _FINEST * tol:
             lost = state.totals.log_mass - chart.log_mass(round_train(train, finer).train)
-            if abs(lost) <= _TAILS * tol:
+            if abs(lost) <= SHARE * tol:
                 break
             finer /= 2
         result = super().output(plan, state, finer)
@@ -214,7 +189,7 @@ def _lost_tails(
     angles = sum(line.basis.kind == "periodic" for line in after.chart.lines) / plan.dimension
     lost = angles * (before.chart.log_mass(before.train) - after.chart.log_mass(after.train))
     earlier = angles * state.totals.mass_correction
-    allowed = _TAILS * plan.tol * abs(h) / plan.duration
+    allowed = SHARE * plan.tol * abs(h) / plan.duration
     error = math.sqrt(max((earlier + lost) ** 2 - earlier**2, 0.0))  # losses add in full
     return error, allowed / max(abs(lost), allowed / _MOST_GAIN)
 
@@ -238,9 +213,10 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
         if generator is None:
             return "the coefficients couple the axes in too many ways"
         generator, rejected = replace(generator, h=h), rejected + 1
+        conserves = _conserves_mass(start, generator, memory)
         path = Path(trial, generator, memory.part, memory.fineness, seed, economical=rejected == 1)
         try:
-            path.settle(bool(memory.conserves_mass))
+            path.settle(conserves)
         except PathTooWide:
             step = abs(h) * path.shrinkage
             continue
@@ -249,10 +225,7 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
             continue
         result, discarded = path.end()
         lines, profiles = trial.lines, path.profiles
-        misfit = generator.misfit(lines, profiles, seed)
-        if math.isnan(misfit):
-            return "further on, a coefficient is not finite"
-        if misfit > 10 * negligible:
+        if not generator.misfit(lines, profiles, seed) <= 10 * negligible:
             return "further on, the coefficients couple the axes in too many ways"
         around_path = path.mean()
         for share in generator.history.shares:
@@ -264,17 +237,17 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
         # A step cut short by an output time says nothing against the longer one.
         after = max(path.next_step, step) if path.next_step > abs(h) else path.next_step
         speed, fineness, error = math.inf, memory.fineness, path.error
-        if memory.conserves_mass:
+        if conserves:
             lost, gain = _lost_tails(plan, state, trial.expansion, result, h)
             fineness, error = min(max(fineness * gain, _FINEST), 1.0), math.hypot(error, lost)
-        if plan.model.autonomous and memory.conserves_mass:
+        if plan.model.autonomous and conserves:
             result, change = _settling(trial.expansion, result, discarded)
             speed = change / abs(h)
         return Step(
             result,
             h,
-            Memory(after, trial.least, path.next_part, memory.conserves_mass, speed, fineness),
-            bool(memory.conserves_mass),
+            Memory(after, trial.least, path.next_part, conserves, speed, fineness),
+            conserves,
             time_error=error,
             rank_error=discarded,
             space_error=refinement.space_error(plan, result.chart, profiles),

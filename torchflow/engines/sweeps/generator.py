@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval
-from torchflow.engines.sweeps.coefficients import Coefficients, drawn
-from torchflow.engines.sweeps.history import History
+from torchflow.engines.sweeps.coefficients import Coefficients
+from torchflow.engines.sweeps.history import MAX_TERMS, ROUNDING, History
 from torchflow.engines.sweeps.symbol import CANDIDATES, Symbol
+from torchflow.equations.checks import reacts_linearly
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
+from torchflow.integrate import chebyshev
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators import conservation
 from torchflow.randomness import Randomness
@@ -19,16 +21,29 @@ from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
 from torchflow.tensor.factors import Factor
 
-_CHECKS = 6000
-_CHECKED_TIMES = 8
-_PROBES = 256  # points at which the coefficients are followed in time
+_CHECKS = 6000  # points at which the train is compared with the coefficients
+PROBES = 256  # points at which the coefficients are followed in time
 # Points are drawn from these powers of a function's marginals, which reach beyond it.
 _WIDE, _NEAR = 0.3, 0.6
-_ROUNDING = 1e3  # machine epsilons
 
 
 class TooQuick(Exception):
     """The coefficients change too much in time for so long a step."""
+
+
+def _drawn(
+    lines: Lines, profiles: list[Tensor], count: int, power: float, random: Randomness
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Random nodes from this `power` of a function's marginals, each [count, d]: their indices,
+    their places, and random places in their cells."""
+    found = []
+    for line, profile in zip(lines, profiles, strict=True):
+        cells = line.basis.roots.square()
+        index = random.choose((profile.square().sum(1) / cells) ** (power / 2) * cells, count)
+        moved = line.nodes[index] + line.scale * cells[index] * (random.uniform(cells, count) - 0.5)
+        found.append((index, line.nodes[index], moved.clamp(line.nodes[0], line.nodes[-1])))
+    indices, places, jittered = (torch.stack(part, 1) for part in zip(*found, strict=True))
+    return indices, places, jittered
 
 
 def _derivatives(line: Line) -> tuple[Tensor, Tensor]:
@@ -84,14 +99,14 @@ class Generator:
         """Around a function with these profiles, if the operator's rank is low once terms whose
         rate is under `floor` are left out. Raises `TooQuick`."""
         random, like = Randomness(), chart.like
-        y = drawn(chart.lines, profiles, _PROBES, _WIDE, random)[2]
+        y = _drawn(chart.lines, profiles, PROBES, _WIDE, random)[2]
         points = torch.stack([y, random.normal(y, *y.shape) / y.std(0)])
 
         def now(share: float) -> Tensor:
             return like.new_tensor(clamp_inside(t + share * h, *interval, chart.eps))
 
         def sample(share: float) -> Tensor:
-            return Coefficients.at(model, chart.frame, now(share), y).symbol(points[1])
+            return Coefficients(model, chart.frame, now(share), y).symbol(points[1])
 
         history = History.steady(like) if model.autonomous else History.find(sample, floor)
         if history is None:
@@ -153,30 +168,30 @@ class Generator:
 
     def misfit(self, lines: Lines, profiles: list[Tensor], seed: int) -> float:
         """The typical error in the operator's rates at fresh nodes and times around a function.
-        NaN if the equation is undefined there. Raises `Breakdown` if it is not of this form."""
+        Raises `Breakdown` if the equation is not of this form there."""
         random, count = Randomness(seed + 1), min(_CHECKS, 4 * math.prod(ln.n for ln in lines))
-        indices, y, _ = drawn(lines, profiles, count, _NEAR, random)
+        indices, y, _ = _drawn(lines, profiles, count, _NEAR, random)
         values, p = self._symbols_at(lines, indices, y.std(0), random)
-        times = 1 if self.model.autonomous else _CHECKED_TIMES
+        times = 1 if self.model.autonomous else MAX_TERMS
         shares = (torch.arange(times).to(y) + random.uniform(y, times)) / times
         gaps, truths, groups = [], [], (part.tensor_split(times) for part in (y, p, values))
         for share, blend, points, slopes, seen in zip(
-            shares.tolist(), self.history.at(shares), *groups, strict=True
+            shares.tolist(), chebyshev.evaluate(self.history.series, shares), *groups, strict=True
         ):
-            now = y.new_tensor(self.time(share))
-            found = Coefficients.at(self.model, self.chart.frame, now, points, audit=True)
-            self._require_form(found, lines)
-            truths.append(found.symbol(slopes))
+            truths.append(self._checked(share, points, lines).symbol(slopes))
             gaps.append(truths[-1] - seen @ blend)
-        noise = _ROUNDING * self.chart.eps * torch.cat(truths).norm()
+        noise = ROUNDING * self.chart.eps * torch.cat(truths).norm()
         return float((torch.cat(gaps).norm() - noise) / math.sqrt(count))
 
-    def _require_form(self, found: Coefficients, lines: Lines) -> None:
-        if not found.sound or (self.h < 0 and (found.weights @ found.matrices.flatten(1)).any()):
+    def _checked(self, share: float, y: Tensor, lines: Lines) -> Coefficients:
+        now = y.new_tensor(self.time(share))
+        found = Coefficients(self.model, self.chart.frame, now, y)
+        if found.values.undefined is not None or not found.growth.isfinite().all():
+            raise Breakdown("further on, a coefficient is not finite or is ill-posed", "Check it")
+        backward = self.h < 0 and found.values.diffusion.any()
+        if backward or not reacts_linearly(self.model, now, found.x):
             raise Breakdown("further on, the equation is ill-posed or not linear", "Check it")
         # At a wall the outer derivative of a mixed term differs from the inner, and p cannot tell.
-        walls = [k for k, line in enumerate(lines) if line.reflects]
-        if walls and not found.diagonal:
-            mixed = found.matrices - torch.diag_embed(found.matrices.diagonal(dim1=1, dim2=2))
-            if (found.weights @ mixed[:, walls].flatten(1)).any():
-                raise Breakdown("the diffusion mixes a walled axis with others", "Unmix it")
+        if found.mixes([k for k, line in enumerate(lines) if line.reflects]):
+            raise Breakdown("the diffusion mixes a walled axis with others", "Unmix it")
+        return found

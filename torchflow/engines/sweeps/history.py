@@ -5,21 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 from torchflow.engines.sweeps.symbol import pivots
+from torchflow.integrate import chebyshev, magnus
 
-_NODES = 17  # Chebyshev points in a step, enough for about two periods of a force
-_MAX_TERMS = 8
+MAX_TERMS = 8  # of a blend
+ROUNDING = 1e3  # machine epsilons in a fitted symbol
+_NODES = chebyshev.nodes(2 * MAX_TERMS + 1)  # enough for about two periods of a force
+_RULE = magnus.gauss(MAX_TERMS + 1)  # exact for the Magnus integrals of such a series
 _STRAIGHT = 1.5  # the mean degree of a polynomial that one part can follow
-_ROUNDING = 1e3  # machine epsilons
-
-
-def _chebyshev(shares: Tensor, count: int) -> Tensor:
-    """T_0 … T_{count−1} [N, count] at shares of a step."""
-    degrees = torch.arange(count, dtype=shares.dtype, device=shares.device)
-    return ((2 * shares - 1).acos()[:, None] * degrees).cos()
 
 
 @dataclass(frozen=True)
@@ -35,41 +30,33 @@ class History:
     def find(sample: Callable[[float], Tensor], floor: float) -> "History | None":
         """From the symbol at fixed points, for any share of the step. None if changes above
         `floor` are too quick or too various for one step."""
-        shares = [(1 - math.cos(math.pi * k / (_NODES - 1))) / 2 for k in range(_NODES)]
-        samples = torch.stack([sample(share) for share in shares])
+        samples = torch.stack([sample(share) for share in _NODES])
         if (samples == samples[0]).all():
             return History.steady(samples)
-        least = (_ROUNDING * torch.finfo(samples.dtype).eps * samples.abs().max()).clamp_min(floor)
-        series = torch.linalg.solve_ex(_chebyshev(samples.new_tensor(shares), _NODES), samples)[0]
-        found = pivots(samples[None], least, _MAX_TERMS)
+        least = (ROUNDING * torch.finfo(samples.dtype).eps * samples.abs().max()).clamp_min(floor)
+        series, found = chebyshev.series(samples), pivots(samples[None], least, MAX_TERMS)
         if found is None or not series[-2:].abs().max() <= least:
             return None
         rows, columns = found[0][0], found[1][0]
         blends = torch.linalg.solve_ex(samples[rows][:, columns], series[:, columns], left=False)
-        return History([shares[row] for row in rows.tolist()], blends.result)
+        return History([_NODES[row] for row in rows.tolist()], blends.result)
 
     @property
     def changes(self) -> bool:
         return len(self.series) > 1
 
     @property
-    def bends(self) -> int:
-        """The fewest parts in each of which φ is roughly straight. In fewer, two schemes could
-        agree by chance."""
+    def fewest_parts(self) -> int:
+        """In each of so many parts φ is roughly straight. In fewer, two schemes could agree by
+        chance."""
         sizes = self.series[1:].square().sum(1)
         degree = (sizes @ torch.arange(1, len(self.series)).to(sizes) / sizes.sum()).nan_to_num(1)
         return math.ceil(float(degree) / _STRAIGHT)
 
-    def at(self, shares: Tensor) -> Tensor:
-        """φ [N, M]."""
-        return _chebyshev(shares, len(self.series)) @ self.series
-
     def frozen(self, parts: int) -> Tensor:
-        """Blends [P, M] to hold for equal times: two in each of the step's `parts`, by the
-        commutator-free Magnus scheme of order four, ∫ (3 − 4s) A ds and then ∫ (4s − 1) A ds."""
+        """Blends [P, M] to hold for equal times: the two Magnus exponents of each part."""
         if not self.changes:
             return self.series
-        nodes, weights = (self.series.new_tensor(part) for part in leggauss(_NODES // 2 + 1))
-        starts = torch.arange(parts, dtype=nodes.dtype, device=nodes.device)[:, None]
-        values = self.at(((starts + (nodes + 1) / 2) / parts).flatten()).unflatten(0, (parts, -1))
-        return (torch.stack([0.5 - nodes, 0.5 + nodes]) * weights @ values).flatten(0, 1)
+        edges = torch.arange(parts + 1).to(self.series) / parts
+        blends = chebyshev.evaluate(self.series, magnus.sample_times(edges, _RULE))
+        return 2 * parts * magnus.exponents(blends, edges, _RULE)

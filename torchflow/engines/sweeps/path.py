@@ -18,30 +18,26 @@ from torchflow.tensor.rounding import round_train
 from torchflow.tensor.sweeps import Accuracy, Sweeps
 from torchflow.tensor.train import Train, mirror, orthogonalize
 
-_MAX_SWEEPS = 6  # on the same lines
-_MAX_REGRIDS = 6
+SHARE = 0.4  # of tol: what each kind of error may cost in the run
+_LEAST_SHARE = 0.01  # of tol, in one step
+# The path and its spectral tails may err by this many times what rounding may. The path's estimate
+# is of what has already been mended, and its rows hold the start, the end and the mean.
+_LOOSER = 2.0
+# Only the last core's solve sets the answer, so it is this many times finer than a core's share of
+# the error. The others only choose bases, and are as many times coarser.
+_KRYLOV = 2.0
+_MAX_SWEEPS = 6  # on the same lines, and changes of the lines
 _FEW = 48, 384  # points that any step may ask of a smooth line, and of one in pieces
-_TAIL = 2.0  # times the target: the path's rows hold the start, the end and the mean
-_CHANGE = 1.0  # how far the first sweep may move a step's end
-_DIVERGING = 0.5  # how far a later one may
-_PRODUCTS = 400  # in one core's solve
+_DIVERGING = 0.5  # how far a sweep after the first may move the step's end
+_CONVERGENCE = 3.0  # the least by which a sweep divides the error
+_MOST_STRETCH, _LEAST_STRETCH = 4.0, 0.7  # of the next step, over this one
 # A long path needs ranks far above those of its ends, and a product costs their cube. Its rows
 # measure that, and grow about as the step to the power 1 / _ROW_POWER.
 _ROWS, _ROW_POWER = 14, 2.5
 _OVER = 1.25  # an economical try gives up at this many times the rows that pay
-_STRETCH = (4.0, 4.0, 1.5, 1.0, 0.7, 0.7, 0.5)  # of the next step, by the sweeps that this one took
-_LEAST_STRETCH = 0.7
-# Times a core's share of the error. Only the last solve sets the answer; the others choose bases.
-_KRYLOV, _LAST_KRYLOV = 2.0, 0.5
-# Of tol: what rounding may cost in a step that is the whole run, how that falls with the step, and
-# its floor. The path may err by more, as its estimate is of what has already been mended.
-_WHOLE, _SHARING, _LEAST_SHARE, _LOOSER = 0.4, 0.6, 0.01, 2.0
-_CONVERGENCE = 3.0  # the least by which a sweep divides the error
 _MAX_PARTS = 12  # of a step, over which coefficients that change are frozen
-_ORDER = 4  # of the error of that, in the parts' length
-_GAIN = 10.0  # the least by which over twice the parts divide it
+_ORDER = 4  # of the Magnus scheme
 _PROBE = 32  # rows: enough for a product to take a device's fast route
-_DECADES = 8  # from 1, within which a step keeps the squares of its rates in single range
 _LEAST_NOISE = 20.0  # machine epsilons that a core's solve loses, however mild it is
 
 
@@ -61,7 +57,7 @@ def _working(like: Tensor, factors: list[Factor], h: float, tol: float) -> Tenso
     probe = torch.diag(like.new_ones(_PROBE, dtype=torch.float32))
     exact = (probe @ (probe * (1 + single.eps)))[0, 0] > 1
     loss = single.eps * (_LEAST_NOISE + abs(h) * stiffness / 2)
-    in_range = abs(math.log10(abs(h))) < _DECADES
+    in_range = single.eps < abs(h) < 1 / single.eps  # so that no rate's square overflows
     return like.float() if in_range and exact & (loss < tol) else like
 
 
@@ -83,9 +79,9 @@ class Path:
     ) -> None:
         self._field, self._generator, self._first_lines = field, generator, field.lines
         plan, chart, h = field.plan, field.expansion.chart, generator.h
-        share = max(_WHOLE * (abs(h) / plan.duration) ** _SHARING, _LEAST_SHARE) * fineness
+        share = max(SHARE * math.sqrt(abs(h) / plan.duration), _LEAST_SHARE) * fineness
         self._rounding = budget.attainable(share * plan.tol, chart)
-        self._allowed = budget.attainable(min(_LOOSER * share, _WHOLE * fineness) * plan.tol, chart)
+        self._allowed = budget.attainable(min(_LOOSER * share, SHARE * fineness) * plan.tol, chart)
         self._rows = max(_ROWS, -2 * math.log10(self._allowed))
         per_core = max(self._allowed / math.sqrt(plan.dimension), 30 * chart.eps)
         most = _OVER * self._rows if economical else math.inf
@@ -93,7 +89,7 @@ class Path:
         factors = generator.factors(field.lines)
         like = _working(chart.like, factors, h, per_core)
         cores = [core.to(like) for core in field.expansion.train.cores]
-        self._parts = min(max(math.ceil(abs(h) / part), generator.history.bends), _MAX_PARTS)
+        self._parts = min(max(math.ceil(abs(h) / part), generator.history.fewest_parts), _MAX_PARTS)
         self._sweeps = Sweeps(cores, factors, generator.history.frozen(self._parts), h, seed)
         self.error = self.next_step = 0.0
         self.next_part = part
@@ -118,7 +114,7 @@ class Path:
         target, found = budget.tail_target(plan, chart, conservative=True), self._sweeps.profiles
         tops = (line.basis.tail.to(found[0]) for line in lines)
         tails = torch.stack([(top @ rows.flatten(1)).norm() for top, rows in zip(tops, found)])
-        for k, excess in enumerate((tails / (math.sqrt(3) * _TAIL * target)).tolist()):
+        for k, excess in enumerate((tails / (math.sqrt(3) * _LOOSER * target)).tolist()):
             line = lines[k]
             if excess <= 1 and line.basis.kind != "box":
                 continue
@@ -129,7 +125,7 @@ class Path:
                 if lines[k].n > max(2 * self._first_lines[k].n, _FEW[bool(line.layout)]):
                     raise TooLong
             elif refinement.movable(plan, line) and resolution.defect(line, whole) > max(
-                2 * _TAIL * target, 3 * resolution.defect(line, start)
+                2 * _LOOSER * target, 3 * resolution.defect(line, start)
             ):
                 raise TooLong  # the line has to be moved along, between steps
         return tuple(lines)
@@ -139,7 +135,7 @@ class Path:
         the bases come from a path that was frozen too coarsely, as the next sweep's will not be."""
         history, parts = self._generator.history, self._parts
         # Twice as many parts would share their ends, and agree with them on any symmetric force.
-        tol = self._accuracy.krylov * _LAST_KRYLOV / _KRYLOV
+        tol = self._accuracy.truncation / _KRYLOV
         move = self._sweeps.polish(history.frozen(2 * parts + 1), tol)
         if not history.changes:
             return 0.0
@@ -148,7 +144,7 @@ class Path:
             raise TooLong
         self.next_part = abs(self._generator.h) / wanted
         if move <= 2 * self._allowed:
-            return move / _GAIN
+            return move / (2**_ORDER - 1)  # Richardson's estimate
         self._parts = math.ceil(wanted)
         self._sweeps.blends = history.frozen(self._parts)
         return math.inf
@@ -157,7 +153,7 @@ class Path:
         """Unless the mass is `conservative`, and so known, two sweeps must agree on the growth."""
         field, sweeps, regrids, since = self._field, self._sweeps, 0, 0
         changes: list[float] = []
-        while since < _MAX_SWEEPS and regrids <= _MAX_REGRIDS:
+        while since < _MAX_SWEEPS and regrids <= _MAX_SWEEPS:
             growth = sweeps.growth if changes else math.inf
             changes.append(sweeps.sweep(self._accuracy, field.plan.clock.check))
             since += 1
@@ -172,10 +168,11 @@ class Path:
                 field.move_to(lines)
                 regrids, since = regrids + 1, 0
             elif self.error <= self._allowed:
-                # A step that one sweep has settled was not too long, however far it went.
-                change = max(_CHANGE / (changes[0] + 1e-9), 1.0 if since == 1 else 0.0)
+                # A first sweep should move the end by about its norm at most. A step that one
+                # sweep has settled was not too long, however far it went.
+                change = max(1 / (changes[0] + 1e-9), 1.0 if since == 1 else 0.0)
                 limit = max(min(change, self._room), _LEAST_STRETCH)
-                stretch = min(_STRETCH[since], _PRODUCTS / sweeps.longest, limit)
+                stretch = min(_MOST_STRETCH / since, limit)
                 self.next_step = abs(self._generator.h) * stretch
                 return
         raise TooLong

@@ -76,7 +76,7 @@ class Symbol:
         parts = []
         for cuts in torch.arange(1, d, device=t.device).split(max(_CHUNK // (count**2 * d), 1)):
             y, p = _joined(left[:, None], right[:, None], cuts).flatten(1, 3)
-            parts.append(Coefficients.at(model, frame, t, y).symbol(p).view(-1, count, count))
+            parts.append(Coefficients(model, frame, t, y).symbol(p).view(-1, count, count))
         samples = torch.cat(parts)
         noise = _ROUNDING * torch.finfo(t.dtype).eps * d * samples.abs().amax()
         coupled = samples - samples[:, :1] - samples[:, :, :1] + samples[:, :1, :1]
@@ -126,7 +126,7 @@ class Symbol:
         nodes = torch.cat([nodes, self.lefts[0, 0, 0, cuts, None]], 1)
         y = torch.where(own, nodes[:, :, None, None, None], y)
         unit, p = (part.expand_as(y).flatten(0, 3) for part in (own.to(y), p.masked_fill(own, 0.0)))
-        found = Coefficients.at(self.model, self.frame, self.t, y.flatten(0, 3))
+        found = Coefficients(self.model, self.frame, self.t, y.flatten(0, 3))
         row = found.diffused(unit)
         once = 2 * (row * p).sum(1) - (found.velocity * unit).sum(1)
         orders = found.symbol(p), once, (row * unit).sum(1)
