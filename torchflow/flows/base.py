@@ -73,6 +73,10 @@ class Situation:
         growth = (rate @ self.values) / (self.values @ self.values)
         return float((rate - growth * self.values).norm() / self.values.norm())
 
+    def slows(self, pose: Pose, share: float) -> bool:
+        """Whether a moving frame leaves less than this share of v's change."""
+        return self.change(self.rate_in(pose)) < share * self.change(self.rate)
+
 
 class Flow:
     """A rule for the frame's velocity. This one keeps the frame still."""
@@ -112,10 +116,6 @@ class Flow:
 
     def motion(self, situation: Situation) -> Motion:
         return Motion(Pose(situation.chart.frame))
-
-    def reframed(self, current: Expansion, tol: float, effort: Effort) -> Expansion | None:
-        """The field in a frame of lower rank, asked for at the rank's limit."""
-        return None
 
 
 def steppable(start: Expansion, effort: Effort, curved: bool = False) -> Expansion:

@@ -21,11 +21,10 @@ _GROUPS = ("GL", "SL", "SO")
 MAX_DIMENSION = 32  # the system has d⁴ entries
 
 
-def linear_directions(chart: Chart, cores: Cores, origin: Tensor, shifts: bool = False) -> Cores:
-    """The trains (y_j − origin_j) ∂_i v, row by row; with `shifts` each row ends with ∂_i v."""
-    d = chart.dimension
-    index = torch.arange(d * (d + shifts), device=origin.device)
-    i, j = index // (d + shifts), index % (d + shifts)
+def linear_directions(chart: Chart, cores: Cores, origin: Tensor) -> Cores:
+    """The d² trains (y_j − origin_j) ∂_i v as a batch, row by row."""
+    index = torch.arange(chart.dimension**2, device=origin.device)
+    i, j = index // chart.dimension, index % chart.dimension
     batch = []
     for k, (line, core) in enumerate(zip(chart.lines, cores, strict=True)):
         y, slope = (line.nodes - origin[k])[:, None], along(line.derivative, core)

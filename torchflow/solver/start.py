@@ -14,9 +14,10 @@ from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import typical_points
-from torchflow.flows.affine import AutoFlow, curvature_coupling, uncoupled
+from torchflow.flows.affine import AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.flows.coupling import curvature_coupling, uncoupled
 from torchflow.flows.polynomial import PolynomialFlow
 from torchflow.gradients.dependencies import learns
 from torchflow.mesh.mesh import MAX_DIMENSION

@@ -1,4 +1,4 @@
-"""One accepted step: try, judge, and try again with more fibres, more points or another frame."""
+"""One accepted step: try, judge, and try again with more fibres or more points."""
 
 import math
 from dataclasses import replace
@@ -15,10 +15,9 @@ from torchflow.engines.collocation.algorithm import SHORTFALL, SPARE, MovingFram
 from torchflow.engines.collocation.explicit import RungeKutta
 from torchflow.engines.collocation.exponential import Exponential
 from torchflow.engines.collocation.memory import Memory, decode, encode
-from torchflow.engines.collocation.step_size import StepSearch, Trial, first_step
+from torchflow.engines.collocation.step_size import MAX_TRIES, StepSearch, Trial, first_step
 from torchflow.engines.collocation.system import Past, Stepper
 from torchflow.errors import Breakdown
-from torchflow.fields.fitting import refitting
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
 from torchflow.integrate.runge_kutta import DORMAND_PRINCE, clamp_inside
@@ -29,7 +28,6 @@ from torchflow.tensor.rounding import canonical, round_train
 from torchflow.tensor.tangent import TangentSpace
 
 _ACCURATE, _STIFF = RungeKutta("dopri5", DORMAND_PRINCE), Exponential()
-_MAX_ATTEMPTS = 60
 _FULL_ATTEMPTS = 4  # after which the step is halved too
 _FIRST_OVERSAMPLING = 2  # times the usual: a start of low rank says little of where to look
 _MAX_LEAKS = 2  # refinements in one step
@@ -79,7 +77,7 @@ class _Attempts:
         self.field.adapt(now, steps)
         if self.first or steps & (steps - 1) == 0 or steps % _SURVEY_EVERY == 0:
             self.field.resolve_coefficients(now)
-        self.basis_chart, self.rejected, self.reframes, self.leaks = state.expansion.chart, 0, 0, 0
+        self.basis_chart, self.rejected, self.leaks = state.expansion.chart, 0, 0
 
     def _start(self, attempt: int) -> MovingFrameStep:
         field, kept, state = self.field, self.memory, self.state
@@ -103,7 +101,7 @@ class _Attempts:
 
     def run(self) -> Step:
         plan = self.plan
-        for attempt in range(_MAX_ATTEMPTS):
+        for attempt in range(MAX_TRIES):
             start = self._start(attempt)
             source, parameters = derivative.perturbation(start.sample)
             search = StepSearch(start, self.interval[1], source)
@@ -131,11 +129,12 @@ class _Attempts:
     def _must_repeat(
         self, start: MovingFrameStep, trial: Trial, result: Truncated, profiles: list[Tensor]
     ) -> bool:
-        """Whether the step needs another frame, more fibres or more points, which it then gets."""
+        """Whether the step needs more fibres or more points, which it then gets."""
         gaps, rounded = trial.proposal.shortfall, result.rounded
         limit = SHORTFALL * trial.delta * math.sqrt(len(gaps))
         if max(rounded.needed, default=1) > self.plan.max_rank and rounded.discarded > limit:
-            return self._reframe(rounded.discarded, max(rounded.needed))
+            self._require_bearable(rounded.discarded, max(rounded.needed))
+            return False
         # Among many bonds one is always unlucky, so they are judged together first.
         undersampled = [math.hypot(*gaps) > limit and gap > SHORTFALL * trial.delta for gap in gaps]
         lines = self._roomier(start, result, profiles)
@@ -171,20 +170,13 @@ class _Attempts:
             refinement.enlarged(*part, target) if part[-1] > 1 else part[0] for part in parts
         )
 
-    def _reframe(self, discarded: float, needed: int) -> bool:
-        """At the rank's limit: jump to a better frame, or go on if the loss is bearable."""
-        plan, totals, current = self.plan, self.state.totals, self.field.expansion
-        if not self.reframes and (moved := plan.flow.reframed(current, plan.tol, plan.effort)):
-            self.field.become(
-                moved, lambda train: refitting.with_derivative(moved, replace(current, train=train))
-            )
-            self.memory, self.reframes = replace(self.memory, basis=None), 1
-            return True
+    def _require_bearable(self, discarded: float, needed: int) -> None:
+        """Raise if keeping to max_rank costs more than tol."""
+        plan, totals = self.plan, self.state.totals
         # Such losses have the same direction at each step, so they add up in full.
         total = math.sqrt((totals.rank_error + discarded**2) * (totals.steps + 1))
         if (loss := discarded if plan.dt else total / 3) > plan.tol:
             raise budget.rank_exceeded(plan, totals, needed, loss)
-        return False
 
     def _space_error(
         self, start: MovingFrameStep, result: Truncated, profiles: list[Tensor]
@@ -248,6 +240,5 @@ class _Attempts:
             rounded.discarded,
             space_error,
             rejected=self.rejected,
-            reframes=self.reframes,
             stiff=trial.stepper.stiff,
         )

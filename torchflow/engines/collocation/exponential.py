@@ -17,10 +17,11 @@ import torch
 from torch import Tensor
 
 from torchflow.engines.collocation.system import Proposal, Stepper, System
+from torchflow.integrate import exponential, magnus
 from torchflow.tensor.cross import Rebuilt, rebuild
 from torchflow.tensor.train import Cores, Train, add, carry, sum_along
 
-_GAUSS = 5  # points on a panel
+_PANEL = magnus.gauss(5)
 _SMOOTH = 24.0  # the norm of h L over which one panel of the rule is accurate
 _ENDS = (0.25, 0.5, 1.0)
 # For each stage: its time c, and the coefficients of 1, s and s² in p(s) for each earlier N.
@@ -38,9 +39,8 @@ _STAGES = (
 def _rule(depth: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes s [Q] for the panel ends 0, 4^−depth / 4, …, 1/4, 1/2, 1, and weights [stage, N, Q]."""
     ends = np.array([0.0, *(0.25 ** np.arange(depth + 1, 0, -1)), 0.5, 1.0])
-    points, weights = np.polynomial.legendre.leggauss(_GAUSS)
-    nodes = (ends[:-1, None] + np.diff(ends)[:, None] * (points + 1) / 2).ravel()
-    weights = (np.diff(ends)[:, None] * weights / 2).ravel()
+    nodes = (ends[:-1, None] + np.outer(np.diff(ends), _PANEL.nodes)).ravel()
+    weights = np.outer(np.diff(ends), _PANEL.weights).ravel()
     table = np.zeros((len(_STAGES), 4, len(nodes)))
     for i, (c, polynomials) in enumerate(_STAGES):
         for j, polynomial in enumerate(polynomials):
@@ -49,23 +49,18 @@ def _rule(depth: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _propagators(matrix: Tensor, depth: int) -> tuple[Tensor, Tensor]:
-    """exp(s · matrix) at the rule's nodes [Q, n, n], and at `_ENDS`, mostly by squaring."""
-    nodes, smallest = _rule(depth)[0], 0.25 ** (depth + 1)
-    times = matrix.new_tensor([*nodes[:_GAUSS], smallest])
-    seed = torch.linalg.matrix_exp(times[:, None, None] * matrix)
-    first, end = seed[:-1], seed[-1]
-    panels, scaled = [first], first
-    if depth:
-        # Nodes of [a, 4a] are a + 3 s, with s those of [0, a]; each next panel is 4 times it.
-        panel = end @ first @ first @ first
-        for level in range(depth):
-            panel = torch.linalg.matrix_power(panel, 4) if level else panel
-            panels.append(panel)
-        scaled, end = torch.linalg.matrix_power(seed, 4**depth).split([_GAUSS, 1])
-        end = end[0]
-    quarter = end @ scaled
-    half = end @ end
-    return torch.cat([*panels, quarter, quarter @ quarter]), torch.stack([end, half, half @ half])
+    """exp(s · matrix) at the rule's nodes [Q, n, n], and at `_ENDS`."""
+    last = 2 * depth + 2
+    whole = exponential.Exponential(
+        matrix.new_tensor([*_PANEL.nodes, 1])[:, None, None] * matrix, last
+    )
+    # At the nodes s of [0, a], and at a, for a = 2^−level.
+    inner, ends = zip(
+        *(whole.power(level).mT.split(len(_PANEL.nodes)) for level in range(last + 1))
+    )
+    quadrupled = [ends[k] @ inner[k] @ inner[k - 1] for k in range(last, 2, -2)]  # a + 3 s
+    doubled = [ends[k] @ inner[k] for k in (2, 1)]  # a + s
+    return torch.cat([inner[last], *quadrupled, *doubled]), torch.cat(ends[2::-1])
 
 
 def _batched(propagators: list[Tensor], cores: Cores) -> Cores:

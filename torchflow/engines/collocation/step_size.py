@@ -15,7 +15,7 @@ from torchflow.integrate.runge_kutta import step_factor
 from torchflow.operators.dynamics import Unsound
 from torchflow.tensor.train import Cores
 
-_MAX_REJECTIONS = 60
+MAX_TRIES = 60  # of one step
 _ESTIMATE_EVERY = 8  # fixed steps, in a run of more than `_MANY_STEPS`
 _MANY_STEPS = 500
 _GROSS = 0.2  # a fixed step is the user's own choice of accuracy, refused only for such an error
@@ -111,7 +111,7 @@ class StepSearch:
             "rough",
             "Stop before that time, or make the time of a jump an output time",
         )
-        for rejected in range(_MAX_REJECTIONS):
+        for rejected in range(MAX_TRIES):
             h = budget.within(step, self.end - sample.t)
             try:
                 system, proposal, delta = self._take(scheme, h, True)

@@ -1,0 +1,72 @@
+"""How a drift's curvature couples the axes of a frame, and the frame in which it does so least."""
+
+import torch
+from torch import Tensor
+
+from torchflow.equations.model import Model
+from torchflow.fields.expansion import Expansion
+from torchflow.fields.fitting import reframing
+from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.statistics.sampling import typical_points
+from torchflow.randomness import Randomness
+from torchflow.space.frames import Frame
+
+_NEGLIGIBLE = 1e-6  # of the drift's squared curvature: a smaller coupling is none
+_UNMIXED = 1e3  # times less coupling, for which a frame along the drift's eigenvectors is taken
+_SKEWED = 1e3  # the condition number past which eigenvectors make no frame
+
+
+def curvature_coupling(jacobians: Tensor, frame: Frame, x: Tensor) -> float:
+    """The scatter of the off-diagonal entries of `jacobians` [N, d, d] in a frame, in units of the
+    spread of the points x."""
+    widths = frame.locate(x)[0].std(0)
+    local = (frame.matrix @ jacobians @ frame.columns) * widths / widths[:, None]
+    variation = (local - local.mean(0)).square().sum(0)
+    return float(variation.fill_diagonal_(0).sum())
+
+
+def uncoupled(jacobians: Tensor, frame: Frame, x: Tensor) -> bool:
+    """Whether the drift bends each of the frame's axes only along itself."""
+    along = (frame.matrix @ (jacobians - jacobians.mean(0)) @ frame.columns).diagonal(0, 1, 2)
+    return curvature_coupling(jacobians, frame, x) <= _NEGLIGIBLE * float(along.square().sum())
+
+
+def _unmixing(jacobians: Tensor, x: Tensor) -> Frame | None:
+    """If the drift is a linear mixture of independent ones, its Jacobians [N, d, d] share their
+    eigenvectors, and this frame is along those. In a plane, ranks cost too little to look."""
+    if jacobians.shape[1] <= 2 or not jacobians.isfinite().all():
+        return None
+    blend = torch.tensordot(Randomness().normal(x, len(jacobians)), jacobians, 1)
+    widths = x.std(0)
+    values, vectors = torch.linalg.eig((blend * widths / widths[:, None]).cpu())
+    if values.imag.any() or not torch.linalg.cond(vectors.real) < _SKEWED:
+        return None
+    return Frame.spanned(widths[:, None] * vectors.real.to(x), x.mean(0))
+
+
+@torch.no_grad()
+def uncoupling_frame(start: Expansion, model: Model, t: float, effort: Effort) -> Frame | None:
+    """The user's axes or the drift's own, if the drift couples them less than it does the start's,
+    and the start has a low rank in them too."""
+    frame, drift, d = start.chart.frame, model.drift, start.chart.dimension
+    free = all(line.free for line in start.chart.lines)
+    if drift is None or model.structure.affine or model.opaque or not free:
+        return None
+    if frame.diagonal and d <= 2:  # there is no other frame to try
+        return None
+    x = frame.place(typical_points(start, 64))
+    jacobians = drift.jacobians(x.new_tensor(t), x[:12])
+    curved = (jacobians.std(0) > 0.05 * jacobians.mean(0).abs()).any()
+    if not curved or uncoupled(jacobians, frame, x):
+        return None
+    here = curvature_coupling(jacobians, frame, x)
+    own = None if frame.diagonal else Frame.identity(d, frame.offset)
+    better = [
+        (max(there, _NEGLIGIBLE * here), option)  # the user's axes win a tie
+        for option, gain in ((own, 2.0), (_unmixing(jacobians, x), _UNMIXED))
+        if option and (there := curvature_coupling(jacobians, option, x)) < here / gain
+    ]
+    best = min(better, key=lambda pair: pair[0])[1] if better else None
+    return (
+        best if best and reframing.attempt(start.detach(), best, 1e-3, effort.clock, 12) else None
+    )
