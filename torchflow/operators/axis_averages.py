@@ -1,6 +1,5 @@
 """The part of an operator that acts on one axis at a time, and how stiff the whole is."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -17,17 +16,13 @@ _ENVELOPE = 0.6
 
 def stiffness(dynamics: Dynamics, operators: list[Operator], pose: Pose) -> float:
     """About the fastest rate on any one axis, which bounds an explicit step."""
-    like = operators[0].velocity
-    first, second = like.new_tensor(
-        [
-            (ln.basis.stiffness[0] / ln.scale, ln.basis.stiffness[1] / ln.scale**2)
-            for ln in dynamics.lines
-        ]
-    ).T
+    # The norms of the first and second derivative on each line.
+    norms = operators[0].velocity.new_tensor([line.basis.stiffness for line in dynamics.lines])
+    scales = norms.new_tensor([line.scale for line in dynamics.lines])
+    first, second = norms[:, 0] / scales, norms[:, 1] / scales**2
     rates = []
     for operator, y in zip(operators, dynamics.points, strict=True):
-        moving = pose.velocity(y)
-        speeds = (operator.velocity if moving is None else operator.velocity + moving).abs().amax(1)
+        speeds = operator.velocity_in(pose, y).abs().amax(1)
         rates.append((speeds * first).maximum(operator.diffusivities().amax(1) * second).max())
     return float(torch.stack(rates).max())
 
@@ -42,35 +37,23 @@ class Averages:
     carried: Tensor
 
 
-def _averaged(
-    dynamics: Dynamics, operator: Operator, group: range, y: Tensor, values: Tensor, pose: Pose
-) -> Iterator[Averages]:
-    moving = pose.velocity(y)
-    velocity = operator.velocity if moving is None else operator.velocity + moving
-    carried = velocity if operator.carried is None else operator.carried.T
-    parts = values, operator.growth, velocity, operator.diffusivities(), carried
-    blocks = [
-        dynamics.fibres.by_block(part.expand(*part.shape[:-1], len(values)), group)
-        for part in parts
-    ]
-    for k, samples, growth, speed, diffusivity, carry in zip(group, *blocks, strict=True):
-        weights = samples.square().sum(1, keepdim=True)
-        own = torch.stack([growth, speed[k], diffusivity[k], carry[k]])
-        c, b, a, flux = (own * (weights / weights.sum())).sum((1, 3))
-        yield Averages(c, b, a.maximum(_ENVELOPE * own[2].amax((0, 2))), flux)
-
-
 def averages(
     dynamics: Dynamics, operators: list[Operator], pose: Pose, values: Tensor
 ) -> list[Averages]:
-    groups = zip(
-        operators,
-        dynamics.fibres.groups,
-        dynamics.points,
-        dynamics.fibres.by_group(values),
-        strict=True,
-    )
-    return [mean for group in groups for mean in _averaged(dynamics, *group, pose)]
+    """For each axis, from the samples `values` [N] of v."""
+    fibres, found = dynamics.fibres, []
+    groups = zip(operators, fibres.groups, dynamics.points, fibres.by_group(values), strict=True)
+    for operator, group, y, v in groups:
+        velocity = operator.velocity_in(pose, y)
+        carried = velocity if operator.carried is None else operator.carried.T
+        parts = v, operator.growth, velocity, operator.diffusivities(), carried
+        blocks = [fibres.by_block(part.expand(*part.shape[:-1], len(v)), group) for part in parts]
+        for k, samples, growth, speed, diffusivity, carry in zip(group, *blocks, strict=True):
+            weights = samples.square().sum(1, keepdim=True)
+            own = torch.stack([growth, speed[k], diffusivity[k], carry[k]])
+            c, b, a, flux = (own * (weights / weights.sum())).sum((1, 3))
+            found.append(Averages(c, b, a.maximum(_ENVELOPE * own[2].amax((0, 2))), flux))
+    return found
 
 
 def mean_operator(line: Line, mean: Averages, profile: Tensor) -> Tensor:

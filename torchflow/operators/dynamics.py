@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchflow.control.state import Plan
+from torchflow.control.state import Interval, Plan
 from torchflow.equations.model import Terms
 from torchflow.errors import Breakdown, Unsound
 from torchflow.fields.expansion import rescaled
@@ -23,41 +23,29 @@ from torchflow.tensor.train import Cores
 Derivatives = tuple[Tensor, Tensor, Tensor]  # v [N], ∇v [d, N], C_m : ∇²v [M, N]
 
 
-def _undefined(terms: Terms) -> Tensor | None:
-    parts = [terms.velocity, terms.growth, None if terms.weights is None else terms.weights.T]
-    present = [part.detach() for part in parts if part is not None]
-    if (
-        torch.stack([terms.matrices.detach().sum(), *(part.sum() for part in present)])
-        .isfinite()
-        .all()
-    ):
-        return None
-    bad = ~terms.matrices.isfinite().all()
-    for part in present:
-        bad = bad | ~(part.isfinite().all(1) if part.ndim == 2 else part.isfinite())
-    return bad
+def _undefined(terms: Terms, x: Tensor) -> Tensor:
+    """Where [N] a term is not finite, or an audit has found the diffusion indefinite."""
+    total = terms.matrices.detach().sum().expand(len(x))
+    for part in (terms.growth, terms.weights, None if terms.velocity is None else terms.velocity.T):
+        if part is not None:
+            total = total + torch.atleast_2d(part.detach()).sum(0)
+    return ~total.isfinite() if terms.indefinite is None else ~total.isfinite() | terms.indefinite
 
 
 class Dynamics:
     """Samples of v_t for trains on `lines`. Samples under `negligible` count as nothing."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        lines: Lines,
-        fibres: Fibres,
-        interval: tuple[float, float],
-    ) -> None:
+    def __init__(self, plan: Plan, lines: Lines, fibres: Fibres, interval: Interval) -> None:
         self.plan, self.model, self.lines, self.fibres = plan, plan.model, lines, fibres
         self.interval, self.negligible = interval, 3 * (plan.tol + plan.perturbation)
         self.in_flux_form = True  # until an audit shows otherwise
-        self._indefinite = False  # once the diffusion is seen to be, every stage is audited
+        self._audits = False  # every stage, once an audit has found a fault
         self._cached: tuple[float | None, Frame | None, list[Operator]] = None, None, []
 
     def fresh(self) -> "Dynamics":
         """The same, with no coefficient's values kept."""
         other = Dynamics(self.plan, self.lines, self.fibres, self.interval)
-        other._indefinite = self._indefinite
+        other._audits = self._audits
         return other
 
     @cached_property
@@ -81,27 +69,20 @@ class Dynamics:
     def _operator(self, t: Tensor, frame: Frame, y: Tensor, audit: bool) -> Operator:
         self.plan.clock.check()
         x = frame.place(y.T).contiguous()
-        terms = self.model.terms(t, x, audit or self._indefinite)
+        terms = self.model.terms(t, x, audit or self._audits)
         if audit:
             self.in_flux_form = self.in_flux_form and terms.conservative
-            if (
-                self.interval[1] < self.interval[0]
-                and self.model.diffusion
-                and self.model.diffusion(t, x).any()
-            ):
+            backward, diffusion = self.interval[1] < self.interval[0], self.model.diffusion
+            if backward and diffusion and diffusion(t, x).any():
                 raise Breakdown(
                     "backward time is ill-posed once there is diffusion", "Solve forward"
                 )
-        unsound = _undefined(terms)
-        if terms.indefinite is not None and terms.indefinite.any():
-            self._indefinite = True
-            unsound = terms.indefinite if unsound is None else unsound | terms.indefinite
-        if unsound is not None:
+        undefined = _undefined(terms, x)
+        if (unsound := undefined if undefined.any() else None) is not None:
+            self._audits = self._audits or terms.indefinite is not None
             # Stand-ins keep NaN out of the gradients; the rate there is set to zero later.
-            unsound = unsound.expand(len(x))
-            terms = self.model.terms(
-                t, torch.where(unsound[:, None], x[unsound.int().argmin()], x), False
-            )
+            stand_ins = torch.where(undefined[:, None], x[undefined.int().argmin()], x)
+            terms = self.model.terms(t, stand_ins, False)
         return replace(with_walls(pull_back(terms, frame, y), self.lines, y), unsound=unsound)
 
     def derivatives(self, cores: Cores, operators: list[Operator]) -> Iterator[Derivatives]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchflow.equations.diffusion import symmetric_basis
 from torchflow.equations.model import Source, Terms
+from torchflow.flows.motion import Pose
 from torchflow.space.frames import Frame, PolynomialFrame
 from torchflow.space.line import Lines
 
@@ -34,15 +35,18 @@ class Operator:
             return rate
         return rate + (curvatures if self.weights is None else self.weights * curvatures).sum(0)
 
-    def diffusion_row(self, axis: int) -> Tensor:
-        """Row `axis` of the diffusion tensor, as [d, N] or [d, 1]."""
-        rows = self.matrices[:, axis].T
-        return rows.sum(1, keepdim=True) if self.weights is None else rows @ self.weights
+    def diffusion(self, entries: Tensor) -> Tensor:
+        """Entries of the diffusion tensor, as [d, N] or [d, 1], from those [M, d] of the C."""
+        return entries.sum(0)[:, None] if self.weights is None else entries.T @ self.weights
 
     def diffusivities(self) -> Tensor:
-        """The diffusion tensor's diagonal, as [d, N] or [d, 1]."""
-        diagonals = self.matrices.diagonal(dim1=1, dim2=2).T
-        return diagonals.sum(1, keepdim=True) if self.weights is None else diagonals @ self.weights
+        """The diffusion tensor's diagonal."""
+        return self.diffusion(self.matrices.diagonal(dim1=1, dim2=2))
+
+    def velocity_in(self, pose: Pose, y: Tensor) -> Tensor:
+        """The velocity [d, N] relative to a moving frame."""
+        moving = pose.velocity(y)
+        return self.velocity if moving is None else self.velocity + moving
 
 
 def pull_back(terms: Terms, frame: Frame, y: Tensor) -> Operator:
@@ -86,5 +90,5 @@ def with_walls(bulk: Operator, lines: Lines, y: Tensor) -> Operator:
     for k in walls:
         weight = lines[k].wall_weight(y[k])
         growth = growth + weight * bulk.carried[:, k]
-        velocity = velocity + weight * bulk.diffusion_row(k)
+        velocity = velocity + weight * bulk.diffusion(bulk.matrices[:, k])
     return replace(bulk, velocity=velocity, growth=growth, bulk=bulk)

@@ -119,9 +119,8 @@ class Tendency:
     @property
     def separable(self) -> bool:
         """Whether the axes evolve independently: the exponential stepper is then exact."""
-        sample, values = self.sample, self.sample.values
+        sample = self.sample
         if not sample.plan.model.autonomous:
             return False
         rest = self.rate - sample.fibres.sample(sum_along(self.means, sample.expansion.train).cores)
-        rest = rest - values * (rest @ values) / (values @ values)
-        return float(rest.norm()) < _SEPARABLE * float(self.rate.norm())
+        return sample.situation.change(rest) < _SEPARABLE * self.speed

@@ -12,8 +12,7 @@ from torchflow.integrate.runge_kutta import clamp_inside, integrate
 from torchflow.space.flow_box import FlowBox
 
 _ACCURACY = 0.01  # of tol: the error of a step, relative to each neighbour's distance
-_FIRST_STEP = 1 / 64  # of the run
-_RANK_FLOOR = 100  # machine epsilons: a direction with less noise has none
+NOISE_FLOOR = 100  # machine epsilons: a direction with less noise has none
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +58,7 @@ class Bundle:
                 watch(replace(self, points=after))
             return ratio
 
-        step = self.step or _FIRST_STEP * plan.duration
+        step = self.step or abs(end - self.t) / 2
         points, _, step = integrate(slope, self.points, self.t, end, measure, step)
         return Bundle(end, points, self.nudges, step)
 
@@ -81,7 +80,7 @@ class Bundle:
         rates, turn = torch.linalg.eigh(inverse @ matrix.nan_to_num() @ inverse.T)
         root = directions @ (turn * rates.clamp_min(0).sqrt()) @ turn.T
         scales = matrix.diagonal().abs().sqrt().maximum(eps**0.5 * root.norm())
-        lost = (root @ root.T - matrix).abs() <= _RANK_FLOOR * eps**0.5 * scales * scales[:, None]
+        lost = (root @ root.T - matrix).abs() <= NOISE_FLOOR * eps**0.5 * scales * scales[:, None]
         if not (lost.all() & (values == values[:1]).all()):
             raise Breakdown(
                 "further on, the diffusion varies in x, is ill-posed or acts in new directions",

@@ -16,7 +16,7 @@ from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
 from torchflow.engines.characteristic.bundle import Bundle
 from torchflow.engines.characteristic.noise import Memory, WeakNoiseFlow, boxed, diffuse
-from torchflow.engines.characteristic.scouting import Labels, survey
+from torchflow.engines.characteristic.scouting import SCOUTS, Labels, survey
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
@@ -46,27 +46,31 @@ def _scouts(expansion: Expansion, tol: float) -> Tensor:
 
 
 def _explore(
-    drift: VectorField, x: Tensor, times: Sequence[float], accuracy: Tensor
-) -> tuple[Tensor, Tensor, Tensor, int]:
-    """Carry points forward: where they end, the corners of all they visit, and the steps."""
-    corners, eps = list(x.aminmax(dim=0)), torch.finfo(x.dtype).eps
+    paths: Trajectories, x: Tensor, times: Sequence[float]
+) -> tuple[Tensor, Trajectories, int]:
+    """Carry points forward through the `times`: where they end, the `paths` extended in time and
+    to a box around all that the points visit, and the number of steps."""
+    eps, half = torch.finfo(x.dtype).eps, paths.spread / _MARGIN
+    box = torch.stack(
+        torch.cat([x, torch.stack([paths.middle - half, paths.middle + half])]).aminmax(dim=0)
+    )
 
     def measure(before: Tensor, after: Tensor, error: Tensor) -> float:
-        ratio = float((error.abs() / (accuracy + 8 * eps * after.abs())).max())
+        ratio = float((error.abs() / (paths.accuracy + 8 * eps * after.abs())).max())
         if ratio <= 1:
-            corners[:] = corners[0].minimum(after.amin(0)), corners[1].maximum(after.amax(0))
+            box[:] = torch.stack(torch.cat([box, after]).aminmax(dim=0))
         return ratio
 
     def slope(span: Interval, t: float, x: Tensor) -> Tensor:
-        return drift(x.new_tensor(clamp_inside(t, *span, eps)), x)
+        return paths.drift(x.new_tensor(clamp_inside(t, *span, eps)), x)
 
     steps = 0
     for span in pairwise(times):
-        x, taken, _ = integrate(
-            partial(slope, span), x, *span, measure, abs(span[1] - span[0]) / 16
-        )
+        first = abs(span[1] - span[0]) / 16
+        x, taken, _ = integrate(partial(slope, span), x, *span, measure, first)
         steps += len(taken) - 1
-    return x, corners[0], corners[1], steps
+    spread, times = _MARGIN * (box[1] - box[0]) / 2, (*paths.times, *times[1:])
+    return x, replace(paths, times=times, spread=spread, middle=box.mean(0)), steps
 
 
 def _extend(
@@ -82,16 +86,7 @@ def _extend(
     else:
         thinness = 1 / (frame.matrix / widths[:, None]).norm(dim=0)
         base, paths = frame, Trajectories(drift, (times[0],), tol * thinness / 30, 0 * x[0], x[0])
-    x, low, high, steps = _explore(drift, x, times, paths.accuracy)
-    low = torch.minimum(low, paths.middle - paths.spread / _MARGIN)
-    high = torch.maximum(high, paths.middle + paths.spread / _MARGIN)
-    paths = Trajectories(
-        drift,
-        (*paths.times, *times[1:]),
-        paths.accuracy,
-        _MARGIN * (high - low) / 2,
-        (high + low) / 2,
-    )
+    x, paths, steps = _explore(paths, x, times)
     error, previous = 0.0, math.inf
     while check:
         # Stretching magnifies the ODE's error, by a factor that only a round trip can tell.
@@ -99,18 +94,15 @@ def _extend(
         error = float(((returned - y[:64]) / widths).norm(dim=1).square().mean().sqrt())
         if error <= tol / 2 or (error > previous / 2 and error <= 3 * tol):
             break
-        if (
-            not error < previous / 2 and not error > 0.1
-        ) or paths.accuracy.max() < 1e-17 * paths.spread.min():
+        stalled = not error < previous / 2 and not error > 0.1
+        if stalled or paths.accuracy.max() < 1e-17 * paths.spread.min():
             raise Breakdown(
                 f"the flow has stretched the field so thin that rounding error moves it by "
                 f"{error:.1e} of its width (the frame's condition number is too large)",
                 "Stop earlier, raise tol, or add diffusion",
             )
-        paths, previous = (
-            replace(paths, accuracy=paths.accuracy * max(tol / error / 8, 1e-3)),
-            error,
-        )
+        previous = error
+        paths = replace(paths, accuracy=paths.accuracy * max(tol / error / 8, 1e-3))
         x = paths.carry(base.place(y), False)
     moved = CharacteristicFrame(base, paths)
     moved.scouts = x
@@ -137,7 +129,7 @@ def _react(
         state = last.carry(state[:, :d], False, rider, torch.stack([state[:, d], values], 1))
         return state[:, d + 1] * (state[:, d] - inherited).exp(), torch.zeros_like(values)
 
-    probes = torch.cat([typical_points(current, 128), typical_points(current, 128, 0.1)])
+    probes = torch.cat([typical_points(current, SCOUTS), typical_points(current, SCOUTS, 0.1)])
     # A round of the fit solves an ODE, whose cost hardly depends on the number of points.
     least = min(_ROOMY_POINTS, effort.max_points)
     lines = (

@@ -14,7 +14,7 @@ from torchflow.engines.base import Engine, Step
 from torchflow.engines.characteristic.bundle import Bundle
 from torchflow.engines.characteristic.polynomials import Polynomials
 from torchflow.engines.characteristic.pullback import PulledBack
-from torchflow.engines.characteristic.scouting import FIT, Labels, misfit
+from torchflow.engines.characteristic.scouting import FIT, SCOUTS, Labels, misfit
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
@@ -27,12 +27,9 @@ from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion
 from torchflow.space.flow_box import FlowBox
 
-_CHECKS = 64  # fresh labels at which the fitted noise is compared with the true one
-_MOMENTS = 3  # in each leg, at which that is done
-_IN_TIME = 0.1  # of tol: what the noise's series in time may cost in the run
+_CHECKED_TIMES = 3  # in each leg, at which the fitted noise is compared with the true one
+_SHARE = 0.1  # of tol: what the series in time may cost, and the start's fit in a flow box
 _FINER = 1 / 3  # of tol, in the labels: the bend turns errors in their tails into errors of moments
-_START = 0.1  # of tol: what fitting the start in a flow box may cost
-_PROBES = 256
 _LONGER = 1.5  # the next leg, after one that passed
 _MAX_HALVINGS = 30
 _ASTRAY = 10.0  # times the fit's allowance: the solution has left the labels that were fitted
@@ -76,8 +73,8 @@ def boxed(plan: Plan, start: Expansion, box: FlowBox) -> Expansion:
         mantissa, log = start(z)
         return mantissa, log + log_volume
 
-    probes = torch.cat([typical_points(start, _PROBES), typical_points(start, _PROBES, 0.2)])
-    return approximate(target, chart, probes[:3], probes, _START * plan.tol, plan.effort).expansion
+    probes = torch.cat([typical_points(start, SCOUTS), typical_points(start, SCOUTS, 0.2)])
+    return approximate(target, chart, probes[:3], probes, _SHARE * plan.tol, plan.effort).expansion
 
 
 def _leg(
@@ -89,8 +86,8 @@ def _leg(
         h = budget.within(length, end - bundle.t)
         stop = end if h == end - bundle.t else bundle.t + h
         model = PulledBack(plan, labels, basis, bundle, stop, interval)
-        error = model.time_error(labels.shape, labels.points[:_CHECKS])
-        if error <= _IN_TIME * plan.tol * max(h / plan.duration, 1 / _MAX_HALVINGS):
+        error = model.time_error(labels.shape, labels.points[:SCOUTS])
+        if error <= _SHARE * plan.tol * max(h / plan.duration, 1 / _MAX_HALVINGS):
             return model, max(length, _LONGER * h)
         length = h / 2
     raise Breakdown("the noise changes too abruptly along the trajectories", "Give flow='affine'")
@@ -106,7 +103,7 @@ def _fit_error(
 ) -> float:
     """What the fitted noise's error has cost over the legs' `models`, judged at fresh labels where
     the field now lives. On an eccentric orbit its rate varies too much to be read at one time."""
-    z = field.chart.frame.place(typical_points(field, _CHECKS))
+    z = field.chart.frame.place(typical_points(field, SCOUTS))
     bundle, shape = (
         Bundle.start(times[0], z, labels.shape, box),
         torch.linalg.cholesky(torch.cov(z.T)),
@@ -116,8 +113,8 @@ def _fit_error(
         bundle = bundle.carried(plan, before[1], before)
     error = 0.0
     for model in models:
-        part = (model.span[1] - model.span[0]) / _MOMENTS
-        for t in (model.span[0] + part * (k + 0.5) for k in range(_MOMENTS)):
+        part = (model.span[1] - model.span[0]) / _CHECKED_TIMES
+        for t in (model.span[0] + part * (k + 0.5) for k in range(_CHECKED_TIMES)):
             bundle = bundle.carried(plan, t, span)
             true = bundle.noise(plan, span, labels.directions)
             error += part * misfit(true, model.noise(t, z), shape)

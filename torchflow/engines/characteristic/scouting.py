@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Plan
-from torchflow.engines.characteristic.bundle import Bundle
+from torchflow.engines.characteristic.bundle import NOISE_FLOOR, Bundle
 from torchflow.engines.characteristic.polynomials import Polynomials, Term, leading_terms
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
@@ -16,28 +16,30 @@ from torchflow.fields.statistics.sampling import typical_points
 from torchflow.randomness import Randomness
 from torchflow.space.flow_box import FlowBox
 
-# In fewer a full array is cheap. In more, a polynomial of any use has too many terms.
+# In fewer variables a full array is cheap. In more, a polynomial of any use has too many terms.
 _DIMENSIONS = range(4, 13)
+SCOUTS = 128  # trajectories that stand for the solution
+_TIMES = 16  # in the run, at which the noise is sampled
+_MAX_STEPS = 2000  # of the scouts: a run that needs more would cost too much at each u(x)
+
+# The bend is the part of the flow map that is not affine, in widths of the solution. The distortion
+# is the error of taking the noise to be uniform in the labels.
+_NEGLIGIBLE = 0.03  # a smaller bend needs no curved frame, and a smaller distortion no flow box
+_MOST_DISTORTION = 1.5  # that a train of low rank can hold
+_GAIN = 3.0  # the least ratio of the bend to the distortion
+# A density that travels so many widths costs every other engine dearly. If the labels then distort
+# it only slightly, a lesser gain will do.
+_FAR, _SLIGHT, _LESSER_GAIN = 10.0, 0.3, 0.5
+_REACH = 6.0  # of a flow box, in standard deviations of the phase
+_BOX_STEPS = (2, 4, 8, 16, 32)  # that are tried
+_BOX_ERROR = 0.03  # of tol, in widths
+
+FIT = 0.5  # of tol: what the polynomials' error may cost in the run
 _TERMS = (20, 40, 70, 120, 200, 330, 550, 900)  # that are tried
 _DECAY = 3.0  # by which each degree is supposed to divide the error, to weigh weaker variables
 _MAX_COST = 3.0  # of a variable, in degrees of the strongest
 _OVERSAMPLING = 4  # labels for each term
 _WIDER = 1.5  # than the solution: the labels that are fitted, so that its tails are too
-_SCOUTS = 128
-_LOOKS = 16  # times in the run at which the noise is looked at
-_MAX_STEPS = 2000  # of the scouts: a run that needs more would cost too much at each u(x)
-_SQUEEZE = 1.0  # e-folds on each axis: past this the noise has taken over from the start
-_BENT = 0.03  # widths by which the flow must bend the solution
-_GAIN = 3.0  # and how many times more than the labels distort it
-# A density that travels so many widths costs every other engine dearly. If the labels then distort
-# it only slightly, a lesser gain will do.
-_FAR, _SLIGHT, _LESSER_GAIN = 10.0, 0.3, 0.5
-_MOST_DISTORTION = 1.5  # that a train of low rank can hold
-_MILD = 0.05  # a distortion that a flow box is not worth trying to lessen
-_REACH = 6.0  # of a flow box, in standard deviations of the phase
-_BOX_STEPS = (2, 4, 8, 16, 32)  # that are tried
-_BOX_ERROR = 0.03  # of tol, in widths
-FIT = 0.5  # of tol: what the polynomials' error may cost in the run
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,36 +62,39 @@ def misfit(true: Tensor, fitted: Tensor, shape: Tensor) -> float:
     return float((first @ first.mT - second @ second.mT).square().sum((1, 2)).mean().sqrt())
 
 
-def _looks(plan: Plan, t: float, z: Tensor, shape: Tensor, box: FlowBox | None) -> Iterator[Bundle]:
+def _bundles(
+    plan: Plan, t: float, z: Tensor, shape: Tensor, box: FlowBox | None
+) -> Iterator[Bundle]:
     """The bundle from z in the middle of each part of the run, and then at its end."""
     bundle, steps, d = Bundle.start(t, z, shape, box), iter(range(_MAX_STEPS)), len(shape)
     volume = torch.linalg.slogdet(bundle.nudges).logabsdet
 
     def watch(seen: Bundle) -> None:
         squeeze = volume - torch.linalg.slogdet(seen.differences[0]).logabsdet
-        if next(steps, None) is None or not squeeze < _SQUEEZE * d:
+        # Once each axis has shrunk by e, the noise has taken over from the start.
+        if next(steps, None) is None or not squeeze < d:
             raise Breakdown("the flow contracts, or is too long", "Use another frame")
 
-    for share in [*((k + 0.5) / _LOOKS for k in range(_LOOKS)), 1.0]:
+    for share in [*((k + 0.5) / _TIMES for k in range(_TIMES)), 1.0]:
         bundle = bundle.carried(plan, t + share * plan.duration, (t, t + plan.duration), watch)
         yield bundle
 
 
 def _directions(plan: Plan, t: float, x: Tensor) -> Tensor:
     assert plan.model.diffusion is not None
-    times = (x.new_tensor(t + plan.duration * (k + 0.5) / _LOOKS) for k in range(_LOOKS))
+    times = (x.new_tensor(t + plan.duration * (k + 0.5) / _TIMES) for k in range(_TIMES))
     total, units = sum(plan.model.diffusion.average(now, x) for now in times), x.std(0)[:, None]
     rates, axes = torch.linalg.eigh((total / units / units.T).nan_to_num())
-    return units * axes[:, rates > 100 * torch.finfo(x.dtype).eps * rates[-1]]
+    return units * axes[:, rates > NOISE_FLOOR * torch.finfo(x.dtype).eps * rates[-1]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Outlook:
-    """What scouts see in one choice of labels."""
+class _Assessment:
+    """How well one choice of labels, with or without a flow box, suits the run."""
 
     box: FlowBox | None
     scouts: Tensor  # [N, d]
-    noise: Tensor  # G [looks, N, d, m]
+    noise: Tensor  # G [times, N, d, m]
     bend: float  # of the solution in x at the end, in widths
     distortion: float  # of the solution in the labels
 
@@ -97,7 +102,7 @@ class _Outlook:
 class _Survey:
     def __init__(self, plan: Plan, start: Expansion, t: float) -> None:
         self._plan, self._start, self._t, self._random = plan, start, t, Randomness()
-        self._part, first = plan.duration / _LOOKS, self._starts(_SCOUTS, 1.0)
+        self._part, first = plan.duration / _TIMES, self._starts(SCOUTS, 1.0)
         self._directions, spread = _directions(plan, t, first), torch.cov(first.T)
         if not self._directions.numel():
             raise Breakdown("there is no noise", "Use another frame")
@@ -123,11 +128,11 @@ class _Survey:
 
     def _noises(self, z: Tensor, shape: Tensor, box: FlowBox | None) -> tuple[Tensor, list[Bundle]]:
         plan, span = self._plan, (self._t, self._t + self._plan.duration)
-        bundles = list(_looks(plan, self._t, z, shape, box))
+        bundles = list(_bundles(plan, self._t, z, shape, box))
         return torch.stack([b.noise(plan, span, self._directions) for b in bundles[:-1]]), bundles
 
     def _error(self, true: Tensor, fitted: Tensor) -> float:
-        """What a fit of G at all the looks would cost in the run."""
+        """What a fit of G at all the sampled times would cost in the run."""
         return self._part * sum(misfit(*pair, self._shape) for pair in zip(true, fitted))
 
     def _curved(self, z: Tensor, image: Tensor) -> Tensor:
@@ -135,15 +140,15 @@ class _Survey:
         lines = Polynomials(self._whitening, leading_terms([1.0] * z.shape[1], 1), z)
         return image - lines.seen @ (lines.fit @ image)
 
-    def outlook(self, box: FlowBox | None) -> _Outlook:
-        scouts = self._drawn(_SCOUTS, 1.0)
+    def assess(self, box: FlowBox | None) -> _Assessment:
+        scouts = self._drawn(SCOUTS, 1.0)
         seen, (*_, last) = self._noises(scouts, self._shape, box)
         bent = torch.linalg.solve(last.differences.mean(0), self._curved(scouts, last.points[0]).T)
         distortion = self._error(seen, seen.mean(1, keepdim=True))
         if box:  # it bends the start
-            z = self._starts(_SCOUTS, 1.0)
+            z = self._starts(SCOUTS, 1.0)
             distortion += _in_widths(self._curved(z, box.place(z)), self._first_shape)
-        return _Outlook(
+        return _Assessment(
             box, scouts, seen, _in_widths(bent.T @ last.nudges, self._shape), distortion
         )
 
@@ -156,7 +161,7 @@ class _Survey:
         reach = _REACH * float((box.normal @ self._shape).norm())
         if not reach < self._plan.duration:
             return None
-        z, allowed = self._drawn(_SCOUTS, _WIDER), _BOX_ERROR * self._plan.tol
+        z, allowed = self._drawn(SCOUTS, _WIDER), _BOX_ERROR * self._plan.tol
         for steps in _BOX_STEPS:
             box = replace(box, reach=reach, steps=steps)
             returned = box.locate(replace(box, steps=2 * steps).place(z))[0]
@@ -164,9 +169,12 @@ class _Survey:
                 return box
         return None
 
-    def _variables(self, outlook: _Outlook) -> tuple[Tensor, list[float]]:
+    def _variables(self, assessment: _Assessment) -> tuple[Tensor, list[float]]:
         """The directions of the labels in which G varies most, and what a power of each costs."""
-        z, noise = outlook.scouts, (self._whitening @ outlook.noise).transpose(0, 1).flatten(1)
+        z, noise = (
+            assessment.scouts,
+            (self._whitening @ assessment.noise).transpose(0, 1).flatten(1),
+        )
         d = z.shape[1]
         basis = Polynomials(self._whitening, leading_terms([1.0] * d, d + 2), z)
         slopes = basis.seen[:, : d + 1] @ (basis.slopes[:, : d + 1] @ (basis.fit @ noise))
@@ -175,19 +183,19 @@ class _Survey:
         costs = 1 + (squares[-1] / squares.abs()).log() / (2 * math.log(_DECAY))
         return turn.T @ self._whitening, costs.nan_to_num(1.0).clamp_max(_MAX_COST).tolist()
 
-    def labels(self, outlook: _Outlook) -> Labels | None:
+    def labels(self, assessment: _Assessment) -> Labels | None:
         """With the fewest terms that fit the noise, if any do."""
-        (whitening, costs), allowed = self._variables(outlook), FIT * self._plan.tol
-        z, seen, wanted = outlook.scouts[:0], outlook.noise[:, :0], 0.0
+        (whitening, costs), allowed = self._variables(assessment), FIT * self._plan.tol
+        z, seen, wanted = assessment.scouts[:0], assessment.noise[:, :0], 0.0
         for count in (count for count in _TERMS if count >= min(wanted, _TERMS[-1])):
             terms = leading_terms(costs, count)
             if len(z) < _OVERSAMPLING * len(terms):
                 z = self._drawn(_OVERSAMPLING * max(len(terms), _TERMS[2]), _WIDER)
-                seen = self._noises(z, self._shape, outlook.box)[0]
+                seen = self._noises(z, self._shape, assessment.box)[0]
             labels = Labels(self._shape, self._directions, z, whitening, terms)
             basis = labels.polynomials()
-            fitted = basis(outlook.scouts).T @ basis.fit @ seen.flatten(2)
-            error = self._error(outlook.noise, fitted.view_as(outlook.noise))
+            fitted = basis(assessment.scouts).T @ basis.fit @ seen.flatten(2)
+            error = self._error(assessment.noise, fitted.view_as(assessment.noise))
             if error < allowed:
                 return labels
             # At best the error falls as the square of the terms.
@@ -207,11 +215,14 @@ def survey(plan: Plan, start: Expansion, t: float) -> tuple[Labels, FlowBox | No
         return None
     try:
         found = _Survey(plan, start, t)
-        best = found.outlook(None)
-        if min(best.bend, best.distortion) > _MILD and (box := found.flow_box()):
-            best = min(best, found.outlook(box), key=lambda outlook: outlook.distortion)
+        best = found.assess(None)
+        if min(best.bend, best.distortion) > _NEGLIGIBLE and (box := found.flow_box()):
+            best = min(best, found.assess(box), key=lambda one: one.distortion)
         gain = _LESSER_GAIN if found.travel > _FAR and best.distortion < _SLIGHT else _GAIN
-        if best.bend > max(_BENT, gain * best.distortion) and best.distortion < _MOST_DISTORTION:
+        if (
+            best.bend > max(_NEGLIGIBLE, gain * best.distortion)
+            and best.distortion < _MOST_DISTORTION
+        ):
             labels = found.labels(best)
             return (labels, best.box) if labels else None
     except (Breakdown, torch.linalg.LinAlgError):

@@ -1,4 +1,8 @@
-"""One accepted step: try, judge, and try again with more fibres or more points."""
+"""One accepted step: try, judge, and try again with more fibres or more points.
+
+Unless the user has chosen a scheme, Dormand-Prince serves while accuracy sets the step, and the
+exponential stepper takes over once stability does.
+"""
 
 import math
 from dataclasses import replace
@@ -33,7 +37,10 @@ _FIRST_OVERSAMPLING = 2  # times the usual: a start of low rank says little of w
 _MAX_LEAKS = 2  # refinements in one step
 _SURVEY_EVERY = 16  # steps between looks at the coefficients between the nodes
 _OVERRUN = 6.0  # times the target tail: a step that ends above this is taken again
-_STIFF_START = 5.0  # the first step times the stiffness, past which no explicit step is stable
+_FEW_STEPS = 60.0  # the run's duration times the stiffness, under which explicit steps are few
+# The step times the stiffness: explicit steps stall near the first, and none is stable past the
+# second.
+_STALLED, _UNSTABLE = 1.3, 5.0
 
 
 class CollocationEngine(Engine):
@@ -94,7 +101,7 @@ class _Attempts:
         start = MovingFrameStep(sample, basis, () if field.maps else kept.history)
         if self.first and not (self.stepper or kept.stiff or isinstance(start.motion, Closure)):
             reach = first_step(self.plan, start.tendency.speed) * start.tendency.stiffness
-            if start.tendency.separable or (self.plan.model.diffusive and reach > _STIFF_START):
+            if start.tendency.separable or (self.plan.model.diffusive and reach > _UNSTABLE):
                 self.memory = replace(kept, stiff=True)
                 return self._start(attempt)
         return start
@@ -137,7 +144,7 @@ class _Attempts:
             return False
         # Among many bonds one is always unlucky, so they are judged together first.
         undersampled = [math.hypot(*gaps) > limit and gap > SHORTFALL * trial.delta for gap in gaps]
-        lines = self._roomier(start, result, profiles)
+        lines = self._refined_lines(start, result, profiles)
         if lines == self.field.lines and not any(undersampled):
             return False
         bonds = zip(self.memory.oversampling, undersampled, rounded.needed, strict=True)
@@ -153,7 +160,9 @@ class _Attempts:
         self.field.move_to(lines)
         return True
 
-    def _roomier(self, start: MovingFrameStep, result: Truncated, profiles: list[Tensor]) -> Lines:
+    def _refined_lines(
+        self, start: MovingFrameStep, result: Truncated, profiles: list[Tensor]
+    ) -> Lines:
         plan, lines = self.plan, self.field.lines
         target = budget.tail_target(plan, result.expansion.chart)
         tails = list(map(resolution.spectral_tail, lines, profiles))
@@ -198,6 +207,14 @@ class _Attempts:
             remedy = f"{error.remedy}; or lower dt, as the step may be unstable"
             raise Breakdown(error.cause, remedy) from None
 
+    def _stability_limits(self, start: MovingFrameStep, trial: Trial) -> bool:
+        """Whether the automatic scheme's next step would be set by stability, not by accuracy."""
+        if self.stepper or trial.stepper.holds or not self.plan.model.diffusive:
+            return False
+        stiffness, growing = start.tendency.stiffness, trial.next_step >= 2 * abs(trial.h)
+        many = self.plan.duration * stiffness > _FEW_STEPS
+        return many and trial.next_step * stiffness > (_UNSTABLE if growing else _STALLED)
+
     def _accepted(
         self, start: MovingFrameStep, trial: Trial, result: Truncated, profiles: list[Tensor]
     ) -> Step:
@@ -223,11 +240,10 @@ class _Attempts:
             last_error=time_error / abs(h),
             oversampling=oversampling,
             least=self.field.least,
+            stiff=self.memory.stiff or self._stability_limits(start, trial),
             basis=basis,
             history=(past, *start.history)[: trial.stepper.memory if lasting else 0],
         )
-        if not (self.stepper or trial.stepper.holds) and plan.model.diffusive:
-            kept = kept.reconsidered(h, start.tendency.stiffness, plan.duration)
         # A fixed step tolerates ripples at a box's edges. Their mass is no fault of the interior's.
         boxed = any(line.basis.kind == "box" for line in self.field.lines)
         rippled = plan.dt is not None and boxed and space_error > plan.tol

@@ -101,10 +101,9 @@ class StepSearch:
     def adaptive(self, stepper: Stepper, step: float) -> Trial:
         """Shorten `step`, or the first step if it is 0, until it passes."""
         sample, tendency = self.start.sample, self.start.tendency
-        plan, free = sample.plan, not (sample.plan.method or sample.plan.perturbation)
-        scheme = (
-            Hold() if free and tendency.speed * plan.duration < _AT_REST * plan.tol else stepper
-        )
+        plan = sample.plan
+        at_rest = tendency.speed * plan.duration < _AT_REST * plan.tol
+        scheme = Hold() if at_rest and not (plan.method or plan.perturbation) else stepper
         step = step or first_step(plan, tendency.speed)
         failure = Breakdown(
             "the step size collapsed: the solution blows up, or a coefficient is singular or too "
@@ -122,9 +121,8 @@ class StepSearch:
             else:
                 ratio = proposal.error / _allowed_error(plan, h, scheme)
                 if ratio <= 1:
-                    after = min(
-                        _next_step(scheme, ratio, abs(h), step, rejected), plan.longest_step
-                    )
+                    after = _next_step(scheme, ratio, abs(h), step, rejected)
+                    after = min(after, plan.longest_step)
                     return Trial(scheme, system, proposal, h, delta, after, rejected)
                 if scheme.holds:
                     stable = 3 / (tendency.stiffness + 1e-300)

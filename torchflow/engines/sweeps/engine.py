@@ -15,7 +15,7 @@ from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, from_record, reserved_for_collocation
 from torchflow.engines.sweeps.coefficients import Coefficients
 from torchflow.engines.sweeps.generator import PROBES, Generator, TooQuick
-from torchflow.engines.sweeps.path import SHARE, Path, TooLong
+from torchflow.engines.sweeps.path import SHARE, SweptStep, TooLong
 from torchflow.equations.checks import reacts_linearly
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
@@ -167,9 +167,11 @@ class SweepEngine(Engine):
         return from_record(Memory, record)
 
 
-def _settling(before: Expansion, after: Expansion, discarded: float) -> tuple[Expansion, float]:
-    """For a step that should keep the mass: its end, and the most that it can have changed the
-    field's shape. A leak that is larger than that change has done no more harm, and is restored."""
+def _change_and_leak(
+    before: Expansion, after: Expansion, discarded: float
+) -> tuple[Expansion, float]:
+    """For a step that should keep the mass: its end, and a bound on its change of the field's
+    shape. A leak of mass can do no more harm than that change, so the excess is restored here."""
     shapes = [Train(before.train.cores), Train(after.train.cores)]
     change = math.exp(log_norm(add(shapes, [1.0, -1.0]))) + discarded
     leak = after.chart.log_mass(after.train) - before.chart.log_mass(before.train)
@@ -214,7 +216,9 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
             return "the coefficients couple the axes in too many ways"
         generator, rejected = replace(generator, h=h), rejected + 1
         conserves = _conserves_mass(start, generator, memory)
-        path = Path(trial, generator, memory.part, memory.fineness, seed, economical=rejected == 1)
+        path = SweptStep(
+            trial, generator, memory.part, memory.fineness, seed, economical=rejected == 1
+        )
         try:
             path.settle(conserves)
         except PathTooWide:
@@ -241,7 +245,7 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
             lost, gain = _lost_tails(plan, state, trial.expansion, result, h)
             fineness, error = min(max(fineness * gain, _FINEST), 1.0), math.hypot(error, lost)
         if plan.model.autonomous and conserves:
-            result, change = _settling(trial.expansion, result, discarded)
+            result, change = _change_and_leak(trial.expansion, result, discarded)
             speed = change / abs(h)
         return Step(
             result,

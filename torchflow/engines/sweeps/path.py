@@ -45,11 +45,12 @@ class TooLong(Exception):
     """A shorter step may do."""
 
 
-def _narrowed(profile: Tensor, like: Tensor) -> Tensor:
+def _compressed(profile: Tensor, like: Tensor) -> Tensor:
+    """A profile [n, m] with at most n columns, and the same Gram matrix."""
     return torch.linalg.qr(profile.T, mode="r").R.T.to(like)
 
 
-def _working(like: Tensor, factors: list[Factor], h: float, tol: float) -> Tensor:
+def _working_precision(like: Tensor, factors: list[Factor], h: float, tol: float) -> Tensor:
     """A tensor in single precision, twice as fast, if its rounding is sure to stay under `tol`."""
     single = torch.finfo(torch.float32)
     stiffness = torch.stack([factor.own.abs().sum(2).max() for factor in factors]).max()
@@ -61,7 +62,7 @@ def _working(like: Tensor, factors: list[Factor], h: float, tol: float) -> Tenso
     return like.float() if in_range and exact & (loss < tol) else like
 
 
-class Path:
+class SweptStep:
     """The `generator`'s step. An `economical` one gives up as soon as shorter steps look cheaper.
 
     Coefficients that change in time are at first frozen over parts no longer than `part`. The
@@ -87,7 +88,7 @@ class Path:
         most = _OVER * self._rows if economical else math.inf
         self._accuracy = Accuracy(per_core, _KRYLOV * per_core, 2 * plan.max_rank, most)
         factors = generator.factors(field.lines)
-        like = _working(chart.like, factors, h, per_core)
+        like = _working_precision(chart.like, factors, h, per_core)
         cores = [core.to(like) for core in field.expansion.train.cores]
         self._parts = min(max(math.ceil(abs(h) / part), generator.history.fewest_parts), _MAX_PARTS)
         self._sweeps = Sweeps(cores, factors, generator.history.frozen(self._parts), h, seed)
@@ -95,20 +96,20 @@ class Path:
         self.next_part = part
 
     @property
-    def _room(self) -> float:
+    def _affordable_stretch(self) -> float:
         """How many times longer the step would be with as many rows as pay."""
         return (self._rows / max(self._sweeps.widest, 1)) ** _ROW_POWER
 
     @property
     def shrinkage(self) -> float:
-        return max(self._room / 2, 0.08)
+        return max(self._affordable_stretch / 2, 0.08)
 
     @property
     def profiles(self) -> list[Tensor]:
         like, found = self._field.expansion.chart.like, self._sweeps.profiles
-        return [_narrowed(rows.flatten(1), like) / math.sqrt(3) for rows in found]
+        return [_compressed(rows.flatten(1), like) / math.sqrt(3) for rows in found]
 
-    def _roomier(self) -> Lines:
+    def _refined_lines(self) -> Lines:
         """Lines that hold the path as it now looks."""
         plan, chart, lines = self._field.plan, self._field.expansion.chart, list(self._field.lines)
         target, found = budget.tail_target(plan, chart, conservative=True), self._sweeps.profiles
@@ -118,8 +119,8 @@ class Path:
             line = lines[k]
             if excess <= 1 and line.basis.kind != "box":
                 continue
-            start = _narrowed(found[k][:, 0], chart.like)
-            whole = _narrowed(found[k].flatten(1), chart.like) / math.sqrt(3)
+            start = _compressed(found[k][:, 0], chart.like)
+            whole = _compressed(found[k].flatten(1), chart.like) / math.sqrt(3)
             if excess > 1 and not line.fixed:
                 lines[k] = refinement.enlarged(line, start, whole, 4 * excess, target)
                 if lines[k].n > max(2 * self._first_lines[k].n, _FEW[bool(line.layout)]):
@@ -159,7 +160,10 @@ class Path:
             since += 1
             if sweeps.capped or (len(changes) > 1 and not changes[-1] <= _DIVERGING):
                 break
-            lines, self.error = self._roomier(), math.hypot(self._time_error(), sweeps.novelty())
+            lines, self.error = (
+                self._refined_lines(),
+                math.hypot(self._time_error(), sweeps.novelty()),
+            )
             if not conservative:
                 self.error = math.hypot(self.error, (sweeps.growth - growth) / _CONVERGENCE)
             if lines != field.lines:
@@ -171,7 +175,7 @@ class Path:
                 # A first sweep should move the end by about its norm at most. A step that one
                 # sweep has settled was not too long, however far it went.
                 change = max(1 / (changes[0] + 1e-9), 1.0 if since == 1 else 0.0)
-                limit = max(min(change, self._room), _LEAST_STRETCH)
+                limit = max(min(change, self._affordable_stretch), _LEAST_STRETCH)
                 stretch = min(_MOST_STRETCH / since, limit)
                 self.next_step = abs(self._generator.h) * stretch
                 return
