@@ -183,6 +183,12 @@ class Model:
 
         return Values(*self.evaluated(both, t, x))
 
+    def drift_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """The drift alone, for t and x as in `values`."""
+        drift = self.drift
+        assert drift is not None
+        return self.evaluated(lambda t, x: [drift(t, x)], t, x)[0]
+
     def evaluated(self, function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
         """A function of the coefficients, for t and x as in `values`, in as few calls as the
         structure allows."""

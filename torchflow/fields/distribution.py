@@ -18,8 +18,8 @@ from torch.distributions import (
 
 from torchflow.calling import as_tensor, ordinary_tensors
 from torchflow.fields.expansion import Expansion, rescaled
-from torchflow.fields.functionals import Linked, at_points, without_nan
 from torchflow.fields.link import Link, fitting
+from torchflow.fields.linked import Linked, at_points, without_nan
 from torchflow.fields.statistics import closed_form, cumulative, information, integrals, tail
 from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.space.frames import as_points

@@ -15,14 +15,14 @@ from torch.distributions import Distribution
 
 from torchflow.calculus import VectorField
 from torchflow.calling import UserFunction, as_tensor, check_signature, ordinary_tensors
-from torchflow.fields import adjoint, slices, storage
-from torchflow.fields.adjoint import Term
+from torchflow.fields import functional, slices, storage
 from torchflow.fields.distribution import FieldDistribution
 from torchflow.fields.estimation import density
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import refitting, reframing, sources
-from torchflow.fields.functionals import Linked, at_points
+from torchflow.fields.functional import Term
 from torchflow.fields.link import Derivation, Link, fitting
+from torchflow.fields.linked import Linked, at_points
 from torchflow.fields.statistics import conditional, integrals, marginal, tail
 from torchflow.parameters.binding import bound_now
 from torchflow.space.characteristic import CharacteristicFrame
@@ -250,14 +250,14 @@ class Field:
                 return refitting.multiply(u, factor)
 
         return self._derived(
-            product, partial(adjoint.multiply_transposed, lambda x: factor(x.to(like))[0].to(x))
+            product, partial(functional.multiply_transposed, lambda x: factor(x.to(like))[0].to(x))
         )
 
     @ordinary_tensors
     def normalize(self) -> Field:
         """The field divided by its integral."""
         return self._derived(
-            integrals.normalized, partial(adjoint.normalize_transposed, self._expansion)
+            integrals.normalized, partial(functional.normalize_transposed, self._expansion)
         )
 
     @ordinary_tensors
@@ -313,7 +313,7 @@ class Field:
 
 def _unchanged(term: Term) -> list[Term] | None:
     """For a field that is the same function as its source."""
-    return None if isinstance(term, adjoint.Other) else [term]
+    return None if isinstance(term, functional.Other) else [term]
 
 
 def checked_axes(axes: Any, d: int) -> list[int]:

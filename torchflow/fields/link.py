@@ -19,8 +19,8 @@ from torch import Tensor
 
 from torchflow.calculus import pull, tracked
 from torchflow.calling import ordinary_tensors
-from torchflow.fields.adjoint import Other, Term
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.functional import Other, Term
 from torchflow.tensor.train import Train
 from torchflow.torch_internals import inside_transform, outside_transforms
 

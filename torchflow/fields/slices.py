@@ -10,8 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchflow.fields.adjoint import Integral, Logs, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.functional import Integral, Logs, Quadratic, Term, Values
 from torchflow.fields.statistics import closed_form, integrals, tail
 from torchflow.fields.statistics.sampling import widening
 from torchflow.randomness import Randomness

@@ -19,8 +19,8 @@ from torchflow.clock import Clock
 from torchflow.control.state import Plan, State
 from torchflow.equations.timeline import DEGREE, EXACT_DEGREE
 from torchflow.fields import Field
-from torchflow.fields.adjoint import Other, Term
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.functional import Other, Term
 from torchflow.fields.link import Link, on_cores
 from torchflow.gradients import routes
 from torchflow.gradients.dependencies import Dependencies

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import nonlinear_part, slopes, with_stencil
-from torchflow.fields import adjoint
-from torchflow.fields.adjoint import Integral
+from torchflow.fields import functional
 from torchflow.fields.fitting import normal
+from torchflow.fields.functional import Integral
 from torchflow.fields.mixture import Mixture
 from torchflow.gradients.problem import Answer, Problem, relative
 from torchflow.gradients.start import on_mixture
@@ -87,7 +87,7 @@ def _start(problem: Problem) -> Mixture | None:
     found = single_gaussian(u, problem.plan.tol) if u.chart.frame.affine else None
     if found is None:
         found = normal.mixture_in(u)
-    elif (mass := adjoint.mass_of(u)) > 0:
+    elif (mass := functional.detached_mass(u)) > 0:
         found = replace(found, log_masses=found.log_masses + math.log(mass))
     else:
         return None

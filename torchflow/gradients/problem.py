@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval, Plan, State
-from torchflow.fields.adjoint import Term
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.functional import Term
 from torchflow.gradients.start import Start
 from torchflow.parameters.inputs import Inputs
 
@@ -68,10 +68,7 @@ class Problem:
 
     def drift(self, t: float, x: Tensor) -> Tensor:
         """[N, d], in the dtype of x."""
-        model = self.plan.model
-        assert model.drift is not None
-        given = x.to(model.dtype)
-        return model.drift(given.new_tensor(t), given).to(x.dtype)
+        return self.plan.model.drift_at(x.new_tensor(t), x)
 
     def diffusion(self, t: float, x: Tensor) -> Tensor:
         """Symmetric matrices [N, d, d], or [1, d, d] for a constant, in the dtype of x."""

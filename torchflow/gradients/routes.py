@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from torchflow.errors import Breakdown
-from torchflow.fields import adjoint
+from torchflow.fields import functional
 from torchflow.fields.statistics import integrals
 from torchflow.gradients import gaussian, grid, paths
 from torchflow.gradients.problem import Answer, Problem, tolerance
@@ -45,8 +45,8 @@ def at_rest(problem: Problem) -> Answer:
             terms = [term for part in problem.terms.values() for term in part]
             # Of the start, only the mass is left, and that only if the equation keeps it.
             kept = plan.model.linear and not any(line.absorbs for line in u.chart.lines)
-            share = sum(adjoint.total(term, u) for term in terms) / adjoint.mass_of(u)
-            earlier = [adjoint.of_mass(u, share)] if kept else []
+            share = sum(functional.total(term, u) for term in terms) / functional.detached_mass(u)
+            earlier = [functional.mass_term(u, share)] if kept else []
             gradient = found.gradient + problem.through_start(earlier)
             return replace(found, gradient=gradient, earlier=list(earlier))
     raise Breakdown(

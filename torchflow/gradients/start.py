@@ -11,10 +11,10 @@ from torch.distributions import Distribution, MixtureSameFamily
 
 from torchflow.calling import UserFunction
 from torchflow.fields import Field
-from torchflow.fields.adjoint import Logs, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.fitting import normal, point
 from torchflow.fields.fitting.draws import draws
+from torchflow.fields.functional import Logs, Quadratic, Term, Values
 from torchflow.fields.mixture import Mixture
 from torchflow.fields.statistics import integrals
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchflow.fields.adjoint import Logs, Other, Quadratic, Term, Values
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.functional import Logs, Other, Quadratic, Term, Values
 from torchflow.mesh.mesh import Mesh
 from torchflow.space.resolution import finer_line
 

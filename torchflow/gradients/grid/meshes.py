@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchflow.control import cutting
 from torchflow.control.state import State
-from torchflow.fields.adjoint import Values
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.functional import Values
 from torchflow.mesh import functional
 from torchflow.mesh.mesh import MAX_DIMENSION, Mesh
 from torchflow.space import adaptation, window

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchflow.control.state import Interval, Plan, State
 from torchflow.errors import Breakdown
-from torchflow.fields.adjoint import Term
+from torchflow.fields.functional import Term
 from torchflow.gradients.grid import legs, spectrum
 from torchflow.gradients.grid.meshes import FINER, on_start, refined
 from torchflow.gradients.grid.response import response

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchflow.fields import adjoint
-from torchflow.fields.adjoint import Integral, Logs, Quadratic
+from torchflow.fields import functional
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.functional import Integral, Logs, Quadratic
 from torchflow.fields.statistics.sampling import quantiles
 from torchflow.gradients.paths.noise import (
     PAIRS,
@@ -43,7 +43,7 @@ def _sample_of(
     if not isinstance(term, Logs):
         levels = torch.special.ndtr(whitened(random, u.chart.like, pairs, u.chart.dimension))
         x = u.chart.frame.place(quantiles(u, levels)).double()
-        return Logs(x, (term.g(x) * adjoint.mass_of(u) - term.total) / pairs)
+        return Logs(x, (term.g(x) * functional.detached_mass(u) - term.total) / pairs)
     x, weights = term.x.double(), term.weights.double()
     if len(x) <= 2 * pairs:
         copies = math.ceil(pairs / len(x))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchflow.fields.adjoint import Integral, Logs, Quadratic
+from torchflow.fields.functional import Integral, Logs, Quadratic
 from torchflow.fields.statistics.sampling import quantiles
 from torchflow.gradients.paths.noise import PAIRS, Batch, Block, Stepper, increments
 from torchflow.gradients.problem import Problem

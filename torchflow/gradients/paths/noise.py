@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval
-from torchflow.fields.adjoint import Logs
+from torchflow.fields.functional import Logs
 from torchflow.fields.statistics import integrals
 from torchflow.gradients.problem import Problem
 from torchflow.integrate.runge_kutta import clamp_inside

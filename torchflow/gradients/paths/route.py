@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchflow.calculus import pull, tracked
 from torchflow.control.paths import FEW, WeightedPaths, stratified_draws
-from torchflow.fields import adjoint
-from torchflow.fields.adjoint import Integral, Logs, Other, Quadratic, Term, Values
+from torchflow.fields import functional
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.functional import Integral, Logs, Other, Quadratic, Term, Values
 from torchflow.fields.statistics import closed_form, integrals
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.gradients import breaks
@@ -218,7 +218,7 @@ def answer(problem: Problem) -> Answer | None:
     kinds = {line.basis.kind for line in start.chart.lines}
     if not (model.density and kinds <= {"open", "periodic"}):
         return None
-    if not ((mass := adjoint.mass_of(start)) > 0 and is_one_signed(start)):
+    if not ((mass := functional.detached_mass(start)) > 0 and is_one_signed(start)):
         return None
     stepper, total = Stepper(problem), 0.0
     # Autograd drops the delta at a jump, in a forward path's slope and in ∇·D.
@@ -238,7 +238,7 @@ def answer(problem: Problem) -> Answer | None:
                     smooth.setdefault(t, []).append(term)
                 else:
                     rough.setdefault(t, []).append((term, u))
-    earlier: list[Term] = [adjoint.of_mass(start, total / mass)]
+    earlier: list[Term] = [functional.mass_term(start, total / mass)]
     known = problem.through_start(earlier)
     if not (smooth or rough):
         return Answer("paths", known, 0.0, 0.0, earlier)

@@ -117,9 +117,6 @@ def mass_term(u: Expansion, weight: Tensor | float) -> Quadratic:
     return Quadratic(zero, constant, zero, torch.diag(zero), float(constant) * detached_mass(u))
 
 
-mass_of, of_mass = detached_mass, mass_term  # the names that gradients/ uses
-
-
 def moments_term(
     u: Expansion, log_mass: Tensor | float, vector: Tensor, matrix: Tensor
 ) -> Quadratic:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import finite_rows
-from torchflow.fields import adjoint
-from torchflow.fields.adjoint import Integral, Logs, Term, Values
+from torchflow.fields import functional
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.functional import Integral, Logs, Term, Values
 from torchflow.fields.link import Link, Terms
 from torchflow.fields.statistics import cumulative, integrals, sampling, tail
 
@@ -77,7 +77,9 @@ class Linked:
 
         def terms(weights: Tensor) -> list[Term]:
             used = weights != 0
-            mass = adjoint.mass_term(u, -float(weights.double().sum()) / adjoint.detached_mass(u))
+            mass = functional.mass_term(
+                u, -float(weights.double().sum()) / functional.detached_mass(u)
+            )
             return [Logs(fixed[used], weights[used]), mass]
 
         if now.link:
@@ -86,7 +88,7 @@ class Linked:
 
     def integral(self) -> Tensor:
         return self._number(
-            integrals.integral, lambda weight: [adjoint.mass_term(self.expansion, weight)]
+            integrals.integral, lambda weight: [functional.mass_term(self.expansion, weight)]
         )
 
     def norm(self) -> Tensor:
@@ -102,14 +104,15 @@ class Linked:
     def mean(self) -> Tensor:
         u = self.expansion
         return self._number(
-            integrals.mean, lambda vector: [adjoint.moments_term(u, 0.0, vector, 0 * vector.diag())]
+            integrals.mean,
+            lambda vector: [functional.moments_term(u, 0.0, vector, 0 * vector.diag())],
         )
 
     def covariance(self) -> Tensor:
         u = self.expansion
         return self._number(
             integrals.covariance,
-            lambda matrix: [adjoint.moments_term(u, 0.0, 0 * matrix[0], matrix)],
+            lambda matrix: [functional.moments_term(u, 0.0, 0 * matrix[0], matrix)],
         )
 
     def averaged(self, value: Tensor, integrand: Callable[[Tensor], Tensor]) -> Tensor:
@@ -120,7 +123,9 @@ class Linked:
             used = weights.flatten() != 0
             mix = weights.flatten()[used]
             return [
-                adjoint.average_term(u, lambda x: integrand(x)[:, used] @ mix, average[used] @ mix)
+                functional.average_term(
+                    u, lambda x: integrand(x)[:, used] @ mix, average[used] @ mix
+                )
             ]
 
         return self.link.attach(value, terms) if self.link else value
@@ -162,6 +167,6 @@ class Linked:
             def steps(points: Tensor) -> Tensor:
                 return above[torch.searchsorted(ends, points[:, 0].contiguous())]
 
-            return [adjoint.average_term(self.expansion, steps, weights @ levels)]
+            return [functional.average_term(self.expansion, steps, weights @ levels)]
 
         return self.link.attach(value, terms) if self.link else value
