@@ -79,17 +79,17 @@ class Values:
         """Where [..., P] a value is not finite or the diffusion is indefinite; None if nowhere."""
         drift, flat, d = self.drift.detach(), self.diffusion.detach(), self.drift.shape[-1]
         negative = (flat < 0).any(-1)
-        if flat.shape[-1] > d:
+        if flat.shape[-1] > d and flat.count_nonzero() > flat[..., :: d + 1].count_nonzero():
             negative = indefinite(flat.reshape(-1, d, d)).view_as(negative)
         if (drift.sum() + flat.sum()).isfinite() & ~negative.any():
             return None
         return ~drift.isfinite().all(-1) | ~flat.isfinite().all(-1) | negative
 
-    def zeroed(self) -> Values:
-        """With zeros where they are `undefined`."""
-        if self.undefined is None:
+    def zeroed(self, where: Tensor | None = None) -> Values:
+        """With zeros `where` [..., P] it says, which by default is where they are `undefined`."""
+        if (where := self.undefined if where is None else where) is None:
             return self
-        where = self.undefined[..., None]
+        where = where[..., None]
         return Values(self.drift.masked_fill(where, 0.0), self.diffusion.masked_fill(where, 0.0))
 
 

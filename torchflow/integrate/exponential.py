@@ -1,44 +1,89 @@
-"""exp(s A) for a dense matrix A, by scaling and squaring. The squares give every s in [0, 1]."""
+"""exp(s A) for a dense matrix A, by scaling and squaring. The squares give every s in [0, 1].
+
+The first step, of length h, is a polynomial of degree 11: Taylor's in h A or, for a stiff matrix,
+
+    exp(s h A) ≈ Σ_k L_k(s / γ) Wᵏ,    W = 1 − (1 − γ h A)⁻¹,
+
+with the Laguerre polynomials of order −1. That rational step damps what it does not resolve.
+"""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-_SERIES = [[1 / math.factorial(4 * i + j) for j in range(4)] for i in range(3)]
-SERIES_REACH = 0.5  # the norm up to which that series, of degree 11, is exact to rounding
+_DEGREE = 11
+SERIES_REACH = 0.5  # the norm up to which Taylor's series is exact to rounding
+_POLE = 0.19883544459841504  # γ: 1 / γ is the root of L₁₁ that makes the step L-stable
 
 
-def _series(matrix: Tensor) -> Tensor:
-    """Taylor's series of the exponential, in five products."""
+def _polynomial(matrix: Tensor, weights: list[float]) -> Tensor:
+    """Σ_k weights[k] matrixᵏ, in five products."""
     square = matrix @ matrix
     identity = torch.diag(matrix.new_ones(matrix.shape[-1])).expand_as(matrix)
     powers = torch.stack([identity, matrix, square, square @ matrix])
-    low, middle, high = (matrix.new_tensor(_SERIES) @ powers.flatten(1)).view(3, *matrix.shape)
-    fourth = square @ square
+    parts = matrix.new_tensor(weights).view(3, 4) @ powers.flatten(1)
+    (low, middle, high), fourth = parts.view(3, *matrix.shape), square @ square
     return low + fourth @ (middle + fourth @ high)
 
 
 class Exponential:
     """Of `matrix` [..., n, n]. It acts on states that are rows [..., B, n], and is differentiable.
 
-    The series is taken over s = 2^−levels, with at least so many `levels`. Nothing is read from
-    the device if a bound on the matrix's `norm` is given.
+    The first step is h = 2^−levels, with at least so many `levels`. Nothing is read from the device
+    if a bound on the matrix's `norm` is given. A `stiff` matrix gets no more levels, whatever its
+    norm: for a diffusion, 8 steps are right to about 1e-7, and 16 to 1e-13.
     """
 
-    def __init__(self, matrix: Tensor, levels: int = 0, norm: float | None = None) -> None:
-        norm = float(matrix.detach().abs().sum(-1).max()) if norm is None else norm
-        if not math.isfinite(norm):
-            raise FloatingPointError
-        self.levels = max(levels, math.ceil(math.log2(norm / SERIES_REACH + 1e-300)))
-        self._short = matrix.mT * 2.0**-self.levels
-        self._squares = [_series(self._short)]
+    def __init__(
+        self, matrix: Tensor, levels: int = 0, norm: float | None = None, stiff: bool = False
+    ) -> None:
+        if not stiff:
+            norm = float(matrix.detach().abs().sum(-1).max()) if norm is None else norm
+            if not math.isfinite(norm):
+                raise FloatingPointError
+            levels = max(levels, math.ceil(math.log2(norm / SERIES_REACH + 1e-300)))
+        self.levels, self._stiff = levels, stiff
+        self._short, self._squares = matrix.mT * 2.0**-levels, list[Tensor]()
+        if stiff:
+            identity = torch.diag(matrix.new_ones(matrix.shape[-1]))
+            self._short = identity - torch.linalg.inv_ex(identity - _POLE * self._short)[0]
+
+    def _weights(self, s: Tensor | float) -> list[Any]:
+        """Of the polynomial that goes the share s of the first step."""
+        weights: list[Any] = [1.0, -s / _POLE if self._stiff else s]
+        for k in range(1, _DEGREE):
+            before, last = weights[-2:]
+            rise = (2 * k + weights[1]) * last - (k - 1) * before if self._stiff else s * last
+            weights.append(rise / (k + 1))
+        return weights
+
+    def _step(self, rows: Tensor, weights: list[Any]) -> Tensor:
+        """By Horner's rule."""
+        total = weights.pop() * rows
+        for weight in reversed(weights):
+            total = total @ self._short
+            if isinstance(weight, float):
+                total.add_(rows, alpha=weight)
+            else:
+                total.addcmul_(rows, weight)
+        return total
 
     def power(self, level: int = 0) -> Tensor:
         """exp(A / 2^level)ᵀ, which multiplies rows from the right."""
-        while len(self._squares) <= self.levels - level:
-            self._squares.append(self._squares[-1] @ self._squares[-1])
-        return self._squares[self.levels - level]
+        squares = self._squares
+        if not squares:
+            squares.append(_polynomial(self._short, self._weights(1.0)))
+        while len(squares) <= self.levels - level:
+            squares.append(squares[-1] @ squares[-1])
+        return squares[self.levels - level]
+
+    def in_steps(self, rows: Tensor) -> Tensor:
+        """rows @ power(), with no product of matrices. It suits few rows and few levels."""
+        for _ in range(2**self.levels):
+            rows = self._step(rows, self._weights(1.0))
+        return rows
 
     def orbit(self, rows: Tensor, doublings: int, early: int = 0) -> Tensor:
         """The states [early + 2^doublings, B, n] at the `orbit_times`, for one matrix."""
@@ -52,9 +97,9 @@ class Exponential:
         """Each of the `rows` [..., B, n] at its own s, from `shares` [..., B] in [0, 1]."""
         counts = shares.double() * 2.0**self.levels
         whole = counts.floor().clamp_max(2.0**self.levels - 1)
-        rest, start = (counts - whole).to(rows)[..., None], rows
-        for order in range(11, 0, -1):
-            rows = torch.addcmul(start, rows @ self._short, rest, value=1 / order)
+        weights = self._weights((counts - whole).to(rows)[..., None])
+        # The whole steps of a stiff matrix damp all that the higher terms would mend.
+        rows = self._step(rows, weights[: _DEGREE // 2 + 2] if self._stiff else weights)
         places = 2.0 ** torch.arange(self.levels, dtype=whole.dtype, device=whole.device)
         digits = (whole[..., None] / places).floor() % 2 > 0
         for place, digit in enumerate(digits.split(1, -1) if self.levels else ()):

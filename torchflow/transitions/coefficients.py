@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Plan
-from torchflow.equations.diffusion import indefinite
 from torchflow.equations.model import Values
 from torchflow.sde.region import Region
 
@@ -28,30 +27,22 @@ class Sde:
 
     def __call__(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """f [B, P, d] and D [B, P, d, d], at the times t [B] and the points x [B, P, d]."""
-        found = self._values(t, self.domain.folded(x))
-        return found.drift, found.matrices.expand(*x.shape, -1)
+        return _parts(self._values(t, self.domain.folded(x)))
 
     def sound(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same, but zero where they are undefined or ill-posed, and where not [B, P]."""
-        drift, noise = self(t, x)
-        good = _defined(drift.detach(), noise.detach())
-        if good.all():
-            return drift, noise, good
-        if (drift.requires_grad or noise.requires_grad) and good.any():
-            # A NaN that is masked would still spoil the gradient.
+        found = self._values(t, x := self.domain.folded(x))
+        if (undefined := found.undefined) is None:
+            return *_parts(found), torch.ones_like(x[..., 0], dtype=torch.bool)
+        good = ~undefined
+        if (found.drift.requires_grad or found.diffusion.requires_grad) and good.any():
+            # A NaN that is masked would still spoil the gradient, so those points are moved.
             t = torch.where(good.any(1), t, t[good.any(1)][0])
             own = x[torch.arange(len(x), device=x.device), good.long().argmax(1)]
             spare = torch.where(good.any(1, keepdim=True), own, x[good][0])
-            drift, noise = self(t, torch.where(good[..., None], x, spare[:, None].detach()))
-        drift = drift.masked_fill(~good[..., None], 0.0)
-        return drift, noise.masked_fill(~good[..., None, None], 0.0), good
+            found = self._values(t, torch.where(good[..., None], x, spare[:, None].detach()))
+        return *_parts(found.zeroed(undefined)), good
 
 
-def _defined(drift: Tensor, noise: Tensor) -> Tensor:
-    if noise.stride(1) == 0:
-        noise = noise[:, :1]
-    diagonal = noise.diagonal(dim1=2, dim2=3)
-    good = noise.sum((2, 3)).isfinite() & (diagonal.amin(2) >= 0)
-    if noise.count_nonzero() > diagonal.count_nonzero():
-        good &= ~indefinite(noise.flatten(0, 1)).view_as(good)
-    return drift.sum(2).isfinite() & good
+def _parts(values: Values) -> tuple[Tensor, Tensor]:
+    return values.drift, values.matrices.expand(*values.drift.shape, -1)

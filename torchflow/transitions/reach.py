@@ -63,34 +63,27 @@ def along_axis(point: Tensor, k: int, positions: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def turns_back(sde: Sde, t: Tensor, point: Tensor, k: int, wall: float) -> bool:
-    """Whether the noise dies out at a wall on axis k and the drift leads away from it, so that the
-    coefficients would end there without the wall."""
-    x = along_axis(point, k, point.new_tensor([float(point[k]), wall]))
-    drift, noise, good = (part[0] for part in sde.sound(t[None], x[None]))
-    silent = noise[1, k, k] < _NO_NOISE * noise[0, k, k]
-    return bool(good[1] & silent & (drift[1, k] * (wall - point[k]) < 0))
-
-
-@torch.no_grad()
-def natural_end(sde: Sde, t: Tensor, point: Tensor, k: int, limit: float) -> float | None:
+def natural_end(
+    sde: Sde, t: Tensor, point: Tensor, k: int, limit: float
+) -> tuple[float, bool] | None:
     """Where, between a point and `limit` on axis k, the coefficients stop being defined, or the
-    noise dies out and the drift leads no further. None if that happens nowhere."""
-    near, far, found = float(point[k]), limit, False
-    shares, level = torch.linspace(0, 1, _SAMPLES, dtype=t.dtype, device=t.device), None
+    noise dies out and the drift leads no further; and whether nothing can pass there, for the
+    second reason. None if neither happens."""
+    near, far, found = float(point[k]), limit, None
+    shares, first = torch.linspace(0, 1, _SAMPLES, dtype=t.dtype, device=t.device), None
     for _ in range(_ZOOMS):
         positions = near + (far - near) * shares
-        drift, noise, good = (
-            p[0] for p in sde.sound(t[None], along_axis(point, k, positions)[None])
-        )
-        noise = noise[:, k, k]
-        level = _NO_NOISE * noise[0] if level is None else level
-        bad = ~good | (noise < level)
+        x = along_axis(point, k, positions)
+        drift, noise, good = (part[0] for part in sde.sound(t[None], x[None]))
+        noise, inward = noise[:, k, k], drift[:, k] * (limit - point[k]) <= 0
+        first = noise[0] if first is None else first
+        bad = ~good | (noise < _NO_NOISE * first)
         at = int(bad.long().argmax() if bad.any() else noise.argmin())
+        last = max(at - 1, 0)
+        near, far = positions[[last, at if bad.any() else min(at + 1, _SAMPLES - 1)]].tolist()
         if bad.any():
-            found = not good[at] or bool(drift[at, k] * (limit - point[k]) <= 0 or noise[at] > 0)
+            closed = bool(inward[last] & (noise[last] < math.sqrt(_NO_NOISE) * first))
+            found = (near, closed) if not good[at] or inward[at] or noise[at] > 0 else None
         elif noise[at] == noise.max():
             break
-        after = at if bad.any() else min(at + 1, _SAMPLES - 1)
-        near, far = float(positions[max(at - 1, 0)]), float(positions[after])
-    return near if found else None
+    return found

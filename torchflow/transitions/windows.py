@@ -15,17 +15,16 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchflow.integrate import magnus
+from torchflow.integrate import magnus, polynomial
+from torchflow.mesh.mesh import Mesh
 from torchflow.sde import linear
 from torchflow.space.frames import Frame
-from torchflow.transitions import exponential, schedule
+from torchflow.space.window import window
+from torchflow.transitions import batches, schedule
 from torchflow.transitions.answers import NEARLY, USABLE, Answers, allowance
-from torchflow.transitions.axes import Circle
 from torchflow.transitions.bridge import Bridge
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import through_coefficients
-from torchflow.transitions.generator import Generator, contracted, outer, terms_of
-from torchflow.transitions.mesh import Mesh
 from torchflow.transitions.pairs import Pairs
 
 # Under noise that varies, a tilt magnifies the errors at a window's ends. So from this level on,
@@ -50,12 +49,10 @@ _MAX_NODES = 45_000  # of a window
 _MAX_WORK = 3e7  # for one pair at one level, in nodes times products
 _MAX_PRODUCTS = 20_000  # for one pair at one level: it has then long forgotten its start
 _IMAGES = 2.0  # times the action that tol asks for, since a Gaussian only estimates it
-_BATCH = 1 << 16  # nodes that advance together, so that they stay in cache
 _SEAM = 1.4  # in cells: the width over which the coefficients turn back, to be periodic
 _SPONGE = 10.0  # its rate, per interval or relaxation time
 # Where the noise is weak, nothing else would damp the ripples of a point's series.
 _FILTER, _FILTER_ORDER = 100.0, 24
-_SERIES_ERROR = 3e-3  # of tol
 _BESIDE = 0.4  # in z: two levels may agree at x1 by chance, so they are also compared beside it
 _NOTHING = -600.0  # a log density so far under the Gaussian estimate is a reading of zero or less
 # Of the last level's error: a pair that does worse is given up, if it is nearly right or not.
@@ -133,7 +130,7 @@ class Windows:
     @cached_property
     def mesh(self) -> Mesh:
         (half, n, _), d, like = _LEVELS[self.level], self.pairs.dimension, self.pairs.t0
-        return Mesh((Circle("periodic", -half, half, n, like.device),) * d, Frame.identity(d, like))
+        return Mesh((window(-half, half, n, like),) * d, Frame.identity(d, like))
 
     @cached_property
     def edges(self) -> Tensor:
@@ -145,10 +142,10 @@ class Windows:
 
     def _seam(self) -> tuple[Tensor, Tensor]:
         """The nodes [P, d] with a smooth return to 0 at the ends, and a bump [P] on those."""
-        axis, z = self.mesh.axes[0], self.mesh.points
-        above, below = ((axis.high + sign * z) / (_SEAM * axis.length / axis.n) for sign in (-1, 1))
+        (half, n, _), z = _LEVELS[self.level], self.mesh.points
+        above, below = ((half + sign * z) / (_SEAM * 2 * half / n) for sign in (-1, 1))
         bump = (-above.square()).exp() + (-below.square()).exp()
-        return z - axis.high * (above.erfc() - below.erfc()), bump.sum(1)
+        return z - half * (above.erfc() - below.erfc()), bump.sum(1)
 
     def points(self) -> Tensor:
         """x [B · times, P, d]."""
@@ -175,26 +172,24 @@ class Windows:
         # Every other level absorbs what the rest send round, so that they differ if it matters.
         if self.level % 2 == 0:
             growth = growth - _SPONGE * self.frames.relaxations.clamp_min(1)[:, None, None] * bump
-        terms = terms_of(self.mesh, growth, velocity - 2 * push, noise)
+        terms = batches.terms_of(self.mesh, growth, velocity - 2 * push, noise)
         return magnus.exponents(terms, self.edges), magnus.exponents(middle, self.edges).sum(1)
 
     def advance(self, terms: Tensor, log_factor: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
         """The log densities [B, 3] at x1, and on either side of it."""
-        mesh, axis, plan = self.mesh, self.mesh.axes[0], self.sde.plan
+        mesh, basis = self.mesh, self.mesh.lines[0].basis
         matrix, centre, tilt = self.frames.at(self.edges[:, [0, -1]])
         ends = torch.stack([x0, x1], 1) - self.frames.origin[:, None] - centre
         z = (matrix @ ends[..., None])[..., 0]
-        w = outer([axis.rows(column) / axis.weights for column in z[:, 0].T])
-        damping = (
-            _FILTER / terms.shape[1] * (axis.wavenumbers * axis.weights / math.pi) ** _FILTER_ORDER
-        )
-        smoothing = axis.analysis.T * (-damping).exp() @ axis.analysis / axis.weights
+        w = batches.point_masses(mesh, z[:, 0])
+        damping = _FILTER / terms.shape[1] * (2 * basis.wavenumbers / basis.n) ** _FILTER_ORDER
+        smoothing = basis.analysis.T * (-damping).exp() @ basis.analysis
         for exponent in terms.unbind(1):
-            w = exponential.by_series(mesh, exponent, w, _SERIES_ERROR * plan.tol, plan.clock)
+            w = batches.by_series(mesh, exponent, w, self.sde.plan)
             for k in range(mesh.dimension):
                 w = mesh.apply(smoothing, w, k)
         offsets = z.new_tensor([0.0, -_BESIDE, _BESIDE])
-        readings = [contracted(w, [axis.rows(y) for y in z[:, 1].T + step]) for step in offsets]
+        readings = [batches.values_at(mesh, w, z[:, 1] + step) for step in offsets]
         logs = torch.stack(readings, 1).clamp_min(torch.finfo(w.dtype).tiny).log()
         tilts = (tilt * z).sum(2).diff() + offsets * tilt[:, 1].sum(1, keepdim=True)
         return logs + tilts + (log_factor + torch.linalg.slogdet(matrix[:, 1]).logabsdet)[:, None]
@@ -202,7 +197,7 @@ class Windows:
     def batches(self) -> tuple[Tensor, ...]:
         order = self.frames.relaxations.argsort()
         values = self.mesh.size * max(self.edges.shape[1] // 6, 1)
-        return order.split(max(_BATCH // values, 1))
+        return order.split(max(batches.CACHED // values, 1))
 
     def values(self) -> Tensor:
         """As `advance`, and NaN where a window meets a wall, leaves the coefficients' domain or
@@ -211,8 +206,8 @@ class Windows:
         drift, noise, good = self.sde.sound(self.times, x.nan_to_num(0, 0, 0))
         good = (good & ~self.sde.domain.outside(x)).view(count, -1).all(1)
         terms, log_factor = self.exponents(drift, noise)
-        crossing, damping = Generator(self.mesh, terms.flatten(0, 1)).rates()
-        work = exponential.products(crossing, damping).view(count, -1).sum(1) * self.mesh.size
+        crossing, damping = batches.operator_of(self.mesh, terms.flatten(0, 1)).bounds
+        work = polynomial.products(crossing, damping).view(count, -1).sum(1) * self.mesh.size
         index = (good & (work < _MAX_WORK) & (work < _MAX_PRODUCTS * self.mesh.size)).nonzero()[
             :, 0
         ]

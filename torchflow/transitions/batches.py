@@ -1,0 +1,76 @@
+"""A batch of densities on one mesh, each with its own start, coefficients and point of reading.
+
+The coefficients are stacked as `terms` [B, 1 + d + d², n_1, …, n_d]: a growth rate, the velocity
+and the diffusion. In that form they can be scaled by a time, or blended by the Magnus scheme.
+"""
+
+import math
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchflow.control.state import Plan
+from torchflow.integrate import polynomial
+from torchflow.mesh.coefficients import Coefficients, Entries
+from torchflow.mesh.functional import point_rows
+from torchflow.mesh.mesh import Mesh
+from torchflow.mesh.operator import Operator
+from torchflow.transitions.deferred import deferred
+
+CACHED = 1 << 16  # values that advance together, so that they stay in cache
+_KEPT_VALUES = 1 << 25  # in the terms of a graph; past these it is built one series at a time
+_SERIES_ERROR = 2e-3  # of tol: a density is also read far below its peak
+
+
+def terms_of(mesh: Mesh, growth: Tensor, velocity: Tensor, diffusion: Tensor) -> Tensor:
+    """From values [..., P], [..., P, d] and [..., P, d, d] at the mesh's points."""
+    parts = [growth[..., None, :], velocity.mT, diffusion.flatten(-2).mT]
+    return torch.cat(parts, -2).unflatten(-1, mesh.shape)
+
+
+def operator_of(mesh: Mesh, terms: Tensor) -> Operator:
+    d = mesh.dimension
+    growth, *parts = (part.contiguous() for part in terms.unbind(1))
+    diffusion: Entries = {
+        divmod(index, d): entry
+        for index, entry in enumerate(parts[d:])
+        if entry.requires_grad or entry.any()
+    }
+    return Operator(mesh, Coefficients(parts[:d], diffusion, growth))
+
+
+def point_masses(mesh: Mesh, y: Tensor) -> Tensor:
+    """The stored values [B, n_1, …, n_d] of a delta function at each of y [B, d]."""
+    rows = (row / line.scale for row, line in zip(point_rows(mesh, y), mesh.lines))
+    return reduce(lambda u, v: u[..., None] * v.view(len(v), *[1] * (u.ndim - 1), -1), rows)
+
+
+def values_at(mesh: Mesh, u: Tensor, y: Tensor) -> Tensor:
+    """Each of u [B, n_1, …, n_d] at its own point of y [B, d], as [B]."""
+    for row in reversed(point_rows(mesh, y)):
+        u = (u * row.view(len(row), *[1] * (u.ndim - 2), -1)).sum(-1)
+    return u
+
+
+def by_series(mesh: Mesh, terms: Tensor, u: Tensor, plan: Plan) -> Tensor:
+    """exp(A) u, where A has the `terms`."""
+    transport, damping = (rate.max() for rate in operator_of(mesh, terms).bounds)
+    large = polynomial.products(transport, damping) * u.numel() > _KEPT_VALUES
+    parts = math.ceil(polynomial.substeps(transport)) if large else 1
+
+    def advance(terms: Tensor, u: Tensor) -> Tensor:
+        operator, accuracy = operator_of(mesh, terms), _SERIES_ERROR * plan.tol / parts
+
+        def product(u: Tensor) -> Tensor:
+            plan.clock.check()
+            return operator(u)
+
+        return polynomial.exponential(product, u, transport / parts, damping / parts, accuracy)
+
+    if not large:
+        return advance(terms, u)
+    terms = terms / parts
+    for _ in range(parts):
+        u = deferred(advance, terms, u)
+    return u

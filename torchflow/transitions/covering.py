@@ -1,0 +1,172 @@
+"""The first layout of a shared mesh: its pieces are short near the data, and end at breaks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchflow.space import breaks
+from torchflow.space.layout import Domain, End, Layout
+from torchflow.space.line import Line, carried
+from torchflow.space.resolution import Goal, adapted, finer_line
+from torchflow.transitions.coefficients import Sde
+from torchflow.transitions.pairs import Pairs
+from torchflow.transitions.reach import Reach, along_axis, natural_end
+
+PIECE = 3.0  # the length of a piece at the data, in standard deviations
+_GROWTH = 0.7  # of a piece's length with its distance from the data
+_MARGIN = 5.0  # standard deviations beyond the data, at least
+_NEAR_AN_END = 0.5  # of the way to a natural end, where a density is often singular
+_MAX_PIECES = 200
+_LINES = 3  # through the data, on which breaks are looked for
+_ROUGH = 3e-3  # the spectral tail that the coefficients may have, as a change of a log density
+_SPLITS = 4  # of a piece with rough coefficients, before the solution is looked at
+_FINER = 4  # than the nodes: the samples of the coefficients, so that a narrow feature is seen
+_AT_A_WALL = 1e-6  # of its distance from the data: a natural end so near a wall is that wall
+
+
+@dataclass(frozen=True, eq=False)
+class Covering:
+    """The pairs that one mesh is to cover."""
+
+    sde: Sde
+    pairs: Pairs
+    widths: Tensor  # [N, 2, d]: standard deviations at x0 and at x1
+    times: Tensor  # [N]: how long each pair's noise takes to spread so far
+
+    def __getitem__(self, index: Tensor) -> Covering:
+        return Covering(self.sde, self.pairs[index], self.widths[index], self.times[index])
+
+    @property
+    def _points(self) -> Tensor:
+        return torch.stack([self.pairs.x0, self.pairs.x1], 1)
+
+    def _end(self, k: int, side: int, limit: float) -> tuple[float, End, bool]:
+        """The place and the kind of one end of axis k, and whether the density may be singular
+        there. It is the grid's end, unless the coefficients end before that and before `limit`."""
+        axis, sign, points = self.sde.domain.sides[k], 2 * side - 1, self._points.flatten(0, 1)
+        wall, last = (axis.low, axis.high)[side], int((sign * points[:, k]).argmax())
+        t, limit = (
+            (self.pairs.t0 + self.pairs.duration / 2)[last // 2],
+            (max, min)[side](limit, wall),
+        )
+        if axis.periodic or not (found := natural_end(self.sde, t, points[last], k, limit)):
+            return wall, axis.ends[side], False
+        place, closed = found
+        if abs(place - wall) <= _AT_A_WALL * abs(place - float(points[last, k])):
+            return wall, axis.ends[side], closed
+        return place, "reflecting" if closed else "open", True
+
+    def local_widths(self, k: int, layout: Layout) -> Tensor:
+        """The `widths` [N, 2] on axis k, which shrink near a singular end."""
+        widths = self.widths[..., k]
+        for end, singular in zip((layout.domain.low, layout.domain.high), layout.singular):
+            if singular:
+                distance = _NEAR_AN_END * (self._points[..., k] - end).abs()
+                widths = widths.minimum(distance).where(distance > 0, widths)
+        return widths
+
+    def _graded(self, k: int, layout: Layout) -> Layout | None:
+        """The layout's span, cut at its breaks and into pieces that grow away from the data."""
+        widths, low, high = self.local_widths(k, layout), layout.edges[0], layout.edges[-1]
+        x0, x1 = self.pairs.x0, self.pairs.x1
+        middle = self.sde.domain.folded((x0 + self.sde.domain.nearest(x1, x0)) / 2)
+        x = torch.cat([self._points[..., k].flatten(), middle[:, k]])
+        lengths = PIECE / self.sde.fineness * torch.cat([widths.flatten(), widths.mean(1)])
+        if period := self.sde.domain.periods[k]:
+            x, lengths = torch.cat([x - period, x, x + period]), lengths.repeat(3)
+        edges = [low]
+        for stop in (*layout.breaks, high):
+            while edges[-1] < stop:
+                gaps = x - edges[-1]
+                room = lengths + _GROWTH * (gaps.abs() - lengths / 2).relu()
+                room = torch.where(gaps > 0, (room / (1 + _GROWTH)).maximum(lengths), room)
+                length, left = min(float(room.min()), (high - low) / 2), stop - edges[-1]
+                edges.append(stop if left < 1.1 * length else edges[-1] + min(length, left / 2))
+                if len(edges) > _MAX_PIECES:
+                    return None
+        return replace(layout, edges=tuple(edges))
+
+    def first(self, k: int, reach: Reach, points: int) -> Layout | None:
+        """For axis k, or None if it would take too many pieces."""
+        x, margin = self._points[..., k], _MARGIN * self.widths[..., k]
+        low = float(reach.low[k].minimum((x - margin).min()))
+        high = float(reach.high[k].maximum((x + margin).max()))
+        below, above = self._end(k, 0, 2 * low - high), self._end(k, 1, 2 * high - low)
+        domain = Domain(below[0], above[0], (below[1], above[1]))
+        # An end that is nearly reached is taken in.
+        low = domain.low if low - domain.low <= (float(x.min()) - low) / 2 else low
+        high = domain.high if domain.high - high <= (high - float(x.max())) / 2 else high
+        span = (domain.low, domain.high) if domain.periodic else (low, high)
+        layout = self._graded(k, Layout(domain, span, points, singular=(below[2], above[2])))
+        if layout and (places := self.breaks(k, layout)):
+            layout = self._graded(k, replace(layout, breaks=places))
+        return layout and self._resolving(k, layout)
+
+    @cached_property
+    def _lines(self) -> Pairs:
+        """The pairs through whose starts the coefficients are sampled along each axis."""
+        pairs, count = self.pairs, 1 if self.pairs.dimension == 1 and self.sde.steady else _LINES
+        return pairs[torch.linspace(0, len(pairs) - 1, count, device=pairs.t0.device).long()]
+
+    @cached_property
+    def _width(self) -> Tensor:
+        return self.widths.flatten(0, 1).median(0).values
+
+    def _effects(self, k: int, lines: Pairs, positions: Tensor) -> Tensor:
+        """The coefficients [L, n, m] at `positions` [L, n] on axis k, in units of log density."""
+        x, width = along_axis(lines.x0[:, None], k, positions), self._width
+        drift, noise, good = self.sde.sound(lines.t0 + lines.duration / 2, x)
+        parts = drift / width, (noise / width / width[:, None]).flatten(2)
+        return self.times.median() * torch.cat(parts, 2).where(good[..., None], math.nan)
+
+    def _resolving(self, k: int, layout: Layout) -> Layout:
+        """With the pieces near the data split, until they resolve the coefficients."""
+        x, margin = self._points[..., k], PIECE * self.widths[..., k]
+        goal = Goal(_ROUGH * self.pairs.dimension**2, shrink=False)
+        # Between walls, since `adapted` would otherwise extend the line until the profile is nil.
+        walled = Domain(layout.edges[0], layout.edges[-1], ("reflecting", "reflecting"))
+        line = Line.in_pieces(replace(layout, domain=walled), x)
+        for _ in range(_SPLITS):
+            fine = finer_line(line, _FINER)
+            values = self._effects(k, self._lines, fine.nodes.expand(len(self._lines), -1))
+            values = values.nan_to_num(0, 0, 0).transpose(0, 1).flatten(1)
+            profile = carried(fine, line, values * fine.basis.roots[:, None])
+            nodes = line.nodes.view(line.parts, -1)
+            near = (nodes[:, -1] > (x - margin).min()) & (nodes[:, 0] < (x + margin).max())
+            before, line = (
+                line,
+                adapted(line, profile * near.repeat_interleave(nodes.shape[1])[:, None], goal),
+            )
+            if line == before:
+                break
+        assert line.layout is not None
+        return layout.cut(line.layout.edges)
+
+    def breaks(self, k: int, layout: Layout) -> tuple[float, ...]:
+        """Where a coefficient has a jump or a kink across axis k that the layout has not. They are
+        at most as many as its pieces, and are those with the most effect on a log density."""
+        edges, count = self.times.new_tensor(layout.edges), len(self._lines)
+
+        def effects(segments: Tensor, positions: Tensor) -> Tensor:
+            return self._effects(k, self._lines[segments % count], positions)
+
+        def effect(one: breaks.Found) -> float:
+            return one.change * (1.0 if one.jump else float(self._width[k]))
+
+        # Each segment spans two pieces, so that a break beside an edge is seen.
+        found = breaks.find(effects, *(e.repeat_interleave(count) for e in (edges[:-2], edges[2:])))
+        places = list(layout.breaks)
+        for one in sorted(found, key=effect, reverse=True):
+            alike = [
+                o for o in found if abs(o.place - one.place) <= o.uncertainty + one.uncertainty
+            ]
+            straight = len({other.segment % count for other in alike}) == count
+            new = all(abs(p - other.place) > other.uncertainty for p in places for other in alike)
+            if straight and new and effect(one) > self.sde.plan.tol:
+                places.append(one.place)
+        return tuple(sorted(places[len(layout.breaks) :][: layout.count]))
