@@ -2,9 +2,10 @@
 
 Sampling gives −f ∂v − (∂f) v, which differs from −∂(f v) on a line's top modes. Under a strong
 drift that difference is unstable, and leaks tens of times the spectral tail. The matrices here
-cancel it for a polynomial fit of the drift. They vanish on a resolved function, whatever the fit.
+cancel it for a smooth fit of the drift. They vanish on a resolved function, whatever the fit.
 """
 
+import math
 from functools import lru_cache
 
 import torch
@@ -14,8 +15,11 @@ from torchflow.operators.sample import Tendency
 from torchflow.space.bases import Basis
 from torchflow.space.line import Line
 
+_LEAST_POINTS = 8  # fewer do not determine the fit
 _MILD = 3.0  # a drift that squeezes by fewer e-folds in the whole run needs no correction
-_DEGREE = 5  # of the fit
+# The fit is a polynomial of this degree, plus waves up to this share of the highest wavenumber.
+_DEGREE, _WAVES = 5, 0.5
+_RIDGE = 0.03  # on the waves, so that a polynomial needs none
 
 
 @lru_cache(maxsize=32)
@@ -23,13 +27,20 @@ def _smoother(basis: Basis) -> Tensor:
     """The matrices [2, n, n] from values at the nodes to a fit's values and slopes there."""
     reach = basis.nodes[-1]
     s, degrees = basis.nodes[:, None] / reach, torch.arange(_DEGREE + 1).to(reach)
-    values, slopes = s**degrees, degrees * s ** (degrees - 1).clamp_min(0) / reach
-    return torch.stack([values, slopes]) @ torch.linalg.pinv(values)
+    count = int(_WAVES * basis.stiffness[0] * float(reach) / (math.pi / 1.5))
+    waves = torch.arange(1, count + 1).to(reach) * (math.pi / 1.5)
+    cosines, sines = (waves * s).cos(), (waves * s).sin()
+    values = torch.cat([s**degrees, cosines, sines], 1)
+    slopes = torch.cat(
+        [degrees * s ** (degrees - 1).clamp_min(0), -waves * sines, waves * cosines], 1
+    )
+    ridge = torch.diag(torch.cat([0 * degrees, waves, waves]) * (_RIDGE * 1.5 / math.pi))
+    fit = torch.linalg.pinv(torch.cat([values, ridge]))[:, : basis.n]
+    return torch.stack([values, slopes / reach]) @ fit
 
 
 def _applies(line: Line) -> bool:
-    """An open line, with a few more points than the fit has terms."""
-    return line.basis.kind == "open" and line.n > _DEGREE + 2
+    return line.basis.kind == "open" and line.n >= _LEAST_POINTS
 
 
 def middle(values: Tensor) -> Tensor:

@@ -77,34 +77,42 @@ def _obstacle(plan: Plan, state: State, interval: Interval) -> str | None:
     return reserved_for_collocation(plan)
 
 
-def _better_on_fibres(field: Refinement, state: State, interval: Interval) -> str | None:
-    """Why collocation would be faster, from one look at the field on its fibres."""
-    plan, totals, d = field.plan, state.totals, field.plan.dimension
-    if any(line.layout for line in field.lines):  # fibres cannot take lines in pieces
-        return None
-    try:
-        fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
-    except Breakdown:  # they would not fit in memory
-        return None
-    sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
-    speed, motion = sample.situation.change(sample.rate), plan.flow.motion(sample.situation)
+def _better_on_fibres(sample: Sample, speed: float, last_step: float) -> str | None:
+    """Why collocation would be faster. `speed` is the field's rate of change in a still frame."""
+    plan, motion = sample.plan, sample.plan.flow.motion(sample.situation)
     moving = Tendency(sample, motion.start)
-    share = _LEFT_IF_LONG * (abs(totals.last_step) * speed > 0.5) if totals.last_step else _LEFT
+    share = _LEFT_IF_LONG * (abs(last_step) * speed > 0.5) if last_step else _LEFT
     if isinstance(motion, Closure) or moving.speed < share * speed:
         return "a moving frame undoes most of the change"
-    if not moving.stiffness < _TOO_STIFF * (d / 2) ** 2 * max(speed, 3 / plan.duration):
+    bearable = _TOO_STIFF * (plan.dimension / 2) ** 2
+    if not moving.stiffness < bearable * max(speed, 3 / plan.duration):
         return "the equation is too stiff"
     return "the axes evolve independently" if moving.separable else None
 
 
-def _first_step(field: Refinement, t: float) -> float:
+def _speed_bound(field: Refinement, t: float) -> float:
     """The field's rate of change is at most about the symbol's scatter, at wave vectors as large as
-    the field's. A long train's first sweep sees so little of the path that it must be short."""
-    plan, y = field.plan, typical_points(field.expansion, PROBES, 1.0)
+    the field's."""
+    y, frame = typical_points(field.expansion, PROBES, 1.0), field.expansion.chart.frame
     p = Randomness().normal(y, *y.shape) / (2 * y.std(0))
-    symbol = Coefficients(plan.model, field.expansion.chart.frame, y.new_tensor(t), y).symbol(p)
-    speed = float(symbol.std().nan_to_num())
-    return min(min(max(12 / plan.dimension, 0.5), 3) / (speed + 1e-300), plan.duration)
+    return float(Coefficients(field.plan.model, frame, y.new_tensor(t), y).symbol(p).std())
+
+
+def _entry(field: Refinement, state: State, interval: Interval, now: float) -> Memory | str:
+    """How to begin, from one look at the field on its fibres; or why sweeps should not."""
+    plan, totals, d = field.plan, state.totals, field.plan.dimension
+    try:
+        fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
+    except Breakdown:  # they would not fit in memory, so collocation is no rival
+        speed = _speed_bound(field, now)
+    else:
+        sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
+        speed = sample.situation.change(sample.rate)
+        in_pieces = any(line.layout for line in field.lines)  # which collocation cannot take
+        if reason := not in_pieces and _better_on_fibres(sample, speed, totals.last_step):
+            return reason
+    # In a long train, the first sweep sees so little of the path that it must be short.
+    return Memory(min(min(max(12 / d, 0.5), 3) / (speed + 1e-300), plan.duration))
 
 
 def _conserves_mass(start: Expansion, generator: Generator, memory: Memory) -> bool:
@@ -143,9 +151,10 @@ class SweepEngine(Engine):
         field.adapt(now, steps, conservative=memory is not None)
         if memory is None:  # later, each step looks along its own path
             field.resolve_coefficients(now)
-            if reason := _better_on_fibres(field, state, interval):
-                return Declined(reason, pause=(steps + _PAUSE) // 2)
-            memory = Memory(_first_step(field, now))
+            entry = _entry(field, state, interval, now)
+            if isinstance(entry, str):
+                return Declined(entry, pause=(steps + _PAUSE) // 2)
+            memory = entry
         try:
             answer = _step(field, state, interval, memory)
         except Breakdown as error:

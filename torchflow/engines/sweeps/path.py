@@ -175,9 +175,8 @@ class SweptStep:
                 # A first sweep should move the end by about its norm at most. A step that one
                 # sweep has settled was not too long, however far it went.
                 change = max(1 / (changes[0] + 1e-9), 1.0 if since == 1 else 0.0)
-                limit = max(min(change, self._affordable_stretch), _LEAST_STRETCH)
-                stretch = min(_MOST_STRETCH / since, limit)
-                self.next_step = abs(self._generator.h) * stretch
+                stretch = min(_MOST_STRETCH / since**1.5, change, self._affordable_stretch)
+                self.next_step = abs(self._generator.h) * max(stretch, _LEAST_STRETCH)
                 return
         raise TooLong
 
