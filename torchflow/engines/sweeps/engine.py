@@ -48,7 +48,7 @@ class Memory:
     step: float  # the size to try next
     least: tuple[int, ...] = ()  # points on each line, to see the coefficients
     part: float = math.inf  # the time over which coefficients that change may be frozen
-    conserves_mass: bool | None = None  # the last step did
+    conserves_mass: bool | None = None  # the last step did, so the field has one sign
     speed: float = math.inf  # the most that the last step can have changed the field, in unit time
     fineness: float = 1.0  # of tol: what the sweeps aim at, to keep the mass in thin tails
 
@@ -104,15 +104,16 @@ def _entry(field: Refinement, state: State, interval: Interval, now: float) -> M
     try:
         fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
     except Breakdown:  # they would not fit in memory, so collocation is no rival
-        speed = _speed_bound(field, now)
+        speed, conserves = _speed_bound(field, now), None
     else:
         sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
-        speed = sample.situation.change(sample.rate)
+        speed, conserves = sample.situation.change(sample.rate), sample.conserves_mass
         in_pieces = any(line.layout for line in field.lines)  # which collocation cannot take
         if reason := not in_pieces and _better_on_fibres(sample, speed, totals.last_step):
             return reason
     # In a long train, the first sweep sees so little of the path that it must be short.
-    return Memory(min(min(max(12 / d, 0.5), 3) / (speed + 1e-300), plan.duration))
+    step = min(max(12 / d, 0.5), 3) / (speed + 1e-300)
+    return Memory(min(step, plan.duration), conserves_mass=conserves)
 
 
 def _conserves_mass(start: Expansion, generator: Generator, memory: Memory) -> bool:
