@@ -27,7 +27,7 @@ _LOOSER = 2.0
 # the error. The others only choose bases, and are as many times coarser.
 _KRYLOV = 2.0
 _MAX_SWEEPS = 6  # on the same lines, and changes of the lines
-_FEW = 48, 384  # points that any step may ask of a smooth line, and of one in pieces
+_FEW = 48, 512  # points that any step may ask of a smooth line, and of one in pieces
 _DIVERGING = 0.5  # how far a sweep after the first may move the step's end
 _CONVERGENCE = 3.0  # the least by which a sweep divides the error
 _MOST_STRETCH, _LEAST_STRETCH = 4.0, 0.7  # of the next step, over this one
