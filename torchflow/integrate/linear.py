@@ -108,29 +108,18 @@ def by_products(
     product: Product,
     u: Tensor,
     drain: Tensor,
-    sizes: list[int],
+    size: int,
     guess: float,
     most: float,
     allowed: Allowance,
     stiff: bool,
-) -> tuple[Snapshots, int]:
-    """Up to the signed time `most`, or as far as the last of the `sizes` of space reaches, which
-    is about `guess`. Also the size used."""
-    space = Arnoldi(product, u, sizes[-1], None if stiff else _RECENT)
-    for size in sizes:
-        space.grow(size)
-        last = size == sizes[-1]
-        span = math.copysign(min(guess, abs(most)), most) if last else most
-        if found := _reach(space, drain, span, most, allowed, last):
-            return found, size
-    raise FloatingPointError
-
-
-def _reach(
-    space: Arnoldi, drain: Tensor, span: float, most: float, allowed: Allowance, search: bool
-) -> Snapshots | None:
-    """The step over `span`; or with `search`, as far as it is accurate."""
+) -> Snapshots:
+    """Up to the signed time `most`, or as far as a space of this `size` reaches, which is about
+    `guess`."""
+    space = Arnoldi(product, u, size, None if stiff else _RECENT)
+    space.grow(size)
     whole, count, failed = space.hessenberg.double(), 2 ** (DOUBLINGS + _FINER), False
+    span = math.copysign(min(guess, abs(most)), most)
     drain = (space.vectors(space.size) @ drain).double()
     for _ in range(_MAX_SEARCHES):
         orbit = _Orbit(whole[:-1], drain, span, DOUBLINGS + _FINER)
@@ -138,8 +127,6 @@ def _reach(
         residuals = orbit.states[:, -1].abs() / orbit.states.norm(dim=1)
         errors = residuals.cumsum(0) * (whole[-1, -1] * abs(span) / count)
         good = _leading(errors <= allowed(errors.new_tensor(orbit.times)))
-        if good < count and not search:
-            return None
         if good == count and span != most and not failed:
             span = min(2 * span, most, key=abs)
         elif good < 2**DOUBLINGS:
@@ -147,7 +134,7 @@ def _reach(
         else:
             break
     if not good:
-        return None
+        raise FloatingPointError
     kept = list(range(good - 1, -1, -math.ceil(good / 2**DOUBLINGS)))
     return orbit.snapshots(kept[::-1], errors, space.combined, space.norm)
 

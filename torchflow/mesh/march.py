@@ -88,7 +88,7 @@ class Leg:
     lost: float = 0.0
     excess: float = 0.0  # of the last snapshot judged, over the nearest limit
     leaking: float = 0.0  # by what factor the sponges take too much, if the edges look low enough
-    ahead: Tensor | None = None  # [S, ...]: where the solution is going, if that was not kept
+    ahead: Tensor | None = None  # where the solution is going, if that was not kept
 
 
 @dataclass(eq=False)
@@ -145,7 +145,7 @@ class March:
         leg.control, last = self.state.control, self.state.field.values
         finest, edges, aliased = self._aliasing(leg)
         if aliased:  # the leg is taken again, on a mesh that also suits where it ended
-            self.state, leg.ahead = start, last[None] if leg.ahead is None else leg.ahead
+            self.state, leg.ahead = start, last if leg.ahead is None else leg.ahead
             leg.outputs, leg.lost, leg.time_error, leg.space_error = [], 0.0, 0.0, 0.0
         most = _STRICTEST if leg.control.factorised else _STRICTER  # a try with factors costs much
         gain = min(max(leg.leaking, _STRICTER), most) if leg.leaking else 1 / _RELAX
@@ -158,8 +158,7 @@ class March:
             raise FloatingPointError
         forced = aliased or any(edges) or not leg.excess <= 1
         if forced or self.t != self.interval[1]:
-            brief = self.state.control.spent < long / 2 or self.state.control.factorised
-            self._refit(leg, fitting.ROOM_SHORT if brief else fitting.ROOM_LONG, edges, forced)
+            self._refit(leg, edges, forced)
         return leg
 
     def _snapshots(self, end: float, marks: list[float]) -> Snapshots:
@@ -223,7 +222,7 @@ class March:
             if max(seen.tails) > limits.tail and self.on_shortage:
                 self.on_shortage(self, [tail / limits.tail for tail in seen.tails], False)
             if not leg.excess <= _BEARABLE:
-                self._look_ahead(leg, found, readings, k)
+                self._look_ahead(leg, found, k, max(seen.tails) / limits.tail)
                 return k
             leg.lost = before + loss
             leg.space_error = max(leg.space_error, math.hypot(*seen.tails) / 2)
@@ -231,17 +230,12 @@ class March:
                 return k + 1
         return len(readings)
 
-    def _look_ahead(
-        self, leg: Leg, found: Snapshots, readings: list[watch.Reading], failed: int
-    ) -> None:
-        """Note where the solution is going, from the snapshot that has `failed`."""
-        control, ahead = self.state.control, []
-        # Factors cost much, so their next mesh should serve as far as they can see.
-        for k in {failed, len(readings) - 1 if control.factorised else failed}:
-            # Scaled down until its noise is about what the solution's own may be.
-            if (noise := max(max(readings[k].tails) / leg.limits.tail, 1.0)) < math.inf:
-                ahead.append(found.values[k] / (noise * found.values[k].norm()))
-        leg.ahead = torch.stack(ahead).nan_to_num_(0, 0, 0) if ahead else None
+    def _look_ahead(self, leg: Leg, found: Snapshots, failed: int, noise: float) -> None:
+        """Note where the solution is going, from the snapshot that has `failed`. That is scaled
+        down until its tail, `noise` times the limit, is about what the solution's own may be."""
+        control, values = self.state.control, found.values[failed]
+        if noise < math.inf:
+            leg.ahead = (values / (max(noise, 1.0) * values.norm())).nan_to_num_(0, 0, 0)
         if not control.factorised:
             step = abs(found.times[failed]) / (1 if failed else 2)
             self.state = replace(self.state, control=replace(control, step=step))
@@ -267,7 +261,7 @@ class March:
         leg.space_error = max(leg.space_error, math.hypot(*totals) / 2)
         return tuple(finest), edges, max(totals) > _BEARABLE * limit
 
-    def _refit(self, leg: Leg, room: float, edges: list[tuple[float, ...]], forced: bool) -> None:
+    def _refit(self, leg: Leg, edges: list[tuple[float, ...]], forced: bool) -> None:
         state, u = self.state, self.state.field
         limits = Limits.of(self.plan.tol, state.strictness, state.finest)
         # Nothing is given up after a failed try, or tries could go round in a circle.
@@ -275,9 +269,9 @@ class March:
         if shrink and self.plan.flow.follows and (found := sheared(mesh, u.values, limits)):
             mesh, values, shear = found[0], found[1][None], found[2]
         elif leg.ahead is not None:
-            values = torch.cat([values, 1.5 * leg.ahead])
+            values = torch.stack([u.values, 1.5 * leg.ahead])
         goals = [
-            replace(limits.goal(line, k, room), shrink=shrink, edges=edges[k])
+            replace(limits.goal(line, k), shrink=shrink, edges=edges[k])
             for k, line in enumerate(mesh.lines)
         ]
         lines, noise = fitting.fitted_lines(mesh, values, limits, goals)

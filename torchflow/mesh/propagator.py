@@ -60,8 +60,6 @@ class Control:
     step: float = 0.0  # the size to try
     factorised: bool = False
     spent: float = 0.0  # on this mesh
-    explicit_rate: float = 0.0  # what explicit steps were seen to cost per unit of time
-    patience: float = 0.0  # what to spend before factors are tried again
     shift: float = 0.0  # of the factors in hand
     method: str = "exponential"  # of the last step
 
@@ -125,23 +123,16 @@ class Propagator:
         if self._takes_matrices(stage.operator, asked):
             found, after = (self._by_matrix if steady else self._magnus)(stage, asked, control)
             return found, replace(after, factorised=False, method="exponential")
-        explicit = max(self.rate_of_work(stage.operator), control.explicit_rate)
-        if asked.blur and not (steady or control.factorised or control.patience):
+        if asked.blur and not (steady or control.factorised):
             if cost.factorisation(self.mesh) < math.inf:
                 control = replace(control, factorised=True, step=asked.blur / _BLURRED_STEPS)
-        elif not control.factorised and self._should_factorise(stage, asked, control, explicit):
+        elif not control.factorised and self._should_factorise(stage, asked, control):
             step = max(control.step, abs(asked.most) * steady)
             control = replace(control, factorised=True, step=step)
         scheme = self._by_solves if control.factorised else self._by_products
         found, after = (scheme if steady else self._runge_kutta)(stage, asked, control)
         method = "exponential" if steady else "sdirk4" if control.factorised else "rk4"
-        after = replace(after, spent=after.spent + cost.STEP, method=method)
-        price, h = after.spent - control.spent, abs(found.times[-1])
-        if not control.factorised and h < abs(asked.most):
-            after = replace(after, explicit_rate=price / h)
-        elif control.factorised and price > 3 * explicit * after.step and after.step < 1.5 * h:
-            after = replace(after, factorised=False, patience=4 * after.spent)
-        return found, after
+        return found, replace(after, spent=after.spent + cost.STEP, method=method)
 
     def evenly(self, asked: Request, control: Control) -> tuple[Tensor, Transposed | None]:
         """The values [1 + 2^DOUBLINGS, ...] at evenly spaced times from t to t + most. If the steps
@@ -182,9 +173,7 @@ class Propagator:
 
         return torch.stack(values), None if any(m is None for m in factors) else transposed
 
-    def _should_factorise(
-        self, stage: Stage, asked: Request, control: Control, rate: float
-    ) -> bool:
+    def _should_factorise(self, stage: Stage, asked: Request, control: Control) -> bool:
         """Only if the solution changes slowly enough for long steps. A mesh may not last, so the
         more the factors cost, the more is first spent on explicit steps."""
         operator, (transport, diffusion) = stage.operator, stage.operator.rates
@@ -192,8 +181,8 @@ class Propagator:
             return False  # the preconditioner is poor
         remaining = abs(asked.interval[1] - asked.t)
         price = cost.factorisation(self.mesh) + _SOLVES * cost.solve(operator)
-        explicit = rate * remaining
-        if control.spent < (control.patience or price / 4 - explicit / 40) or explicit < 2 * price:
+        explicit = self.rate_of_work(operator) * remaining
+        if control.spent < price / 4 - explicit / 40 or explicit < 2 * price:
             return False
         changes = self._speed(stage, asked) * remaining
         if self.equation.steady:
@@ -267,9 +256,6 @@ class Propagator:
         longest = _STIFF_VECTORS if stiff else _VECTORS
         enough = 1.2 * transport * most + 3 * math.sqrt(diffusion * most)
         size = min(_FEWEST_VECTORS + int(enough), longest, _BASIS_ENTRIES // asked.u.numel())
-        # The bound is often twice what is needed, so smaller spaces are tried if they cost much.
-        tested = enough < 2 * longest and cost.product(operator) * size > 6 * cost.STEP
-        sizes = [size // 2, 3 * size // 4, size] if tested else [size]
         guess = 1.3 * (control.step or size / (transport + 10 * diffusion / size + 1e-300))
         noise = _SINGLE * max((transport + diffusion) * plan.duration, 2e4)
         single = noise < _NEGLIGIBLE * plan.tol and stage.source is None
@@ -278,8 +264,8 @@ class Propagator:
             v.float() if single else v for v in lifting.vectors(asked.u, stage.drain(asked.u))
         )
         product = lifting.product(operator.single if single else operator.linear)
-        found, size = linear.by_products(
-            product, start, drain, sizes, guess, asked.most, self._allowed, stiff
+        found = linear.by_products(
+            product, start, drain, size, guess, asked.most, self._allowed, stiff
         )
         reached = abs(found.times[-1])
         step = max(reached, control.step) if reached == most else reached

@@ -11,9 +11,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchflow.space.bases import legendre
 from torchflow.space.layout import Layout
 from torchflow.space.line import Line, carried
-from torchflow.space.pieces import TAIL, Pieces, legendre
+from torchflow.space.pieces import TAIL, Pieces
 
 _GUARD = 0.15  # of the target: the norm on a guard that calls for another beyond it
 _NIL = 0.01  # of the target: the norm on a piece that is not worth keeping

@@ -299,6 +299,15 @@ class Box(Fourier):
         return super().modes(points.clamp(-4, 4)) * inside[:, None]
 
 
+def legendre(points: Tensor, n: int) -> Tensor:
+    """The orthonormal polynomials of [−1, 1], as [..., n]."""
+    columns = [torch.ones_like(points), points]
+    for j in range(1, n - 1):
+        lower = columns[-2] * (-j / (j + 1))
+        columns.append(torch.addcmul(lower, points, columns[-1], value=(2 * j + 1) / (j + 1)))
+    return torch.stack(columns, -1) * points.new_tensor([math.sqrt(j + 0.5) for j in range(n)])
+
+
 class Legendre(Basis):
     """Polynomials on the Lobatto nodes of [−1, 1]. An absorbing end has no node: it is zero."""
 
@@ -316,8 +325,8 @@ class Legendre(Basis):
         elif any(self.absorbing):
             shapes[j + 1, j] = 1 if self.absorbing[0] else -1
         norms = np.sqrt(2 / (2 * np.arange(self._degrees) + 1))[:, None]
-        self._shapes = np.linalg.qr(norms * shapes)[0] / norms
-        self._series = _tensor(self._shapes).to(device, dtype)
+        series = np.linalg.qr(norms * shapes)[0]
+        self._shapes, self._series = series / norms, _tensor(series).to(device, dtype)
         super().__init__(n, dtype, device)
 
     def _quadrature(self) -> tuple[Tensor, Tensor]:
@@ -328,9 +337,9 @@ class Legendre(Basis):
         return _tensor(nodes[kept]), _tensor(weights[kept])
 
     def _mode_jets(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        legendre = np.polynomial.legendre
+        series = np.polynomial.legendre
         values, slopes, bends = (
-            _tensor(legendre.legval(points.numpy(), legendre.legder(self._shapes, order)).T)
+            _tensor(series.legval(points.numpy(), series.legder(self._shapes, order)).T)
             for order in range(3)
         )
         return values, slopes, bends
@@ -338,11 +347,7 @@ class Legendre(Basis):
     def modes(self, points: Tensor) -> Tensor:
         inside = points.abs() <= 1 + 1e-6  # a wall given in float32 is still on the wall
         points = points.clamp(-1 - 1e-12, 1 + 1e-12)
-        columns = [torch.ones_like(points), points]
-        for j in range(1, self._degrees - 1):
-            lower = columns[-2] * (-j / (j + 1))
-            columns.append(torch.addcmul(lower, points, columns[-1], value=(2 * j + 1) / (j + 1)))
-        return (torch.stack(columns) * inside).T @ self._series
+        return (legendre(points, self._degrees) * inside[:, None]) @ self._series
 
     @cached_property
     def stiffness(self) -> tuple[float, float]:

@@ -14,21 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchflow.space.bases import Basis, gauss
+from torchflow.space.bases import Basis, gauss, legendre
 from torchflow.space.layout import End, Layout
 
 TAIL = 2  # the top modes of a piece: two, as parity can empty every other
 # Times points² / length, on the jump at a face. Means alone leave one sawtooth undamped.
 _PENALTY = 0.25
-
-
-def legendre(points: Tensor, n: int) -> Tensor:
-    """The orthonormal polynomials of [−1, 1], as [..., n]."""
-    columns = [torch.ones_like(points), points]
-    for j in range(1, n - 1):
-        lower = columns[-2] * (-j / (j + 1))
-        columns.append(torch.addcmul(lower, points, columns[-1], value=(2 * j + 1) / (j + 1)))
-    return torch.stack(columns, -1) * points.new_tensor([math.sqrt(j + 0.5) for j in range(n)])
 
 
 def gauss_rule(edges: Tensor, n: int) -> tuple[Tensor, Tensor]:
