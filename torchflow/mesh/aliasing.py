@@ -5,6 +5,8 @@ transport or diffusion undoes it. So a jump counts in full, though the solution'
 shows it.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -17,29 +19,33 @@ _FIBRES = 12
 _LEAST_POINTS = (1024, 256, 192)  # on a fibre, by dimension
 
 
-def _fibres(mesh: Mesh, table: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """A few columns of a profile along axis k, spread over the function: y [F, d] on each, and
-    their indices."""
+def _fibres(mesh: Mesh, table: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A few columns of a profile along axis k, spread over the function: y [F, d] on each, their
+    indices, and their values [F, n]."""
     count, sizes = min(_FIBRES, table.shape[1]), table.norm(dim=0).cumsum(0)
     levels = (torch.arange(count, device=sizes.device).to(sizes) + 0.5) / count * sizes[-1]
     chosen = rest = torch.searchsorted(sizes, levels).clamp_max(len(sizes) - 1)
     y = table.new_zeros(count, mesh.dimension)
     for j in (j for j in reversed(range(mesh.dimension)) if j != k):
         y[:, j], rest = mesh.lines[j].nodes[rest % mesh.shape[j]], rest // mesh.shape[j]
-    return y, chosen
+    return y, chosen, table.T[chosen]
 
 
 def errors(
-    equation: MeshEquation, tapered: Tensor, values: Tensor, log_scale: float, t: float, k: int
+    equation: MeshEquation,
+    tapered: Tensor,
+    means: Sequence[Tensor],
+    log_scale: float,
+    t: float,
+    k: int,
 ) -> list[float]:
-    """The relative error in each part of axis k, for a solution that stays around `values`."""
+    """The relative error in each part of axis k, for a solution that stays for a while around each
+    of the `means`. The worst of those counts."""
     plan, mesh, line = equation.plan, equation.mesh, equation.mesh.lines[k]
-    table, basis, density = mesh.profile(values / mesh.roots, k), line.basis, plan.model.density
-    (anchors, chosen), rule = (
-        _fibres(mesh, table, k),
-        fine_rule(line, _LEAST_POINTS[mesh.dimension - 1]),
-    )
-    u, x = table[:, chosen] * basis.roots[:, None], rule.along(line, k, anchors, mesh.frame)
+    basis, rule = line.basis, fine_rule(line, _LEAST_POINTS[mesh.dimension - 1])
+    fibres = zip(*(_fibres(mesh, mesh.profile(mean / mesh.roots, k), k) for mean in means))
+    anchors, chosen, u = (torch.cat(parts) for parts in fibres)
+    u, x = u.T * basis.roots[:, None], rule.along(line, k, anchors, mesh.frame)
     found = plan.model.values(x.new_tensor(t), x).zeroed()
     given = Coefficients.in_frame(found, mesh.frame.matrix, [len(x)])
     plain, waves = (rule.rows @ u).flatten(), basis.wavenumbers / line.scale
@@ -55,7 +61,7 @@ def errors(
         for j, (part, gain, spread) in enumerate(zip(given.velocity, gains, spreads))
     ]
     varying = {pair: c for pair, c in given.diffusion.items() if isinstance(c, Tensor)}
-    if not density:  # a scalar's coefficients multiply its slope
+    if not plan.model.density:  # a scalar's coefficients multiply its slope
         slope = (rule.rows @ (basis.gradient @ u)).flatten() / line.scale
         terms[k] = given.velocity[k] * slope, one
         terms += [(varying.pop((k, k)) * slope, waves)] if (k, k) in varying else []
@@ -65,6 +71,7 @@ def errors(
     products = torch.stack([product for product, _ in terms]).view(len(terms), -1, len(chosen))
     # Off the support there is only noise, which the true coefficients may magnify at will.
     true, seen = rule.projected(products * (1 - mesh.profile(tapered, k)[:, chosen][rule.nearest]))
-    missed = (basis.analysis @ (true - seen)).norm(dim=2) * lifetimes
-    by_mode = (missed * torch.stack([gain for _, gain in terms])).nan_to_num(0.0).norm(dim=0)
-    return by_part(line, by_mode / u.norm()).nan_to_num(0.0).tolist()
+    missed = (basis.analysis @ (true - seen)).unflatten(2, (len(means), -1)).norm(dim=3)
+    missed = missed * (torch.stack([gain for _, gain in terms]) * lifetimes)[..., None]
+    by_mode = missed.nan_to_num(0.0).norm(dim=0) / u.T.reshape(len(means), -1).norm(dim=1)
+    return by_part(line, by_mode.amax(1)).nan_to_num(0.0).tolist()

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from torchflow.control.budget import FEWEST_STEPS
 from torchflow.control.state import Interval, Plan
 from torchflow.fields.expansion import Expansion
 from torchflow.integrate.linear import Snapshots
@@ -80,7 +82,9 @@ class Leg:
     end: float
     control: Control  # after its last step
     limits: Limits
-    integral: Tensor  # of the values over its time
+    # For each of the run's even parts that it has met: the time spent there, and the integral of
+    # the values over that time.
+    integrals: dict[int, tuple[float, Tensor]] = field(default_factory=dict)
     outputs: list[MeshField] = field(default_factory=list)
     move: Move | None = None  # to the next mesh, if that is another
     time_error: float = 0.0  # a sum of squares
@@ -136,12 +140,16 @@ class March:
     def leg(self, end: float) -> Leg:
         """Stay on one mesh until it fails, has served for a while or is at the time `end`, and then
         fit another. Raises `TooLarge`, or `FloatingPointError` if no mesh lets it step."""
-        start, until = self.state, self.spent
-        long = _LEG * cost.product(self.ready()[1].operator) + 10 * cost.STEP
+        start = self.state
+        until = self.spent + _LEG * cost.product(self.ready()[1].operator) + 10 * cost.STEP
         limits = Limits.of(self.plan.tol, start.strictness, start.finest)
-        leg = Leg(start, self.t, start.control, limits, torch.zeros_like(start.field.values))
-        while self.t != end and leg.excess <= 1 and self.spent < until + long:
+        leg = Leg(start, self.t, start.control, limits)
+        # The check for aliasing sees the coefficients at one time in each leg.
+        span = math.inf if self.plan.model.autonomous else self.plan.duration / FEWEST_STEPS / 2
+        while self.t != end and leg.excess <= 1 and self.spent < until:
             self._step(leg, end)
+            if abs(self.t - start.field.t) > span:
+                break
         leg.control, last = self.state.control, self.state.field.values
         finest, edges, aliased = self._aliasing(leg)
         if aliased:  # the leg is taken again, on a mesh that also suits where it ended
@@ -164,10 +172,8 @@ class March:
     def _snapshots(self, end: float, marks: list[float]) -> Snapshots:
         """Of one step. It passes the `marks` only if it can give the values at them."""
         propagator, u, control = self.ready()[0], self.state.field, self.state.control
-        first, interval = (
-            min([*marks[:1], end], key=lambda t: abs(t - u.t)) - u.t,
-            self._between_marks(),
-        )
+        first = min((t - u.t for t in (*marks[:1], end)), key=abs)
+        interval = self._between_marks()
         most = end - u.t if propagator.equation.steady else first
         asked = Request(u.t, u.values, u.log_scale, most, interval, self.blur, abs(first))
         found, after = propagator.advance(asked, control)
@@ -183,11 +189,8 @@ class March:
         found, u = self._snapshots(end, marks), self.state.field
         assert self.propagator is not None
         stage = self.propagator.equation.at(u.t + found.times[-1], interval)
-        if not (
-            kept := self._judged(
-                leg, found, watch.read(u.mesh, stage.damping.tapered, found.values)
-            )
-        ):
+        readings = watch.read(u.mesh, stage.damping.tapered, found.values)
+        if not (kept := self._judged(leg, found, readings)):
             return
         values, h = found.values[kept - 1], found.times[kept - 1]
         stage.require_defined(values, self.plan.tol)
@@ -198,11 +201,23 @@ class March:
             within = found.between([mark - u.t for mark in passed])
             leg.outputs += [MeshField.of(t, u.mesh, v, u.log_scale) for t, v in zip(passed, within)]
         leg.outputs += [after] * (t in marks)
-        spans = values.new_tensor([0.0, *found.times[:kept]]).diff()
-        leg.integral += torch.tensordot(spans, found.values[:kept], 1)
-        leg.integral *= math.exp(u.log_scale - after.log_scale)
+        self._integrate(leg, found, kept, math.exp(u.log_scale - after.log_scale))
         leg.time_error += found.errors[kept - 1] ** 2
         self.state = replace(self.state, field=after)
+
+    def _integrate(self, leg: Leg, found: Snapshots, kept: int, gain: float) -> None:
+        """Add the `kept` snapshots to the leg's integrals, which then change units by `gain`."""
+        ends, elapsed = [0.0, *map(abs, found.times[:kept])], abs(self.t - self.began)
+        spans = [b - a for a, b in pairwise(ends)]
+        parts = [int(FEWEST_STEPS * (elapsed + a) / self.plan.duration + 1e-9) for a in ends[:-1]]
+        for part in set(parts):
+            weights = [span * (own == part) for span, own in zip(spans, parts)]
+            time, total = leg.integrals.get(part, (0.0, 0.0))
+            added = torch.tensordot(found.values.new_tensor(weights), found.values[:kept], 1)
+            leg.integrals[part] = time + sum(weights), added + total
+        leg.integrals = {
+            part: (time, gain * total) for part, (time, total) in leg.integrals.items()
+        }
 
     def _judged(self, leg: Leg, found: Snapshots, readings: list[watch.Reading]) -> int:
         """How many of the snapshots the mesh holds."""
@@ -213,10 +228,8 @@ class March:
             # The mass that is lost, and what may be, in units of _LOSS · tol.
             lost = abs(before + loss) / (_LOSS * plan.tol) * (limits.edge > fitting.FLOOR)
             earned = abs(self.t + time - begun) / plan.duration
-            leak, edge = (
-                lost / (unspent + earned),
-                max(seen.edge, seen.tapered / _TAPERED) / limits.edge,
-            )
+            leak = lost / (unspent + earned)
+            edge = max(seen.edge, seen.tapered / _TAPERED) / limits.edge
             leg.excess = max(max(seen.tails) / limits.tail, edge, leak)
             leg.leaking = lost / (earned + 1e-300) if leak > 1 > edge else 0.0
             if max(seen.tails) > limits.tail and self.on_shortage:
@@ -248,8 +261,9 @@ class March:
         if u.t == begun:
             return self.state.finest, edges, False
         limit = max(_ALIASING * self.plan.tol, 100 * torch.finfo(self.plan.model.dtype).eps)
-        (propagator, stage), mean = self.ready(), leg.integral / (u.t - begun)
-        around = stage.damping.tapered, mean, u.log_scale, (begun + u.t) / 2
+        propagator, stage = self.ready()
+        means = [total / time for time, total in leg.integrals.values()]
+        around = stage.damping.tapered, means, u.log_scale, (begun + u.t) / 2
         for k, line in enumerate(u.mesh.lines):
             totals.append(math.hypot(*(errors := aliasing.errors(propagator.equation, *around, k))))
             if totals[k] > limit:

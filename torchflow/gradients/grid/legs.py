@@ -26,7 +26,7 @@ def _forward(
                 mesh = Mesh(tuple(line.after_layer() for line in u.mesh.lines), u.mesh.frame)
                 march.state = replace(march.state, field=replace(u, mesh=mesh))
             leg = march.leg(end if layer_end is None else min(layer_end, end))
-            yield replace(leg, ahead=None), interval, march.state
+            yield replace(leg, ahead=None, integrals={}), interval, march.state
 
 
 def in_reverse(
