@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from support import gaussian, randn, relative_error, tensor, uniform
+from support import density_of, gaussian, normal, randn, relative_error, tensor, uniform
 
 from experiments import references
 from experiments.metrics import moment_error
@@ -166,6 +166,16 @@ def test_stats_name_an_implicit_scheme():
     start = Field.from_function(lambda x: 0.5 + x[:, 0].cos() / 4, Grid([WalledAxis(0, math.pi)]))
     stats = CoordinateFlowSolver(equation, tol=TOL)(start, [0, 3]).stats
     assert (stats.engine, stats.method) == ("dense", "sdirk4")
+
+
+def test_a_narrow_spot_that_the_solution_crosses():
+    def drift(t, x):
+        return 1.36 + 0.2 * x.sin() - 0.082 * torch.exp(-(((x - 1.35) / 0.02) ** 2))
+
+    start, x = normal(-1.0, 0.4), uniform([0.0], [4.0])
+    given = drift, tensor([0.023]), density_of(start), [(-4, 5)], 640, [0.0, 1.87]
+    truth = solve_on_grid(*given, autonomous=True)[-1]
+    assert relative_error(solve(FokkerPlanck(drift, 0.023), start, 1.87)(x), truth(x)) < 3 * TOL
 
 
 def test_time_is_sampled_in_a_few_calls():

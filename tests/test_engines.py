@@ -1,6 +1,7 @@
 """Which engine runs, what the others say, and the rules that keep them apart."""
 
 import ast
+import importlib
 from pathlib import Path
 
 import format_2
@@ -95,6 +96,19 @@ def imports():
 def test_imports_point_down():
     order = ["__init__", "stepping", *LAYERS.split()]
     assert not [pair for pair in imports() if order.index(pair[0][0]) > order.index(pair[1][0])]
+
+
+def test_nothing_outside_an_engine_imports_its_insides():
+    """Others take only the names that an engine's `__init__` offers."""
+    outside = [b for a, b in imports() if b[0] == "engines" and b[1] != "base" and a[:2] != b[:2]]
+    assert outside
+    for _, engine, *names in outside:
+        assert names[0] in importlib.import_module(f"torchflow.engines.{engine}").__all__
+
+
+def test_only_the_solver_knows_the_engines():
+    users = {a[0] for a, b in imports() if b[0] == "engines" and b[1] != "base"}
+    assert users == {"__init__", "stepping", "solver", "engines"}
 
 
 def test_no_engine_imports_another():

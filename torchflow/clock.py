@@ -1,7 +1,10 @@
-"""The limit on a solve's wall time."""
+"""Limits on a solve's work."""
 
 import math
 import time
+
+# Of a loop that shortens a step or refines a mesh. One that ends at all ends long before this.
+MAX_TRIES = 60
 
 
 class OutOfTime(Exception):

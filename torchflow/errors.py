@@ -2,6 +2,8 @@
 
 import torch
 
+ROUNDING = 1e3  # machine epsilons: a smaller misfit of a coefficient's values is no feature of it
+
 # Only some allocators raise a type of their own. The rest raise a RuntimeError in these words.
 _FAILED_ALLOCATION = (
     "allocate memory",  # the CPU on Linux and macOS
@@ -27,16 +29,16 @@ class Breakdown(ValueError):
         return f"{self.cause}. {self.remedy}."
 
 
-class Unsound(Breakdown):
-    """A coefficient is undefined, or ill-posed, where the solution is not negligible."""
+class UndefinedCoefficient(Breakdown):
+    """A step may be tried again after this, since a shorter one may not meet it."""
 
-    @classmethod
-    def in_coefficients(cls) -> "Unsound":
-        return cls(
-            "a coefficient is non-finite (NaN or infinite), or the diffusion is not positive "
-            "semidefinite, where the solution lives",
-            "Check the drift, the diffusion and the reaction at that time",
-        )
+    def __init__(
+        self,
+        cause: str = "a coefficient is non-finite (NaN or infinite), or the diffusion is not "
+        "positive semidefinite, where the solution lives",
+        remedy: str = "Check the drift, the diffusion and the reaction at that time",
+    ) -> None:
+        super().__init__(cause, remedy)
 
 
 def out_of_memory(error: BaseException) -> bool:

@@ -18,7 +18,7 @@ from torchflow.equations.checks import affine_reaction
 from torchflow.equations.diffusion import as_matrices
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import refitting
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import FEW, typical_points
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space import adaptation, resolution
 from torchflow.space.bases import get_basis
@@ -36,7 +36,6 @@ _FEWEST_POINTS = 5
 _DEAD = 1e-6  # of the diffusion inside: so little at a wall is none
 _SMOOTH = {"open": 96, "periodic": 96}  # the most points of a smooth line worth going back to
 _SMOOTH_WALLS = 48
-CLOUD = 48
 
 
 def allowed(plan: Plan, chart: Chart) -> bool:
@@ -158,7 +157,7 @@ def cut(
     expansion = _unmixed(plan, state.expansion.detach(), axes)
     chart, lines, layer = expansion.chart, list(expansion.chart.lines), 0.0
     x = chart.frame.place(
-        torch.cat([typical_points(expansion, 1, 1.0), typical_points(expansion, CLOUD)])
+        torch.cat([typical_points(expansion, 1, 1.0), typical_points(expansion, FEW)])
     )
     spread = spreading.spread(plan, chart.lines, x, (state.t, interval[1]))
     # A reaction acts on what a projection has changed, so its pieces must be finer.

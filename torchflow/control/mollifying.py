@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchflow.control import budget, cutting, spreading
 from torchflow.control.state import Interval, Plan, State
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import FEW, typical_points
 from torchflow.space import resolution
 from torchflow.space.bases import get_basis
 from torchflow.space.line import Line
@@ -66,7 +66,7 @@ def mollified(plan: Plan, state: State, interval: Interval, axes: set[int]) -> S
     axes = {
         k for k in axes if chart.lines[k].free and (chart.lines[k].layout or chart.frame.diagonal)
     }
-    x = chart.frame.place(typical_points(expansion, cutting.CLOUD, 1.0))
+    x = chart.frame.place(typical_points(expansion, FEW, 1.0))
     if not (axes and (spread := spreading.spread(plan, chart.lines, x, (state.t, interval[1])))):
         return state
     rough = {k for k in axes if chart.lines[k].layout}

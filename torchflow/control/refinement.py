@@ -12,7 +12,7 @@ from torchflow.control.budget import tail_target
 from torchflow.control.state import Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import FEW, typical_points
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
@@ -24,7 +24,6 @@ from torchflow.tensor.train import Train
 # With a fixed step `tol` is a truncation threshold, often far below the error that the user's
 # grid and step can give, so their faults are judged against at least this.
 _FIXED_STEP_LIMIT = 5e-4
-_PROBES = 64
 _TRIM_EVERY = 4  # steps: each change of lines costs a transfer, and a multistep scheme's past
 
 
@@ -49,24 +48,20 @@ class Refinement:
     def space(self) -> TangentSpace:
         return TangentSpace(self.expansion.train)
 
-    def become(self, expansion: Expansion, differentiable: Callable[[Train], Train]) -> None:
-        self.expansion = expansion
-        self.maps.append(differentiable)
-        vars(self).pop("space", None)
-
     def move_to(self, lines: Lines) -> None:
         chart = self.expansion.chart
         if lines != chart.lines:
             train = canonical(chart.transfer(self.expansion.train, lines))
-            moved = replace(self.expansion, train=train, chart=Chart(lines, chart.frame))
-            self.become(moved, lambda given: follow(chart.transfer(given, lines), train))
+            self.expansion = replace(self.expansion, train=train, chart=Chart(lines, chart.frame))
+            self.maps.append(lambda given: follow(chart.transfer(given, lines), train))
+            vars(self).pop("space", None)
 
     def _affine(self, t: float) -> bool:
         """Whether the equation is linear, with a drift that is affine where the field is."""
         model, frame = self.plan.model, self.expansion.chart.frame
         if not (model.linear and model.structure.affine):
             return False
-        x = frame.place(typical_points(self.expansion, _PROBES, 0.1))
+        x = frame.place(typical_points(self.expansion, FEW, 0.1))
         return model.affine_at(x.new_tensor(t), x)
 
     def adapt(self, t: float, steps: int, conservative: bool = False) -> None:

@@ -10,12 +10,11 @@ from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude
 from torchflow.fields.fitting.placing import within
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import FEW, typical_points
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space import breaks
 from torchflow.space.line import Lines
 
-_CLOUD = 64
 _LINES = 8  # in all, or one along each axis
 _REACH = 5.0  # of a line, in standard deviations of the cloud
 _SEAM = 0.1  # of a circle, that is searched on each side of its seam
@@ -44,7 +43,7 @@ class Break:
         return Breakdown(f"{self}{how}", f"Smooth it, for example with tanh or softplus{advice}")
 
 
-class Broken(Exception):
+class BreaksFound(Exception):
     """The step must be taken again, with these `axes` in pieces that end at the `breaks`."""
 
     def __init__(self, breaks: list[Break], axes: tuple[int, ...] = ()) -> None:
@@ -93,7 +92,7 @@ def _segments(
         spans = list(pairwise([low, *sorted(p for p in known[k] if low < p < high), high]))
         if lines[k].domain.periodic and not lines[k].layout and high not in known[k]:
             spans.append((high - _SEAM * (high - low), high + _SEAM * (high - low)))
-        segments += [((k * count + j) % _CLOUD, k, *span) for j in range(count) for span in spans]
+        segments += [((k * count + j) % FEW, k, *span) for j in range(count) for span in spans]
     return segments
 
 
@@ -103,7 +102,7 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
     model, expansions = plan.model, [u.detach() for u in expansions]
     if model.custom:
         return []
-    clouds = torch.stack([u.chart.frame.place(typical_points(u, _CLOUD)) for u in expansions])
+    clouds = torch.stack([u.chart.frame.place(typical_points(u, FEW)) for u in expansions])
     lines, widths, eps = expansions[-1].chart.lines, clouds[-1].std(0), expansions[-1].chart.eps
     anchors, t = clouds.transpose(0, 1).flatten(0, 1), clamp_inside(t, *interval, eps)
     here, ranges = _Search(plan, lines, anchors, t), _ranges(lines, clouds)

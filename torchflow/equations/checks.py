@@ -10,12 +10,11 @@ from torch import Tensor
 from torchflow.calculus import pull, tracked
 from torchflow.equations.diffusion import as_matrices, indefinite
 from torchflow.equations.model import Model, Structure
-from torchflow.errors import Breakdown
+from torchflow.errors import ROUNDING, Breakdown
 from torchflow.randomness import Randomness
 
 _PROBED_TIMES = 8
 _DECADES = 0.25  # of a float's range: the values of u at which a reaction must be linear
-_ROUNDING = 1e3  # machine epsilons
 
 
 def probe_times(times: Sequence[float]) -> list[float]:
@@ -136,7 +135,7 @@ def affine_reaction(model: Model, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]
     rate = (model.reaction(t, x, 0 * u + large) - source) / large
     misfit = (model.reaction(t, x, u) - source - rate * u).abs()
     size = source.abs() + rate.abs().max() * u.abs()
-    return (rate, source) if (misfit <= _ROUNDING * info.eps * size).all() else None
+    return (rate, source) if (misfit <= ROUNDING * info.eps * size).all() else None
 
 
 def reacts_linearly(model: Model, t: Tensor, x: Tensor) -> bool:

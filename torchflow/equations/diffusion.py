@@ -107,7 +107,7 @@ class DiffusionField:
             # It had no divergence at the start, so a share of these points is check enough.
             share = x[:: (len(x) // _FEW + 1) | 1]
             if self.evaluate(t, share, second, True).slope is None:
-                return self.entries(t, x, False)
+                return self._spanned(_simplest(self(t, x), False), False)
         with torch.enable_grad():
             x = tracked(x)
             values = self(t, x)
@@ -120,13 +120,6 @@ class DiffusionField:
             return result
         parts = {name: part.detach() for name, part in vars(result).items() if part is not None}
         return Diffusion(**parts)
-
-    def entries(self, t: Tensor, x: Tensor, audit: bool) -> Diffusion:
-        """Without its derivatives or its graph."""
-        values = self(t, x).detach()
-        if len(values) == 1:
-            return self._constant(values, len(x), audit)
-        return self._spanned(_simplest(values, False), audit)
 
     def _spanned(self, values: Tensor, audit: bool) -> Diffusion:
         if values.ndim == 3:

@@ -148,13 +148,6 @@ class Model:
         """With `audit`, also the findings that cost more: `conservative` and `indefinite`."""
         raise NotImplementedError
 
-    def fluxes(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
-        """The terms with every derivative moved outside: −∇·(velocity u) + Σ B_m : ∇²(weights_m u).
-
-        This is the equation only where it is `conservative`.
-        """
-        raise NotImplementedError
-
     def coefficients(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         """What the user's functions give at x, by name: each [N, m], or [1, m] for a constant."""
         found = {}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -113,18 +112,6 @@ class _DensityModel(_TransportModel):
             indefinite=noise.indefinite,
         )
 
-    def fluxes(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
-        noise = (
-            self.diffusion.entries(t, x, audit) if self.diffusion else self._diffusion(t, x, False)
-        )
-        return Terms(
-            noise.matrices,
-            noise.weights,
-            velocity=self.drift(t, x),
-            conservative=True,
-            indefinite=noise.indefinite,
-        )
-
 
 class _ValueModel(_TransportModel):
     def terms(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
@@ -138,11 +125,6 @@ class _ValueModel(_TransportModel):
             conservative=audit and self._incompressible(t, x) and reaction is None,
             indefinite=noise.indefinite,
         )
-
-    def fluxes(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
-        terms = self.terms(t, x, audit)
-        assert terms.carried is not None and terms.velocity is not None
-        return replace(terms, velocity=2 * terms.carried - terms.velocity)
 
     def _incompressible(self, t: Tensor, x: Tensor) -> bool:
         try:

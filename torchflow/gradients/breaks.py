@@ -12,12 +12,11 @@ from torch import Tensor
 from torchflow.control import cutting, roughness
 from torchflow.control.state import Interval, Plan
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.parameters.jumps import ADVICE, Shifted
 
 T = TypeVar("T")
 OUTPUTS, TIMES = 3, 24  # the most of each that are looked at
-_POINTS = 256  # drawn from each of those outputs, and the most on the breaks of a line
 
 
 def few(items: Sequence[T], most: int) -> list[T]:
@@ -45,9 +44,9 @@ def jumps(
 @torch.no_grad()
 def _visited(fields: Sequence[Expansion]) -> Tensor:
     """Points [N, d] where the solution has been, and on the breaks that it has met."""
-    clouds = [u.chart.frame.place(typical_points(u, _POINTS)) for u in few(fields, OUTPUTS)]
+    clouds = [u.chart.frame.place(typical_points(u, PROBES)) for u in few(fields, OUTPUTS)]
     for k, line in enumerate(fields[-1].chart.lines):
-        if places := few(line.breaks, _POINTS):
+        if places := few(line.breaks, PROBES):
             clouds.append(clouds[-1][:1].repeat(len(places), 1))
             clouds[-1][:, k] = clouds[-1].new_tensor(places)
     return torch.cat(clouds)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
 from torchflow.equations.checks import affine_reaction
-from torchflow.errors import Breakdown, Unsound
+from torchflow.errors import Breakdown, UndefinedCoefficient
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.mesh import Mesh
@@ -102,7 +102,7 @@ class Stage:
 
     def require_defined(self, u: Tensor, tol: float) -> None:
         if self.undefined is not None and (u * self.undefined).norm() > tol * u.norm():
-            raise Unsound.in_coefficients()
+            raise UndefinedCoefficient()
 
 
 class MeshEquation:

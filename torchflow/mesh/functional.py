@@ -10,8 +10,8 @@ from torchflow.fields.expansion import Expansion
 from torchflow.fields.functional import Logs, Other, Quadratic, Term, Values
 from torchflow.mesh.mesh import Mesh
 from torchflow.space.resolution import finer_line
+from torchflow.tensor.train import CHUNK
 
-_CHUNK = 1 << 21  # numbers at a time
 _ROUGH_POINTS = 1 << 18  # for an integrand with a jump, which they hold to about 1e-3
 _TRUSTED = 0.3  # of tol, times the peak: a value that noise does not swamp
 
@@ -27,7 +27,7 @@ def point_rows(mesh: Mesh, y: Tensor) -> list[Tensor]:
 
 
 def _chunk(mesh: Mesh) -> int:
-    return max(_CHUNK // max(mesh.size // mesh.shape[0], *mesh.shape), 1)
+    return max(CHUNK // max(mesh.size // mesh.shape[0], *mesh.shape), 1)
 
 
 def scattered(mesh: Mesh, y: Tensor, weights: Tensor) -> Tensor:

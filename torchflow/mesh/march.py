@@ -8,6 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchflow.clock import MAX_TRIES
 from torchflow.control.budget import FEWEST_STEPS
 from torchflow.control.state import Interval, Plan
 from torchflow.fields.expansion import Expansion
@@ -29,7 +30,6 @@ _TAPERED = 5.0  # times the edge's limit: tapering only delays what a sponge wou
 _BEARABLE = 3.0  # times a limit: a snapshot that ends a leg, but is kept
 _LEG = 250  # products on one mesh, after which it is looked at again
 _SHRINK = 0.8  # of the nodes: a mesh that still holds is given up for no smaller gain
-_MAX_FAILURES = 40  # changes of mesh in a row, with no step between
 _NO_HISTORY = Control()
 
 
@@ -162,7 +162,7 @@ class March:
         self.rejected += leg.ahead is not None
         leg.end, moved = self.t, self.t != start.field.t
         self.failures = 0 if moved else self.failures + 1
-        if self.failures > _MAX_FAILURES:
+        if self.failures > MAX_TRIES:
             raise FloatingPointError
         forced = aliased or any(edges) or not leg.excess <= 1
         if forced or self.t != self.interval[1]:

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchflow.clock import MAX_TRIES
 from torchflow.control.state import Interval
 from torchflow.integrate import linear, magnus, stepping
 from torchflow.integrate.exponential import Exponential
@@ -47,7 +48,6 @@ _CHUNK = 8  # steps of RK4 for one error estimate, while they are far shorter th
 _OVERSTATED = 3.0  # the error of a scheme of order four, by its estimate
 _STIFFEST = 1e5  # the fastest rate times the run, past which Magnus's squarings cost too much
 _TOGETHER = 1 << 16  # nodes times stages, whose coefficients are had from one call
-_MAX_REJECTIONS = 40
 _BLURRED_STEPS = 16  # implicit steps, at first sight, in the initial layer of a rough start
 
 Transposed = Callable[[Tensor], Tensor]
@@ -208,7 +208,7 @@ class Propagator:
         """A few steps, each also taken in two halves, whose ends are the snapshots."""
         u, most, spent = asked.u, asked.most, control.spent
         step = min(control.step or math.inf, 3 * self.plan.longest_step)
-        for _ in range(_MAX_REJECTIONS):
+        for _ in range(MAX_TRIES):
             count = min(math.ceil(abs(most) / step - 0.05) or 1, 2 ** (DOUBLINGS - 1))
             span = most if count * step > 0.95 * abs(most) else math.copysign(count * step, most)
             edges = [u.new_tensor([span * k / n for k in range(n + 1)]) for n in (count, 2 * count)]
@@ -280,7 +280,7 @@ class Propagator:
         start, drain = lifting.vectors(asked.u, stage.drain(asked.u))
         step = min(control.step, _LONGEST / (speed + 1e-300), _LONGEST * asked.soonest)
         speed = max(speed, 1 / asked.soonest)
-        for _ in range(_MAX_REJECTIONS):
+        for _ in range(MAX_TRIES):
             span, shift, found = min(step, abs(asked.most)), control.shift, None
             if not _SHIFTS / _SHIFT_RANGE < span / (shift + 1e-300) < _SHIFTS * _SHIFT_RANGE:
                 shift, spent = span / _SHIFTS, spent + cost.factorisation(self.mesh)
@@ -353,7 +353,7 @@ class Propagator:
         operator, spent, implicit = first.operator, control.spent, control.factorised
         stable = _STABLE / (math.hypot(*operator.rates) + 1e-300)
         step = min(control.step or stable, longest, math.inf if implicit else stable)
-        for _ in range(_MAX_REJECTIONS):
+        for _ in range(MAX_TRIES):
             count = 1 if implicit else min(max(int(longest / step / 4), 1), _CHUNK)
             count = min(count, math.ceil(abs(most) / step))
             span = most if count * step > 0.95 * abs(most) else math.copysign(count * step, most)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
 from torchflow.equations.model import Terms
-from torchflow.errors import Breakdown, Unsound
+from torchflow.errors import Breakdown, UndefinedCoefficient
 from torchflow.fields.expansion import rescaled
 from torchflow.flows.motion import Pose
 from torchflow.integrate.runge_kutta import clamp_inside
@@ -113,7 +113,7 @@ class Dynamics:
 
     def _require_nothing(self, values: Tensor, where: Tensor) -> None:
         if (values.detach() * where).abs().max() > self.negligible:
-            raise Unsound.in_coefficients()
+            raise UndefinedCoefficient()
 
     def rate(
         self,

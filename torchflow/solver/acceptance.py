@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from torchflow.control import roughness
-from torchflow.control.roughness import Broken
+from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Interval, Plan, State, Totals
 from torchflow.engines.base import Engine, Step
 from torchflow.errors import Breakdown
@@ -15,15 +15,15 @@ from torchflow.solver.seeding import held_value
 from torchflow.solver.start import fed_by_a_wall
 
 _OVERFLOW = 300.0  # the log of a norm whose square no float holds
-_RUNAWAY = 300.0  # times its own average: growth so fast outruns any exponential
+_RUNAWAY = 300.0  # a growth rate this many times its own average is a blow-up
 _SURVEY_EVERY, _LONG = 32, 0.2  # steps, and a share of the run, between searches for breaks
 _FIXED_STEP_EFFECT = 1e-3  # of a break, since tol is then only a truncation threshold
 _BY_DEFAULT = ", or leave flow, method, dt and points at their defaults"
-_UNFED = 50.0  # e-folds: a scalar with no reaction that grows so much is fed by a wall
-_HOPELESS = 100  # a step is stalled if the run would need this many times max_steps of it
+_WALL_GROWTH = 50.0  # e-folds: a scalar with no reaction grows so much only if a wall feeds it
+_STALLED_STEPS = 100  # a step is stalled if the run would need this many times max_steps of it
 _MAX_STALLED = 300  # in a row, since a run can recover from a few
-# Of the time since a warning: what a step may add to the longest that was allowed then. The thing
-# that an engine saw from afar is about this much of its distance across.
+# After an engine has seen trouble ahead, the longest step grows by this share of each step taken.
+# A feature that is seen from afar is about this share of its distance across.
 _RELAXED = 0.25
 
 
@@ -37,7 +37,7 @@ def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals
         raise Breakdown("the solution blows up", "Stop earlier")
     walls = any("reflecting" in line.domain.ends for line in lines)
     if (
-        rise > _UNFED
+        rise > _WALL_GROWTH
         and walls
         and plan.model.linear
         and not plan.model.density
@@ -50,8 +50,8 @@ def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals
 def require_smooth(plan: Plan, state: State, interval: Interval, step: Step | None = None) -> State:
     """Look for breaks in the coefficients, where the solution is or where a `step` has taken it.
 
-    Raises `Broken` if lines can be cut at them. Otherwise one that would change the equation is
-    refused, and one that would only cost accuracy is noted.
+    Raises `BreaksFound` if lines can be cut at them. Otherwise one that would change the equation
+    is refused, and one that would only cost accuracy is noted.
     """
     if step is None and state.totals.surveyed == state.totals.steps:
         return state
@@ -63,7 +63,7 @@ def require_smooth(plan: Plan, state: State, interval: Interval, step: Step | No
         worst = max(harmful, key=lambda one: (one.dropped > tol, one.dropped, one.sampled))
         axes = {one.axis for one in harmful if one.across}
         if axes and lines.may_cut(plan, state):
-            raise Broken([one for one in found if one.across and one.axis in axes])
+            raise BreaksFound([one for one in found if one.across and one.axis in axes])
         if worst.dropped > tol:
             raise worst.refusal(_BY_DEFAULT if worst.across else "")
         if not isinstance(plan.flow, CharacteristicFlow) or plan.model.diffusion:
@@ -85,7 +85,7 @@ def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Inter
         correction = log_mass - after.log_mass
         after = after.scaled(correction)
     method = step.method or ("exponential" if step.stiff else "dopri5")
-    stalled = not plan.dt and _HOPELESS * plan.max_steps * h < plan.duration
+    stalled = not plan.dt and _STALLED_STEPS * plan.max_steps * h < plan.duration
     totals = replace(
         _with_growth(plan, state, after, h),
         steps=totals.steps + step.count,

@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from torchflow.calculus import VectorField
 from torchflow.clock import Clock
 from torchflow.control import roughness, spreading
-from torchflow.control.roughness import Broken
+from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Plan, State, first_interval
 from torchflow.equations import Equation
 from torchflow.errors import Breakdown
@@ -74,7 +74,7 @@ def _cut_start(problem: Problem, plan: Plan) -> State:
     if not first.chart.frame.affine:
         first = refitting.flattened(first, Effort(slack=10))
     plan = plan if plan.flow.name == "cartesian" else replace(plan, flow=AutoFlow())
-    state = lines.suited(plan, State(interval[0], first), interval)
+    state = lines.with_suitable_lines(plan, State(interval[0], first), interval)
     places, axes, now = set(), set(), state.expansion.chart.lines
     for u in problem.fields[1 : max(problem.terms) + 1]:
         for k, line in enumerate(u.outline.lines if u.outline.frame.affine else ()):
@@ -83,7 +83,7 @@ def _cut_start(problem: Problem, plan: Plan) -> State:
     if not ((places or axes) and lines.may_cut(plan, state)):
         return state
     found = [roughness.Break("", "", k, place, True, 0.0, 0.0) for k, place in sorted(places)]
-    return lines.mended(plan, state, interval, Broken(found, tuple(axes)))
+    return lines.cut_at_breaks(plan, state, interval, BreaksFound(found, tuple(axes)))
 
 
 @dataclass(frozen=True, eq=False)

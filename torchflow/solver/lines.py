@@ -6,7 +6,7 @@ import torch
 
 from torchflow.control import cutting, roughness
 from torchflow.control.mollifying import mollified
-from torchflow.control.roughness import Broken
+from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Interval, Plan, State
 from torchflow.errors import Breakdown
 from torchflow.fields.statistics.sampling import typical_points
@@ -22,8 +22,8 @@ def may_cut(plan: Plan, state: State) -> bool:
     return cutting.allowed(plan, state.expansion.outline) and not state.totals.uncut
 
 
-def mended(
-    plan: Plan, state: State, interval: Interval, error: Broken, fresh: bool = False
+def cut_at_breaks(
+    plan: Plan, state: State, interval: Interval, error: BreaksFound, fresh: bool = False
 ) -> State:
     lines = state.expansion.chart.lines
     seams = {one.axis for one in error.breaks if one.place == lines[one.axis].domain.high}
@@ -42,7 +42,7 @@ def _needle(plan: Plan, state: State, interval: Interval) -> bool:
     return bool(x.var() < _NEEDLE * variance)
 
 
-def _begun(plan: Plan, state: State, interval: Interval) -> State:
+def _at_the_start(plan: Plan, state: State, interval: Interval) -> State:
     expansion, lines = state.expansion, state.expansion.chart.lines
     every = set(range(len(lines)))
     if not may_cut(plan, state):
@@ -66,7 +66,7 @@ def _begun(plan: Plan, state: State, interval: Interval) -> State:
         or state.expansion.outline.in_pieces
         or cutting.singular_walls(plan, expansion, state.t)
     ):
-        return mended(plan, state, interval, Broken(across, tuple(crowded)), fresh=True)
+        return cut_at_breaks(plan, state, interval, BreaksFound(across, tuple(crowded)), fresh=True)
     return state
 
 
@@ -90,10 +90,10 @@ def without_pieces(plan: Plan, state: State) -> State:
     return replace(smooth, totals=replace(smooth.totals, uncut=True, layer_end=None, surveyed=-1))
 
 
-def suited(plan: Plan, state: State, interval: Interval) -> State:
+def with_suitable_lines(plan: Plan, state: State, interval: Interval) -> State:
     totals = state.totals
     if not totals.steps:
-        state = _begun(plan, state, interval)
+        state = _at_the_start(plan, state, interval)
     if not state.expansion.outline.in_pieces or isinstance(plan.flow, CharacteristicFlow):
         return state
     if not may_cut(plan, state):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchflow.control import budget
-from torchflow.control.roughness import Broken
+from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Replay
 from torchflow.errors import Breakdown
@@ -28,12 +28,12 @@ def advance(
         if (seed := seeding.seed(plan, state.expansion, reach)) is None:
             return replace(state, t=reach[1]), None
         state = replace(state, expansion=seed)
-    state = lines.suited(plan, state, interval)
+    state = lines.with_suitable_lines(plan, state, interval)
     for _ in range(_MAX_CUTS):
         try:
             state, replay = _first_offer(plan, engines, interval, state)
-        except Broken as error:
-            state = lines.mended(plan, state, interval, error)
+        except BreaksFound as error:
+            state = lines.cut_at_breaks(plan, state, interval, error)
             continue
         if state.totals.steps > steps:
             return state, replay

@@ -19,7 +19,7 @@ from torchflow.clock import Clock
 from torchflow.control import spreading
 from torchflow.control.state import Plan, State, first_interval
 from torchflow.engines.base import Engine
-from torchflow.engines.collocation.system import Stepper
+from torchflow.engines.collocation import Stepper
 from torchflow.equations import Equation, checks
 from torchflow.equations.checks import probe_times
 from torchflow.fields import Field, storage
@@ -166,7 +166,7 @@ class CoordinateFlowSolver(nn.Module):
                 form = checks.examine(plan.model, probe_times(times), x)
                 with run.guarded(), torch.set_grad_enabled(learning):
                     plan = plan.with_timeline(form, times, x)
-            plan, given = start.settled(plan, given, probe_times(times), x)
+            plan, given = start.with_flow(plan, given, probe_times(times), x)
             with run.guarded():
                 if plan.dt is None:
                     plan = plan.with_stops(stops, graph)

@@ -12,11 +12,7 @@ from torchflow.callbacks.progress import ProgressBar
 from torchflow.calling import as_number, as_tensor, check_signature
 from torchflow.engines.base import Engine
 from torchflow.engines.characteristic import CharacteristicEngine
-from torchflow.engines.collocation import CollocationEngine
-from torchflow.engines.collocation.explicit import Projected, RungeKutta
-from torchflow.engines.collocation.exponential import Exponential
-from torchflow.engines.collocation.multistep import AdamsBashforth2, LinearMultistep
-from torchflow.engines.collocation.system import Stepper
+from torchflow.engines.collocation import STEPPERS, CollocationEngine, LinearMultistep, Stepper
 from torchflow.engines.dense import DenseEngine
 from torchflow.engines.gaussian import GaussianEngine
 from torchflow.engines.sweeps import SweepEngine
@@ -25,16 +21,8 @@ from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.linear import LinearFlow
 from torchflow.flows.polynomial import PolynomialFlow
-from torchflow.integrate.runge_kutta import EULER, RK4
 
 _FLOWS = (AutoFlow(), Flow(), LinearFlow(), AffineFlow(), PolynomialFlow(), CharacteristicFlow())
-_STEPPERS = (
-    RungeKutta("euler", EULER),
-    AdamsBashforth2(),
-    RungeKutta("rk4", RK4),
-    Projected(),
-    Exponential(),
-)
 
 
 def _named(value: Any, label: str, options: dict[str, Any], kind: type) -> Any:
@@ -51,7 +39,7 @@ def flow_of(flow: Any) -> Flow:
 
 
 def stepper_of(method: Any, dt: float | None) -> Stepper | None:
-    options = {"auto": None, **{option.name: option for option in _STEPPERS}}
+    options = {"auto": None, **{option.name: option for option in STEPPERS}}
     stepper = _named(method, "method", options, Stepper)
     if dt is None and isinstance(stepper, LinearMultistep) and not stepper.adapts:
         raise ValueError("dt must be given for a LinearMultistep method, got None")

@@ -119,7 +119,9 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
     return PolynomialFlow() if _bends(plan, start.chart, times[0], x) else plan.flow
 
 
-def settled(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> tuple[Plan, Expansion]:
+def with_flow(
+    plan: Plan, start: Expansion, times: list[float], x: Tensor
+) -> tuple[Plan, Expansion]:
     """The plan with its flow chosen, and the start with any torus recognised."""
     model = plan.model
     chart, flow = _settle_box(plan, start.chart, times, x)

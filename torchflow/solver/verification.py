@@ -17,7 +17,7 @@ from torchflow.control import budget, witness
 from torchflow.control.distance import difference
 from torchflow.equations.checks import affine_reaction
 from torchflow.errors import Breakdown
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.solution import Solution, SolverError
 from torchflow.solver.run import Run
@@ -28,7 +28,6 @@ _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # of the norm, past which early errors may outlast the solution
 _AIM = 0.4  # of tol: the estimate that a repeated run aims at
 _MAX_STOPS = 200
-_POINTS = 256
 
 
 class Begin(Protocol):
@@ -129,7 +128,7 @@ def _may_magnify(run: Run) -> bool:
     if model.linear or model.custom or not model.autonomous:
         return not model.linear
     x = torch.cat(
-        [u.chart.frame.place(typical_points(u, _POINTS, 0.02)) for u in ends if not u.zero]
+        [u.chart.frame.place(typical_points(u, PROBES, 0.02)) for u in ends if not u.zero]
     )
     found = affine_reaction(model, x.new_tensor(run.times[0]), x)
     return not (found and float(found[0].max() - found[0].min()) * run.plan.duration < 1)

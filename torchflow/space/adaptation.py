@@ -11,6 +11,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchflow.clock import MAX_TRIES
 from torchflow.space.bases import legendre
 from torchflow.space.layout import Layout
 from torchflow.space.line import Line, carried
@@ -20,7 +21,6 @@ _GUARD = 0.15  # of the target: the norm on a guard that calls for another beyon
 _NIL = 0.01  # of the target: the norm on a piece that is not worth keeping
 _MERGED = 0.1  # of a piece's share: so far under it that the union is not split again at once
 _BALANCE = 4.0  # a union may be this many times its longer neighbour, for a front to run into
-_MAX_ROUNDS = 60
 
 
 def _union_errors(basis: Pieces, parts: Tensor) -> list[float]:
@@ -82,7 +82,7 @@ def fitted(
     """Adapt until nothing changes, to a function whose profile can be had on any line."""
     line = Line.in_pieces(layout, like)
     for shrink in (False, True):
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(MAX_TRIES):
             profile = profile_on(line)
             if not (size := profile.norm()) > 0:
                 return line

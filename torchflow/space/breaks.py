@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchflow.errors import ROUNDING
+
 # The values [L, n, m] at places [L, n] on some of the segments [L].
 Along = Callable[[Tensor, Tensor], Tensor]
 
@@ -20,7 +22,6 @@ _PARTS = 16  # each zoom splits the four cells around a candidate, so it gains 4
 _TO_TELL, _TO_PLACE = 5, 22  # zooms: to tell a break from a steep place, and to reach rounding
 _INSIDE = 1e-7  # of a segment, that is left out at each end
 _AT_AN_END = 1e-4  # of a segment: a break so near its end is the end's own
-_ROUNDING = 1e3  # machine epsilons
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def bisected(
 
 def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
     """On the segments from `low` [L] to `high` [L]."""
-    device, noise = low.device, _ROUNDING * torch.finfo(low.dtype).eps
+    device, noise = low.device, ROUNDING * torch.finfo(low.dtype).eps
     segments, offsets = torch.arange(len(low), device=device), low.new_tensor(range(_PARTS + 1))
     inside = max(_INSIDE, noise / 100)
     shares = inside + (1 - 2 * inside) / (_MESH - 1) * torch.arange(_MESH, device=device).to(low)

@@ -11,10 +11,7 @@ from torch import Tensor
 
 from torchflow.space.frames import Frame
 from torchflow.space.line import Line, Lines, transfer
-from torchflow.tensor.train import Train, evaluate
-
-# Points are evaluated in chunks of about this many intermediate numbers.
-_CHUNK = 1 << 20
+from torchflow.tensor.train import CHUNK, Train, evaluate
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +58,7 @@ class Chart:
         """The train at points y [N, d], as (m, s) meaning m · exp(s)."""
         modal = train.apply([line.basis.analysis for line in self.lines])
         width = max(train.ranks) ** 2 + sum(line.n for line in self.lines) // 4
-        parts = [evaluate(modal, self.modes(part)) for part in y.split(max(_CHUNK // width, 64))]
+        parts = [evaluate(modal, self.modes(part)) for part in y.split(max(CHUNK // width, 64))]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     def modes(self, y: Tensor) -> list[Tensor]:

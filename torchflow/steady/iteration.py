@@ -9,16 +9,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchflow.clock import MAX_TRIES
 from torchflow.control.distance import difference
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Plan
-from torchflow.engines.sweeps.generator import Generator
 from torchflow.fields.expansion import Expansion
 from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import cost
 from torchflow.mesh.march import March, MeshState
 from torchflow.mesh.propagator import Control, Propagator, Request
 from torchflow.mesh.resolvent import Resolvent
+from torchflow.operators.train.generator import Generator
 from torchflow.tensor.rounding import round_train
 from torchflow.tensor.sweeps import Accuracy, Sweeps
 from torchflow.tensor.train import Train
@@ -26,7 +27,6 @@ from torchflow.tensor.train import Train
 MAX_POINTS = 320  # a solution that needs more is taken to be spreading
 _MAX_UNKNOWNS = 3600  # in a core: past these, marching is cheaper than a dense solve
 _MAX_COST = 3.0  # of a mesh's factors, for the same reason
-_MAX_ITERATIONS = 40
 _SOLVES = 3  # with the same factors
 _LONGEST = 1e9  # h, over the first
 
@@ -105,7 +105,7 @@ class OnTrain:
 def fixed_point(plan: Plan, step: OnMesh | OnTrain, guess: Expansion) -> Expansion | None:
     """Where the iteration settles, with the guess's mass. The plan's duration is the first h."""
     reach, current, change = 1.0, guess, math.inf
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(MAX_TRIES):
         before, current = current, step(reach * plan.duration)
         sign = current.chart.mass(current.train)[0] * guess.chart.mass(guess.train)[0]
         train = current.train.times(sign.sign()).scaled(guess.log_mass - current.log_mass)

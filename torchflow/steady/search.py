@@ -17,7 +17,7 @@ from torchflow.equations.diffusion import as_matrices
 from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import FEW, typical_points
 from torchflow.mesh.fitting import TooLarge
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.operators.sample import Sample, fibres_for
@@ -30,7 +30,6 @@ from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train, log_norm
 
 _MAX_REFINEMENTS = 5
-_CLOUD = 64
 _LEG = 8.0  # the first leg or step, in units of the time in which the start changes
 _MAX_LEGS = 16  # each at least three times as long as the last
 _DECAYED = 40.0  # e-folds of mass lost
@@ -91,7 +90,7 @@ def _moved(plan: Plan, march: March, field: Field, duration: float) -> tuple[Fie
 
 def _rate(plan: Plan, t: float, u: Expansion) -> float:
     """About the fastest at which the drift or the noise changes the field, from their values."""
-    x, model = u.chart.frame.place(typical_points(u, _CLOUD)), plan.model
+    x, model = u.chart.frame.place(typical_points(u, FEW)), plan.model
     now, widths = x.new_tensor(t), x.std(0)
     rates = model.drift(now, x).abs() / widths if model.drift else 0 * x
     if model.diffusion:
@@ -165,7 +164,7 @@ def _nearest(plan: Plan, t: float, start: Expansion, march: March) -> tuple[Stea
 
 
 def _stays_gaussian(plan: Plan, t: float, u: Expansion) -> bool:
-    x = u.chart.frame.place(typical_points(u, _CLOUD, 0.1))
+    x = u.chart.frame.place(typical_points(u, FEW, 0.1))
     return plan.model.gaussian_at(x.new_tensor(t), x)
 
 

@@ -1,5 +1,5 @@
 """The interface for a user's own stepper."""
 
-from torchflow.engines.collocation.system import Proposal, Stepper, System
+from torchflow.engines.collocation import Proposal, Stepper, System
 
 __all__ = ["Proposal", "Stepper", "System"]

@@ -42,7 +42,6 @@ class Path:
     rows: Tensor
     growth: Tensor  # log(‖end‖ / ‖start‖)
     guess: Guess
-    products: int
 
 
 @dataclass(frozen=True)
@@ -172,13 +171,13 @@ def evolve(
     Raises `FloatingPointError` if a matrix is too stiff for so long a step.
     """
     start = end = start / start.norm()
-    guess, growth, count, turns, spanned = guess or Guess(), start.new_zeros(()), 0, 0, []
+    guess, growth, turns, spanned = guess or Guess(), start.new_zeros(()), 0, []
     for product in products:
         left, turns = 1.0, turns + 1
         for restart in range(_MAX_RESTARTS):
             space = _Space(product, end, guess)
             leg = space.leg(left * h, tol * left**0.5)
-            end, growth, count = leg.end, growth + leg.growth, count + space.size
+            end, growth = leg.end, growth + leg.growth
             spanned.append(leg.rows if left == 1 else leg.rows * left**0.5)
             guess, left = space.guess, left * (1 - leg.share)
             if not left:
@@ -189,4 +188,4 @@ def evolve(
     rows = spanned[0]
     if len(spanned) > 1:
         rows = _compressed(torch.cat(spanned) / turns**0.5, tol * _FAINT)
-    return Path(torch.cat([start[None], end[None], rows]), growth, guess, count)
+    return Path(torch.cat([start[None], end[None], rows]), growth, guess)

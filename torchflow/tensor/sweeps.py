@@ -58,7 +58,6 @@ class Sweeps:
         self._spanned: list[int] = []  # at each bond, the rank before the residual's directions
         self._prepare(factors)
         self._growth = cores[0].new_zeros(())
-        self.longest = 0  # the most products that one core's solve has taken
         self.widest = 0  # the most rows that a costly core's path has had
         self.capped = False  # the last sweep wanted more than the highest rank
         self.profiles: list[Tensor] = []  # [n, q, m] for each axis and row, in the last sweep
@@ -112,16 +111,15 @@ class Sweeps:
         h, tol, rows = self.h / len(blends), tol / math.sqrt(len(blends)), self._rows.flatten(1)
         path = krylov.evolve(products, rows[0], h, tol, self._guess)
         self._rows, self._growth, self._guess = path.rows.view(-1, n, a, b), path.growth, path.guess
-        self.longest = max(self.longest, path.products // len(blends))
         return torch.linalg.vector_norm(path.rows[1] - rows[:2][-1])
 
     @torch.inference_mode()
     def polish(self, blends: Tensor, tol: float) -> float:
         """Solve again for the core at which the last sweep ended, which alone sets the path within
         the bases. Gives how far the end has moved."""
-        growth, guess, longest = self._growth, self._guess, self.longest
+        growth, guess = self._growth, self._guess
         move = self._solve(0, self._edge, blends, tol)
-        self._guess, self.longest = guess, longest
+        self._guess = guess
         return float(move.hypot(self._growth - growth))
 
     def _span(self, paths: Tensor, old: int, accuracy: Accuracy) -> Tensor:

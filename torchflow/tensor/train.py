@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+CHUNK = 1 << 20  # intermediate numbers that work on many points holds at once
+
 Cores = list[Tensor]
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchflow.clock import MAX_TRIES
 from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Interval, Plan, State
@@ -19,7 +20,7 @@ from torchflow.engines.collocation.algorithm import SHORTFALL, SPARE, MovingFram
 from torchflow.engines.collocation.explicit import RungeKutta
 from torchflow.engines.collocation.exponential import Exponential
 from torchflow.engines.collocation.memory import Memory, decode, encode
-from torchflow.engines.collocation.step_size import MAX_TRIES, StepSearch, Trial, first_step
+from torchflow.engines.collocation.step_size import StepSearch, Trial, first_step
 from torchflow.engines.collocation.system import Past, Stepper
 from torchflow.errors import Breakdown
 from torchflow.fields.storage import Record

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 import torch
 
+from torchflow.clock import MAX_TRIES
 from torchflow.control import budget
 from torchflow.control.state import Plan, Totals
 from torchflow.engines.collocation.algorithm import MovingFrameStep
 from torchflow.engines.collocation.explicit import Hold
 from torchflow.engines.collocation.system import Proposal, Stepper, System
-from torchflow.errors import Breakdown
+from torchflow.errors import Breakdown, UndefinedCoefficient
 from torchflow.integrate.runge_kutta import step_factor
-from torchflow.operators.dynamics import Unsound
 from torchflow.tensor.train import Cores
 
-MAX_TRIES = 60  # of one step
 _ESTIMATE_EVERY = 8  # fixed steps, in a run of more than `_MANY_STEPS`
 _MANY_STEPS = 500
 _GROSS = 0.2  # a fixed step is the user's own choice of accuracy, refused only for such an error
@@ -88,7 +87,7 @@ class StepSearch:
             system, proposal, delta = self._take(stepper, h, estimate)
             if totals.time_error + proposal.error + abs(totals.mass_correction) < _GROSS:
                 return Trial(stepper, system, proposal, h, delta, dt)
-        except Unsound:
+        except UndefinedCoefficient:
             raise
         except _FAULTS:
             pass
@@ -116,7 +115,11 @@ class StepSearch:
                 system, proposal, delta = self._take(scheme, h, True)
             except _FAULTS as error:
                 failure, step = error if isinstance(error, Breakdown) else failure, abs(h) / 5
-                if isinstance(error, Unsound) and step < 1e-4 * plan.duration and rejected > 3:
+                if (
+                    isinstance(error, UndefinedCoefficient)
+                    and step < 1e-4 * plan.duration
+                    and rejected > 3
+                ):
                     break
             else:
                 ratio = proposal.error / _allowed_error(plan, h, scheme)

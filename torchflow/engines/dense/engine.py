@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from torchflow.control import budget
-from torchflow.control.roughness import Broken
+from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, finished, reserved_for_collocation
 from torchflow.engines.dense import memory as memories
-from torchflow.engines.dense.inspection import Inspection
+from torchflow.engines.dense.break_search import BreakSearch
 from torchflow.engines.dense.memory import Memory
 from torchflow.engines.dense.rival import train_is_cheaper
 from torchflow.errors import Breakdown
@@ -122,7 +122,7 @@ def _marched(plan: Plan, state: State, memory: Memory, interval: Interval) -> St
     most = 1 if memory.cautious else min(max(_HELD // start.field.mesh.size, 1), _MARKS)
     marks = _marks(plan, state.t, end, most)
     march = March(plan, (interval[0], end), start, plan.outputs[0], marks)
-    march.propagator, march.on_shortage = memory.propagator, Inspection(state)
+    march.propagator, march.on_shortage = memory.propagator, BreakSearch(state)
     if totals.layer_end is not None and plan.model.linear:
         march.blur = totals.layer_end - plan.outputs[0]
     if train_is_cheaper(march, state, staying=memory.staying):
@@ -170,12 +170,12 @@ class DenseEngine(Engine):
             try:
                 return _marched(plan, state, memory, interval)
             except Exception as error:
-                if memory.cautious or isinstance(error, Broken):
+                if memory.cautious or isinstance(error, BreaksFound):
                     raise
             # The failure will recur, but the outputs before it must first be handed over.
             return _marched(plan, state, replace(memory, cautious=True), interval)
         except TooLarge as error:
-            Inspection(state).outgrown(plan, interval, error)
+            BreakSearch(state).outgrown(plan, interval, error)
             points = " × ".join(str(line.n) for line in error.lines)
             return Declined(f"a full grid would need {points} points", state.totals.steps + 4)
         except FloatingPointError:

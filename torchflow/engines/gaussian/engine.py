@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import is_affine
+from torchflow.clock import MAX_TRIES
 from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
@@ -26,7 +27,6 @@ from torchflow.sde.gaussians import OVERSTATED, Stride, single_gaussian
 from torchflow.sde.linear import unpacked
 from torchflow.space.frames import Frame
 
-_STEPS = 4  # in a run, so that callbacks see more than its ends
 _PRECISION = 1 / 300  # of tol: what rounding may cost in a thin frame
 _FIT = 1 / 10  # of tol: the error of a mixture's train, which no later step inherits
 _LEVELS = 7  # the means' path is checked at 2^this points in each exponential
@@ -36,7 +36,6 @@ _FINEST = 2.0**-13
 _WIDENING = math.log(8)  # in one stride, since the checks are drawn from its two ends alone
 _LEAST_SHARE = 1e-3  # of tol, for the shortest stride, so that it can cross a jump in time
 _ORDER, _SAFETY, _MOST_CHANGE = 4, 0.8, 16.0  # of the strides' control
-_MAX_REJECTIONS = 60  # in a row
 
 
 def _obstacle(plan: Plan, expansion: Expansion) -> str | None:
@@ -123,7 +122,7 @@ class _March:
         while self.t != end:
             plan.clock.check()
             before, h = self.mixture, budget.within(size, end - self.t)
-            if rejected > _MAX_REJECTIONS or self.t + h == self.t:
+            if rejected > MAX_TRIES or self.t + h == self.t:
                 return Declined("the coefficients or the Gaussian change too abruptly")
             stride = Stride(plan.model, before, self.t, h, interval)
             if reason := _ill_posed(stride):
@@ -173,7 +172,7 @@ class GaussianEngine(Engine):
         if mixture is None and (steps or not (mixture := normal.mixture_in(start))):
             return Declined("the field is neither a Gaussian nor a known mixture of them", steps)
         remaining, march = interval[1] - state.t, _March(plan, mixture, state.t)
-        h = budget.within(plan.duration / _STEPS, remaining)
+        h = budget.within(plan.duration / budget.FEWEST_STEPS, remaining)
         end = interval[1] if h == remaining else state.t + h
         if declined := march.advance(end, interval, Randomness(steps)):
             if march.t == state.t:

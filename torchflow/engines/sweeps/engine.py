@@ -13,18 +13,18 @@ from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, from_record, reserved_for_collocation
-from torchflow.engines.sweeps.coefficients import Coefficients
-from torchflow.engines.sweeps.generator import PROBES, Generator, TooQuick
 from torchflow.engines.sweeps.path import SHARE, SweptStep, TooLong
 from torchflow.equations.checks import reacts_linearly
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.sample import Sample, Tendency, fibres_for, least_oversampling
+from torchflow.operators.train.coefficients import Coefficients
+from torchflow.operators.train.generator import Generator, TooQuick
 from torchflow.randomness import Randomness
 from torchflow.tensor.rounding import round_train
 from torchflow.tensor.sweeps import PathTooWide

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
-from torchflow.engines.sweeps.generator import Generator
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
+from torchflow.operators.train.generator import Generator
 from torchflow.space import resolution
 from torchflow.space.line import Lines, transfer
 from torchflow.tensor.factors import Factor

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchflow.clock import Clock
+from torchflow.clock import MAX_TRIES, Clock
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, log_magnitude, rescaled
 from torchflow.parameters import perturbation
@@ -21,7 +21,6 @@ from torchflow.tensor.rounding import canonical, round_train
 from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Train, add
 
-_MAX_ROUNDS = 60
 # A train that is to carry a derivative is fitted to the function plus a small multiple of its
 # response to the parameters, so that the cores span the derivative too.
 PERTURBATION = 0.3  # of the tolerance
@@ -156,7 +155,7 @@ def approximate(
             crosses = _crosses(target, chart, seeds)
             basis = round_train(add(crosses, [1.0] * len(crosses)), 1e-3).train
     settled = False
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(MAX_TRIES):
         effort.clock.check()
         fibres = Fibres(TangentSpace(basis), extra, random)
         spent += sum(fibres.sizes) * chart.dimension

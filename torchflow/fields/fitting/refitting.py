@@ -9,18 +9,14 @@ from torch import Tensor
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
 from torchflow.fields.fitting import construction
-from torchflow.fields.fitting.approximation import Effort, approximate, sample
+from torchflow.fields.fitting.approximation import Effort, approximate
 from torchflow.fields.statistics.sampling import CLOUD, PROBES, typical_points
 from torchflow.fields.statistics.tail import NOISIEST, log_noise
-from torchflow.randomness import Randomness
 from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.line import Line
 from torchflow.space.resolution import LADDER
-from torchflow.tensor.cross import rebuild
-from torchflow.tensor.fibres import Fibres
-from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Train
 
 
@@ -55,14 +51,6 @@ def in_frame(
         chart = _spanning(chart or unbounded(expansion.chart), frame, expansion, y)
     fit = approximate(lambda y: expansion(frame.place(y)), chart, y[:3], y, tol, effort)
     return replace(fit.expansion, tol=max(expansion.tol, fit.expansion.tol))
-
-
-def with_derivative(copy: Expansion, original: Expansion) -> Train:
-    """`copy`'s train, carrying the derivative of `original`: the same function on another chart."""
-    chart = copy.chart
-    fibres = Fibres(TangentSpace(copy.train), [4] * (chart.dimension - 1), Randomness())
-    samples, log_scale = sample(lambda y: original(chart.frame.place(y)), chart, fibres)
-    return follow(Train(rebuild(fibres, samples, 1e3 * chart.eps).cores, log_scale), copy.train)
 
 
 def flattened(expansion: Expansion, effort: Effort) -> Expansion:

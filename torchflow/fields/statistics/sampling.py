@@ -7,11 +7,11 @@ from torchflow.fields.expansion import Expansion
 from torchflow.randomness import Randomness
 from torchflow.space.line import Line
 from torchflow.space.pieces import Pieces
-from torchflow.tensor.train import magnitude
+from torchflow.tensor.train import CHUNK, magnitude
 
+FEW = 64  # typical points that show where a function is, and how wide
 PROBES = 256  # typical points at which a function is checked
 CLOUD = 2048  # points that show where a function lives, out into its tails
-_CHUNK = 1 << 21  # intermediate numbers that are held at once
 
 
 def cell_edges(line: Line, cells: int) -> Tensor:
@@ -85,7 +85,7 @@ def quantiles(expansion: Expansion, levels: Tensor) -> Tensor:
     The expansion must not change sign.
     """
     lines, cores = expansion.chart.lines, expansion.train.cores
-    size = max(_CHUNK // max(core.shape[0] * core.shape[2] + core.shape[1] for core in cores), 64)
+    size = max(CHUNK // max(core.shape[0] * core.shape[2] + core.shape[1] for core in cores), 64)
     state, points = levels.new_ones(len(levels), 1), []
     for line, core, rest, level in zip(
         lines, cores, right_integrals(expansion), levels.T, strict=True

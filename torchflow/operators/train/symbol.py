@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchflow.engines.sweeps.coefficients import Coefficients
 from torchflow.equations.model import Model
+from torchflow.operators.train.coefficients import Coefficients
 from torchflow.space.frames import Frame
 from torchflow.space.line import Lines
 

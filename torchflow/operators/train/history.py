@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchflow.engines.sweeps.symbol import pivots
+from torchflow.errors import ROUNDING
 from torchflow.integrate import chebyshev, magnus
+from torchflow.operators.train.symbol import pivots
 
 MAX_TERMS = 8  # of a blend
-ROUNDING = 1e3  # machine epsilons in a fitted symbol
 _NODES = chebyshev.nodes(2 * MAX_TERMS + 1)  # enough for about two periods of a force
 _RULE = magnus.gauss(MAX_TERMS + 1)  # exact for the Magnus integrals of such a series
 _STRAIGHT = 1.5  # the mean degree of a polynomial that one part can follow

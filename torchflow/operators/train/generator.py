@@ -7,22 +7,22 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval
-from torchflow.engines.sweeps.coefficients import Coefficients
-from torchflow.engines.sweeps.history import MAX_TERMS, ROUNDING, History
-from torchflow.engines.sweeps.symbol import CANDIDATES, Symbol
 from torchflow.equations.checks import reacts_linearly
 from torchflow.equations.model import Model
-from torchflow.errors import Breakdown
+from torchflow.errors import ROUNDING, Breakdown
+from torchflow.fields.statistics.sampling import PROBES
 from torchflow.integrate import chebyshev
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators import conservation
+from torchflow.operators.train.coefficients import Coefficients
+from torchflow.operators.train.history import MAX_TERMS, History
+from torchflow.operators.train.symbol import CANDIDATES, Symbol
 from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
 from torchflow.tensor.factors import Factor
 
 _CHECKS = 6000  # points at which the train is compared with the coefficients
-PROBES = 256  # points at which the coefficients are followed in time
 # Points are drawn from these powers of a function's marginals, which reach beyond it.
 _WIDE, _NEAR = 0.3, 0.6
 

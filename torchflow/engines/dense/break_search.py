@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from torchflow.control import cutting, roughness
-from torchflow.control.roughness import Break, Broken
+from torchflow.control.roughness import Break, BreaksFound
 from torchflow.control.state import Interval, Plan, State
 from torchflow.fields.expansion import Expansion
 from torchflow.mesh.fitting import TooLarge
@@ -21,7 +21,7 @@ _HOPELESS = 2.0  # times its limit: an error that so many points would leave
 
 
 @dataclass
-class Inspection:
+class BreakSearch:
     """Of a march from this `state`."""
 
     state: State
@@ -29,13 +29,13 @@ class Inspection:
     size: int = 0  # of the mesh at the last look
 
     def _breaks(self, plan: Plan, t: float, interval: Interval, *fields: Expansion) -> list[Break]:
-        """Those that lie across no axis. Raises `Broken` if there are others."""
+        """Those that lie across no axis. Raises `BreaksFound` if there are others."""
         found = roughness.find(plan, t, interval, [self.state.expansion, *fields])
         found = sorted(found, key=lambda one: -one.sampled)
         axes = {one.axis for one in found if one.across and one.sampled > _NEGLIGIBLE * plan.tol}
         if axes and cutting.allowed(plan, self.state.expansion.chart):
             most = roughness.MOST // plan.dimension**2
-            raise Broken([one for one in found if one.across and one.axis in axes][:most])
+            raise BreaksFound([one for one in found if one.across and one.axis in axes][:most])
         return [one for one in found if one.sampled > _NEGLIGIBLE * plan.tol]
 
     def __call__(self, march: March, excesses: list[float], aliased: bool) -> None:
@@ -62,4 +62,4 @@ class Inspection:
             raise found[0].refusal(", or raise tol")
         crowded = [k for k in error.full if error.lines[k].basis.kind in WALLS]
         if crowded:
-            raise Broken([], tuple(crowded))
+            raise BreaksFound([], tuple(crowded))

@@ -1,0 +1,1 @@
+"""A linear operator as a train of matrices, found by sampling its symbol."""
