@@ -40,6 +40,13 @@ def operator_of(mesh: Mesh, terms: Tensor) -> Operator:
     return Operator(mesh, Coefficients(parts[:d], diffusion, growth))
 
 
+def rates(mesh: Mesh, terms: Tensor) -> tuple[Tensor, Tensor]:
+    """The operator's `bounds` [B], with the first lowered where a basis knows it to be too high."""
+    transport, damping = operator_of(mesh, terms).bounds
+    stiffness = (line.basis.stiffness for line in mesh.lines)
+    return transport * max(first / math.sqrt(second) for first, second in stiffness), damping
+
+
 def point_masses(mesh: Mesh, y: Tensor) -> Tensor:
     """The stored values [B, n_1, …, n_d] of a delta function at each of y [B, d]."""
     rows = (row / line.scale for row, line in zip(point_rows(mesh, y), mesh.lines))
@@ -55,7 +62,7 @@ def values_at(mesh: Mesh, u: Tensor, y: Tensor) -> Tensor:
 
 def by_series(mesh: Mesh, terms: Tensor, u: Tensor, plan: Plan) -> Tensor:
     """exp(A) u, where A has the `terms`."""
-    transport, damping = (rate.max() for rate in operator_of(mesh, terms).bounds)
+    transport, damping = (rate.max() for rate in rates(mesh, terms))
     large = polynomial.products(transport, damping) * u.numel() > _KEPT_VALUES
     parts = math.ceil(polynomial.substeps(transport)) if large else 1
 

@@ -1,4 +1,4 @@
-"""The first layout of a shared mesh: its pieces are short near the data, and end at breaks."""
+"""The first layout of a shared mesh: its pieces are short near the data, and end at jumps."""
 
 from __future__ import annotations
 
@@ -21,12 +21,25 @@ PIECE = 3.0  # the length of a piece at the data, in standard deviations
 _GROWTH = 0.7  # of a piece's length with its distance from the data
 _MARGIN = 5.0  # standard deviations beyond the data, at least
 _NEAR_AN_END = 0.5  # of the way to a natural end, where a density is often singular
-_MAX_PIECES = 200
-_LINES = 3  # through the data, on which breaks are looked for
+_MAX_PIECES = 400
+_LINES = 3  # through the data, on which the coefficients are looked at
 _ROUGH = 3e-3  # the spectral tail that the coefficients may have, as a change of a log density
 _SPLITS = 4  # of a piece with rough coefficients, before the solution is looked at
 _FINER = 4  # than the nodes: the samples of the coefficients, so that a narrow feature is seen
 _AT_A_WALL = 1e-6  # of its distance from the data: a natural end so near a wall is that wall
+
+
+def between_walls(layout: Layout, like: Tensor) -> Line:
+    """The line on which `adapted` only splits pieces. It would extend an open one."""
+    walled = Domain(layout.edges[0], layout.edges[-1], ("reflecting", "reflecting"))
+    return Line.in_pieces(replace(layout, domain=walled), like)
+
+
+def split(layout: Layout, line: Line, profile: Tensor, tail: float) -> Layout:
+    """The layout, with pieces split where a profile on `line` has more than its share of `tail`."""
+    finer = adapted(line, profile, Goal(tail, shrink=False)).layout
+    assert finer is not None
+    return layout.cut(finer.edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +116,7 @@ class Covering:
         high = domain.high if domain.high - high <= (high - float(x.max())) / 2 else high
         span = (domain.low, domain.high) if domain.periodic else (low, high)
         layout = self._graded(k, Layout(domain, span, points, singular=(below[2], above[2])))
-        if layout and (places := self.breaks(k, layout)):
+        if layout and (places := self.jumps(k, layout)):
             layout = self._graded(k, replace(layout, breaks=places))
         return layout and self._resolving(k, layout)
 
@@ -127,46 +140,36 @@ class Covering:
     def _resolving(self, k: int, layout: Layout) -> Layout:
         """With the pieces near the data split, until they resolve the coefficients."""
         x, margin = self._points[..., k], PIECE * self.widths[..., k]
-        goal = Goal(_ROUGH * self.pairs.dimension**2, shrink=False)
-        # Between walls, since `adapted` would otherwise extend the line until the profile is nil.
-        walled = Domain(layout.edges[0], layout.edges[-1], ("reflecting", "reflecting"))
-        line = Line.in_pieces(replace(layout, domain=walled), x)
         for _ in range(_SPLITS):
+            line = between_walls(layout, x)
             fine = finer_line(line, _FINER)
             values = self._effects(k, self._lines, fine.nodes.expand(len(self._lines), -1))
             values = values.nan_to_num(0, 0, 0).transpose(0, 1).flatten(1)
             profile = carried(fine, line, values * fine.basis.roots[:, None])
-            nodes = line.nodes.view(line.parts, -1)
-            near = (nodes[:, -1] > (x - margin).min()) & (nodes[:, 0] < (x + margin).max())
-            before, line = (
-                line,
-                adapted(line, profile * near.repeat_interleave(nodes.shape[1])[:, None], goal),
-            )
-            if line == before:
+            edges = x.new_tensor(layout.edges)
+            near = (edges[1:] > (x - margin).min()) & (edges[:-1] < (x + margin).max())
+            profile = profile * near.repeat_interleave(layout.points)[:, None]
+            before, layout = layout, split(layout, line, profile, _ROUGH * self.pairs.dimension**2)
+            if layout == before:
                 break
-        assert line.layout is not None
-        return layout.cut(line.layout.edges)
+        return layout
 
-    def breaks(self, k: int, layout: Layout) -> tuple[float, ...]:
-        """Where a coefficient has a jump or a kink across axis k that the layout has not. They are
-        at most as many as its pieces, and are those with the most effect on a log density."""
+    def jumps(self, k: int, layout: Layout) -> tuple[float, ...]:
+        """The places on axis k, other than the layout's breaks, at which a coefficient jumps on
+        every line through the data."""
         edges, count = self.times.new_tensor(layout.edges), len(self._lines)
 
         def effects(segments: Tensor, positions: Tensor) -> Tensor:
             return self._effects(k, self._lines[segments % count], positions)
 
-        def effect(one: breaks.Found) -> float:
-            return one.change * (1.0 if one.jump else float(self._width[k]))
-
-        # Each segment spans two pieces, so that a break beside an edge is seen.
+        # Each segment spans two pieces, so that a jump beside an edge is seen.
         found = breaks.find(effects, *(e.repeat_interleave(count) for e in (edges[:-2], edges[2:])))
+        found = [one for one in found if one.jump and one.change > self.sde.plan.tol]
         places = list(layout.breaks)
-        for one in sorted(found, key=effect, reverse=True):
-            alike = [
-                o for o in found if abs(o.place - one.place) <= o.uncertainty + one.uncertainty
-            ]
-            straight = len({other.segment % count for other in alike}) == count
-            new = all(abs(p - other.place) > other.uncertainty for p in places for other in alike)
-            if straight and new and effect(one) > self.sde.plan.tol:
+        for one in found:
+            lines = {
+                o.segment % count for o in found if abs(o.place - one.place) <= one.uncertainty
+            }
+            if len(lines) == count and all(abs(p - one.place) > one.uncertainty for p in places):
                 places.append(one.place)
-        return tuple(sorted(places[len(layout.breaks) :][: layout.count]))
+        return tuple(sorted(places[len(layout.breaks) :]))

@@ -14,20 +14,20 @@ from torchflow.integrate.exponential import Exponential
 from torchflow.mesh.mesh import Mesh
 from torchflow.space.frames import Frame
 from torchflow.space.layout import Layout
-from torchflow.space.line import Line
 from torchflow.transitions import batches, schedule
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import through_coefficients
+from torchflow.transitions.elements import line_of
 from torchflow.transitions.pairs import Pairs
 
 _MAX_MATRIX = 2700  # nodes: its backward pass then needs about 2 GB
 _BATCH_OF_MATRICES = 1 << 21  # entries
 _LEAK = 4.0  # the flux through a coarse mesh's open end, in D u / (the last piece's length)
 _LEVELS = 2  # the exponential of a matrix takes 2^levels rational steps, at least
-# In about the seconds of one core: a product of matrices per entry and row, and a product with the
-# operator per node and axis.
-_MATRIX_COST, _SERIES_COST = 6e-11, 1.2e-8
-_OVERHEAD = 4000  # of one call of the operator, in nodes
+# Of a product of matrices, per entry and row, in about the seconds of one core.
+_ROW_COST = 6e-11
+_PASS = 150  # the cost of moving a value through memory, in entries of a row
+_CALL = 4000  # the overhead of one call of the operator, in nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +51,7 @@ class Propagation:
     @cached_property
     def mesh(self) -> Mesh:
         like, more = self.pairs.t0, 2 * self.fine
-        lines = tuple(
-            Line.in_pieces(replace(a, points=a.points + more), like) for a in self.layouts
-        )
+        lines = tuple(line_of(replace(a, points=a.points + more), like) for a in self.layouts)
         return Mesh(lines, Frame.identity(len(lines), like))
 
     @cached_property
@@ -92,17 +90,17 @@ class Propagation:
         mesh, count = self.mesh, len(self.pairs)
         drift, noise, _ = self.sde.sound(self.times[:1], mesh.points[None])
         parts = 1 if self.sde.steady else 2 * (self.edges.shape[1] - 1)
-        bounds = batches.operator_of(mesh, self._terms(drift, noise)).bounds
+        bounds = batches.rates(mesh, self._terms(drift, noise))
         products = polynomial.products(*(rate * self.pairs.duration / parts for rate in bounds))
-        series = _SERIES_COST * parts * float(products.mean()) * mesh.dimension
-        series *= count * mesh.size + _OVERHEAD
+        product = (count * mesh.size + _CALL) * sum(n + _PASS for n in mesh.shape)
+        series = _ROW_COST * parts * float(products.mean()) * product
         if mesh.size > _MAX_MATRIX:
             return math.inf, series
         if self.sde.steady:
             rows = (mesh.size + count) * (self._squarings + 8)
         else:  # an inverse, and then products with a vector, which are bound by memory
-            rows = count * parts * 4 * (mesh.size + 200)
-        return _MATRIX_COST * mesh.size**2 * rows, series
+            rows = count * parts * 4 * (mesh.size + _PASS)
+        return _ROW_COST * mesh.size**2 * rows, series
 
     def _batches(self, matrices: bool) -> tuple[Tensor, ...]:
         order, size = self.pairs.duration.argsort(), self.mesh.size

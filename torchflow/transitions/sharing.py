@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
-from torchflow.mesh.mesh import MAX_NODES, Mesh
+from torchflow.mesh.mesh import MAX_NODES
 from torchflow.space.layout import Layout
-from torchflow.space.resolution import Goal, adapted, spectral_tail
+from torchflow.space.resolution import spectral_tail
 from torchflow.transitions.answers import NEARLY, USABLE, Answers, allowance
 from torchflow.transitions.batches import values_at
 from torchflow.transitions.bridge import Spread
 from torchflow.transitions.coefficients import Sde
-from torchflow.transitions.covering import Covering
+from torchflow.transitions.covering import Covering, between_walls, split
 from torchflow.transitions.pairs import Pairs
 from torchflow.transitions.propagation import Propagation
 from torchflow.transitions.reach import reach_of
@@ -29,13 +29,13 @@ _MAX_STEPS, _MAX_POINTS = 64, 15
 _MOST = 1.3  # times the nodes: if splitting pieces would give more, their degree is raised instead
 _UNEVEN = 16.0  # durations that differ by more are not kept together if a batch is divided
 _BESIDE = 0.25  # standard deviations: two degrees may agree at x1 by chance, but not also here
-_GAIN = 0.3  # the spectral tail that a refinement aims for, over the present one
+_GAIN = 0.1  # the spectral tail that a refinement aims for, over the present one
 _NOISE = 1e-11  # of the peak: under this, rounding error may be all there is
 
 
 def _first_points(tol: float, dimension: int) -> int:
     """With which a first piece holds a Gaussian to about `tol`. A line can afford more."""
-    return min(max(round(1.5 * -math.log10(tol)), 4) + 3 * (dimension == 1), _MAX_POINTS)
+    return min(max(round(1.5 * -math.log10(tol)), 4) + 1 + 2 * (dimension == 1), _MAX_POINTS)
 
 
 def _affordable(propagation: Propagation, share: float = 1.0) -> bool:
@@ -54,38 +54,31 @@ def _readings(covering: Covering, propagation: Propagation, u: Tensor) -> Tensor
     return torch.stack([values_at(propagation.mesh, u, x) for x in folded], 1)
 
 
-def _closer_to_singular_walls(layout: Layout) -> Layout:
-    """`adapted` leaves the shortest pieces at such a wall alone, but a pair may end in them."""
-    ends = zip((layout.edges[:2], layout.edges[:-3:-1]), (layout.exempt[0], layout.exempt[-1]))
-    return layout.cut(a + (b - a) / 4**k for (a, b), exempt in ends if exempt for k in (1, 2))
-
-
-def _refined(
-    covering: Covering, layouts: tuple[Layout, ...], mesh: Mesh, u: Tensor, stalled: bool
-) -> tuple[Layout, ...]:
-    """Finer layouts for the densities u on their fine `mesh`. Pieces are split, unless that is most
-    of them. They get more points then, or if the last refinement has `stalled`, or on a line."""
-    layouts = tuple(map(_closer_to_singular_walls, layouts))
-    u = (u / u.flatten(1).norm(dim=1).view(-1, *[1] * mesh.dimension)).nan_to_num(0, 0, 0)
-    profiles = [mesh.profile(u, k) / math.sqrt(len(u)) for k in range(mesh.dimension)]
-    tail, points = _GAIN * max(map(spectral_tail, mesh.lines, profiles)), layouts[0].points
-    split = []
-    for k, (line, profile) in enumerate(zip(mesh.lines, profiles)):
-        goal = Goal(tail, shrink=False, edges=covering.breaks(k, layouts[k]))
-        layout = adapted(line, profile, goal).layout
-        assert layout is not None
-        split.append(replace(layout.cut(layouts[k].edges), points=points))
-    growth = math.prod(new.count / old.count for new, old in zip(split, layouts))
-    if points >= _MAX_POINTS:
-        return tuple(split)
-    if growth > _MOST ** len(layouts):
-        split = [
-            old.reaching(new.edges[0], new.edges[-1]).broken(new.breaks)
-            for new, old in zip(split, layouts)
-        ]
-    elif not stalled and len(layouts) > 1:
-        return tuple(split)
-    return tuple(replace(layout, points=points + 2) for layout in split)
+def _refined(covering: Covering, fine: Propagation, u: Tensor, stalled: bool) -> tuple[Layout, ...]:
+    """Finer and longer layouts for the densities u. Pieces are split, unless that is most of them.
+    They get more points then, or if the last refinement has `stalled`."""
+    mesh, layouts, points = fine.mesh, list(fine.layouts), fine.layouts[0].points
+    u = (u / (u / mesh.roots).abs().flatten(1).amax(1).view(-1, *[1] * mesh.dimension)).nan_to_num()
+    lines = [between_walls(replace(layout, points=points + 2), u) for layout in layouts]
+    profiles = [
+        line.basis.roots[:, None] * own.basis.rows(line.basis.nodes) @ mesh.profile(u, k)
+        for k, (line, own) in enumerate(zip(lines, mesh.lines))
+    ]
+    tail = _GAIN * max(map(spectral_tail, lines, profiles))
+    finer = [split(*parts, tail) for parts in zip(layouts, lines, profiles)]
+    most = math.prod(a.count / b.count for a, b in zip(finer, layouts)) > _MOST ** len(layouts)
+    layouts = layouts if most and points < _MAX_POINTS else finer
+    points += 2 * ((most or stalled) and points < _MAX_POINTS)
+    stay = float((covering.pairs.duration / covering.times).max())
+    for k, layout in enumerate(layouts):
+        heights = mesh.profile(u / mesh.roots, k)[[0, -1]].abs().amax(1).tolist()
+        for side, end, height in zip((-1, 1), (0, -1), heights):
+            if layout.exempt[end]:  # `split` leaves it alone, but a pair may end in it
+                layout = layout.cut([layout.edges[end] - side * layout.lengths[end] / 2])
+            if stay * height > covering.sde.plan.tol / 100:
+                layout = layout.extended(side)
+        layouts[k] = replace(layout.broken(covering.jumps(k, layout)), points=points)
+    return tuple(layouts)
 
 
 def _refine(
@@ -140,7 +133,7 @@ def _refine(
             in_space = not of_space < of_time / 10
         if in_space:
             with torch.no_grad():
-                layouts = _refined(covering, layouts, mesh, u[left], worst > before / 2)
+                layouts = _refined(covering, fine, u[left], worst > before / 2)
         fine = Propagation(sde, covering.pairs, layouts, steps, fine=True)
         if not _affordable(fine, _POLISH if errors[left].max() < NEARLY else 1.0):
             return

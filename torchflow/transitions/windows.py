@@ -206,7 +206,7 @@ class Windows:
         drift, noise, good = self.sde.sound(self.times, x.nan_to_num(0, 0, 0))
         good = (good & ~self.sde.domain.outside(x)).view(count, -1).all(1)
         terms, log_factor = self.exponents(drift, noise)
-        crossing, damping = batches.operator_of(self.mesh, terms.flatten(0, 1)).bounds
+        crossing, damping = batches.rates(self.mesh, terms.flatten(0, 1))
         work = polynomial.products(crossing, damping).view(count, -1).sum(1) * self.mesh.size
         index = (good & (work < _MAX_WORK) & (work < _MAX_PRODUCTS * self.mesh.size)).nonzero()[
             :, 0
