@@ -1,4 +1,4 @@
-"""The first layout of a shared mesh: its pieces are short near the data, and end at jumps."""
+"""The first layout of a shared mesh: its pieces are short near the data, and end at breaks."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _MARGIN = 5.0  # standard deviations beyond the data, at least
 _NEAR_AN_END = 0.5  # of the way to a natural end, where a density is often singular
 _MAX_PIECES = 400
 _LINES = 3  # through the data, on which the coefficients are looked at
-_ROUGH = 3e-3  # the spectral tail that the coefficients may have, as a change of a log density
+_ROUGH = 1e-3  # the spectral tail that the coefficients may have, as a change of a log density
 _SPLITS = 4  # of a piece with rough coefficients, before the solution is looked at
 _FINER = 4  # than the nodes: the samples of the coefficients, so that a narrow feature is seen
 _AT_A_WALL = 1e-6  # of its distance from the data: a natural end so near a wall is that wall
@@ -116,7 +116,7 @@ class Covering:
         high = domain.high if domain.high - high <= (high - float(x.max())) / 2 else high
         span = (domain.low, domain.high) if domain.periodic else (low, high)
         layout = self._graded(k, Layout(domain, span, points, singular=(below[2], above[2])))
-        if layout and (places := self.jumps(k, layout)):
+        if layout and (places := self.breaks(k, layout)):
             layout = self._graded(k, replace(layout, breaks=places))
         return layout and self._resolving(k, layout)
 
@@ -154,9 +154,9 @@ class Covering:
                 break
         return layout
 
-    def jumps(self, k: int, layout: Layout) -> tuple[float, ...]:
+    def breaks(self, k: int, layout: Layout) -> tuple[float, ...]:
         """The places on axis k, other than the layout's breaks, at which a coefficient jumps on
-        every line through the data."""
+        every line through the data. Kinks count too, unless they are as many as in a network."""
         edges, count = self.times.new_tensor(layout.edges), len(self._lines)
 
         def effects(segments: Tensor, positions: Tensor) -> Tensor:
@@ -164,7 +164,10 @@ class Covering:
 
         # Each segment spans two pieces, so that a jump beside an edge is seen.
         found = breaks.find(effects, *(e.repeat_interleave(count) for e in (edges[:-2], edges[2:])))
-        found = [one for one in found if one.jump and one.change > self.sde.plan.tol]
+        if len(found) > count * layout.count:
+            found = [one for one in found if one.jump]
+        width, tol = float(self._width[k]), self.sde.plan.tol
+        found = [one for one in found if one.change * (1 if one.jump else width) > tol]
         places = list(layout.breaks)
         for one in found:
             lines = {

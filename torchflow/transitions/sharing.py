@@ -77,7 +77,7 @@ def _refined(covering: Covering, fine: Propagation, u: Tensor, stalled: bool) ->
                 layout = layout.cut([layout.edges[end] - side * layout.lengths[end] / 2])
             if stay * height > covering.sde.plan.tol / 100:
                 layout = layout.extended(side)
-        layouts[k] = replace(layout.broken(covering.jumps(k, layout)), points=points)
+        layouts[k] = replace(layout.broken(covering.breaks(k, layout)), points=points)
     return tuple(layouts)
 
 
