@@ -162,6 +162,29 @@ def test_a_learnt_kink_has_its_gradient():
     assert_right(found, here - all_over.logsumexp(0) - math.log(0.001), place)
 
 
+@pytest.mark.parametrize("place", [0.03, 0.55])
+def test_a_kink_gets_an_edge_of_the_mesh(place):
+    """For D = 1 + (x − place)₊ and f = −x, the stationary density is known on each side."""
+    place, x = learnt(place), randn(11, 1) / 2
+    line = torch.linspace(-9, 45, 54001, dtype=torch.float64) + 0.0005
+
+    def logs(y):
+        above = (y - place).relu()
+        return -y.minimum(place).square() / 2 - above - place * above.log1p()
+
+    equation = FokkerPlanck(lambda t, x: -x, lambda t, x: 1 + (x - place).relu())
+    found = log_transition(equation, x[:-1], x[1:], 0, 40)
+    assert_right(found, logs(x[1:, 0]) - logs(line).logsumexp(0) - math.log(0.001), place)
+
+
+def test_a_diffusion_that_jumps():
+    """With no drift between walls, the stationary density is proportional to 1 / D."""
+    step, x = learnt(2.0), uniform([0], [1], 11)
+    equation = FokkerPlanck(0.0, lambda t, x: 1 + step * (x > 0.4))
+    found = log_transition(equation, x[:-1], x[1:], 0, 5, Grid([WalledAxis(0, 1)]))
+    assert_right(found, -((1 + step * (x[1:, 0] > 0.4)) * (0.4 + 0.6 / (1 + step))).log(), step)
+
+
 CLOCKS = {
     "smooth": (lambda t: 1 + 0.6 * torch.sin(2 * t), lambda t: t - 0.3 * torch.cos(2 * t)),
     "branching": (lambda t: 1.0 if t < 2 else 2.0, lambda t: t + (t - 2).relu()),

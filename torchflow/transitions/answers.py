@@ -1,4 +1,4 @@
-"""The best that has been found for each pair so far, and the rule by which it is good enough."""
+"""The best answer that each pair has so far, and the error that it is allowed."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-NEARLY = 2e-3  # an error that is not worth a great cost to lower
 USABLE = 0.01  # the largest error of a log density that counts as computed
+# Two resolutions may agree at x1 by chance, so they are compared at all these offsets from it, in
+# standard deviations.
+OFFSETS = (0.0, -0.3, 0.3)
 
 # Gives some of a batch's log densities again, by their places in it, with their gradients.
 Attach = Callable[[Tensor], Tensor]
@@ -21,6 +23,8 @@ def allowance(tol: float, depth: Tensor) -> Tensor:
 
 @dataclass(eq=False)
 class Answers:
+    """Values are found without a graph. Only those that are `collected` get their gradients."""
+
     errors: Tensor  # [N], of the log density
     settled: Tensor  # [N]: within the allowance, or known to lie in the far tail
     ceilings: Tensor  # [N]: a bound on the log density, where it is known to lie in the tail

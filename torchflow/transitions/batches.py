@@ -5,7 +5,10 @@ and the diffusion. In that form they can be scaled by a time, or blended by the 
 """
 
 import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -16,11 +19,61 @@ from torchflow.mesh.coefficients import Coefficients, Entries
 from torchflow.mesh.functional import point_rows
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
-from torchflow.transitions.deferred import deferred
+from torchflow.transitions.coefficients import Sde
+from torchflow.transitions.deferred import deferred, through_coefficients
+from torchflow.transitions.pairs import Pairs
 
 CACHED = 1 << 16  # values that advance together, so that they stay in cache
+CALL = 4000  # the overhead of one call of the operator, in nodes
 _KEPT_VALUES = 1 << 25  # in the terms of a graph; past these it is built one series at a time
 _SERIES_ERROR = 2e-3  # of tol: a density is also read far below its peak
+
+B = TypeVar("B", bound="Batch")
+
+
+@dataclass(frozen=True, eq=False)
+class Batch(ABC):
+    """Pairs with a discretisation, which needs the coefficients at its `times` and `points`."""
+
+    sde: Sde
+    pairs: Pairs
+
+    def __getitem__(self: B, index: Tensor) -> B:
+        return replace(self, pairs=self.pairs[index])
+
+    @property
+    @abstractmethod
+    def times(self) -> Tensor:
+        """[T]."""
+
+    @abstractmethod
+    def points(self) -> Tensor:
+        """x [T, P, d]."""
+
+    @abstractmethod
+    def chunks(self) -> tuple[Tensor, ...]:
+        """The indices of the pairs that advance together."""
+
+    @abstractmethod
+    def log_densities(self, drift: Tensor, noise: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
+        """[B], differentiable in all four."""
+
+    def attached(self, values: Tensor, places: Tensor) -> Tensor:
+        """The known log densities `values[places]`, with their gradients."""
+        result = values[places]
+        for index in self[places].chunks():
+            pairs = (chunk := self[places[index]]).pairs
+            chunk, ends = replace(chunk, pairs=pairs.detach()), (pairs.x0, pairs.x1)
+            found = through_coefficients(
+                self.sde,
+                chunk.times,
+                chunk.points,
+                chunk.log_densities,
+                ends,
+                values[places[index]],
+            )
+            result = result.index_put((index,), found)
+        return result
 
 
 def terms_of(mesh: Mesh, growth: Tensor, velocity: Tensor, diffusion: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchflow.space import breaks
 from torchflow.space.layout import Domain, End, Layout
 from torchflow.space.line import Line, carried
+from torchflow.space.pieces import Pieces
 from torchflow.space.resolution import Goal, adapted, finer_line
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
@@ -21,7 +22,6 @@ PIECE = 3.0  # the length of a piece at the data, in standard deviations
 _GROWTH = 0.7  # of a piece's length with its distance from the data
 _MARGIN = 5.0  # standard deviations beyond the data, at least
 _NEAR_AN_END = 0.5  # of the way to a natural end, where a density is often singular
-_MAX_PIECES = 400
 _LINES = 3  # through the data, on which the coefficients are looked at
 _ROUGH = 1e-3  # the spectral tail that the coefficients may have, as a change of a log density
 _SPLITS = 4  # of a piece with rough coefficients, before the solution is looked at
@@ -100,7 +100,7 @@ class Covering:
                 room = torch.where(gaps > 0, (room / (1 + _GROWTH)).maximum(lengths), room)
                 length, left = min(float(room.min()), (high - low) / 2), stop - edges[-1]
                 edges.append(stop if left < 1.1 * length else edges[-1] + min(length, left / 2))
-                if len(edges) > _MAX_PIECES:
+                if len(edges) * layout.points > Pieces.max_points:
                     return None
         return replace(layout, edges=tuple(edges))
 
@@ -122,18 +122,22 @@ class Covering:
 
     @cached_property
     def _lines(self) -> Pairs:
-        """The pairs through whose starts the coefficients are sampled along each axis."""
+        """Through their x0 and at their t0, the coefficients are sampled along each axis. Those
+        times differ even within one interval, so that a jump that moves is not taken for a break."""
         pairs, count = self.pairs, 1 if self.pairs.dimension == 1 and self.sde.steady else _LINES
-        return pairs[torch.linspace(0, len(pairs) - 1, count, device=pairs.t0.device).long()]
+        lines = pairs[torch.linspace(0, len(pairs) - 1, count, device=pairs.t0.device).long()]
+        shares = (torch.arange(count, device=pairs.t0.device) + 0.5) / count
+        return replace(lines, t0=lines.t0 + shares * lines.duration)
 
     @cached_property
-    def _width(self) -> Tensor:
+    def width(self) -> Tensor:
+        """A typical one [d] of the `widths`."""
         return self.widths.flatten(0, 1).median(0).values
 
     def _effects(self, k: int, lines: Pairs, positions: Tensor) -> Tensor:
         """The coefficients [L, n, m] at `positions` [L, n] on axis k, in units of log density."""
-        x, width = along_axis(lines.x0[:, None], k, positions), self._width
-        drift, noise, good = self.sde.sound(lines.t0 + lines.duration / 2, x)
+        x, width = along_axis(lines.x0[:, None], k, positions), self.width
+        drift, noise, good = self.sde.sound(lines.t0, x)
         parts = drift / width, (noise / width / width[:, None]).flatten(2)
         return self.times.median() * torch.cat(parts, 2).where(good[..., None], math.nan)
 
@@ -166,7 +170,7 @@ class Covering:
         found = breaks.find(effects, *(e.repeat_interleave(count) for e in (edges[:-2], edges[2:])))
         if len(found) > count * layout.count:
             found = [one for one in found if one.jump]
-        width, tol = float(self._width[k]), self.sde.plan.tol
+        width, tol = float(self.width[k]), self.sde.plan.tol
         found = [one for one in found if one.change * (1 if one.jump else width) > tol]
         places = list(layout.breaks)
         for one in found:

@@ -1,4 +1,9 @@
-"""Which method answers for which pair, and what is said of those that none resolves."""
+"""Choose a method for each pair, and report the pairs that none resolves.
+
+An affine SDE has a closed form. Otherwise a pair is solved on a mesh that it shares with others, or
+on a window of its own; what one of these leaves unresolved, the other tries. A pair far in the tail
+gets a Gaussian stand-in and a warning.
+"""
 
 import math
 import warnings
@@ -16,7 +21,7 @@ from torchflow.randomness import Randomness
 from torchflow.solution import Solution, SolverError, Stats
 from torchflow.space.grid import Grid
 from torchflow.transitions import affine, schedule
-from torchflow.transitions.answers import NEARLY, USABLE, Answers
+from torchflow.transitions.answers import USABLE, Answers
 from torchflow.transitions.bridge import bridge_for, spread_from, stand_in
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs, checked
@@ -32,6 +37,7 @@ _PROBES = 32  # points at which the coefficients are first tried
 # if nothing resolves it, and of one for which nothing is tried.
 _UNLIKELY, _FAR = 12.0, 40.0
 _LONG = 5.0  # relaxation times, past which one Gaussian says little of a transition
+_NEARLY = 2e-3  # an error that is not worth a shared mesh, above one dimension
 _WIDE = 100.0  # the data's range over a transition's width, up to which one line serves all
 _MOVING_JUMP = (
     "a coefficient jumps at a place or time that depends on a parameter. The log densities are "
@@ -89,7 +95,7 @@ def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
         far = trusted & (bridge.action * bridge.evenness > _FAR)
         answers.put_in_tail(index[far])
         on_windows(sde, pairs, bridge[~far], index[~far], answers)
-        late = ~answers.settled & ~early & (answers.errors > (NEARLY if d > 1 else 0))
+        late = ~answers.settled & ~early & (answers.errors > (_NEARLY if d > 1 else 0))
         on_shared_meshes(sde, pairs, spreads, unit, everyone[late], answers)
         lost = ~answers.settled[index] & (answers.errors[index] > USABLE)
         bounded = answers.ceilings[index] < math.inf

@@ -15,10 +15,7 @@ from torchflow.mesh.mesh import Mesh
 from torchflow.space.frames import Frame
 from torchflow.space.layout import Layout
 from torchflow.transitions import batches, schedule
-from torchflow.transitions.coefficients import Sde
-from torchflow.transitions.deferred import through_coefficients
 from torchflow.transitions.elements import line_of
-from torchflow.transitions.pairs import Pairs
 
 _MAX_MATRIX = 2700  # nodes: its backward pass then needs about 2 GB
 _BATCH_OF_MATRICES = 1 << 21  # entries
@@ -27,11 +24,10 @@ _LEVELS = 2  # the exponential of a matrix takes 2^levels rational steps, at lea
 # Of a product of matrices, per entry and row, in about the seconds of one core.
 _ROW_COST = 6e-11
 _PASS = 150  # the cost of moving a value through memory, in entries of a row
-_CALL = 4000  # the overhead of one call of the operator, in nodes
 
 
 @dataclass(frozen=True, eq=False)
-class Propagation:
+class Propagation(batches.Batch):
     """One of two discretisations, whose difference estimates the error.
 
     The `fine` one has two more points in each piece, and shorter steps in time. At its open ends
@@ -39,14 +35,10 @@ class Propagation:
     So if the two agree, those ends do not matter.
     """
 
-    sde: Sde
-    pairs: Pairs
     layouts: tuple[Layout, ...]
     steps: int  # of the Magnus scheme, between two knots
     fine: bool
-
-    def __getitem__(self, index: Tensor) -> Propagation:
-        return replace(self, pairs=self.pairs[index])
+    matrices: bool = False  # whether it advances by dense exponentials, or else by series
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -83,16 +75,15 @@ class Propagation:
         ratio = float(self.pairs.duration.max() / self.pairs.duration.min())
         return _LEVELS + self.fine + math.ceil(math.log2(self.steps * ratio))
 
-    @cached_property
     @torch.no_grad()
     def costs(self) -> tuple[float, float]:
-        """Of advancing by matrices, and by series."""
+        """The seconds that it would take by matrices, and by series."""
         mesh, count = self.mesh, len(self.pairs)
         drift, noise, _ = self.sde.sound(self.times[:1], mesh.points[None])
         parts = 1 if self.sde.steady else 2 * (self.edges.shape[1] - 1)
         bounds = batches.rates(mesh, self._terms(drift, noise))
         products = polynomial.products(*(rate * self.pairs.duration / parts for rate in bounds))
-        product = (count * mesh.size + _CALL) * sum(n + _PASS for n in mesh.shape)
+        product = (count * mesh.size + batches.CALL) * sum(n + _PASS for n in mesh.shape)
         series = _ROW_COST * parts * float(products.mean()) * product
         if mesh.size > _MAX_MATRIX:
             return math.inf, series
@@ -102,19 +93,19 @@ class Propagation:
             rows = count * parts * 4 * (mesh.size + _PASS)
         return _ROW_COST * mesh.size**2 * rows, series
 
-    def _batches(self, matrices: bool) -> tuple[Tensor, ...]:
+    def chunks(self) -> tuple[Tensor, ...]:
         order, size = self.pairs.duration.argsort(), self.mesh.size
-        if not matrices:
+        if not self.matrices:
             return order.split(max(batches.CACHED // size, 1))
         if self.sde.steady:
             return (order,)
         return order.split(max(_BATCH_OF_MATRICES // (size**2 * self.edges.shape[1]), 1))
 
-    def _advance(self, matrices: bool, drift: Tensor, noise: Tensor, x0: Tensor) -> Tensor:
+    def _advance(self, drift: Tensor, noise: Tensor, x0: Tensor) -> Tensor:
         """The stored values [B, n_1, …, n_d] at t1."""
         mesh, plan, terms = self.mesh, self.sde.plan, self._terms(drift, noise)
         u, durations = batches.point_masses(mesh, x0), self.pairs.duration
-        if matrices and self.sde.steady:
+        if self.matrices and self.sde.steady:
             plan.clock.check()
             matrix = batches.operator_of(mesh, terms * durations.max()).linear.matrix()[0]
             exponential = Exponential(matrix, self._squarings, stiff=True)
@@ -126,7 +117,7 @@ class Propagation:
         else:
             exponents = magnus.exponents(terms.unflatten(0, (len(u), -1)), self.edges)
         for exponent in (exponents * durations.view(-1, *[1] * terms.ndim)).unbind(1):
-            if matrices:
+            if self.matrices:
                 plan.clock.check()
                 matrix = batches.operator_of(mesh, exponent).linear.matrix()
                 rows = Exponential(matrix, _LEVELS, stiff=True).in_steps(u.flatten(1)[:, None])
@@ -136,31 +127,16 @@ class Propagation:
         return u
 
     @torch.no_grad()
-    def densities(self, matrices: bool) -> tuple[Tensor, Tensor]:
+    def densities(self) -> tuple[Tensor, Tensor]:
         """The stored values at t1, and the nodes at which a coefficient is undefined."""
         u = self.pairs.t0.new_empty(len(self.pairs), *self.mesh.shape)
         undefined = torch.zeros_like(self.mesh.points[:, 0], dtype=torch.bool)
-        for index in self._batches(matrices):
+        for index in self.chunks():
             batch = self[index]
             drift, noise, good = self.sde.sound(batch.times, batch.points())
-            u[index] = batch._advance(matrices, drift, noise, batch.pairs.x0)
+            u[index] = batch._advance(drift, noise, batch.pairs.x0)
             undefined |= ~good.all(0)
         return u, undefined.view(self.mesh.shape)
 
-    def attached(self, matrices: bool, values: Tensor, places: Tensor) -> Tensor:
-        """Some of the known log densities `values` [B], with their gradients."""
-        chosen, result = self[places], values[places]
-        for index in chosen._batches(matrices):
-            found = chosen[index]._attached(matrices, values[places[index]])
-            result = result.index_put((index,), found)
-        return result
-
-    def _attached(self, matrices: bool, values: Tensor) -> Tensor:
-        fixed = replace(self, pairs=self.pairs.detach())
-
-        def solve(drift: Tensor, noise: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
-            u = fixed._advance(matrices, drift, noise, x0)
-            return batches.values_at(fixed.mesh, u, x1).log()
-
-        ends = self.pairs.x0, self.pairs.x1
-        return through_coefficients(self.sde, fixed.times, fixed.points, solve, ends, values)
+    def log_densities(self, drift: Tensor, noise: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
+        return batches.values_at(self.mesh, self._advance(drift, noise, x0), x1).log()

@@ -1,6 +1,7 @@
-"""How the coefficients respond to their parameters.
+"""The response of the coefficients: their derivatives in the parameters.
 
-A parameter at zero can hide a term that no value shows, but that its gradient depends on.
+A term whose parameter is zero shows in no value, but the gradient depends on it. In a cos(k x) at
+a = 0, the mesh must still resolve cos(k x).
 """
 
 import math
@@ -11,11 +12,11 @@ from torch import Tensor
 from torchflow.parameters.graph import leaves, without_hooks
 from torchflow.randomness import Randomness
 from torchflow.transitions.coefficients import Sde
+from torchflow.transitions.covering import PIECE
 from torchflow.transitions.pairs import Pairs
 
 _DRAWS = 4  # of random weights, so that no response is missed by chance
 _PAIRS, _SAMPLES, _DEGREE = 24, 32, 7  # segments, their points, and a polynomial on each
-_SEGMENT = 3.0  # standard deviations, over which the first meshes hold such a polynomial
 _ROUGH = 0.15  # of a response: a misfit that a step, such as a ReLU's, stays under
 _TRIES = 13  # each on segments √2 times shorter
 
@@ -35,7 +36,8 @@ def shares_of(misfit: Tensor, values: Tensor) -> Tensor:
 
 
 def fineness(sde: Sde, pairs: Pairs, widths: Tensor) -> float:
-    """How much finer than the transitions' `widths` [N, d] a mesh must be, to see the responses."""
+    """The factor by which a first mesh's pieces must shrink, from their length for the `widths`
+    [N, d], until a polynomial describes the coefficients' derivatives in every parameter."""
     random, d = Randomness(), pairs.dimension
     some = torch.linspace(0, len(pairs) - 1, _PAIRS, device=widths.device).long()
     pairs, widths = pairs[some], widths[some].repeat_interleave(d, 0)
@@ -43,7 +45,7 @@ def fineness(sde: Sde, pairs: Pairs, widths: Tensor) -> float:
     # Uneven, so that no wave looks smooth.
     shares = random.uniform(widths, _SAMPLES) - 0.5
     basis = torch.linalg.qr(torch.linalg.vander(shares, N=_DEGREE + 1)).Q
-    spans = _SEGMENT * widths * torch.diag(widths.new_ones(d)).repeat(_PAIRS, 1)
+    spans = PIECE * widths * torch.diag(widths.new_ones(d)).repeat(_PAIRS, 1)
     needed, rough = 1.0, None
     for factor in (math.sqrt(2) ** k for k in range(_TRIES)):
         x = pairs.x0.repeat_interleave(d, 0)[:, None] + shares[:, None] * spans[:, None] / factor

@@ -1,4 +1,7 @@
-"""Many pairs on one mesh, which is refined until two degrees of its pieces agree."""
+"""Many pairs on one mesh, which is refined until two degrees of its pieces agree.
+
+A batch that no mesh of bearable cost holds is halved.
+"""
 
 import math
 from dataclasses import replace
@@ -8,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
-from torchflow.mesh.mesh import MAX_NODES
+from torchflow.mesh.mesh import MAX_NODES, Mesh
 from torchflow.space.layout import Layout
 from torchflow.space.resolution import spectral_tail
-from torchflow.transitions.answers import NEARLY, USABLE, Answers, allowance
+from torchflow.transitions.answers import OFFSETS, USABLE, Answers, allowance
 from torchflow.transitions.batches import values_at
 from torchflow.transitions.bridge import Spread
 from torchflow.transitions.coefficients import Sde
@@ -22,13 +25,10 @@ from torchflow.transitions.reach import reach_of
 
 _ROUNDS = 12
 _WORK, _WORK_PER_PAIR = 15.0, 0.25  # allowed for one solve, in about the seconds of one core
-_POLISH = 0.15  # of that, once every pair has a usable answer
 _MAX_LINE = 600  # nodes on a first mesh's axis: past these, two smaller meshes are cheaper
 _MAX_VALUES = 10 * MAX_NODES  # of all the starts' densities together
 _MAX_STEPS, _MAX_POINTS = 64, 15
 _MOST = 1.3  # times the nodes: if splitting pieces would give more, their degree is raised instead
-_UNEVEN = 16.0  # durations that differ by more are not kept together if a batch is divided
-_BESIDE = 0.25  # standard deviations: two degrees may agree at x1 by chance, but not also here
 _GAIN = 0.1  # the spectral tail that a refinement aims for, over the present one
 _NOISE = 1e-11  # of the peak: under this, rounding error may be all there is
 
@@ -38,18 +38,22 @@ def _first_points(tol: float, dimension: int) -> int:
     return min(max(round(1.5 * -math.log10(tol)), 4) + 1 + 2 * (dimension == 1), _MAX_POINTS)
 
 
-def _affordable(propagation: Propagation, share: float = 1.0) -> bool:
-    size, count = propagation.mesh.size, len(propagation.pairs)
-    if size > MAX_NODES // 10 or size * count > _MAX_VALUES or propagation.steps > _MAX_STEPS:
-        return False
-    return min(propagation.costs) <= share * (_WORK + _WORK_PER_PAIR * count)
+def _cheapest(fine: Propagation) -> Propagation | None:
+    """By matrices or by series, whichever costs less; None if neither is affordable."""
+    size, count = fine.mesh.size, len(fine.pairs)
+    if size > MAX_NODES // 10 or size * count > _MAX_VALUES or fine.steps > _MAX_STEPS:
+        return None
+    by_matrices, by_series = fine.costs()
+    if not min(by_matrices, by_series) <= _WORK + _WORK_PER_PAIR * count:
+        return None
+    return replace(fine, matrices=by_matrices < by_series)
 
 
 def _readings(covering: Covering, propagation: Propagation, u: Tensor) -> Tensor:
     """The densities u at x1, and on either side of it, as [N, 3]."""
     layouts = enumerate(propagation.layouts)
     widths = torch.stack([covering.local_widths(k, layout)[:, 1] for k, layout in layouts], 1)
-    points = (covering.pairs.x1 + offset * widths for offset in (0, -_BESIDE, _BESIDE))
+    points = (covering.pairs.x1 + offset * widths for offset in OFFSETS)
     folded = map(covering.sde.domain.folded, points)
     return torch.stack([values_at(propagation.mesh, u, x) for x in folded], 1)
 
@@ -81,6 +85,18 @@ def _refined(covering: Covering, fine: Propagation, u: Tensor, stalled: bool) ->
     return tuple(layouts)
 
 
+def _mass_where_undefined(mesh: Mesh, u: Tensor, undefined: Tensor) -> Tensor:
+    weights = undefined * mesh.roots * math.exp(mesh.log_volume)
+    masses = (u * weights).flatten(1).sum(1).abs()
+    if (masses > 10 * USABLE).any():
+        raise Breakdown(
+            "the drift or the diffusion is undefined (NaN, infinite or negative) where paths from "
+            "x0 go",
+            "Define it there, or give a grid with a wall",
+        )
+    return masses
+
+
 def _refine(
     covering: Covering, fine: Propagation, pairs: Pairs, index: Tensor, answers: Answers
 ) -> None:
@@ -88,28 +104,20 @@ def _refine(
     sde, tol, worst = covering.sde, covering.sde.plan.tol, math.inf
     floor = _NOISE if pairs.dimension == 1 else tol / 100
     for _ in range(_ROUNDS):
-        coarse, mesh, matrices = replace(fine, fine=False), fine.mesh, fine.costs[0] < fine.costs[1]
-        rough = _readings(covering, coarse, coarse.densities(matrices)[0])
-        u, undefined = fine.densities(matrices)
+        coarse, mesh = replace(fine, fine=False), fine.mesh
+        rough = _readings(covering, coarse, coarse.densities()[0])
+        u, undefined = fine.densities()
         values = _readings(covering, fine, u)
         normal = 1 / (math.sqrt(2 * math.pi) * covering.widths[:, 1]).prod(1)
         peak, density = (u / mesh.roots).abs().flatten(1).amax(1).minimum(normal), values[:, 0]
         errors = ((values - rough).abs() / values.maximum(density[:, None])).amax(1)
         errors = errors.where(density > _NOISE * peak, math.inf).nan_to_num(math.inf, math.inf)
         if undefined.any():
-            stray = (u * (undefined * mesh.roots)).flatten(1).sum(1).abs() * math.exp(
-                mesh.log_volume
-            )
-            errors = errors.maximum(stray)
-            if (stray > 10 * USABLE).any():
-                raise Breakdown(
-                    "the drift or the diffusion is undefined (NaN, infinite or negative) where "
-                    "paths from x0 go",
-                    "Define it there, or give a grid with a wall",
-                )
+            errors = errors.maximum(_mass_where_undefined(mesh, u, undefined))
         settled = errors <= allowance(tol, (peak / density).log())
-        attach = partial(replace(fine, pairs=pairs[index]).attached, matrices, density.log())
+        attach = partial(replace(fine, pairs=pairs[index]).attached, density.log())
         answers.offer(index, errors, settled, attach)
+        # A density that both meshes find negligible is bounded, and past the floor it is given up.
         bound = torch.cat([values, rough], 1).abs().amax(1)
         answers.note_bound(index, bound.where(bound < tol * peak, math.nan).log())
         left = ~settled & ~(bound < floor * peak) & (peak != 0)
@@ -122,9 +130,9 @@ def _refine(
         if sde.steady:
             steps = min(2 * steps, _MAX_STEPS)
         else:
-            # Whether it is the steps in time that are too long shows on the coarse mesh.
+            # The coarse mesh with the fine steps tells the error in time from that in space.
             slower = replace(coarse[left], steps=steps + steps // 2)
-            again = _readings(covering, slower, slower.densities(matrices)[0])
+            again = _readings(covering, slower, slower.densities()[0])
             of_time, of_space = (
                 float(((again - other[left]).abs().amax(1) / peak[left]).max())
                 for other in (rough, values)
@@ -133,17 +141,10 @@ def _refine(
             in_space = not of_space < of_time / 10
         if in_space:
             with torch.no_grad():
-                layouts = _refined(covering, fine, u[left], worst > before / 2)
-        fine = Propagation(sde, covering.pairs, layouts, steps, fine=True)
-        if not _affordable(fine, _POLISH if errors[left].max() < NEARLY else 1.0):
+                layouts = _refined(covering, fine, u[left], stalled=not worst < before / 2)
+        if not (finer := _cheapest(Propagation(sde, covering.pairs, layouts, steps, fine=True))):
             return
-
-
-def _halves(pairs: Pairs, widths: Tensor) -> tuple[Tensor, ...]:
-    if pairs.duration.max() > _UNEVEN * pairs.duration.min():
-        return pairs.duration.argsort().chunk(2)
-    extents = (pairs.x0.amax(0) - pairs.x0.amin(0)) / widths.flatten(0, 1).median(0).values
-    return pairs.x0[:, int(extents.argmax())].argsort().chunk(2)
+        fine = finer
 
 
 def on_shared_meshes(
@@ -169,8 +170,9 @@ def on_shared_meshes(
         found = [covering.first(k, reach, points) for k in range(pairs.dimension)]
     if len(layouts := tuple(filter(None, found))) == len(found):
         fine = Propagation(sde, some, layouts, steps=2, fine=True)
-        if (len(index) == 1 or max(fine.mesh.shape) <= _MAX_LINE) and _affordable(fine):
-            return _refine(covering, fine, pairs, index, answers)
+        if (len(index) == 1 or max(fine.mesh.shape) <= _MAX_LINE) and (chosen := _cheapest(fine)):
+            return _refine(covering, chosen, pairs, index, answers)
     if len(index) > 1:
-        for half in _halves(some, widths):
+        extents = (some.x0.amax(0) - some.x0.amin(0)) / covering.width
+        for half in some.x0[:, int(extents.argmax())].argsort().chunk(2):
             on_shared_meshes(sde, pairs, spreads, unit, index[half], answers)

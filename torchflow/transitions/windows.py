@@ -21,17 +21,18 @@ from torchflow.sde import linear
 from torchflow.space.frames import Frame
 from torchflow.space.window import window
 from torchflow.transitions import batches, schedule
-from torchflow.transitions.answers import NEARLY, USABLE, Answers, allowance
+from torchflow.transitions.answers import OFFSETS, USABLE, Answers, allowance
 from torchflow.transitions.bridge import Bridge
 from torchflow.transitions.coefficients import Sde
-from torchflow.transitions.deferred import through_coefficients
 from torchflow.transitions.pairs import Pairs
 
-# Under noise that varies, a tilt magnifies the errors at a window's ends. So from this level on,
-# whose windows have the room, so many standard deviations of x1's distance are left without one.
+# Where the noise varies, the tilt a magnifies the errors at a window's ends. So from the level
+# `_ROOMY` on, whose windows are long, it makes up only for x1's distance beyond `_UNTILTED`.
 _ROOMY, _UNTILTED = 4, 2.5
 _DEGREE = 9  # of the frame's motion in time
-_WIDEST = 4.0  # variance of the frame's unit, over the law's: a flow that contracts is not followed
+# The largest variance of the frame's unit, over the law's. A flow that contracts fast would
+# otherwise give the early windows an enormous length.
+_WIDEST = 4.0
 # At each level of refinement: half the window's length, its points, and the Magnus steps.
 _LEVELS = (
     (4.2, 13, 2),
@@ -46,18 +47,14 @@ _LEVELS = (
 )
 _DENSITY = 2.3  # points per standard deviation, for each unit of `fineness`
 _MAX_NODES = 45_000  # of a window
-_MAX_WORK = 3e7  # for one pair at one level, in nodes times products
-_MAX_PRODUCTS = 20_000  # for one pair at one level: it has then long forgotten its start
+_MAX_WORK = 4e7  # for one pair at one level, in nodes times products
 _IMAGES = 2.0  # times the action that tol asks for, since a Gaussian only estimates it
 _SEAM = 1.4  # in cells: the width over which the coefficients turn back, to be periodic
 _SPONGE = 10.0  # its rate, per interval or relaxation time
 # Where the noise is weak, nothing else would damp the ripples of a point's series.
 _FILTER, _FILTER_ORDER = 100.0, 24
-_BESIDE = 0.4  # in z: two levels may agree at x1 by chance, so they are also compared beside it
-_NOTHING = -600.0  # a log density so far under the Gaussian estimate is a reading of zero or less
-# Of the last level's error: a pair that does worse is given up, if it is nearly right or not.
-_FAST, _SLOW = 0.4, 0.9
-_CHEAP = 15_000  # nodes of all the windows that are left: so few are refined in any case
+_PROGRESS = 0.9  # of the last level's error: a pair that does no better is given up
+_CHEAP = 15_000  # nodes of all the windows that are left: so few are refined even without progress
 
 
 @dataclass(frozen=True)
@@ -116,11 +113,9 @@ def frames_along(bridge: Bridge, origin: Tensor) -> Frames:
 
 
 @dataclass(frozen=True, eq=False)
-class Windows:
-    """A batch of pairs at one level. Their ends are given apart, for their gradients."""
+class Windows(batches.Batch):
+    """Pairs on their windows, at one of the `_LEVELS`."""
 
-    sde: Sde
-    pairs: Pairs
     frames: Frames
     level: int
 
@@ -176,7 +171,7 @@ class Windows:
         return magnus.exponents(terms, self.edges), magnus.exponents(middle, self.edges).sum(1)
 
     def advance(self, terms: Tensor, log_factor: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
-        """The log densities [B, 3] at x1, and on either side of it."""
+        """The log densities [B, 3] at the `OFFSETS` from x1, and −∞ where w is not positive."""
         mesh, basis = self.mesh, self.mesh.lines[0].basis
         matrix, centre, tilt = self.frames.at(self.edges[:, [0, -1]])
         ends = torch.stack([x0, x1], 1) - self.frames.origin[:, None] - centre
@@ -188,13 +183,13 @@ class Windows:
             w = batches.by_series(mesh, exponent, w, self.sde.plan)
             for k in range(mesh.dimension):
                 w = mesh.apply(smoothing, w, k)
-        offsets = z.new_tensor([0.0, -_BESIDE, _BESIDE])
+        offsets = z.new_tensor(OFFSETS)
         readings = [batches.values_at(mesh, w, z[:, 1] + step) for step in offsets]
-        logs = torch.stack(readings, 1).clamp_min(torch.finfo(w.dtype).tiny).log()
+        logs = torch.stack(readings, 1).relu().log()
         tilts = (tilt * z).sum(2).diff() + offsets * tilt[:, 1].sum(1, keepdim=True)
         return logs + tilts + (log_factor + torch.linalg.slogdet(matrix[:, 1]).logabsdet)[:, None]
 
-    def batches(self) -> tuple[Tensor, ...]:
+    def chunks(self) -> tuple[Tensor, ...]:
         order = self.frames.relaxations.argsort()
         values = self.mesh.size * max(self.edges.shape[1] // 6, 1)
         return order.split(max(batches.CACHED // values, 1))
@@ -206,11 +201,9 @@ class Windows:
         drift, noise, good = self.sde.sound(self.times, x.nan_to_num(0, 0, 0))
         good = (good & ~self.sde.domain.outside(x)).view(count, -1).all(1)
         terms, log_factor = self.exponents(drift, noise)
-        crossing, damping = batches.rates(self.mesh, terms.flatten(0, 1))
-        work = polynomial.products(crossing, damping).view(count, -1).sum(1) * self.mesh.size
-        index = (good & (work < _MAX_WORK) & (work < _MAX_PRODUCTS * self.mesh.size)).nonzero()[
-            :, 0
-        ]
+        products = polynomial.products(*batches.rates(self.mesh, terms.flatten(0, 1)))
+        work = products.view(count, -1).sum(1) * (self.mesh.size + batches.CALL)
+        index = (good & (work < _MAX_WORK)).nonzero()[:, 0]
         result = x.new_full((count, 3), math.nan)
         if len(index):
             some = self[index]
@@ -219,21 +212,8 @@ class Windows:
             )
         return result
 
-    def _solve(self, drift: Tensor, noise: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
+    def log_densities(self, drift: Tensor, noise: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
         return self.advance(*self.exponents(drift, noise), x0, x1)[:, 0]
-
-    def attached(self, values: Tensor, places: Tensor) -> Tensor:
-        """Some of the known `values` [B], with their gradients."""
-        chosen, result = self[places], values[places]
-        for index in chosen.batches():
-            batch = chosen[index]
-            ends = batch.pairs.x0, batch.pairs.x1
-            batch, known = replace(batch, pairs=batch.pairs.detach()), values[places[index]]
-            found = through_coefficients(
-                self.sde, batch.times, batch.points, batch._solve, ends, known
-            )
-            result = result.index_put((index,), found)
-        return result
 
 
 def _clear_of_images(sde: Sde, bridge: Bridge) -> Tensor:
@@ -254,7 +234,6 @@ def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: A
     frames, allowed = frames_along(bridge, pairs.x0.detach()), allowance(tol, bridge.action)
     before, last = pairs.t0.new_full((len(pairs), 3), math.nan), torch.full_like(allowed, math.inf)
     left = torch.arange(len(pairs), device=index.device)
-    nearly = NEARLY if pairs.dimension > 1 else 0.0
     first = int(tol < 3e-4) + int(tol < 1e-6)
     # The second level is the first to give an answer.
     coarse = sum(n / (2 * half) < _DENSITY * sde.fineness for half, n, _ in _LEVELS[1:])
@@ -265,13 +244,12 @@ def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: A
             return
         with torch.no_grad():
             values = torch.empty_like(before)
-            for batch in windows.batches():
+            for batch in windows.chunks():
                 values[batch] = windows[batch].values()
         errors = (values - before).abs().amax(1).nan_to_num(math.inf, math.inf)
-        errors = errors.where(values.amin(1) > _NOTHING - bridge.action[left], math.inf)
         settled = errors <= allowed[left]
         answers.offer(index[left], errors, settled, partial(windows.attached, values[:, 0]))
-        hopeful = errors <= last * torch.where(errors < nearly, _FAST, _SLOW)
+        hopeful = errors <= _PROGRESS * last
         hopeful |= (errors < USABLE) & ((~settled).sum() * windows.mesh.size < _CHEAP)
-        going = ~settled & hopeful & values[:, 0].isfinite()
+        going = ~settled & hopeful & (values[:, 0] < math.inf)
         left, before, last = left[going], values[going], errors[going]

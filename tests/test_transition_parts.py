@@ -1,4 +1,6 @@
-"""The exponentials that advance a batch of densities, against torch's own."""
+"""The exponentials and the elements that advance a batch of densities, against closed forms."""
+
+import math
 
 import pytest
 import torch
@@ -6,6 +8,8 @@ from support import randn, relative_error, tensor
 
 from torchflow.integrate import polynomial
 from torchflow.integrate.exponential import Exponential
+from torchflow.space.layout import Domain, Layout
+from torchflow.transitions.elements import line_of
 
 
 def advection_diffusion(speed, diffusion, n=12):
@@ -42,3 +46,21 @@ def test_a_stiff_matrix_needs_no_more_squarings():
     assert relative_error(exponential.at(rows, shares), truth) < 1e-8
     for found in (exponential.in_steps(rows), rows @ exponential.power()):
         assert relative_error(found[2], truth[2]) < 1e-8
+
+
+@pytest.mark.parametrize("breaks", [(), (0.7,)])
+@pytest.mark.parametrize(
+    ("ends", "wavenumbers"),
+    [
+        (("reflecting", "reflecting"), [0, 1, 2]),
+        (("absorbing", "reflecting"), [0.5, 1.5, 2.5]),
+        (("periodic", "periodic"), [0, 2, 2]),
+    ],
+)
+def test_continuous_elements_have_the_laplacians_spectrum(ends, wavenumbers, breaks):
+    layout = Layout(Domain(0.0, math.pi, ends), (0.0, 0.7, 2.0, math.pi), 12, breaks)
+    line, y = line_of(layout, tensor(0.0)), tensor([0.0, 0.3, 0.7, 3.0])
+    spectrum = torch.linalg.eigvalsh(-line.basis.laplacian / line.scale**2)
+    assert (spectrum[:3] - tensor(wavenumbers) ** 2).abs().max() < 1e-9
+    slope = line.basis.gradient @ (line.nodes.sin() ** 2 * line.basis.roots) / line.scale
+    assert (line.basis.rows(line.standard(y)) @ slope - (2 * y).sin()).abs().max() < 1e-4
