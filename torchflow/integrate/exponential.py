@@ -33,7 +33,7 @@ class Exponential:
 
     The first step is h = 2^−levels, with at least so many `levels`. Nothing is read from the device
     if a bound on the matrix's `norm` is given. A `stiff` matrix gets no more levels, whatever its
-    norm: for a diffusion, 8 steps are right to about 1e-7, and 16 to 1e-13.
+    norm. Its results are right only after several steps: for a diffusion, to about 1e-7 after 8.
     """
 
     def __init__(

@@ -123,7 +123,7 @@ class Covering:
     @cached_property
     def _lines(self) -> Pairs:
         """Through their x0 and at their t0, the coefficients are sampled along each axis. Those
-        times differ even within one interval, so that a jump that moves is not taken for a break."""
+        times differ even within one interval, so that a moving jump is not taken for a break."""
         pairs, count = self.pairs, 1 if self.pairs.dimension == 1 and self.sde.steady else _LINES
         lines = pairs[torch.linspace(0, len(pairs) - 1, count, device=pairs.t0.device).long()]
         shares = (torch.arange(count, device=pairs.t0.device) + 0.5) / count
