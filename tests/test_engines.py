@@ -5,6 +5,7 @@ import importlib
 from pathlib import Path
 
 import format_2
+import format_3
 import pytest
 import torch
 from format_1 import ENGINE_TIMES, ENGINE_TOL, ENGINES
@@ -81,6 +82,15 @@ def test_each_engines_checkpoint_of_format_2_resumes_to_the_same_answer(name):
     answers = torch.load(DATA / "format_2_answers.pt")[name]
     for u, (x, values) in zip(solution, answers, strict=True):
         assert relative_error(u(x), values) <= solver.tol
+
+
+def test_a_checkpoint_of_format_3_resumes_to_the_closed_form():
+    solver, steps = format_3.SOLVER, []
+    solution = solver.resume(DATA / "format_3_dense.pt", callbacks=[steps.append])
+    assert steps[0].t > 0.3
+    x = torch.linspace(-6, 6, 241, dtype=torch.float64)
+    for t, u in zip(format_3.TIMES, solution, strict=True):
+        assert relative_error(u(x[:, None]), format_3.benes(t).log_prob(x).exp()) <= solver.tol
 
 
 def imports():
