@@ -118,6 +118,19 @@ def test_walls_against_images(boundary, sign, d):
     assert_right(found, (direct + sign * mirrored).sum(2).log().sum(1), noise)
 
 
+def test_an_absorbing_wall_where_the_noise_dies():
+    """Feller's law for dx = (0.3 − x) dt + √x dW. Two degrees agree before they are right."""
+    x0, x1, dt = tensor([0.3, 0.5, 1.0, 0.1]), tensor([0.2, 0.9, 0.5, 0.3]), 0.5
+    c, order, m = 2 / (1 - math.exp(-dt)), 0.4, torch.arange(60.0).double()[:, None]
+    u, v = c * x0 * math.exp(-dt), c * x1
+    series = (m * (u * v).log() - (m + 1).lgamma() - (m + 1 + order).lgamma()).logsumexp(0)
+    truth = math.log(c) - u - v + order * u.log() + series
+    equation = FokkerPlanck(lambda t, x: 0.3 - x, lambda t, x: x / 2)
+    grid = Grid([WalledAxis(0, math.inf, boundary="absorbing")])
+    found = log_transition(equation, x0[:, None], x1[:, None], 0, dt, grid, tol=1e-3)
+    assert (found - truth).abs().max() <= 2e-3
+
+
 def test_a_circle_with_angles_given_in_any_turn():
     theta, dt, x0 = learnt(1.0, 0.5), durations(30, 1e-4, 5.0)[:, None], 20 * randn(30, 1)
     x1, turns = x0 + dt + dt.sqrt() * randn(30, 1, seed=1), torch.arange(-6, 7).double()

@@ -14,6 +14,7 @@ from torchflow.space.layout import Domain, End, Layout
 from torchflow.space.line import Line, carried
 from torchflow.space.pieces import Pieces
 from torchflow.space.resolution import Goal, adapted, finer_line
+from torchflow.transitions.answers import USABLE
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
 from torchflow.transitions.reach import Reach, along_axis, natural_end
@@ -140,6 +141,22 @@ class Covering:
         drift, noise, good = self.sde.sound(lines.t0, x)
         parts = drift / width, (noise / width / width[:, None]).flatten(2)
         return self.times.median() * torch.cat(parts, 2).where(good[..., None], math.nan)
+
+    def understatement(self, k: int, layout: Layout) -> float:
+        """The error over the difference between p and p + 2 points in a piece, if that is above 1.
+
+        At a distance s from an absorbing wall where the noise dies, the chance to survive goes as
+        s^ν, with ν = 1 − f s / D. The error then falls only as p^(−2|ν|).
+        """
+        lines, domain, gain = self._lines, layout.domain, 1.0
+        for wall, end, singular in zip((domain.low, domain.high), layout.ends, layout.singular):
+            if singular and end == "absorbing":
+                s = _AT_A_WALL * (self._points[..., k].mean() - wall)
+                x = along_axis(lines.x0[:, None], k, (wall + s).expand(len(lines), 1))
+                drift, noise, _ = self.sde.sound(lines.t0, x)
+                power = float((1 - drift[..., k] * s / noise[..., k, k]).abs().nan_to_num(1).min())
+                gain = min(gain, (1 + 2 / layout.points) ** (2 * min(power, 2)) - 1)
+        return 1 / max(gain, USABLE)
 
     def _resolving(self, k: int, layout: Layout) -> Layout:
         """With the pieces near the data split, until they resolve the coefficients."""

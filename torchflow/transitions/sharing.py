@@ -111,6 +111,7 @@ def _refine(
         normal = 1 / (math.sqrt(2 * math.pi) * covering.widths[:, 1]).prod(1)
         peak, density = (u / mesh.roots).abs().flatten(1).amax(1).minimum(normal), values[:, 0]
         errors = ((values - rough).abs() / values.maximum(density[:, None])).amax(1)
+        errors *= max(covering.understatement(*axis) for axis in enumerate(fine.layouts))
         errors = errors.where(density > _NOISE * peak, math.inf).nan_to_num(math.inf, math.inf)
         if undefined.any():
             errors = errors.maximum(_mass_where_undefined(mesh, u, undefined))
