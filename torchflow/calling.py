@@ -23,6 +23,7 @@ from torchflow.torch_internals import (
 
 P = ParamSpec("P")
 T = TypeVar("T")
+MAX_TRIED_WIDTH = 128  # columns, when only calling a function shows how many it takes
 _TIMES, _STATES = {"t", "time"}, {"x", "y", "state"}
 _CASTS = {"float", "double", "half"}
 _WRITES = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"}
@@ -110,6 +111,11 @@ def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
     if value.is_complex():
         raise TypeError(f"{name} must be real, got {value.dtype}")
     return value.to(like)
+
+
+def as_double(value: Any, name: str, device: torch.device | str = "cpu") -> Tensor:
+    """`as_tensor` in float64."""
+    return as_tensor(value, name, torch.empty(0, dtype=torch.float64, device=device))
 
 
 def as_number(value: Any, name: str) -> float:

@@ -3,6 +3,7 @@
 import torch
 
 ROUNDING = 1e3  # machine epsilons: a smaller misfit of a coefficient's values is no feature of it
+FLOAT32_ROUNDING = 1e-6  # relative: a place that was given in float32 may be off by this much
 
 # Only some allocators raise a type of their own. The rest raise a RuntimeError in these words.
 _FAILED_ALLOCATION = (

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchflow.control import budget, cutting, spreading
 from torchflow.control.state import Interval, Plan, State
-from torchflow.fields.statistics.sampling import FEW, typical_points
+from torchflow.fields.statistics.sampling import FEW, typical_places
 from torchflow.space import resolution
-from torchflow.space.bases import get_basis
+from torchflow.space.bases import next_count
 from torchflow.space.line import Line
 from torchflow.space.pieces import Pieces, gauss_rule
 from torchflow.tensor.rounding import canonical
@@ -23,7 +23,6 @@ from torchflow.tensor.tangent import TangentSpace
 
 _TERMS = 4  # of the exponential's series that undo the Gaussian: half the order
 _SHARE = 0.3  # of tol
-_MAX_POINTS = 256
 _RULE = 32  # Gauss points in each piece, before the kernel asks for more
 _INDIRECT = 1.0  # a spread that grows faster than this power of the time comes through the drift
 _NARROW = 0.02  # of the spread
@@ -34,17 +33,11 @@ def _smoothed(line: Line, width: float, tol: float) -> tuple[Line, Tensor] | Non
     """An open line, and the matrix from stored values to those of their convolution there."""
     depth = math.sqrt(2 * (math.log(1 / tol) + 3 * _TERMS))
     reach, wavenumber = line.scale * line.basis.reach + depth * width, depth / width
-    n = next((n for n in resolution.LADDER if n >= 0.7 * reach * wavenumber), math.inf)
-    if n > _MAX_POINTS:
+    if (n := next_count(0.7 * reach * wavenumber)) > cutting.MAX_SMOOTH:
         return None
-    like = line.nodes
-    basis = get_basis("open", int(n), like.dtype, like.device)
-    smooth = Line(basis, line.center, math.sqrt(reach / wavenumber))
-    edges = (
-        line.basis.edges
-        if isinstance(line.basis, Pieces)
-        else like.new_tensor([-1, 0, 1]) * line.basis.reach
-    )
+    smooth = Line.hermite(n, line.nodes, line.center, math.sqrt(reach / wavenumber))
+    basis, halves = smooth.basis, line.nodes.new_tensor([-1, 0, 1]) * line.basis.reach
+    edges = line.basis.edges if isinstance(line.basis, Pieces) else halves
     points, weights = gauss_rule(edges, _RULE + int(line.scale * wavenumber))
     z = ((smooth.scale * basis.nodes[:, None] - line.scale * points) / width) ** 2 / 2
     # The Laguerre polynomial of degree _TERMS − 1 and order ½.
@@ -63,20 +56,14 @@ def mollified(plan: Plan, state: State, interval: Interval, axes: set[int]) -> S
     if chart.frame.diagonal:
         chart = chart.linearized()
     expansion = replace(state.expansion, chart=chart)
-    axes = {
-        k for k in axes if chart.lines[k].free and (chart.lines[k].layout or chart.frame.diagonal)
-    }
-    x = chart.frame.place(typical_points(expansion, FEW, 1.0))
+    free = {k for k in axes if chart.lines[k].free}
+    rough = {k for k in free if chart.lines[k].layout}
+    axes = free if chart.frame.diagonal else rough
+    x = typical_places(expansion, FEW, 1.0)
     if not (axes and (spread := spreading.spread(plan, chart.lines, x, (state.t, interval[1])))):
         return state
-    rough = {k for k in axes if chart.lines[k].layout}
-    axes = {
-        k
-        for k in axes - rough
-        if chart.lines[k].basis.kind == "open"
-        and not chart.lines[k].fixed
-        and float(x[:, k].std()) < _NARROW * spread.widths[k]
-    }
+    hermite = (k for k in chart.open_axes if k in axes and not chart.lines[k].fixed)
+    axes = {k for k in hermite if float(x[:, k].std()) < _NARROW * spread.widths[k]}
     direct = all(spread.powers[k] < _INDIRECT for k in rough)
     if not (direct and plan.dimension <= _PLANE and cutting.allowed(plan, chart)):
         axes |= rough
@@ -92,4 +79,4 @@ def mollified(plan: Plan, state: State, interval: Interval, axes: set[int]) -> S
     target = budget.tail_target(plan, chart) / 2
     lines = [ln if m is None else resolution.trimmed(ln, z, target, True) for ln, z, m in pairs]
     expansion = cutting.on_lines(replace(expansion, train=train, chart=chart), lines)
-    return replace(state, expansion=expansion, totals=replace(state.totals, mollified=True))
+    return replace(state, expansion=expansion).with_totals(mollified=True)

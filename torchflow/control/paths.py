@@ -17,7 +17,6 @@ from torchflow.sde.paths import MAX_STIFFNESS, HeunStep, diffusion_at, scaled_no
 from torchflow.sde.region import Region
 from torchflow.space.line import Lines
 
-FEW = 256  # paths, which show gross errors and the steps that more paths would need
 # How far the drift and the noise may carry paths in a step, in their standard deviations.
 _BY_DRIFT, _BY_NOISE = 1.5, 0.5
 _MOST = 0.9  # of the paths: the few in the far tails do not set the step
@@ -26,9 +25,9 @@ _FEWEST_STEPS = 16
 
 def applies(model: Model, lines: Lines, t: Tensor, x: Tensor) -> bool:
     """Whether the equation is linear, and has paths that plain steps can follow."""
-    for layout in (line.layout for line in lines if line.layout):
-        plain = set(layout.domain.ends) <= {"open", "periodic", "reflecting", "absorbing"}
-        if not plain or any(layout.singular) or (layout.breaks and not model.density):
+    for line in lines:
+        plain = set(line.domain.ends) <= {"open", "periodic", "reflecting", "absorbing"}
+        if not plain or line.singular or (line.breaks and not model.density):
             return False
     if model.custom or (model.opaque and not model.density):
         return False

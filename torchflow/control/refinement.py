@@ -10,9 +10,9 @@ from torch import Tensor
 from torchflow.control import aliasing
 from torchflow.control.budget import tail_target
 from torchflow.control.state import Plan
-from torchflow.errors import Breakdown
+from torchflow.errors import ROUNDING, Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import FEW, typical_points
+from torchflow.fields.statistics.sampling import FEW, typical_places
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
@@ -58,10 +58,10 @@ class Refinement:
 
     def _affine(self, t: float) -> bool:
         """Whether the equation is linear, with a drift that is affine where the field is."""
-        model, frame = self.plan.model, self.expansion.chart.frame
+        model = self.plan.model
         if not (model.linear and model.structure.affine):
             return False
-        x = frame.place(typical_points(self.expansion, FEW, 0.1))
+        x = typical_places(self.expansion, FEW, 0.1)
         return model.affine_at(x.new_tensor(t), x)
 
     def adapt(self, t: float, steps: int, conservative: bool = False) -> None:
@@ -84,7 +84,7 @@ class Refinement:
         They are looked at where the field is, or at first `around` another function on its lines.
         """
         plan = self.plan
-        tol = max(plan.tol + plan.perturbation, 1e3 * self.expansion.chart.eps)
+        tol = max(plan.tol + plan.perturbation, ROUNDING * self.expansion.chart.eps)
         while blind := aliasing.blind_axes(plan.model, around or self.expansion, t, tol):
             lines, around = list(self.lines), None
             least = list(self.least or (0,) * len(lines))

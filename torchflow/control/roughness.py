@@ -9,11 +9,10 @@ from torch import Tensor
 from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude
-from torchflow.fields.fitting.placing import within
-from torchflow.fields.statistics.sampling import FEW, typical_points
+from torchflow.fields.statistics.sampling import FEW, typical_places
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space import breaks
-from torchflow.space.line import Lines
+from torchflow.space.line import Lines, within
 
 _LINES = 8  # in all, or one along each axis
 _REACH = 5.0  # of a line, in standard deviations of the cloud
@@ -51,26 +50,20 @@ class BreaksFound(Exception):
         self.breaks, self.axes = breaks, axes
 
 
-@dataclass(frozen=True)
-class _Search:
-    plan: Plan
-    lines: Lines
-    anchors: Tensor  # x [A, d]
-    t: float
+def _search(
+    plan: Plan, lines: Lines, anchors: Tensor, t: float, segments: list[_Segment]
+) -> tuple[list[breaks.Found], list[str]]:
+    """The breaks on `segments` through `anchors` x [A, d], and each column's coefficient's name."""
+    table, names = anchors.new_tensor(segments), list[str]()
+    origins, axes = anchors[table[:, 0].long()], table[:, 1].long()
 
-    def run(self, segments: list[_Segment]) -> tuple[list[breaks.Found], list[str]]:
-        """What lies on them, and the name of each column's coefficient."""
-        table, names = self.anchors.new_tensor(segments), list[str]()
-        anchors, axes = self.anchors[table[:, 0].long()], table[:, 1].long()
+    def along(rows: Tensor, places: Tensor) -> Tensor:
+        x = breaks.on_axes(origins[rows], axes[rows], places)
+        x = within(lines, x) if any(line.domain.periodic for line in lines) else x
+        values, names[:] = plan.model.columns(x.new_tensor(t), x.flatten(0, 1))
+        return values.unflatten(0, places.shape)
 
-        def along(rows: Tensor, places: Tensor) -> Tensor:
-            x = anchors[rows, None].repeat(1, places.shape[1], 1)
-            x.scatter_(2, axes[rows, None, None].expand(-1, places.shape[1], 1), places[..., None])
-            x = within(self.lines, x) if any(line.domain.periodic for line in self.lines) else x
-            values, names[:] = self.plan.model.columns(x.new_tensor(self.t), x.flatten(0, 1))
-            return values.unflatten(0, places.shape)
-
-        return breaks.find(along, table[:, 2], table[:, 3]), names
+    return breaks.find(along, table[:, 2], table[:, 3]), names
 
 
 def _ranges(lines: Lines, clouds: Tensor) -> list[tuple[float, float]]:
@@ -102,22 +95,21 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
     model, expansions = plan.model, [u.detach() for u in expansions]
     if model.custom:
         return []
-    clouds = torch.stack([u.chart.frame.place(typical_points(u, FEW)) for u in expansions])
+    clouds = torch.stack([typical_places(u, FEW) for u in expansions])
     lines, widths, eps = expansions[-1].chart.lines, clouds[-1].std(0), expansions[-1].chart.eps
     anchors, t = clouds.transpose(0, 1).flatten(0, 1), clamp_inside(t, *interval, eps)
-    here, ranges = _Search(plan, lines, anchors, t), _ranges(lines, clouds)
     later = t + _LATER * (interval[0] + interval[1] - 2 * t or interval[1] - t)
     aside = within(lines, anchors + _ASIDE * widths * (anchors.mean(0) - anchors).sign())
-    known = [set(line.breaks) for line in lines]
+    known, ranges = [set(line.breaks) for line in lines], _ranges(lines, clouds)
     axes, result = set(range(len(lines))), list[Break]()
     for _ in range(_MAX_PASSES):
         segments = _segments(lines, ranges, known, axes)
-        found, names = here.run(segments)
+        found, names = _search(plan, lines, anchors, t, segments)
         if not found:
             break
         again = found
         if len(lines) > 1 or not model.autonomous:
-            again = _Search(plan, lines, aside, later).run(segments)[0]
+            again = _search(plan, lines, aside, later, segments)[0]
         rows = clouds.new_tensor([(*segments[one.segment][:2], one.place) for one in found])
         x = anchors[rows[:, 0].long()].scatter(1, rows[:, 1:2].long(), rows[:, 2:])
         shares, axes = _presence(expansions, clouds, x, rows[:, 1].long()), set()
@@ -153,8 +145,7 @@ def _judged(
     # How many more derivatives of this coefficient the equation takes than it has.
     excess = max(order - (not model.density), 0) - (not one.jump)
     effect = one.change * (1 if one.jump else width) * presence * plan.duration / width**order
-    sampled = effect * (_SAMPLED if excess == 0 or (excess > 0 and not one.jump) else 1)
-    kind, dropped = "jump" if one.jump else "kink", effect if excess > 0 else 0.0
-    return Break(
-        name, kind, k, one.place, across, effect * _SAMPLED**2 if excess < 0 else sampled, dropped
-    )
+    small = excess == 0 or (excess > 0 and not one.jump)
+    sampled = effect * (_SAMPLED**2 if excess < 0 else _SAMPLED if small else 1)
+    kind = "jump" if one.jump else "kink"
+    return Break(name, kind, k, one.place, across, sampled, effect if excess > 0 else 0.0)

@@ -12,12 +12,11 @@ from torch import Tensor
 from torchflow.control.state import Interval, Plan
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import point
-from torchflow.fields.fitting.placing import within
 from torchflow.randomness import Randomness
 from torchflow.sde.paths import HeunStep, scaled_noise, variances
 from torchflow.sde.region import Region
 from torchflow.space.layout import Domain
-from torchflow.space.line import Lines
+from torchflow.space.line import Lines, within
 
 _PAIRS, _PAIRS_PER_AXIS = 48, 2  # of opposite paths
 _STEPS = 8  # or in more dimensions as many as noise needs to pass from each axis to the next
@@ -124,7 +123,7 @@ def started(plan: Plan, start: Expansion, interval: Interval) -> Expansion:
     widths = []
     for line, place, width, finest in zip(lines, x.tolist(), found.widths, found.finest):
         low, high = line.domain.low, line.domain.high
-        length = width if line.free else min(finest or width, high - low)
+        length = width if line.free else min(finest or width, line.domain.length)
         width = _POINT * math.sqrt(plan.tol) * length
         if not line.domain.periodic:  # a wall would cut the Gaussian, and shift its mean
             width = min(width, max(min(place - low, high - place) / 8, width * math.sqrt(plan.tol)))

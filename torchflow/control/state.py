@@ -14,12 +14,11 @@ from torchflow.equations.checks import probe_times
 from torchflow.equations.model import Model, Structure
 from torchflow.equations.timeline import EXACT_DEGREE, Timeline
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.fitting.approximation import REFIT_SLACK, Effort
 from torchflow.flows.base import Flow
 
 Interval = tuple[float, float]  # between two output times
 NOISE = 300.0  # machine epsilons, under which no target is set
-_FIT_SLACK = 10.0  # a refit that runs out of points passes at this many times its tolerance
 
 
 def first_interval(times: Sequence[float]) -> Interval:
@@ -76,7 +75,7 @@ class Plan:
 
     @property
     def effort(self) -> Effort:
-        return Effort(max_rank=self.max_rank, slack=_FIT_SLACK, clock=self.clock)
+        return Effort(max_rank=self.max_rank, slack=REFIT_SLACK, clock=self.clock)
 
     @property
     def longest_step(self) -> float:
@@ -127,3 +126,10 @@ class State:
     memory: Any = None  # that engine's own
     # By engine: why it last declined, and the step before which it is not asked again.
     declined: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+
+    def with_totals(self, **changes: Any) -> "State":
+        return replace(self, totals=replace(self.totals, **changes))
+
+    def restarted(self, expansion: Expansion) -> "State":
+        """With a field on other kinds of line, which every engine is offered afresh."""
+        return State(self.t, expansion, self.totals)

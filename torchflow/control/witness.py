@@ -15,6 +15,7 @@ from torchflow.control import paths
 from torchflow.control.paths import WeightedPaths, stratified_draws
 from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion
+from torchflow.fields.statistics.sampling import PROBES
 from torchflow.fields.statistics.signs import is_one_signed
 
 _MORE, _FINER = 8, 3.0  # times the paths and their steps, to confirm a disagreement
@@ -37,12 +38,10 @@ class Discrepancy:
     certain: bool  # False if the paths ran out of steps, having come to rest somewhere else
 
 
-def _distance(
-    x: Tensor, weights: Tensor, other: Tensor, other_weights: Tensor
-) -> tuple[float, int]:
+def _distance(x: Tensor, x_weights: Tensor, y: Tensor, y_weights: Tensor) -> tuple[float, int]:
     """The largest Kolmogorov-Smirnov distance between two samples' marginals, and its axis."""
-    signed = torch.cat([weights / weights.sum(), -other_weights / other_weights.sum()])
-    gap, axis = signed[torch.cat([x, other]).argsort(0)].cumsum(0).abs().amax(0).max(0)
+    signed = torch.cat([x_weights / x_weights.sum(), -y_weights / y_weights.sum()])
+    gap, axis = signed[torch.cat([x, y]).argsort(0)].cumsum(0).abs().amax(0).max(0)
     return float(gap), int(axis)
 
 
@@ -53,7 +52,7 @@ def _effective_size(weights: Tensor) -> float:
 def _disagreement(cloud: WeightedPaths, start: Expansion, field: Expansion) -> str | None:
     """How the paths' mass or marginals differ from the field's, beyond chance."""
     count, weights = _effective_size(cloud.weights), cloud.weights
-    mass = math.exp(min(field.chart.log_mass(field.train) - start.chart.log_mass(start.train), 700))
+    mass = math.exp(min(field.log_mass - start.log_mass, 700))
     mean, error = float(weights.mean()), float(weights.std()) / math.sqrt(len(weights))
     if count < _FEWEST:  # rare paths may carry more than was seen, but not less
         mean, error = max(mean, mass) if weights.max() > 1 else mean, error + 1 / len(weights)
@@ -100,7 +99,7 @@ def discrepancy(
     if plan.dt or cost < _LEAST_COST or start.zero or not is_one_signed(start):
         return None
     most_steps = int(_STEPS_PER_COST * max(cost, 1))
-    cloud, last = WeightedPaths(plan, start, times[0], paths.FEW), len(times) - 1
+    cloud, last = WeightedPaths(plan, start, times[0], PROBES), len(times) - 1
     if not paths.applies(plan.model, fields[-1].chart.lines, cloud.x.new_tensor(times[0]), cloud.x):
         return None
     for index in sorted({math.ceil(last * k / _OUTPUTS) for k in range(1, _OUTPUTS + 1)}):
@@ -111,7 +110,7 @@ def discrepancy(
             return None
         if field.zero or not _disagreement(cloud, start, field):
             continue
-        finer = WeightedPaths(plan, start, times[0], _MORE * paths.FEW, _FINER)
+        finer = WeightedPaths(plan, start, times[0], _MORE * PROBES, _FINER)
         reached = _follow(finer, times[index], int(2 * _FINER * most_steps))
         # Paths that disagree with each other, as under chaos or very weak noise, prove nothing.
         gap = _distance(cloud.x, cloud.weights, finer.x, finer.weights)[0]

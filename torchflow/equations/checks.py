@@ -19,9 +19,8 @@ _DECADES = 0.25  # of a float's range: the values of u at which a reaction must 
 
 def probe_times(times: Sequence[float]) -> list[float]:
     """The start, and times between the outputs, in the order of the run."""
-    even = [
-        times[0] + (times[-1] - times[0]) * (k + 0.5) / _PROBED_TIMES for k in range(_PROBED_TIMES)
-    ]
+    start, span = times[0], times[-1] - times[0]
+    even = [start + span * (k + 0.5) / _PROBED_TIMES for k in range(_PROBED_TIMES)]
     between = [(a + b) / 2 for a, b in pairwise(times)]
     return [times[0], *sorted({*even, *between}, reverse=times[-1] < times[0])]
 
@@ -100,27 +99,25 @@ def examine(model: Model, times: Sequence[float], x: Tensor) -> Structure:
         raise ValueError(
             f"a coefficient failed when called as f(t, x) with x of shape {list(x.shape)}: {error}"
         ) from error
-    with torch.no_grad():
-        for name, part in model.coefficients(t, x[1:]).items():
-            if not _agree(first[name][-len(part) :], part, torch.finfo(x.dtype).eps ** 0.5).all():
-                raise ValueError(
-                    f"{name} must treat each point alone and give the same answer twice, but it "
-                    "depends on the batch or on chance (put dropout and batch norm in eval mode)"
-                )
-        if model.diffusion is not None:
-            _check_diffusion(model, t, x, times[-1] < times[0])
+    for name, part in model.coefficients(t, x[1:]).items():
+        if not _agree(first[name][-len(part) :], part, torch.finfo(x.dtype).eps ** 0.5).all():
+            raise ValueError(
+                f"{name} must treat each point alone and give the same answer twice, but it "
+                "depends on the batch or on chance (put dropout and batch norm in eval mode)"
+            )
+    if model.diffusion is not None:
+        _check_diffusion(model, t, x, times[-1] < times[0])
     # A wrong shape at a later time is refused before the first step.
     for time in times[1 :: len(times) // (2 * _PROBED_TIMES) + 1]:
         model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1])
     return _form_in_x(model, t, x)
 
 
+@torch.no_grad()
 def repeats(model: Model, t: float, x: Tensor, other: Tensor, share: float) -> bool:
     """Whether every coefficient takes the same values at two sets of points."""
-    with torch.no_grad():
-        now = x.new_tensor(t)
-        values = model.columns(now, torch.cat([x, other]))[0].nan_to_num()
-        here, there = values.chunk(2)
+    values = model.columns(x.new_tensor(t), torch.cat([x, other]))[0].nan_to_num()
+    here, there = values.chunk(2)
     return bool(((here - there).abs() <= share * values.abs().amax(0)).all())
 
 

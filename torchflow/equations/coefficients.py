@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchflow.calculus import VectorField
-from torchflow.calling import as_tensor, check_signature
+from torchflow.calling import as_double, as_tensor, check_signature
 from torchflow.parameters import binding
 
 
@@ -28,7 +28,7 @@ def register(module: nn.Module, name: str, value: Any, optional: bool = False) -
         setattr(module, name, value)
         return
     device = next((tensor.device for tensor in _tensors(value)), "cpu")
-    constant = as_tensor(value, name, torch.empty(0, dtype=torch.float64, device=device))
+    constant = as_double(value, name, device)
     if not (constant.is_meta or constant.isfinite().all()):
         raise ValueError(f"{name} must be finite, got {constant.tolist()}")
     parameters = [tensor for tensor in _tensors(value) if isinstance(tensor, nn.Parameter)]

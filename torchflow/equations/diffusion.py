@@ -91,6 +91,11 @@ class DiffusionField:
         """The mean matrix [d, d] over the points."""
         return as_matrices(self(t, x).mean(0, keepdim=True), x.shape[1])[0]
 
+    def diagonal(self, t: Tensor, x: Tensor) -> Tensor:
+        """D_ii as [N, d]."""
+        flat, d = self.flat(t, x), x.shape[1]
+        return (flat[:, :: d + 1] if flat.shape[1] > d else flat).expand_as(x)
+
     def _constant(self, values: Tensor, count: int, audit: bool) -> Diffusion:
         matrices = as_matrices(values[:1], len(self._like))
         bad = indefinite(matrices.detach()).expand(count) if audit and self._function else None
@@ -140,9 +145,8 @@ class DiffusionField:
         elif values.ndim == 2:
             slope = own_derivatives(values, x, deep).T
         else:
-            slope = torch.stack(
-                [own_derivatives(row, x, deep).sum(0) for row in values.unbind(1)], 1
-            )
+            rows = [own_derivatives(row, x, deep).sum(0) for row in values.unbind(1)]
+            slope = torch.stack(rows, 1)
         spanned = self._spanned(values, audit)
         if not keep and not slope.any():
             return spanned

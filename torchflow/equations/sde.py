@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchflow.calculus import not_differentiable, own_derivatives, pull, tracked
+from torchflow.calling import MAX_TRIED_WIDTH
 
 _OPTIONS = {
     "noise_type": ("diagonal", "scalar", "additive", "general"),
@@ -24,7 +25,6 @@ _METHODS = {
 # Where each coefficient can be had, cheapest first.
 _DRIFTS = ("drift", "drift_and_diffusion", "drift_and_diffusion_prod")
 _NOISES = ("diffusion", "drift_and_diffusion", "diffusion_prod", "drift_and_diffusion_prod")
-_MAX_MOTIONS = 128  # tried beyond d, when a product alone must show how many it takes
 
 
 def _source(sde: Any, names: Mapping[str, str], roles: tuple[str, ...]) -> tuple[str, str]:
@@ -122,8 +122,8 @@ class _Coefficient(nn.Module):
 
     def _find_width(self, t: Tensor, x: Tensor) -> int:
         """torchsde reads m from the Brownian motion. Without one, see what the product takes."""
-        most, accepted, failure = x.shape[1] + _MAX_MOTIONS, [], None
-        x = x[:: 1 + len(x) // _MAX_MOTIONS]
+        most, accepted, failure = x.shape[1] + MAX_TRIED_WIDTH, [], None
+        x = x[:: 1 + len(x) // MAX_TRIED_WIDTH]
         for m in range(1, most + 1):
             try:
                 self._product(t, x, x.new_ones(m))
@@ -169,7 +169,6 @@ class ItoDrift(_Coefficient):
                 # A second backward pass, through the first one's weights, gives J · column.
                 correction, weights = torch.zeros_like(x), tracked(torch.zeros_like(x))
                 for column in g.unbind(2):
-                    correction = correction + pull(
-                        pull(column, x, weights, True), weights, column, keep
-                    )
+                    transposed = pull(column, x, weights, True)
+                    correction = correction + pull(transposed, weights, column, keep)
         return self._drift(t, given.clone()) + correction / 2

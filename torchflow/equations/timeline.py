@@ -190,8 +190,7 @@ class Timeline:
                     if new := {id(p) for part in parts for p in leaves(part)} - known:
                         known, learning_times = known | new, [*learning_times, t]
                     found.append([part.detach() for part in parts])
-            samples = _stacked([first, *found], first)
-            samples = [part[1:] for part in samples]
+            samples = [part[1:] for part in _stacked([first, *found], first)]
         samples = [(part if part.stride(0) else part[:1]).nan_to_num(0, 0, 0) for part in samples]
         samples = [part[:1] if (part == part[0]).all() else part for part in samples]
         steady = not reaches and all(len(part) == 1 for part in samples)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,8 +12,10 @@ from torch import Tensor
 
 from torchflow.fields.mixture import Mixture
 from torchflow.space.chart import Chart
+from torchflow.space.frames import Frame
+from torchflow.space.line import Line
 from torchflow.tensor.rounding import round_train
-from torchflow.tensor.tangent import follow
+from torchflow.tensor.tangent import TangentSpace, follow
 from torchflow.tensor.train import Train, add, log_norm
 
 # A function of points [N, d] whose values [N] come as (m, s), meaning m · exp(s).
@@ -59,6 +61,18 @@ class Expansion:
     def log_mass(self) -> float:
         """log |∫ u dx|."""
         return self.chart.log_mass(self.train)
+
+    def profiles(self) -> list[Tensor]:
+        """For each axis, the matrix [n, m] by which `space.resolution` judges its line."""
+        return TangentSpace(self.train).profiles
+
+    def with_lines(self, lines: Iterable[Line]) -> Expansion:
+        """The same cores, read on other lines."""
+        return replace(self, chart=Chart(tuple(lines), self.chart.frame))
+
+    def with_frame(self, frame: Frame) -> Expansion:
+        """The same cores, read in another frame."""
+        return replace(self, chart=Chart(self.chart.lines, frame))
 
     def scaled(self, log_factor: float) -> Expansion:
         return replace(self, train=self.train.scaled(log_factor))
@@ -108,3 +122,12 @@ def rescaled(values: tuple[Tensor, Tensor], log_scale: Tensor | float) -> Tensor
     size = torch.where(nil, 1.0, size)
     exponent = log + size.log() - log_scale
     return mantissa / size * torch.where(nil, exponent.clamp_max(0), exponent).exp()
+
+
+def misfits(guess: tuple[Tensor, Tensor], truth: tuple[Tensor, Tensor]) -> Tensor:
+    """|guess − truth| / ‖truth‖ at each point, or zeros if the truth is zero at all of them."""
+    top = log_magnitude(truth).max()
+    if top == -math.inf:
+        return torch.zeros_like(truth[0])
+    values = rescaled(truth, top)
+    return (rescaled(guess, top) - values).abs() / values.norm()

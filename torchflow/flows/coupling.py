@@ -7,7 +7,7 @@ from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import reframing
 from torchflow.fields.fitting.approximation import Effort
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import typical_places
 from torchflow.randomness import Randomness
 from torchflow.space.frames import Frame
 
@@ -54,7 +54,7 @@ def uncoupling_frame(start: Expansion, model: Model, t: float, effort: Effort) -
         return None
     if frame.diagonal and d <= 2:  # there is no other frame to try
         return None
-    x = frame.place(typical_points(start, 64))
+    x = typical_places(start, 64)
     jacobians = drift.jacobians(x.new_tensor(t), x[:12])
     curved = (jacobians.std(0) > 0.05 * jacobians.mean(0).abs()).any()
     if not curved or uncoupled(jacobians, frame, x):

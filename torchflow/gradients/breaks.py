@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -12,7 +11,7 @@ from torch import Tensor
 from torchflow.control import cutting, roughness
 from torchflow.control.state import Interval, Plan
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import PROBES, typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_places
 from torchflow.parameters.jumps import ADVICE, Shifted
 
 T = TypeVar("T")
@@ -29,10 +28,7 @@ def jumps(
     plan: Plan, intervals: Sequence[Interval], fields: Sequence[Expansion]
 ) -> list[roughness.Break]:
     """The jumps near the `fields`, including those at which their lines are already cut."""
-    bare = [
-        replace(u, chart=replace(u.chart, lines=tuple(map(cutting.unbroken, u.chart.lines))))
-        for u in few(fields, OUTPUTS)
-    ]
+    bare = [cutting.unbroken(u) for u in few(fields, OUTPUTS)]
     return [
         one
         for interval in few(intervals, 1 if plan.model.autonomous else TIMES)
@@ -44,7 +40,7 @@ def jumps(
 @torch.no_grad()
 def _visited(fields: Sequence[Expansion]) -> Tensor:
     """Points [N, d] where the solution has been, and on the breaks that it has met."""
-    clouds = [u.chart.frame.place(typical_points(u, PROBES)) for u in few(fields, OUTPUTS)]
+    clouds = [typical_places(u, PROBES) for u in few(fields, OUTPUTS)]
     for k, line in enumerate(fields[-1].chart.lines):
         if places := few(line.breaks, PROBES):
             clouds.append(clouds[-1][:1].repeat(len(places), 1))

@@ -36,13 +36,8 @@ def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals
     if not math.isfinite(log_scale) or (runaway and not plan.model.linear):
         raise Breakdown("the solution blows up", "Stop earlier")
     walls = any("reflecting" in line.domain.ends for line in lines)
-    if (
-        rise > _WALL_GROWTH
-        and walls
-        and plan.model.linear
-        and not plan.model.density
-        and not held_value(lines)
-    ):
+    scalar = plan.model.linear and not plan.model.density
+    if rise > _WALL_GROWTH and walls and scalar and not held_value(lines):
         raise fed_by_a_wall()
     return replace(totals, decay=max(totals.decay - growth, 0), rise=rise)
 
@@ -58,7 +53,6 @@ def require_smooth(plan: Plan, state: State, interval: Interval, step: Step | No
     fields = [state.expansion, step.expansion] if step else [state.expansion]
     found = roughness.find(plan, state.t + (step.h if step else 0), interval, fields)
     tol = _FIXED_STEP_EFFECT if plan.dt else plan.tol + plan.perturbation
-    totals = replace(state.totals, surveyed=state.totals.steps)
     if harmful := [one for one in found if max(one.dropped, one.sampled) > tol]:
         worst = max(harmful, key=lambda one: (one.dropped > tol, one.dropped, one.sampled))
         axes = {one.axis for one in harmful if one.across}
@@ -67,8 +61,8 @@ def require_smooth(plan: Plan, state: State, interval: Interval, step: Step | No
         if worst.dropped > tol:
             raise worst.refusal(_BY_DEFAULT if worst.across else "")
         if not isinstance(plan.flow, CharacteristicFlow) or plan.model.diffusion:
-            totals = replace(totals, warning=f"{worst}, which is only sampled")
-    return replace(state, totals=totals)
+            state = state.with_totals(warning=f"{worst}, which is only sampled")
+    return state.with_totals(surveyed=state.totals.steps)
 
 
 def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Interval) -> State:
@@ -80,8 +74,7 @@ def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Inter
     before, after, totals, h = state.expansion, step.expansion, state.totals, abs(step.h)
     log_mass, correction = None, 0.0
     if step.conserves_mass:
-        held = totals.log_mass
-        log_mass = before.log_mass if held is None else held
+        log_mass = before.log_mass if totals.log_mass is None else totals.log_mass
         correction = log_mass - after.log_mass
         after = after.scaled(correction)
     method = step.method or ("exponential" if step.stiff else "dopri5")

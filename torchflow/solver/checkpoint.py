@@ -52,6 +52,7 @@ def _from_format_1(record: Record) -> Record:
     engine = "sweeps" if control.get("swept") else "collocation" if control["slack"] else "gaussian"
     engine = "characteristic" if curved else engine
     memory = control | {"oversampling": control["extra"], "basis": record["guide"]}
+    memory["history"] = record["history"]
     totals = totals | {
         "last_step": control["last_step"],
         "log_mass": control["log_mass"],
@@ -59,11 +60,5 @@ def _from_format_1(record: Record) -> Record:
         "decay": totals["peak_norm"],
         "covered": {engine: totals.get("elapsed", 0.0)},
     }
-    return record | {
-        "totals": totals,
-        "engine": engine,
-        "memory": memory | {"history": record["history"]},
-        "declined": {"sweeps": ("its last try failed", control["wait"])}
-        if control.get("wait")
-        else {},
-    }
+    declined = {"sweeps": ("its last try failed", control["wait"])} if control.get("wait") else {}
+    return record | {"totals": totals, "engine": engine, "memory": memory, "declined": declined}

@@ -20,7 +20,7 @@ from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import refitting
-from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.fitting.approximation import REFIT_SLACK, Effort
 from torchflow.flows.affine import AutoFlow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.gradients import breaks
@@ -72,7 +72,7 @@ def _cut_start(problem: Problem, plan: Plan) -> State:
     if first.zero:
         first = _seed(problem, plan)
     if not first.chart.frame.affine:
-        first = refitting.flattened(first, Effort(slack=10))
+        first = refitting.flattened(first, Effort(slack=REFIT_SLACK))
     plan = plan if plan.flow.name == "cartesian" else replace(plan, flow=AutoFlow())
     state = lines.with_suitable_lines(plan, State(interval[0], first), interval)
     places, axes, now = set(), set(), state.expansion.chart.lines
@@ -123,9 +123,8 @@ class Derivative:
         drift's graph. Under weak noise it holds if `_without_graph` cannot detach the drift.
         """
         plan, given, inputs = self.run.plan, self.dependencies.start.given, self.dependencies.inputs
-        if plan.method or (
-            isinstance(given, Field) and isinstance(given.frame, CharacteristicFrame)
-        ):
+        carried = isinstance(given, Field) and isinstance(given.frame, CharacteristicFrame)
+        if plan.method or carried:
             return True
         if not isinstance(plan.flow, CharacteristicFlow):
             return False
@@ -137,8 +136,7 @@ class Derivative:
             return u
         own, inputs = frame.paths.drift, self.dependencies.inputs.tensors
         paths = replace(frame.paths, drift=VectorField(partial(detached, own, inputs), own.name))
-        frame = CharacteristicFrame(frame.base, paths, frame.mark)
-        return replace(u, chart=replace(u.chart, frame=frame))
+        return u.with_frame(CharacteristicFrame(frame.base, paths, frame.mark))
 
     def begin(
         self,
@@ -160,15 +158,13 @@ class Derivative:
         report: Callable[[Answer], None],
         steady: bool = False,
     ) -> list[Field]:
-        solver, inputs = self.solver, self.dependencies.inputs
+        solver, inputs, known = self.solver, self.dependencies.inputs, self.run.plan
         outputs = [self._without_graph(u._expansion) for u in fields]
 
         def solve(u0: Any, times: Sequence[float], graph: bool) -> list[Expansion]:
             clock, parameters = Clock(solver.max_seconds), inputs.tensors if graph else None
             try:
-                run = solver._begin(
-                    u0, tuple(times), clock, solver.tol, (), parameters, self.run.plan
-                )
+                run = solver._begin(u0, tuple(times), clock, solver.tol, (), parameters, known)
                 return [u._expansion for u in run.complete()]
             except SolverError as error:
                 if graph and any(u.outline.in_pieces for u in outputs):

@@ -1,7 +1,5 @@
 """Before a step: give the field the kinds of line that it and the coefficients need."""
 
-from dataclasses import replace
-
 import torch
 
 from torchflow.control import cutting, roughness
@@ -9,7 +7,7 @@ from torchflow.control.mollifying import mollified
 from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Interval, Plan, State
 from torchflow.errors import Breakdown
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import typical_places
 from torchflow.flows.characteristic import CharacteristicFlow
 
 _HARMLESS = 0.1  # of tol: a break that costs less is left on smooth nodes
@@ -27,17 +25,17 @@ def cut_at_breaks(
 ) -> State:
     lines = state.expansion.chart.lines
     seams = {one.axis for one in error.breaks if one.place == lines[one.axis].domain.high}
-    state = replace(state, totals=replace(state.totals, seams=(*state.totals.seams, *seams)))
+    state = state.with_totals(seams=(*state.totals.seams, *seams))
     return cutting.cut(plan, state, interval, error.breaks, set(error.axes), fresh)
 
 
 @torch.no_grad()
 def _needle(plan: Plan, state: State, interval: Interval) -> bool:
     """Whether a start of one variable is so narrow that pieces save many changes of mesh."""
-    model, chart = plan.model, state.expansion.chart
-    if plan.dimension > 1 or model.gaussian or not (model.diffusion and model.linear):
+    model = plan.model
+    if model.gaussian or not (model.diffusion and model.linear):
         return False
-    x = chart.frame.place(typical_points(state.expansion, 8))
+    x = typical_places(state.expansion, 8)
     variance = model.diffusion(x.new_tensor(state.t), x).min() * (interval[1] - state.t)
     return bool(x.var() < _NEEDLE * variance)
 
@@ -47,25 +45,18 @@ def _at_the_start(plan: Plan, state: State, interval: Interval) -> State:
     every = set(range(len(lines)))
     if not may_cut(plan, state):
         return mollified(plan, state, interval, every)
-    bare = replace(expansion.chart, lines=tuple(map(cutting.unbroken, lines)))
-    found = roughness.find(plan, state.t, interval, [replace(expansion, chart=bare)])
-    clean, across = not found, [one for one in found if one.across]
+    found = roughness.find(plan, state.t, interval, [cutting.unbroken(expansion)])
+    across = [one for one in found if one.across]
     if len(across) > _TABLE and all(one.kind == "kink" for one in across):
         across = []
     harmed = {one.axis for one in across if one.sampled > _HARMLESS * plan.tol}
     across = [one for one in across if one.axis in harmed]
     state = mollified(plan, state, interval, every - {one.axis for one in across})
-    crowded = [
-        k for k, ln in enumerate(lines) if not ln.free and ln.n >= _CROWDED and len(lines) > 1
-    ]
-    crowded += [0] * _needle(plan, state, interval)
-    state = replace(state, totals=replace(state.totals, surveyed=0 if clean else -1))
-    if (
-        across
-        or crowded
-        or state.expansion.outline.in_pieces
-        or cutting.singular_walls(plan, expansion, state.t)
-    ):
+    crowded = [k for k, line in enumerate(lines) if not line.free and line.n >= _CROWDED]
+    crowded = crowded if len(lines) > 1 else [0] * _needle(plan, state, interval)
+    state = state.with_totals(surveyed=-1 if found else 0)
+    needed = across or crowded or state.expansion.outline.in_pieces
+    if needed or cutting.singular_walls(plan, expansion, state.t):
         return cut_at_breaks(plan, state, interval, BreaksFound(across, tuple(crowded)), fresh=True)
     return state
 
@@ -74,10 +65,8 @@ def without_pieces(plan: Plan, state: State) -> State:
     """For engines that need smooth lines. No line is cut again."""
     smooth = cutting.smoothed(plan, state, forced=True)
     if smooth.expansion.chart.in_pieces:
-        reasons = [
-            state.declined[name][0] for name in ("dense", "sweeps") if name in state.declined
-        ]
         if may_cut(plan, state):
+            reasons = [state.declined[e][0] for e in ("dense", "sweeps") if e in state.declined]
             raise Breakdown(
                 f"a line in pieces needs a full grid or sweeps, but {', and '.join(reasons)}",
                 "Raise tol, add diffusion, or smooth the start and the coefficients",
@@ -87,7 +76,7 @@ def without_pieces(plan: Plan, state: State) -> State:
             "pieces, which these options rule out",
             "Use a built-in equation, and leave flow, method, dt and points at their defaults",
         )
-    return replace(smooth, totals=replace(smooth.totals, uncut=True, layer_end=None, surveyed=-1))
+    return smooth.with_totals(uncut=True, layer_end=None, surveyed=-1)
 
 
 def with_suitable_lines(plan: Plan, state: State, interval: Interval) -> State:

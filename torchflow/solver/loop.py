@@ -60,8 +60,8 @@ def _first_offer(
         if not isinstance(answer, Declined):
             return accept(plan, state, engine, answer, reach), answer.replay
         note = answer.reason, steps + (0 if pieces else answer.pause)
-        totals = replace(state.totals, longest=min(state.totals.longest, answer.longest))
-        state = replace(state, totals=totals, declined={**state.declined, engine.name: note})
+        state = state.with_totals(longest=min(state.totals.longest, answer.longest))
+        state = replace(state, declined={**state.declined, engine.name: note})
     if pieces:
         return state, None
     reasons = "; ".join(f"{name}: {reason}" for name, (reason, _) in state.declined.items())

@@ -215,9 +215,8 @@ class CoordinateFlowSolver(nn.Module):
         with torch.no_grad(), self._timed() as clock:
             run = storage.read(path, "checkpoint", partial(self._restore, clock))
             run.complete(observers)
-            return verified(
-                run, partial(self._begin, run.outputs[0], run.times, clock, known=run.plan)
-            )
+            begin = partial(self._begin, run.outputs[0], run.times, clock, known=run.plan)
+            return verified(run, begin)
 
     @ordinary_tensors
     def steady_state(self, u0: Field | Distribution, *, t: float = 0.0) -> SteadyState:
@@ -231,9 +230,8 @@ class CoordinateFlowSolver(nn.Module):
             derivative = Derivative.of(self, u0, run)
 
             def march(u: Field, duration: float) -> Solution:
-                return self._begin(
-                    u, (now, now + duration), clock, self.tol, known=run.plan
-                ).complete()
+                times = now, now + duration
+                return self._begin(u, times, clock, self.tol, known=run.plan).complete()
 
             with torch.no_grad(), run.guarded():
                 found = steady_state(run.plan, run.state, march)
@@ -246,9 +244,8 @@ class CoordinateFlowSolver(nn.Module):
     ) -> Tensor:
         """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. Times are numbers or [N]."""
         with self._timed() as clock:
-            return log_transition(
-                partial(bound_now(self)._plan, tol=self.tol, clock=clock), x0, x1, t0, t1, grid
-            )
+            plan_for = partial(bound_now(self)._plan, tol=self.tol, clock=clock)
+            return log_transition(plan_for, x0, x1, t0, t1, grid)
 
     def _restore(self, clock: Clock, record: storage.Record) -> Run:
         if record["options"] != self._options():

@@ -9,7 +9,7 @@ import torch
 
 from torchflow.callbacks.base import Callback, EachStep
 from torchflow.callbacks.progress import ProgressBar
-from torchflow.calling import as_number, as_tensor, check_signature
+from torchflow.calling import as_double, as_number, check_signature
 from torchflow.engines.base import Engine
 from torchflow.engines.characteristic import CharacteristicEngine
 from torchflow.engines.collocation import STEPPERS, CollocationEngine, LinearMultistep, Stepper
@@ -69,11 +69,7 @@ def count_of(value: Any, name: str) -> int:
 
 
 def times_of(t: Any) -> tuple[float, ...]:
-    given = as_tensor(
-        list(t) if isinstance(t, range) else t,
-        "t",
-        torch.empty(0, dtype=torch.float64, device="cpu"),
-    )
+    given = as_double(list(t) if isinstance(t, range) else t, "t")
     if given.ndim != 1 or not len(given):
         raise ValueError(
             f"t must be a list of output times, the start first, got shape {list(given.shape)}"

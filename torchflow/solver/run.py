@@ -49,7 +49,7 @@ class Run:
 
     def stats(self, state: State) -> Stats:
         plan, totals, expansion = self.plan, state.totals, state.expansion
-        flow = plan.flow.name
+        flow, methods = plan.flow.name, totals.methods
         if flow == "auto":
             flow = "scaled" if expansion.outline.frame.diagonal else "affine"
         rounding = self.tol / 2 if plan.dimension > 1 and max(expansion.train.ranks) > 1 else 0.0
@@ -64,8 +64,7 @@ class Run:
             error_estimate=math.hypot(budget.estimate(plan, totals), plan.perturbation, rounding),
             mass_correction=math.expm1(totals.mass_correction),
             flow=flow,
-            method=plan.method
-            or max(totals.methods, key=totals.methods.__getitem__, default="dopri5"),
+            method=plan.method or max(methods, key=methods.__getitem__, default="dopri5"),
             engine=engine,
             declined={name: state.declined[name][0] for name in faster if name in state.declined},
         )
@@ -74,6 +73,10 @@ class Run:
         like = self.state.expansion.outline.like
         times = torch.tensor(self.times, dtype=torch.float64, device=like.device)
         return Solution(self.outputs, times[: len(self.outputs)], self.stats(self.state))
+
+    @property
+    def expansions(self) -> list[Expansion]:
+        return [u._expansion for u in self.outputs]
 
     @property
     def at_output(self) -> bool:

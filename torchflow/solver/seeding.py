@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
 from torchflow.equations.checks import probe_times
-from torchflow.equations.diffusion import as_matrices
-from torchflow.errors import Breakdown
+from torchflow.errors import ROUNDING, Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import construction, refitting
 from torchflow.fields.fitting.approximation import Effort
@@ -26,17 +25,15 @@ _REACH = 6.0  # of a seed's first pieces along a half-line, in lengths of diffus
 
 def held_value(lines: Lines) -> float:
     """The largest that a wall holds."""
-    return max(
-        abs(end) if isinstance(end, float) else 0.0 for ln in lines for end in ln.domain.ends
-    )
+    ends = [end for line in lines for end in line.domain.ends]
+    return max((abs(end) for end in ends if isinstance(end, float)), default=0.0)
 
 
 def _beside_walls(lines: Lines, x: Tensor, depths: Tensor) -> Tensor:
     values = torch.ones_like(x[:, 0])
     for line, column, depth in zip(lines, x.T, depths, strict=True):
-        if "open" in line.domain.ends and not line.free:
-            wall = line.domain.low if line.domain.low > -math.inf else line.domain.high
-            values = values * torch.exp(-(((column - wall) / depth) ** 2))
+        if len(walls := line.domain.walls) == 1:
+            values = values * torch.exp(-(((column - walls[0]) / depth) ** 2))
     return values
 
 
@@ -45,16 +42,12 @@ def _around_walls(plan: Plan, chart: Chart, x: Tensor, interval: Interval) -> tu
     anywhere, and of any size."""
     depths, lines = x.std(0), list(chart.lines)
     if plan.model.diffusion is not None:
-        noise = as_matrices(plan.model.diffusion(x.new_tensor(interval[0]), x), len(lines))
-        spreads = (noise.diagonal(dim1=1, dim2=2).amax(0) * (interval[1] - interval[0])).sqrt()
+        noise = plan.model.diffusion.diagonal(x.new_tensor(interval[0]), x)
+        spreads = (noise.amax(0) * (interval[1] - interval[0])).sqrt()
         depths = torch.where(spreads > 0, spreads, depths)
     for k, (line, depth) in enumerate(zip(chart.lines, depths.tolist())):
         if line.layout and not line.free:
-            low, high = line.domain.low, line.domain.high
-            marks = [
-                low if low > -math.inf else high - _REACH * depth,
-                high if high < math.inf else low + _REACH * depth,
-            ]
+            marks = line.domain.truncated(_REACH * depth)
             layout = Layout.covering(line.domain, marks, line.layout.points)
             lines[k] = Line.in_pieces(layout.cut([sum(marks) / 2]), x)
     return replace(chart, lines=tuple(lines)), depths
@@ -90,15 +83,13 @@ def seed(plan: Plan, zero: Expansion, interval: Interval) -> Expansion | None:
             return values, nil + math.log(_SEED * plan.tol)
 
         if found := construction.search(fed, chart, x.mean(0), x.std(0), _SHAPE):
-            tol = max(_SHAPE * plan.tol, 1e3 * chart.eps)
+            tol = max(_SHAPE * plan.tol, ROUNDING * chart.eps)
             try:
-                return replace(
-                    construction.build(fed, chart, found, tol, Effort(slack=1 / _SHAPE)), tol=tol
-                )
+                fitted = construction.build(fed, chart, found, tol, Effort(slack=1 / _SHAPE))
             except Breakdown as error:
-                raise Breakdown(
-                    f"the start is zero, and of its source {error.cause}", error.remedy
-                ) from None
+                cause = f"the start is zero, and of its source {error.cause}"
+                raise Breakdown(cause, error.remedy) from None
+            return replace(fitted, tol=tol)
     if held:
         raise Breakdown("the start is zero, and no seed fits its walls", "Give a small start")
     return None

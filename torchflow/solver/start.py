@@ -13,7 +13,7 @@ from torchflow.equations import checks
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import typical_places
 from torchflow.flows.affine import AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
@@ -27,10 +27,10 @@ from torchflow.space.line import Line
 _MAX_BENT_DIMENSION = 4
 
 
+@torch.no_grad()
 def probe_points(start: Expansion) -> Tensor:
     """Points x where the start lives. Their number differs from d, to keep shapes apart."""
-    with torch.no_grad():
-        return start.chart.frame.place(typical_points(start, 2 * start.chart.dimension + 64, 0.7))
+    return typical_places(start, 2 * start.chart.dimension + 64, 0.7)
 
 
 def _wraps(
@@ -65,12 +65,11 @@ def _settle_box(plan: Plan, chart: Chart, times: list[float], x: Tensor) -> tupl
     if isinstance(flow, AutoFlow) and constant and len(boxes) == len(lines):
         # Either may be meant. They agree until the edge is reached, and then the run stops.
         return chart, Flow()
-    wrapped = (
-        line.of_kind("periodic") if line.basis.kind == "box" else line for line in chart.lines
-    )
+    wrapped = (line.of_kind("periodic") if line.basis.kind == "box" else line for _, line in lines)
     return Chart(tuple(wrapped), chart.frame), flow
 
 
+@torch.no_grad()
 def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     """Whether the drift bends the start by many widths, far faster than diffusion blurs it."""
     model, frame = plan.model, chart.frame
@@ -78,13 +77,10 @@ def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
         return False
     if not (frame.affine and 1 < chart.dimension <= _MAX_BENT_DIMENSION):
         return False
-    with torch.no_grad():
-        now, near = x.new_tensor(t), x[:12]
-        bending = (
-            curvature_coupling(model.drift.jacobians(now, near), frame, x) / len(near)
-        ) ** 0.5
-        spreading = frame.matrix @ model.diffusion.average(now, x) @ frame.matrix.T
-        blurring = float((spreading.diagonal() / frame.locate(x)[0].var(0)).max())
+    now, near = x.new_tensor(t), x[:12]
+    bending = (curvature_coupling(model.drift.jacobians(now, near), frame, x) / len(near)) ** 0.5
+    spreading = frame.matrix @ model.diffusion.average(now, x) @ frame.matrix.T
+    blurring = float((spreading.diagonal() / frame.locate(x)[0].var(0)).max())
     return bending > max(100 * blurring, 30 / (plan.duration + 1e-300))
 
 
@@ -153,19 +149,14 @@ def fed_by_a_wall() -> Breakdown:
 
 @torch.no_grad()
 def _check_walls(model: Model, chart: Chart, t: float, x: Tensor) -> None:
+    unbounded = {k for k, line in enumerate(chart.lines) if "open" in line.domain.ends}
     for k, line in enumerate(chart.lines):
         for wall, end in zip((line.domain.low, line.domain.high), line.domain.ends):
             if end == "reflecting" and model.drift and not model.density:
                 on_it = x[:4].index_fill(1, x.new_tensor(k).long(), wall)
                 if model.drift(x.new_tensor(t), on_it)[:, k].isinf().any():
                     raise fed_by_a_wall()
-            if (
-                isinstance(end, float)
-                and end
-                and any(
-                    "open" in ln.domain.ends for ln in (*chart.lines[:k], *chart.lines[k + 1 :])
-                )
-            ):
+            if isinstance(end, float) and end and unbounded - {k}:
                 raise ValueError(
                     f"a wall that holds {end:g} must be finite: give the other axes walls"
                 )

@@ -17,7 +17,7 @@ from torchflow.control import budget, witness
 from torchflow.control.distance import difference
 from torchflow.equations.checks import affine_reaction
 from torchflow.errors import Breakdown
-from torchflow.fields.statistics.sampling import PROBES, typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_places
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.solution import Solution, SolverError
 from torchflow.solver.run import Run
@@ -37,9 +37,8 @@ class Begin(Protocol):
 
 def _until(run: Run, count: int) -> Run:
     """The run with only its first `count` outputs."""
-    return replace(
-        run, outputs=run.outputs[:count], state=replace(run.state, t=run.times[count - 1])
-    )
+    state = replace(run.state, t=run.times[count - 1])
+    return replace(run, outputs=run.outputs[:count], state=state)
 
 
 def _finer(run: Run, begin: Begin, factor: float, stops: Sequence[float] = ()) -> Run | None:
@@ -63,7 +62,7 @@ def _flushed(run: Run, fine: Run, gaps: Sequence[float]) -> bool:
 
 
 def _with_warning(run: Run, warning: str) -> Run:
-    return replace(run, state=replace(run.state, totals=replace(run.state.totals, warning=warning)))
+    return replace(run, state=run.state.with_totals(warning=warning))
 
 
 def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | None]:
@@ -72,13 +71,10 @@ def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | No
     for _ in range(_MAX_REFINEMENTS):
         if (fine := _finer(coarse, begin, factor)) is None:
             if coarse is run and not magnifies:
-                return _with_warning(
-                    run, "the start was smoothed, and no finer run could be had"
-                ), None
+                warning = "the start was smoothed, and no finer run could be had"
+                return _with_warning(run, warning), None
             break
-        gaps = [
-            difference(a._expansion, b._expansion) for a, b in zip(coarse.outputs, fine.outputs)
-        ]
+        gaps = list(map(difference, coarse.expansions, fine.expansions))
         if coarse is run and max(gaps) <= run.tol:
             return run, max(gaps[-1], fine.tol)
         if max(gaps) <= factor * run.tol:
@@ -98,8 +94,7 @@ def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | No
 
 def _discrepancy(run: Run) -> witness.Discrepancy | None:
     with run.guarded():
-        fields = [u._expansion for u in run.outputs]
-        return witness.discrepancy(run.plan, run.times, fields, run.state.totals.cost)
+        return witness.discrepancy(run.plan, run.times, run.expansions, run.state.totals.cost)
 
 
 def _witnessed(run: Run, begin: Begin) -> Run:
@@ -124,12 +119,10 @@ def _witnessed(run: Run, begin: Begin) -> Run:
 @torch.no_grad()
 def _may_magnify(run: Run) -> bool:
     """Not if the reaction is a source plus one rate times u, far around the first and last u."""
-    model, ends = run.plan.model, (run.outputs[0]._expansion, run.state.expansion)
+    model, ends = run.plan.model, (run.expansions[0], run.state.expansion)
     if model.linear or model.custom or not model.autonomous:
         return not model.linear
-    x = torch.cat(
-        [u.chart.frame.place(typical_points(u, PROBES, 0.02)) for u in ends if not u.zero]
-    )
+    x = torch.cat([typical_places(u, PROBES, 0.02) for u in ends if not u.zero])
     found = affine_reaction(model, x.new_tensor(run.times[0]), x)
     return not (found and float(found[0].max() - found[0].min()) * run.plan.duration < 1)
 
@@ -137,12 +130,12 @@ def _may_magnify(run: Run) -> bool:
 @torch.no_grad()
 def _decayed(run: Run) -> bool:
     """A solution of one sign also loses norm by spreading, as its errors do: only mass counts."""
-    totals, first, last = run.state.totals, run.outputs[0]._expansion, run.state.expansion
+    totals, first, last = run.state.totals, run.expansions[0], run.state.expansion
     if totals.one_signed or totals.decay <= _DECAY:
         return False
     if not run.plan.model.linear or first.zero or not is_one_signed(first):
         return True
-    return first.chart.log_mass(first.train) - last.chart.log_mass(last.train) > _DECAY
+    return first.log_mass - last.log_mass > _DECAY
 
 
 def verified(run: Run, begin: Begin) -> Solution:

@@ -101,10 +101,8 @@ def in_pieces(line: Line, profile: Tensor, layout: Layout, target: float) -> Lin
 def first_layout(line: Line, breaks: list[float], points: int) -> Layout:
     """Pieces about as fine as a smooth line's nodes, with no sliver beside a break."""
     low, high = line.span if line.basis.kind != "open" else line.nodes[[0, -1]].tolist()
-    marks, length = (
-        [low, *(b for b in breaks if low < b < high), high],
-        (high - low) * points / line.n,
-    )
+    marks = [low, *(b for b in breaks if low < b < high), high]
+    length = (high - low) * points / line.n
     for a, b in list(pairwise(sorted(marks))):
         count = math.ceil((b - a) / length)
         marks += [a + (b - a) * k / count for k in range(1, count)]

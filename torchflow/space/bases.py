@@ -14,11 +14,18 @@ import torch
 from scipy import special
 from torch import Tensor
 
-_LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
-LADDER = (*_LADDER, 320, 384, 512, 640, 768, 1024)  # few counts of points, so that bases recur
-_AT_A_WALL = 0.7  # the largest wavenumber, times the weight of the node on the wall
+from torchflow.errors import FLOAT32_ROUNDING
 
+# The counts of points that lines take. They are few, so that bases recur.
+LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256,
+          320, 384, 512, 640, 768, 1024)  # fmt: skip
+_AT_A_WALL = 0.7  # the largest wavenumber, times the weight of the node on the wall
 _EXTRAPOLATED = 10  # nodes, from which a coefficient is carried to a wall
+
+
+def next_count(least: float) -> int:
+    """The first count on the `LADDER` that is at least so large, or else its last."""
+    return next((n for n in LADDER if n >= least), LADDER[-1])
 
 
 @lru_cache(maxsize=64)
@@ -148,15 +155,11 @@ class Basis:
     def phase_space(self) -> tuple[Tensor, Tensor, Tensor]:
         """For an open basis: an even mesh [m], and the matrices from stored values to weighted
         values [m, n] there, and to the Fourier transform's two parts [2, m, n]."""
-        like, count = self.nodes, 2 * self.n + 200
-        points = torch.linspace(
-            -self.reach, self.reach, count, dtype=like.dtype, device=like.device
-        )
+        like, reach, count = self.nodes, self.reach, 2 * self.n + 200
+        points = torch.linspace(-reach, reach, count, dtype=like.dtype, device=like.device)
         modes = self.modes(points) * (points[1] - points[0]).sqrt()
-        phases = like.new_tensor([[1, 0, -1, 0], [0, 1, 0, -1]]).repeat(1, self.n)[
-            :, None, : self.n
-        ]
-        return points, modes @ self.analysis, modes * phases @ self.analysis
+        phases = like.new_tensor([[1, 0, -1, 0], [0, 1, 0, -1]]).repeat(1, self.n)[:, : self.n]
+        return points, modes @ self.analysis, modes * phases[:, None] @ self.analysis
 
     @property
     def band(self) -> int:
@@ -226,9 +229,8 @@ class Hermite(Basis):
         wanted = torch.zeros_like(moments).repeat(2, 1, 1)
         wanted[0, 1] = -moments[0]
         derivatives = operators[self.n :].view(2, self.n, self.n)
-        derivatives[:, [0, -1]] += torch.linalg.solve(
-            moments[:, [0, -1]], wanted - moments @ derivatives
-        )
+        lost = wanted - moments @ derivatives
+        derivatives[:, [0, -1]] += torch.linalg.solve(moments[:, [0, -1]], lost)
         return operators
 
     def _exact_rule(self) -> tuple[Tensor, Tensor]:
@@ -345,7 +347,7 @@ class Legendre(Basis):
         return values, slopes, bends
 
     def modes(self, points: Tensor) -> Tensor:
-        inside = points.abs() <= 1 + 1e-6  # a wall given in float32 is still on the wall
+        inside = points.abs() <= 1 + FLOAT32_ROUNDING
         points = points.clamp(-1 - 1e-12, 1 + 1e-12)
         return (legendre(points, self._degrees) * inside[:, None]) @ self._series
 

@@ -39,6 +39,12 @@ class Found:
         return near and self.segment == other.segment
 
 
+def on_axes(anchors: Tensor, axes: Tensor, places: Tensor) -> Tensor:
+    """The points [L, n, d] that differ from `anchors` [L, d] on `axes` [L], by `places` [L, n]."""
+    own = axes[:, None, None] == torch.arange(anchors.shape[1], device=axes.device)
+    return torch.where(own, places[..., None], anchors[:, None])
+
+
 def _simplest(place: float, uncertainty: float) -> float:
     """The number of fewest digits that near: what the user is likeliest to have written."""
     digits = math.ceil(-math.log10(uncertainty))
@@ -101,9 +107,7 @@ def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
             told = torch.stack([column, shrinking > 1 / 2, change, seen], 1)[seen]
         before = bends
         if zoom < to_tell:
-            segments, middle, step, before = (
-                part[seen] for part in (segments, middle, step, bends)
-            )
+            segments, middle, step, before = segments[seen], middle[seen], step[seen], bends[seen]
         elif seen.any():
             told[:, 3] *= ~(seen & (shrinking < 1 / 12) & (height > 10 * noise))
         else:
@@ -111,15 +115,7 @@ def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
     gaps = (middle - low[segments]).minimum(high[segments] - middle) / (high - low)[segments]
     table = torch.cat([torch.stack([segments, middle, step, gaps], 1).double(), told], 1)
     return [
-        Found(
-            int(segment),
-            int(column),
-            _simplest(place, 2 * uncertainty),
-            bool(jump),
-            change,
-            8 * uncertainty,
-            bool(sharp),
-        )
-        for segment, place, uncertainty, gap, column, jump, change, sharp in table.tolist()
+        Found(int(row), int(column), _simplest(at, 2 * cell), bool(jump), by, 8 * cell, bool(sharp))
+        for row, at, cell, gap, column, jump, by, sharp in table.tolist()
         if gap > _AT_AN_END
     ]

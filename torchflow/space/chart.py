@@ -36,6 +36,11 @@ class Chart:
     def in_pieces(self) -> bool:
         return any(line.layout for line in self.lines)
 
+    @property
+    def open_axes(self) -> list[int]:
+        """Those with a Hermite basis."""
+        return [k for k, line in enumerate(self.lines) if line.basis.kind == "open"]
+
     @cached_property
     def log_volume(self) -> float:
         """log |∂x/∂ξ|, with ξ the bases' own coordinates."""

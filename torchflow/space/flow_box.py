@@ -90,9 +90,7 @@ class FlowBox:
         found = (change.abs() < _UNSETTLED * self.reach) & state.isfinite().all(1)
         w = state[:, :-1] + phase[:, None] * self.tangent
         far = self.centre + _FAR * self.reach * self.tangent
-        return torch.where(found[:, None], w, far), torch.where(
-            found, state[:, -1] - speed.log(), 0
-        )
+        return w.where(found[:, None], far), torch.where(found, state[:, -1] - speed.log(), 0)
 
     def to(self, like: Tensor) -> FlowBox:
         centre, tangent, units = (part.to(like) for part in (self.centre, self.tangent, self.units))

@@ -159,9 +159,7 @@ class PolynomialFrame(Frame):
         return PolynomialFrame(matrix, offset, self.bends)
 
     def like(self, tensor: Tensor) -> Frame:
-        return PolynomialFrame(
-            *(part.to(tensor) for part in (self.matrix, self.offset, self.bends))
-        )
+        return PolynomialFrame(*(t.to(tensor) for t in (self.matrix, self.offset, self.bends)))
 
     @property
     def kind(self) -> str:

@@ -5,22 +5,21 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchflow.calling import as_tensor
-from torchflow.space.bases import Basis, get_basis
+from torchflow.calling import as_double
+from torchflow.space.bases import Basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.layout import Domain, End, Layout
 from torchflow.space.line import Line
+from torchflow.space.resolution import FEWEST
 
 _BOUNDARIES = ("reflecting", "absorbing", "outflow")
-_FIRST_POINTS = 16
 _MAX_FIXED_POINTS = 4096
 
 
@@ -44,10 +43,6 @@ class OpenAxis:
 
     def __post_init__(self) -> None:
         _check_points(self, Basis.max_points)
-
-    @property
-    def _kind(self) -> str:
-        return "open"
 
 
 @dataclass(frozen=True)
@@ -75,18 +70,14 @@ class _Interval:
 class PeriodicAxis(_Interval):
     """An angle: `low` and `high` are the same point."""
 
-    @property
-    def _kind(self) -> str:
-        return "periodic"
+    _kind = "periodic"
 
 
 @dataclass(frozen=True)
 class BoxAxis(_Interval):
     """One side of `Grid.periodic`."""
 
-    @property
-    def _kind(self) -> str:
-        return "box"
+    _kind = "box"
 
 
 @dataclass(frozen=True)
@@ -154,7 +145,7 @@ class Grid:
         It is a torus in a fixed frame with periodic coefficients. Otherwise it stands for all
         of space: the solution must vanish at its edges, and is zero beyond them.
         """
-        pairs = as_tensor(bounds, "bounds", torch.empty(0, dtype=torch.float64, device="cpu"))
+        pairs = as_double(bounds, "bounds")
         if pairs.ndim != 2 or pairs.shape[1] != 2:
             raise ValueError(f"bounds must be a list of (low, high), got shape {list(pairs.shape)}")
         given: Any = points.tolist() if hasattr(points, "tolist") else points  # type: ignore[union-attr]
@@ -181,17 +172,16 @@ def chart_of(grid: Grid, like: Tensor, shape: Sequence[int] | None = None) -> Ch
     """The grid's first discretisation, in the user's coordinates."""
     lines = []
     for k, axis in enumerate(grid.axes):
-        n = axis.points or (shape[k] if shape else _FIRST_POINTS)
-        if isinstance(axis, WalledAxis) and axis._kind == "pieces":
-            low = axis.low if axis.low > -math.inf else axis.high - 1 - abs(axis.high)
-            high = axis.high if axis.high < math.inf else axis.low + 1 + abs(axis.low)
-            lines.append(Line.in_pieces(Layout(axis._domain, (low, high), _FIRST_POINTS), like))
+        n = axis.points or (shape[k] if shape else FEWEST)
+        if isinstance(axis, OpenAxis):
+            line = Line.hermite(n, like)
+        elif isinstance(axis, WalledAxis) and axis._kind == "pieces":
+            edges = axis._domain.truncated(1 + abs(axis._domain.walls[0]))
+            lines.append(Line.in_pieces(Layout(axis._domain, edges, FEWEST), like))
             continue
-        basis = get_basis(axis._kind, n, like.dtype, like.device)
-        center, scale = 0.0, 1.0
-        if not isinstance(axis, OpenAxis):
-            center, scale = (axis.low + axis.high) / 2, (axis.high - axis.low) / 2 / basis.reach
-        lines.append(Line(basis, center, scale, fixed=axis.points is not None))
+        else:
+            line = Line.between(axis.low, axis.high, axis._kind, n, like)
+        lines.append(replace(line, fixed=axis.points is not None))
     return Chart(tuple(lines), Frame.identity(len(lines), like))
 
 

@@ -32,6 +32,20 @@ class Domain:
         return self.ends[0] == "periodic"
 
     @property
+    def length(self) -> float:
+        return self.high - self.low
+
+    @property
+    def walls(self) -> list[float]:
+        """The places of the ends that are finite; for a circle, its seam twice over."""
+        return [end for end in (self.low, self.high) if math.isfinite(end)]
+
+    def truncated(self, length: float) -> tuple[float, float]:
+        """The two ends, with a half-line cut off at that distance from its wall."""
+        low = self.low if self.low > -math.inf else self.high - length
+        return low, self.high if self.high < math.inf else low + length
+
+    @property
     def kind(self) -> str | None:
         """That of the smooth basis which serves it, if there is one."""
         low, high = self.ends
@@ -135,6 +149,18 @@ class Layout:
         while layout.edges[-1] < min(high, self.domain.high):
             layout = layout.extended(1)
         return layout
+
+    def coarsened(self) -> Layout:
+        """With two `shortest` pieces' room beyond each end, and without the edges that would
+        leave a piece far shorter than that. Breaks stay."""
+        shortest, kept = self.shortest, list[float]()
+        wider = self.reaching(self.edges[0] - 2 * shortest, self.edges[-1] + 2 * shortest).closed()
+        pinned = {wider.edges[0], wider.edges[-1], *self.breaks}
+        for edge, after in pairwise([*wider.edges, math.inf]):
+            crowded = after in pinned and after - edge < shortest / 4
+            if edge in pinned or (edge - kept[-1] > shortest / 2 and not crowded):
+                kept.append(edge)
+        return replace(wider, edges=tuple(kept))
 
     def closed(self) -> Layout:
         """A circle that is covered up to its seam is covered all round."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +23,16 @@ class Line:
     center: float = 0.0
     scale: float = 1.0
     fixed: bool = False  # the user chose the number of points
+
+    @staticmethod
+    def hermite(n: int, like: Tensor, center: float = 0.0, scale: float = 1.0) -> Line:
+        return Line(get_basis("open", n, like.dtype, like.device), center, scale)
+
+    @staticmethod
+    def between(low: float, high: float, kind: str, n: int, like: Tensor) -> Line:
+        """A smooth line of a bounded `kind`."""
+        basis = get_basis(kind, n, like.dtype, like.device)
+        return Line(basis, (low + high) / 2, (high - low) / 2 / basis.reach)
 
     @staticmethod
     def in_pieces(layout: Layout, like: Tensor) -> Line:
@@ -47,6 +58,11 @@ class Line:
             return Domain()
         low, _, high = self.basis.kind.partition("/")
         return Domain(*self.span, (low, high or low))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range in which y may lie: the domain's, or a box's own."""
+        return self.span if self.basis.kind == "box" else (self.domain.low, self.domain.high)
 
     @property
     def n(self) -> int:
@@ -77,11 +93,18 @@ class Line:
         """The places at which it is cut for the coefficients' sake."""
         return self.layout.breaks if self.layout else ()
 
+    @property
+    def singular(self) -> bool:
+        """Whether it is laid out for a wall at which the noise vanishes."""
+        return self.layout is not None and any(self.layout.singular)
+
+    def with_layout(self, **changes: Any) -> Line:
+        """With those fields of its `Layout` changed. A smooth line stays as it is."""
+        return Line.in_pieces(replace(self.layout, **changes), self.nodes) if self.layout else self
+
     def after_layer(self) -> Line:
-        """The same, with no piece exempt from being judged for the sake of an initial layer."""
-        return (
-            Line.in_pieces(replace(self.layout, shortest=0.0), self.nodes) if self.layout else self
-        )
+        """The same line once the initial layer is over, when short pieces are judged again."""
+        return self.with_layout(shortest=0.0)
 
     @property
     def length(self) -> float:
@@ -141,6 +164,19 @@ class Line:
 
 
 Lines = tuple[Line, ...]
+
+
+def within(lines: Lines, x: Tensor, margin: float = 0.0) -> Tensor:
+    """Points [..., d] wrapped on angles, and held a relative `margin` inside all other ends."""
+    x = x.clone()
+    for k, line in enumerate(lines):
+        low, high = line.limits
+        if line.domain.periodic:
+            x[..., k] = low + (x[..., k] - low) % (high - low)
+        if finite := [abs(end) for end in (low, high) if math.isfinite(end)]:
+            gap = margin * (max(finite) or line.scale)
+            x[..., k] = x[..., k].clamp(low + gap, high - gap)
+    return x
 
 
 def _transfer(source: Basis, target: Basis, shift: float, stretch: float) -> Tensor:

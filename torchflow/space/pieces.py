@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchflow.errors import FLOAT32_ROUNDING
 from torchflow.space.bases import Basis, gauss, legendre
 from torchflow.space.layout import End, Layout
 
@@ -93,10 +94,10 @@ class Pieces(Basis):
         """The modes [N, points] of each point's own piece, and their places [N, points]."""
         layout, precise = self.layout, points.double()
         if (domain := layout.domain).periodic:
-            ends = domain.low - layout.edges[0], domain.high - domain.low
+            ends = domain.low - layout.edges[0], domain.length
             low, period = (2 * length / layout.extent for length in ends)
             precise = (precise + 1 - low) % period + low - 1
-        inside = precise.abs() <= 1 + 1e-6  # a wall given in float32 is still on the wall
+        inside = precise.abs() <= 1 + FLOAT32_ROUNDING
         precise = precise.clamp(-1 - 1e-12, 1 + 1e-12)
         piece = torch.searchsorted(self._edges[1:-1], precise.detach().contiguous(), right=True)
         half = self._edges.diff()[piece] / 2
@@ -119,9 +120,8 @@ class Pieces(Basis):
 
     def rows(self, points: Tensor) -> Tensor:
         values, places = self._local(points)
-        return values.new_zeros(len(points), self.n).scatter(
-            1, places, values @ self.local_analysis
-        )
+        rows = values.new_zeros(len(points), self.n)
+        return rows.scatter(1, places, values @ self.local_analysis)
 
     @cached_property
     def _moments(self) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchflow.space.adaptation import recut
-from torchflow.space.bases import LADDER
+from torchflow.space.bases import LADDER, next_count
 from torchflow.space.line import Line, carried, transfer
 from torchflow.space.window import SPONGE_CELLS, window, without_ripple
 
@@ -141,9 +141,8 @@ def larger(line: Line, rungs: int = 1) -> Line:
     if layout := line.layout:
         layout = replace(layout, points=layout.points + 2 * rungs).extended(-1).extended(1)
         more = Line.in_pieces(layout.closed(), line.nodes)
-        return (
-            more if layout.points <= _MOST_IN_A_PIECE and more.n <= more.basis.max_points else line
-        )
+        allowed = layout.points <= _MOST_IN_A_PIECE and more.n <= more.basis.max_points
+        return more if allowed else line
     above = [n for n in LADDER if line.n < n <= line.basis.max_points][:rungs]
     return line.resized(above[-1]) if above and not line.fixed else line
 
@@ -180,9 +179,8 @@ def anticipating(line: Line, bigger: Line, before: Tensor, after: Tensor, target
     if bigger == line or line.basis.kind != "open":
         return bigger
     placed = placed_for(line, after, target).resized(bigger.n)
-    return (
-        placed if _strain(line, placed, before) < max(target, 2 * defect(line, before)) else bigger
-    )
+    holds = _strain(line, placed, before) < max(target, 2 * defect(line, before))
+    return placed if holds else bigger
 
 
 def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: int = 0) -> Line:
@@ -194,16 +192,32 @@ def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: in
         return line
     placed = placed_for(line, profile, target) if movable else line
     moved, best = carried(line, placed, profile), line
-    # The tail from each mode up.
-    tails = (
-        (placed.basis.analysis @ moved).square().sum(1).flip(0).cumsum(0).flip(0).sqrt().tolist()
-    )
+    energies = (placed.basis.analysis @ moved).square().sum(1)
+    tails = energies.flip(0).cumsum(0).flip(0).sqrt().tolist()  # the norm from each mode up
     for n in reversed([n for n in LADDER if least <= n <= line.n]):
         smaller = placed.resized(n)
         if tails[n - smaller.basis.band] > target / (2 if n < line.n else 1):
             break
         best = smaller
     return best
+
+
+def smooth_line(line: Line, profile: Tensor, target: float, most: int) -> Line:
+    """For a line in pieces, a smooth one of at most so many points that holds the function to
+    within `target`; or else the line itself."""
+    kind = str(line.domain.kind)
+    if line.free:
+        center, width = moments(line, profile)
+        scales = (width * factor for factor in (0.35, 0.5, 0.7, 1.0, 1.4))
+        options = [Line.hermite(most, profile, center, scale) for scale in scales]
+    else:
+        options = [Line.between(*line.limits, kind, most, profile)]
+    for option in options:
+        moved = carried(line, option, profile)
+        lost = (carried(option, line, moved) - profile).norm()
+        if math.hypot(defect(option, moved), lost) < target:
+            return trimmed(option, moved, target, line.free)
+    return line
 
 
 def count_above(energy: Tensor, level: float) -> int:
@@ -251,7 +265,7 @@ def adapted(line: Line, profile: Tensor, goal: Goal) -> Line:
     if line.basis.kind == "window":
         return hugging(line, profile, goal)
     if line.n < goal.points and not line.fixed:
-        return line.resized(next((n for n in LADDER if n >= goal.points), goal.points))
+        return line.resized(max(next_count(goal.points), goal.points))
     seeing = goal.points > FEWEST  # the line's spacing is then not to grow
     if defect(line, profile) > goal.tail:
         better = repaired(line, profile, goal.tail, goal.movable, snug=seeing)

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor
 
-from torchflow.space.bases import LADDER, Fourier, get_basis, hermite_functions
+from torchflow.space.bases import LADDER, Fourier, hermite_functions, next_count
 from torchflow.space.line import Line
 
 SPONGE_CELLS = 3  # at each end
@@ -88,10 +88,8 @@ def open_line(line: Line, profile: Tensor, floor: float) -> tuple[Line, Tensor]:
     projection, stretch = _hermite_projection(line.basis), math.sqrt(line.n / (2 * math.pi))
     tails = (projection @ profile).square().sum(1).flip(0).cumsum(0) / stretch
     needed = max(int((tails > floor**2).sum()) + 2, Fourier.min_points)
-    n = next((n for n in LADDER if n >= needed), LADDER[-1])
-    basis = get_basis("open", n, profile.dtype, profile.device)
-    matrix = basis.analysis.T[:, : len(projection)] @ projection[:n]
-    return Line(basis, line.center, line.scale / stretch), matrix
+    hermite = Line.hermite(next_count(needed), profile, line.center, line.scale / stretch)
+    return hermite, hermite.basis.analysis.T[:, : len(projection)] @ projection[: hermite.n]
 
 
 def without_ripple(values: Tensor, axis: int) -> Tensor:

@@ -155,7 +155,7 @@ def _reason(plan: Plan, state: State) -> str:
 
 
 def _in(field: Expansion, frame: Frame) -> Expansion:
-    return replace(field, chart=Chart(field.chart.lines, frame))
+    return field.with_frame(frame)
 
 
 def _moved(record: Record, to: Tensor | str) -> Record:

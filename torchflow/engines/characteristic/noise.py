@@ -19,7 +19,7 @@ from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting.approximation import Effort, approximate
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import typical_places, typical_points
 from torchflow.flows.affine import AffineFlow
 from torchflow.flows.base import Situation
 from torchflow.flows.characteristic import CharacteristicFlow
@@ -103,7 +103,7 @@ def _fit_error(
 ) -> float:
     """What the fitted noise's error has cost over the legs' `models`, judged at fresh labels where
     the field now lives. On an eccentric orbit its rate varies too much to be read at one time."""
-    z = field.chart.frame.place(typical_points(field, SCOUTS))
+    z = typical_places(field, SCOUTS)
     bundle, shape = (
         Bundle.start(times[0], z, labels.shape, box),
         torch.linalg.cholesky(torch.cov(z.T)),

@@ -12,7 +12,7 @@ from torchflow.engines.characteristic.bundle import NOISE_FLOOR, Bundle
 from torchflow.engines.characteristic.polynomials import Polynomials, Term, leading_terms
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import typical_places
 from torchflow.randomness import Randomness
 from torchflow.space.flow_box import FlowBox
 
@@ -119,7 +119,7 @@ class _Survey:
         return float(((self._extent - self._centre) @ self._whitening.T).norm(dim=1).max())
 
     def _starts(self, count: int, wider: float) -> Tensor:
-        return self._start.chart.frame.place(typical_points(self._start, count, 0.5 / wider**2))
+        return typical_places(self._start, count, 0.5 / wider**2)
 
     def _drawn(self, count: int, wider: float) -> Tensor:
         """Labels from where the solution will be, or from a `wider` place."""

@@ -17,7 +17,7 @@ from torchflow.engines.sweeps.path import SHARE, SweptStep, TooLong
 from torchflow.equations.checks import reacts_linearly
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import PROBES, typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_places, typical_points
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
@@ -61,17 +61,17 @@ def _obstacle(plan: Plan, state: State, interval: Interval) -> str | None:
         return "there is only one axis"
     if plan.flow.insists or not chart.frame.affine:
         return f"the {plan.flow.name} flow moves the frame"
-    for layout in (line.layout for line in chart.lines if line.layout):
-        if any(isinstance(end, float) and end for end in layout.ends):
+    varying = model.diffusion is not None and callable(model.diffusion.given)
+    for line in chart.lines:
+        if any(isinstance(end, float) and end for end in line.ends):
             return "a wall holds a value"
-        varying = model.diffusion is not None and callable(model.diffusion.given)
-        if not model.density and (layout.breaks or (varying and "outflow" in layout.ends)):
+        if not model.density and (line.breaks or (varying and "outflow" in line.ends)):
             return "a scalar's coefficients are differentiated, and they are rough"
     if model.opaque and not model.density:
         return f"autograd cannot follow {model.opaque} in x"
     if model.reaction is not None:
         now = chart.like.new_tensor(clamp_inside(state.t, *interval, chart.eps))
-        x = chart.frame.place(typical_points(state.expansion, PROBES))
+        x = typical_places(state.expansion, PROBES)
         if not reacts_linearly(model, now, x):
             return "the reaction is not a rate times u"
     return reserved_for_collocation(plan)
@@ -108,7 +108,7 @@ def _entry(field: Refinement, state: State, interval: Interval, now: float) -> M
     else:
         sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
         speed, conserves = sample.situation.change(sample.rate), sample.conserves_mass
-        in_pieces = any(line.layout for line in field.lines)  # which collocation cannot take
+        in_pieces = field.expansion.chart.in_pieces  # which collocation cannot take
         if reason := not in_pieces and _better_on_fibres(sample, speed, totals.last_step):
             return reason
     # In a long train, the first sweep sees so little of the path that it must be short.
@@ -122,7 +122,7 @@ def _conserves_mass(start: Expansion, generator: Generator, memory: Memory) -> b
     if model.reaction is not None or any(line.absorbs for line in chart.lines):
         return False
     if not model.density:  # a scalar's velocity must be free of divergence throughout the step
-        x = chart.frame.place(typical_points(start, PROBES, 0.1))
+        x = typical_places(start, PROBES, 0.1)
         times = (x.new_tensor(generator.time(share)) for share in generator.history.shares)
         if not all(model.terms(t, x, True).conservative for t in times):
             return False

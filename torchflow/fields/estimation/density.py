@@ -16,14 +16,12 @@ from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import construction, sources
 from torchflow.fields.statistics import integrals
 from torchflow.space import adaptation, resolution
-from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.grid import Grid
 from torchflow.space.layout import Layout, points_for
 from torchflow.space.line import Line
 from torchflow.tensor.rounding import canonical, round_train
-from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train
 
 _TOL = 1e-7  # to which the train holds the estimate; not the estimate's own error
@@ -89,15 +87,13 @@ def _walled(line: Line, column: Tensor) -> Line:
     low = domain.low if domain.low > -math.inf else least - OVERHANG * abs(domain.high - least)
     high = domain.high if domain.high < math.inf else most + OVERHANG * abs(most - domain.low)
     kind = "/".join("absorbing" if end == "absorbing" else "reflecting" for end in domain.ends)
-    return Line(
-        get_basis(kind, line.n, column.dtype, column.device), (low + high) / 2, (high - low) / 2
-    )
+    return Line.between(low, high, kind, line.n, column)
 
 
 def _on_domains(expansion: Expansion, given: Chart) -> Expansion:
     """The estimate on pieces again, wherever the `given` chart has them."""
     chart, lines = expansion.chart, list(expansion.chart.lines)
-    for k, profile in enumerate(TangentSpace(expansion.train).profiles):
+    for k, profile in enumerate(expansion.profiles()):
         if given.lines[k].layout:
             layout = Layout.covering(given.lines[k].domain, lines[k].span, points_for(_TOL))
             lines[k] = adaptation.in_pieces(lines[k], profile, layout, _TOL)
@@ -112,6 +108,6 @@ def from_samples(given: Any, grid: Grid | None, weights: Any) -> Expansion:
     chain = selection.chosen(tuple(map(kernels_for, lines, points.x.T)), points)
     expansion = _expansion(chain, replace(chart, lines=lines))
     _warn_of_blur(chain, x)
-    if any(line.layout for line in chart.lines):
+    if chart.in_pieces:
         expansion = _on_domains(expansion, chart)
     return construction.with_torus(integrals.normalized(expansion))

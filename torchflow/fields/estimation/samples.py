@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchflow.calling import as_tensor
+from torchflow.calling import as_double, as_tensor
+from torchflow.errors import FLOAT32_ROUNDING
 from torchflow.fields.estimation.chain import Points
-from torchflow.fields.fitting.placing import FLOAT32_ROUNDING
 from torchflow.randomness import Randomness
 from torchflow.space.line import Line, Lines
 
@@ -45,7 +45,7 @@ def _check_count(weights: Tensor, d: int, fault: str) -> None:
 def checked(samples: Any, weights: Any) -> tuple[Tensor, Tensor]:
     """The samples [N, d] that have weight, in float64, and their weights [N]."""
     device = samples.device if isinstance(samples, Tensor) else "cpu"
-    x = as_tensor(samples, "samples", torch.empty(0, dtype=torch.float64, device=device)).detach()
+    x = as_double(samples, "samples", device).detach()
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or not x.shape[1]:
         raise ValueError(f"samples must have shape [N, d], got {list(x.shape)}")

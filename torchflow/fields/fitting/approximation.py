@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchflow.clock import MAX_TRIES, Clock
 from torchflow.errors import Breakdown
-from torchflow.fields.expansion import Expansion, Target, log_magnitude, rescaled
+from torchflow.fields.expansion import Expansion, Target, log_magnitude, misfits, rescaled
 from torchflow.parameters import perturbation
 from torchflow.parameters.graph import leaves
 from torchflow.randomness import Randomness
@@ -25,6 +25,7 @@ from torchflow.tensor.train import Train, add
 # response to the parameters, so that the cores span the derivative too.
 PERTURBATION = 0.3  # of the tolerance
 _PERTURBATION_DEPTH = 1e-3  # the relative error to which the perturbation is resolved
+REFIT_SLACK = 10.0  # a field that is fitted again may miss its tolerance by this factor
 _ROUGH = (
     "A heavy tail, an infinite peak, or a jump or kink that lies across no axis has no such "
     "expansion: smooth it, end it at a WalledAxis, change variables, or raise tol. For a point "
@@ -91,13 +92,10 @@ def _improved(line: Line, profile: Tensor, target: float, effort: Effort) -> Lin
     defect = resolution.spectral_tail(line, profile)
     if defect <= target:
         return line
-    if line.layout:
-        better = resolution.repaired(line, profile, target, False)
-    elif defect > 0.05 or line.basis.kind != "open":
-        # Aliased values say nothing about placement.
-        better = resolution.larger(line, 2 + (defect > 0.05))
-    else:
+    if line.layout or (line.basis.kind == "open" and not defect > 0.05):
         better = resolution.repaired(line, profile, target, effort.movable)
+    else:  # aliased values say nothing about placement
+        better = resolution.larger(line, 2 + (defect > 0.05))
     return better if better.n <= max(effort.max_points, line.n) else line
 
 
@@ -113,22 +111,6 @@ def _reaching(lines: Lines, missed: Tensor) -> Lines:
     return tuple(
         _wider(line, low, high) if low < line.nodes[0] or high > line.nodes[-1] else line
         for line, low, high in ends
-    )
-
-
-def _misfits(expansion: Expansion, probes: Tensor, truth: tuple[Tensor, Tensor]) -> Tensor:
-    """Errors at the probes, scaled so that their norm is the relative error."""
-    top = log_magnitude(truth).max()
-    if top == -math.inf:
-        return torch.zeros_like(truth[0])
-    values = rescaled(truth, top)
-    return (rescaled(expansion.in_frame(probes), top) - values).abs() / values.norm()
-
-
-def _unresolved(line: Line, k: int, tail: float) -> Breakdown:
-    return Breakdown(
-        f"the function is not resolved by {line.n} points on axis {k} (spectral tail {tail:.1e})",
-        _ROUGH,
     )
 
 
@@ -164,38 +146,37 @@ def approximate(
         samples, log_scale = sample(target, chart, fibres)
         if samples.requires_grad:
             response = perturbation.response(samples, leaves(samples))
-            samples = (
-                samples + max(PERTURBATION * tol, 30 * goal) * math.sqrt(chart.dimension) * response
-            )
+            size = max(PERTURBATION * tol, 30 * goal) * math.sqrt(chart.dimension)
+            samples = samples + size * response
         rebuilt = rebuild(fibres, samples, share / 100, check=True)
         fitted = Train(rebuilt.cores, log_scale)
         with torch.no_grad():
             rounded = round_train(fitted, goal / 4, spare=1)
-            space = TangentSpace(rounded.train)
-            pairs = list(zip(chart.lines, space.profiles, strict=True))
+            pairs = list(zip(chart.lines, TangentSpace(rounded.train).profiles, strict=True))
             lines = tuple(_improved(*pair, share / 2, effort) for pair in pairs)
             tails = [resolution.spectral_tail(*pair) for pair in pairs]
             undersampled = [shortfall > share for shortfall in rebuilt.shortfall]
             basis, worst = rounded.train, max(range(len(tails)), key=tails.__getitem__)
             stuck = lines[worst] == chart.lines[worst] and not lines[worst].fixed
             if stuck and not any(undersampled) and tails[worst] > max(effort.slack * tol, goal):
-                raise _unresolved(lines[worst], worst, tails[worst])
+                where = f"on axis {worst} (spectral tail {tails[worst]:.1e})"
+                cause = f"the function is not resolved by {lines[worst].n} points {where}"
+                raise Breakdown(cause, _ROUGH)
             if max(rounded.needed, default=1) > effort.max_rank:
                 raise Breakdown(
                     f"the function needs a rank above {effort.max_rank} at tolerance {tol:.0e}",
                     "Raise tol. " + _ROUGH,
                 )
             if lines == chart.lines and not any(undersampled):
-                misfits = _misfits(Expansion(basis, chart, tol), probes, truth)
-                error = float(misfits.norm())
-                limited = any(line.fixed for line in lines) and (
-                    failures > 2 or error < 30 * max(tails)
-                )
+                errors = misfits(chart.values(basis, probes), truth)
+                error = float(errors.norm())
+                fixed = any(line.fixed for line in lines)
+                limited = fixed and (failures > 2 or error < 30 * max(tails))
                 if settled := limited or error <= 3 * max(tol, goal, max(tails)):
                     break
                 # The fibres missed something: reach it, and add fibres through the worst probes.
                 failures += 1
-                missed = probes[misfits.topk(min(3, len(probes))).indices]
+                missed = probes[errors.topk(min(3, len(probes))).indices]
                 lines = _reaching(lines, missed)
                 if failures > 2 and lines == chart.lines:
                     lines = tuple(map(resolution.larger, lines))

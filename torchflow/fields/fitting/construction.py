@@ -17,7 +17,6 @@ from torchflow.randomness import Randomness
 from torchflow.space import resolution
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
-from torchflow.tensor.tangent import TangentSpace
 
 _SEARCH_SIZE = 1_200_000  # coordinates in one round of the blind search
 _SEARCH_ROUNDS = 24  # while every value is zero
@@ -43,25 +42,22 @@ def log_of(target: Target) -> LogFunction:
     return log
 
 
-def _open_axes(chart: Chart) -> list[int]:
-    return [k for k, line in enumerate(chart.lines) if line.basis.kind == "open"]
-
-
 def _inside(chart: Chart, x: Tensor, random: Randomness) -> Tensor:
     """x [N, d], reflected into half-lines. Between two ends, half or more are drawn uniformly."""
     for k, line in enumerate(chart.lines):
-        if line.layout and "open" in line.domain.ends:
-            column = x[:, k].maximum(2 * line.domain.low - x[:, k])
-            x[:, k] = column.minimum(2 * line.domain.high - column)
-        elif line.basis.kind != "open":
-            low, high = (line.domain.low, line.domain.high) if line.layout else line.span
+        low, high = line.limits
+        if len(line.domain.walls) == 1:
+            column = x[:, k].maximum(2 * low - x[:, k])
+            x[:, k] = column.minimum(2 * high - column)
+        elif math.isfinite(high - low):
             kept = (x[:, k] > low) & (x[:, k] < high)
             kept[::2] = False
             x[:, k] = x[:, k].where(kept, low + (high - low) * random.uniform(x, len(x)))
     return x
 
 
-def _where_not_nil(x: Tensor, logs: Tensor) -> Pool:
+def _where_not_nil(log: LogFunction, x: Tensor) -> Pool:
+    logs = log(x)
     rows = (logs > -math.inf).nonzero()[:, 0]
     return x.index_select(0, rows), logs[rows]
 
@@ -76,22 +72,21 @@ def _scatter(
 ) -> Pool:
     """Those of many points, at distances spread over `decades`, where the function is not nil."""
     d = len(center)
-    count = _SEARCH_SIZE // (d + 2) if _open_axes(chart) else _SEARCH_SIZE // (8 * d + 16)
+    count = _SEARCH_SIZE // (d + 2) if chart.open_axes else _SEARCH_SIZE // (8 * d + 16)
     exponents = random.uniform(center, count, 1).repeat(1, d)
     exponents[::4] = random.uniform(center, *exponents[::4].shape)  # axes in different units
     low, high = (math.log(10) * decade for decade in decades)
     distances = exponents.mul_(high - low).add_(low).exp_()
     x = random.uniform(center, count, d).mul_(2).sub_(1).mul_(distances).mul_(scale).add_(center)
     x[0] = center
-    logs = log(_inside(chart, x, random))
-    return _where_not_nil(x, logs)
+    return _where_not_nil(log, _inside(chart, x, random))
 
 
 def search(
     target: Target, chart: Chart, center: Tensor, scale: Tensor, tol: float
 ) -> Survey | None:
     """Survey a function of which nothing is known. None if every value seen is zero."""
-    log, random, axes = log_of(target), Randomness(), _open_axes(chart)
+    log, random, axes = log_of(target), Randomness(), chart.open_axes
     pool = _scatter(log, chart, center, scale, (-5, 6), random)
     for _ in range(_SEARCH_ROUNDS if axes else 0):
         if len(pool[0]):
@@ -111,12 +106,12 @@ def search(
 def survey(target: Target, chart: Chart, points: Tensor, tol: float) -> Survey:
     """Survey a function from `points` [N, d], some of which lie where it does."""
     log = log_of(target)
-    return _surveyed(log, chart, _where_not_nil(points, log(points)), tol)
+    return _surveyed(log, chart, _where_not_nil(log, points), tol)
 
 
 def _surveyed(log: LogFunction, chart: Chart, pool: Pool, tol: float) -> Survey:
     (points, logs), depth = pool, math.log(10 / tol)
-    random, axes = Randomness(), _open_axes(chart)
+    random, axes = Randomness(), chart.open_axes
     if not len(points):
         raise Breakdown("the function is zero wherever it was looked at", "Check it and its grid")
     notable = points[logs > logs.max() - depth - chart.dimension]
@@ -148,7 +143,7 @@ def fit_in(
 def _frames(target: Target, chart: Chart, found: Survey, tol: float) -> list[Frame]:
     """The frames worth a try, most promising first."""
     own, peaks = chart.frame, found.peaks
-    if peaks is None or chart.dimension == 1 or len(_open_axes(chart)) < chart.dimension:
+    if peaks is None or chart.dimension == 1 or len(chart.open_axes) < chart.dimension:
         return [own]
     log = log_of(target)
     shape = orientation.gaussian_shape(log, peaks, found.probes[:PROBES], tol)
@@ -176,7 +171,7 @@ def build(
             break
         tried.append(kinds)
         known = Survey(found.peaks, seeds, probes)
-        if _open_axes(cut) != _open_axes(chart):
+        if cut.open_axes != chart.open_axes:
             known = survey(target, cut, probes, tol)
         frames = _frames(target, cut, known, tol) if turn else [chart.frame]
         try:
@@ -230,9 +225,7 @@ def with_torus(expansion: Expansion) -> Expansion:
     if expansion.zero or all(line.basis.kind != "box" for line in chart.lines):
         return expansion
     limit = max(10 * expansion.tol, 1e-4)
-    pairs = zip(chart.lines, TangentSpace(expansion.train).profiles, strict=True)
-    lines = tuple(
+    return expansion.with_lines(
         line.of_kind("periodic") if resolution.edge(line, profile) > limit else line
-        for line, profile in pairs
+        for line, profile in zip(chart.lines, expansion.profiles(), strict=True)
     )
-    return replace(expansion, chart=replace(chart, lines=lines))

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, transform_to
 
 from torchflow.calling import UserFunction
+from torchflow.errors import FLOAT32_ROUNDING
 from torchflow.fields.expansion import Target
-from torchflow.fields.fitting.placing import FLOAT32_ROUNDING, within
-from torchflow.space.line import Lines
+from torchflow.space.line import Line, Lines, within
 
 LogDensity = Callable[[Tensor], Tensor]  # x [N, d] → [N, m], whose columns are independent factors
 _REACH = 2.4  # times the farthest of a thousand draws: a Gaussian is nil there
@@ -57,30 +57,22 @@ def _factors(distribution: Distribution) -> Distribution:
 
 
 @torch.no_grad()
-def _images(log: LogDensity, lines: Lines, draws: Tensor) -> list[int]:
-    """For each axis, how many turns the law reaches over. 0 if it needs no wrapping."""
-    counts, own = [], log(draws).sum(1)
-    for k, line in enumerate(lines):
-        period, count = line.domain.high - line.domain.low, 0
-        if line.domain.periodic:
-            turn = torch.zeros_like(draws[0]).index_fill_(0, draws.new_tensor(k).long(), period)
-            beside = torch.stack([log(draws + turn).sum(1), log(draws - turn).sum(1)])
-            outside = (
-                (draws[:, k] - line.center).abs() > period / 2 * (1 + FLOAT32_ROUNDING)
-            ).any()
-            if not torch.allclose(beside[0], own, atol=1e-4) and (
-                outside or beside.isfinite().any()
-            ):
-                count = math.ceil(
-                    2 * _REACH * (draws[:, k] - draws[:, k].mean()).abs().max() / period
-                )
-        counts.append(count)
-    return counts
+def _images(log: LogDensity, line: Line, k: int, draws: Tensor) -> int:
+    """How many turns of axis k the law reaches over. 0 if it needs no wrapping."""
+    if not line.domain.periodic:
+        return 0
+    period, column = line.domain.length, draws[:, k]
+    turn = torch.zeros_like(draws[0]).index_fill_(0, draws.new_tensor(k).long(), period)
+    own, beside = log(draws).sum(1), torch.stack([log(draws + s * turn).sum(1) for s in (1, -1)])
+    outside = (column - line.center).abs().max() > period / 2 * (1 + FLOAT32_ROUNDING)
+    if torch.allclose(beside[0], own, atol=1e-4) or not (outside or beside.isfinite().any()):
+        return 0
+    return math.ceil(2 * _REACH * (column - column.mean()).abs().max() / period)
 
 
 def _wrapped(log: LogDensity, lines: Lines, draws: Tensor) -> LogDensity:
     """A law on the line, wrapped round the angles: the sum over the turns nearest its mean."""
-    counts = _images(log, lines, draws)
+    counts = [_images(log, line, k, draws) for k, line in enumerate(lines)]
     if not any(counts):
         return log
     separable, wraps = log(draws[:2]).shape[1] == len(lines), draws.new_tensor(counts) > 0
@@ -88,7 +80,7 @@ def _wrapped(log: LogDensity, lines: Lines, draws: Tensor) -> LogDensity:
         counts = [max(counts) if count else 0 for count in counts]
     if (max(counts) if separable else math.prod(max(count, 1) for count in counts)) > _MAX_IMAGES:
         raise ValueError("distribution is too wide to wrap round its angles; use from_function")
-    periods = draws.new_tensor([ln.domain.high - ln.domain.low for ln in lines]).where(wraps, 1.0)
+    periods = draws.new_tensor([line.domain.length for line in lines]).where(wraps, 1.0)
     turns = [draws.new_tensor(range(max(count, 1))) for count in counts]
     if separable:
         shifts = max(turns, key=len)[:, None] * periods * wraps

@@ -16,14 +16,13 @@ from torch.distributions import (
     Normal,
 )
 
-from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
+from torchflow.fields.expansion import Expansion, misfits
 from torchflow.fields.fitting import construction
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.fields.fitting.peaks import MAX_PEAKS, Peaks
 from torchflow.fields.mixture import Mixture
 from torchflow.fields.statistics.sampling import PROBES
 from torchflow.randomness import Randomness
-from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.line import Line
@@ -55,15 +54,14 @@ def expansion_of(distribution: Distribution, tol: float) -> Expansion | None:
         return None
     mean, factor = (part[0].detach().double() for part in found)
     widths, eps = factor.diagonal(), torch.finfo(found[0].dtype).eps
-    if not (
-        factor.isfinite().all() and (widths > 100 * eps * (mean.abs() + factor.norm(dim=1))).all()
-    ):
+    rounding = 100 * eps * (mean.abs() + factor.norm(dim=1))
+    if not (factor.isfinite().all() and (widths > rounding).all()):
         return None
-    basis, d = get_basis("open", 4, mean.dtype, mean.device), len(mean)
-    core = basis.roots * torch.exp(-(basis.nodes**2) / 2) * math.pi**-0.25
+    line, d = Line.hermite(4, mean), len(mean)
+    core = line.basis.roots * torch.exp(-(line.nodes**2) / 2) * math.pi**-0.25
     log_scale = -d * math.log(4 * math.pi) / 4 - float(widths.log().sum())
     train = Train([core.view(1, -1, 1).clone() for _ in range(d)], log_scale)
-    return Expansion(train, Chart((Line(basis),) * d, Frame.spanned(factor.tril(), mean)), tol)
+    return Expansion(train, Chart((line,) * d, Frame.spanned(factor.tril(), mean)), tol)
 
 
 def mixture_of(distribution: Distribution) -> Mixture | None:
@@ -90,9 +88,7 @@ def mixture_in(expansion: Expansion) -> Mixture | None:
         return None
     mixture = expansion.mixture.to(expansion.chart.like)
     x = _probes(mixture)
-    top = log_magnitude(mixture(x)).max()
-    truth = rescaled(mixture(x), top)
-    gap = (rescaled(expansion(x), top) - truth).norm() / truth.norm()
+    gap = misfits(expansion(x), mixture(x)).norm()
     return mixture if gap < _AGREEMENT * expansion.tol else None
 
 
@@ -112,11 +108,10 @@ def _common_frame(mixture: Mixture) -> Frame:
 
 def fitted(mixture: Mixture, tol: float, effort: Effort) -> Expansion:
     """The mixture as a train. Raises `Breakdown` if its components are too thin or too unlike."""
-    like, d = mixture.means, mixture.means.shape[1]
     peaks = Peaks(mixture.means, mixture.heights, mixture.columns)
     peaks = peaks[peaks.heights.argsort(descending=True)]
     found = construction.Survey(peaks, peaks.places, _probes(mixture))
     frame = _common_frame(mixture)
-    chart = Chart((Line(get_basis("open", 4, like.dtype, like.device)),) * d, frame)
+    chart = Chart((Line.hermite(4, mixture.means),) * mixture.means.shape[1], frame)
     result = construction.fit_in(mixture, chart, frame, found, tol, effort).expansion
     return replace(result, mixture=mixture)

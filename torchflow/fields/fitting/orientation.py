@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchflow.fields.fitting.peaks import LogFunction, Peaks, differences
 from torchflow.randomness import Randomness
+from torchflow.space.bases import next_count
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.line import Line
-from torchflow.space.resolution import LADDER
 
 _STEP = 0.1  # of a width, for Hessians
 HESSIANS = 10  # points at which the Hessian is taken
@@ -101,15 +101,13 @@ def hermite_line(line: Line, low: float, high: float, wavenumber: float, extra: 
     """
     reach = (high - low) / 2
     if not line.fixed:
-        wanted = round(reach * wavenumber / 2 + extra)
-        line = line.resized(next((n for n in LADDER if n >= wanted), LADDER[-1]))
+        line = line.resized(next_count(round(reach * wavenumber / 2 + extra)))
     return replace(line, center=(low + high) / 2, scale=math.sqrt(reach / wavenumber))
 
 
 def covering(chart: Chart, frame: Frame, peaks: Peaks, tol: float) -> Chart:
     """`chart`'s open lines, placed and sized to hold the peaks in an affine `frame`."""
-    axes = [k for k, line in enumerate(chart.lines) if line.basis.kind == "open"]
-    depth = math.log(1 / tol)
+    axes, depth = chart.open_axes, math.log(1 / tol)
     shapes = (frame.matrix @ peaks.shapes)[:, axes]
     places = frame.locate(peaks.places)[0][:, axes]
     sigmas = (2 * (depth + peaks.heights - peaks.heights[0]).clamp_min(depth / 4)).sqrt()[:, None]

@@ -79,9 +79,7 @@ def climb(log: LogFunction, x: Tensor, axes: list[int], hint: Tensor) -> Peaks:
         slope, second = differences(log, x, shapes)
         usable = second.isfinite().all(2).all(1)
         slope = slope.nan_to_num(0.0, 1.0, -1.0)
-        hessians = torch.where(
-            usable[:, None, None], -second, torch.diag(x.new_full([len(axes)], 4))
-        )
+        hessians = (-second).where(usable[:, None, None], torch.diag(x.new_full([len(axes)], 4)))
         values, vectors = torch.linalg.eigh(hessians)
         curvatures, principal = values.abs()[:, None], shapes @ vectors
         step = (slope[:, None] @ vectors / curvatures.clamp_min(1e-6)) @ principal.mT
@@ -112,13 +110,7 @@ def _distinct(peaks: Peaks, axes: list[int], depth: float) -> Peaks:
     return peaks[kept[:MAX_PEAKS] or [0]]
 
 
-def find_peaks(
-    log: LogFunction,
-    pool: Pool,
-    axes: list[int],
-    hint: Tensor,
-    depth: float,
-) -> Peaks:
+def find_peaks(log: LogFunction, pool: Pool, axes: list[int], hint: Tensor, depth: float) -> Peaks:
     """Climb from the best point of a pool, then from those that lie above the peaks' Gaussians,
     until no new peak turns up. Peaks whose logarithm is `depth` below the top are dropped.
 

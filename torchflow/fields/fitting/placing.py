@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchflow.errors import Breakdown
+from torchflow.errors import FLOAT32_ROUNDING, Breakdown
 from torchflow.fields.expansion import Target, log_magnitude, rescaled
 from torchflow.fields.fitting.peaks import MAX_ITERATIONS
 from torchflow.fields.statistics.sampling import PROBES
@@ -17,7 +17,7 @@ from torchflow.randomness import Randomness
 from torchflow.space import breaks
 from torchflow.space.chart import Chart
 from torchflow.space.layout import Layout, points_for
-from torchflow.space.line import Line, Lines
+from torchflow.space.line import Line, Lines, within
 
 _OCTAVES = range(-44, 21)  # of the probes' spread: the distances at which the function is tried
 _ANCHORS = 16  # divided by the dimension: the points through which it is scanned
@@ -25,21 +25,6 @@ _NARROW = 1 / 30  # of an interval: a wider function needs no test
 # The relative error of the finest smooth line, at a jump and at a kink of unit size.
 _JUMP_ERROR, _KINK_ERROR = 0.02, 2e-4
 NEGLIGIBLE = 1e-3  # of tol: a break that costs a smooth line less gets no edge
-FLOAT32_ROUNDING = 1e-6  # relative: a place that was given in float32 may be off by this much
-
-
-def within(lines: Lines, x: Tensor, margin: float = 0.0) -> Tensor:
-    """Points [..., d] wrapped on angles, and held a relative `margin` inside all other ends."""
-    x = x.clone()
-    for k, line in enumerate(lines):
-        domain = line.domain
-        low, high = line.span if line.basis.kind == "box" else (domain.low, domain.high)
-        if domain.periodic:
-            x[..., k] = low + (x[..., k] - low) % (high - low)
-        if finite := [abs(end) for end in (low, high) if math.isfinite(end)]:
-            gap = margin * (max(finite) or line.scale)
-            x[..., k] = x[..., k].clamp(low + gap, high - gap)
-    return x
 
 
 def _star(anchors: Tensor, places: Tensor) -> Tensor:
@@ -61,10 +46,8 @@ class Scan:
 
     def along(self, anchors: Tensor, axes: Tensor, places: Tensor) -> Tensor:
         """Its values [L, n] over the greatest height, at `places` [L, n] on these `axes` [L]."""
-        x = anchors[:, None].repeat(1, places.shape[1], 1)
-        x.scatter_(2, axes[:, None, None].expand(-1, places.shape[1], 1), places[..., None])
-        values = self.target(within(self.lines, x).flatten(0, 1))
-        return rescaled(values, self.heights.max()).view(places.shape)
+        x = within(self.lines, breaks.on_axes(anchors, axes, places))
+        return rescaled(self.target(x.flatten(0, 1)), self.heights.max()).view(places.shape)
 
 
 def _scanned(target: Target, lines: Lines, seeds: Tensor, probes: Tensor, tol: float) -> Scan:
@@ -99,12 +82,11 @@ def _scanned(target: Target, lines: Lines, seeds: Tensor, probes: Tensor, tol: f
     heavy = logs + (steps / widths).log().clamp_min(0)[:, :, None] / 2
     reached = (heavy > heights.max() + math.log(tol / 10)).flip(3).cummax(3).values.sum(3)
     reach = 1.3 * spread[:, None] * 2.0 ** (reached + _OCTAVES[0]).to(spread)
+    ends = torch.stack([anchors - reach[..., 0], anchors + reach[..., 1]])
     for k, line in enumerate(lines):
         sides = [side for side, end in enumerate(line.domain.ends) if end == "open"]
         if len(sides) == 1 and (reached[:, k, sides] == len(_OCTAVES)).any():
             raise Breakdown("the function does not decay along a half-line", "Give it two walls")
-    ends = torch.stack([anchors - reach[..., 0], anchors + reach[..., 1]])
-    for k, line in enumerate(lines):
         low, high = line.domain.low, line.domain.high
         if line.domain.periodic:
             low, high = (anchors[:, k] + sign * (high - low) / 2 for sign in (-1, 1))  # type: ignore[assignment]
@@ -127,15 +109,9 @@ def _breaks(scan: Scan) -> list[tuple[int, float, float]]:
         inward = scan.ends.mean(0) - scan.anchors
         again = through(scan.anchors + inward.sign().add(0.3) * scan.widths / 4)
         found = [one for one in found if any(map(one.matches, again))]
-    lengths = ((high - low) / 10).tolist()
-    return [
-        (
-            one.segment % d,
-            one.place,
-            one.change * (_JUMP_ERROR if one.jump else _KINK_ERROR * lengths[one.segment]),
-        )
-        for one in found
-    ]
+    kinks = (_KINK_ERROR * ((high - low) / 10)).tolist()
+    errors = (one.change * (_JUMP_ERROR if one.jump else kinks[one.segment]) for one in found)
+    return [(one.segment % d, one.place, error) for one, error in zip(found, errors)]
 
 
 def _smooth_defect(scan: Scan, k: int) -> float:
@@ -165,18 +141,13 @@ def _layout(scan: Scan, k: int, places: list[float], tol: float) -> Layout:
         if not any(a <= anchor <= b for a, b in covered):
             covered.append((low, high))
             octaves = range(1, math.ceil(math.log2((high - low) / width)))
-            marks += [
-                low,
-                high,
-                *(anchor + side * width * 2**j for j in octaves for side in (-1, 1)),
-            ]
-            marks = [
-                mark for mark in marks if mark in places or any(a <= mark <= b for a, b in covered)
-            ]
+            steps = [side * width * 2**j for j in octaves for side in (-1, 1)]
+            marks += [low, high, *(anchor + step for step in steps)]
+            marks = [m for m in marks if m in places or any(a <= m <= b for a, b in covered)]
     if domain.periodic:
         if not domain.low < min(marks) < max(marks) < domain.high:
             marks += [domain.low]
-        marks = [domain.low + (mark - domain.low) % (domain.high - domain.low) for mark in marks]
+        marks = [domain.low + (mark - domain.low) % domain.length for mark in marks]
     return Layout.covering(domain, [*places, *marks], points_for(tol))
 
 
@@ -205,12 +176,10 @@ def placed(
     # On an end or an edge, a value says nothing of the function nearby.
     for k, line in enumerate(lines):
         if line.basis.kind != "open":
-            low, high = (line.domain.low, line.domain.high) if line.layout else line.span
+            low, high = line.limits
             edges = probes.new_tensor(line.layout.edges if line.layout else [math.inf])
             clear = (probes[:, k, None] - edges).abs().amin(1) > FLOAT32_ROUNDING * line.scale
             fit = clear & (probes[:, k] >= low) & (probes[:, k] <= high)
-            probes[:, k] = probes[:, k].where(
-                fit, probes[fit, k].median() if fit.any() else line.center
-            )
+            probes[~fit, k] = probes[fit, k].median() if fit.any() else line.center
     best = scan.anchors[scan.heights.argmax()][None]
     return replace(chart, lines=tuple(lines)), torch.cat([best, seeds]), probes

@@ -10,8 +10,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchflow.errors import FLOAT32_ROUNDING
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.fitting.placing import FLOAT32_ROUNDING
 from torchflow.fields.statistics import integrals
 from torchflow.space import adaptation
 from torchflow.space.chart import Chart
@@ -28,8 +28,7 @@ _MARKS = (-12, -8, -5, -2.5, 0, 2.5, 5, 8, 12)  # in widths: the first edges of 
 
 
 def _width(domain: Domain, place: float) -> float:
-    ends = [abs(end) for end in (domain.low, domain.high) if math.isfinite(end)]
-    return _WIDTH * (max([abs(place), *ends]) or _AT_ZERO)
+    return _WIDTH * (max(map(abs, [place, *domain.walls])) or _AT_ZERO)
 
 
 def _product(lines: Lines, factors: list[Tensor], tol: float) -> Expansion:
@@ -43,8 +42,7 @@ def _product(lines: Lines, factors: list[Tensor], tol: float) -> Expansion:
 def _bell(line: Line, place: Tensor, width: float) -> Tensor:
     gaps = line.scale * line.basis.nodes + (line.center - place)
     if line.domain.periodic:
-        period = line.domain.high - line.domain.low
-        gaps = gaps - period * (gaps / period).round()
+        gaps = gaps - line.domain.length * (gaps / line.domain.length).round()
     return torch.exp(-((gaps / width) ** 2) / 2)
 
 
@@ -54,7 +52,7 @@ def _profile(place: Tensor, width: float, line: Line) -> Tensor:
 
 def _inside(domain: Domain, k: int, place: float) -> float:
     if domain.periodic:
-        return domain.low + (place - domain.low) % (domain.high - domain.low)
+        return domain.low + (place - domain.low) % domain.length
     inside = min(max(place, domain.low), domain.high)
     if abs(inside - place) > FLOAT32_ROUNDING * _width(domain, inside) / _WIDTH:
         raise ValueError(f"x[{k}] = {place:g} lies outside [{domain.low:g}, {domain.high:g}]")

@@ -9,32 +9,31 @@ from torch import Tensor
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
 from torchflow.fields.fitting import construction
-from torchflow.fields.fitting.approximation import Effort, approximate
-from torchflow.fields.statistics.sampling import CLOUD, PROBES, typical_points
+from torchflow.fields.fitting.approximation import REFIT_SLACK, Effort, approximate
+from torchflow.fields.statistics.sampling import CLOUD, PROBES, typical_places, typical_points
 from torchflow.fields.statistics.tail import NOISIEST, log_noise
-from torchflow.space.bases import get_basis
+from torchflow.space.bases import next_count
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.line import Line
-from torchflow.space.resolution import LADDER
+from torchflow.space.resolution import FEWEST
 from torchflow.tensor.train import Train
 
 
 def unbounded(chart: Chart) -> Chart:
     """A chart in the user's coordinates, with open lines wherever a frame may move them."""
-    like = chart.like
-    hermite = Line(get_basis("open", 16, like.dtype, like.device))
+    hermite = Line.hermite(FEWEST, chart.like)
     lines = tuple(
         hermite if line.free and not (line.layout and chart.frame.affine) else line
         for line in chart.lines
     )
-    return Chart(lines, Frame.identity(chart.dimension, like))
+    return Chart(lines, Frame.identity(chart.dimension, chart.like))
 
 
 def _spanning(chart: Chart, frame: Frame, source: Expansion, y: Tensor) -> Chart:
     """`chart`'s lines in a new `frame`, with the open ones placed on `source`'s points y [N, d]."""
     median = sorted(line.n for line in source.chart.lines)[source.chart.dimension // 2]
-    n, lines = next(n for n in LADDER if n >= min(max(median, 16), 64)), []
+    n, lines = next_count(min(max(median, FEWEST), 64)), []
     for line, center, scale in zip(chart.lines, y.mean(0).tolist(), y.std(0).tolist(), strict=True):
         if line.basis.kind == "open":
             line = replace(line if line.fixed else line.resized(n), center=center, scale=scale)
@@ -47,7 +46,7 @@ def in_frame(
 ) -> Expansion:
     """The same function in an affine `frame`, on `chart`'s kinds of line or on open ones."""
     with torch.no_grad():
-        y = frame.locate(expansion.chart.frame.place(typical_points(expansion, 2 * PROBES)))[0]
+        y = frame.locate(typical_places(expansion, 2 * PROBES))[0]
         chart = _spanning(chart or unbounded(expansion.chart), frame, expansion, y)
     fit = approximate(lambda y: expansion(frame.place(y)), chart, y[:3], y, tol, effort)
     return replace(fit.expansion, tol=max(expansion.tol, fit.expansion.tol))
@@ -56,7 +55,7 @@ def in_frame(
 def flattened(expansion: Expansion, effort: Effort) -> Expansion:
     """The same function in an affine frame: the one that whitens it, or the user's own."""
     with torch.no_grad():
-        x = expansion.chart.frame.place(typical_points(expansion, 2 * PROBES))
+        x = typical_places(expansion, 2 * PROBES)
     spread = x.std(0)
     correlation = torch.atleast_2d(torch.corrcoef(x.T))
     values, turns = torch.linalg.eigh(correlation)
@@ -81,16 +80,14 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
         expansion = replace(expansion, chart=chart)
     open_only = chart.frame.affine and all(line.basis.kind == "open" for line in chart.lines)
     # The search runs in y, where the first factor is cheap and the lines mean something.
-    flat = Chart(chart.lines, Frame.identity(chart.dimension, chart.like))
-    frame = chart.frame
+    flat, frame = Chart(chart.lines, Frame.identity(chart.dimension, chart.like)), chart.frame
 
     def product(y: Tensor) -> tuple[Tensor, Tensor]:
         mantissa, log = expansion.in_frame(y)
         return mantissa * factor(frame.place(y))[0], log
 
-    points = torch.cat(
-        [typical_points(expansion, CLOUD), typical_points(expansion, CLOUD // 2, 0.1)]
-    )
+    tails = typical_points(expansion, CLOUD // 2, 0.1)
+    points = torch.cat([typical_points(expansion, CLOUD), tails])
     with torch.no_grad():
         values = factor(frame.place(points))[0]
     if values.isnan().any():
@@ -103,23 +100,20 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
     if found is None:
         return replace(expansion, train=Train(expansion.train.detach().times(0.0).cores))
     _check_overlap(expansion, found.seeds[:1], log_magnitude(product(found.seeds[:1])))
-    effort = Effort(slack=max(expansion.tol / tol, 10))
+    effort = Effort(slack=max(expansion.tol / tol, REFIT_SLACK))
     if open_only:
         # In x, so that the user's own axes are among the frames tried.
         def target(x: Tensor) -> tuple[Tensor, Tensor]:
             return product(frame.locate(x)[0])
 
         assert found.peaks is not None
-        peaks = replace(
-            found.peaks,
-            places=frame.place(found.peaks.places),
-            shapes=frame.columns @ found.peaks.shapes,
-        )
+        places, shapes = frame.place(found.peaks.places), frame.columns @ found.peaks.shapes
+        peaks = replace(found.peaks, places=places, shapes=shapes)
         found = construction.Survey(peaks, peaks.places, frame.place(found.probes))
         result = construction.build(target, flat.unpinned(), found, tol, effort)
     elif frame.kind != "cartesian":
         fitted = construction.fit_in(product, flat.unpinned(), flat.frame, found, tol, effort)
-        result = replace(fitted.expansion, chart=Chart(fitted.expansion.chart.lines, frame))
+        result = fitted.expansion.with_frame(frame)
     else:
         result = construction.build(product, flat.unpinned(), found, tol, effort, turn=False)
     return replace(result, tol=max(result.tol, expansion.tol))

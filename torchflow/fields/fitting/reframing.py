@@ -1,6 +1,7 @@
 """Look for an affine frame in which an expansion has a lower rank."""
 
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -9,10 +10,10 @@ from torchflow.clock import Clock
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import construction, orientation
-from torchflow.fields.fitting.approximation import Effort
+from torchflow.fields.fitting.approximation import REFIT_SLACK, Effort
 from torchflow.fields.fitting.peaks import Peaks
 from torchflow.fields.fitting.refitting import flattened, in_frame
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import typical_places, typical_points
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.frames import Frame
 from torchflow.space.resolution import moments
@@ -33,9 +34,8 @@ def _overlaps(first: Cores, second: Cores, expansion: Expansion) -> Tensor:
     for k, (w, v, line) in enumerate(zip(first, second, lines, strict=True)):
 
         def passed(slots: Tensor, core: Tensor, w: Tensor = w) -> Tensor:
-            return w.flatten(0, 1).T @ (slots @ core.flatten(1)).unflatten(
-                -1, core.shape[1:]
-            ).flatten(-3, -2)
+            carried = (slots @ core.flatten(1)).unflatten(-1, core.shape[1:])
+            return w.flatten(0, 1).T @ carried.flatten(-3, -2)
 
         derived = passed(state[d], line.derivative @ v)
         weighted = passed(state[:, d], (line.nodes - line.center)[:, None] * v)
@@ -62,7 +62,7 @@ def _schatten(expansion: Expansion) -> tuple[float, Tensor]:
 
 def widths_of(expansion: Expansion) -> tuple[Tensor, Tensor]:
     """The centre and width [d] of v² along each axis of y."""
-    pairs = zip(expansion.chart.lines, TangentSpace(expansion.train).profiles, strict=True)
+    pairs = zip(expansion.chart.lines, expansion.profiles(), strict=True)
     centres, widths = expansion.chart.like.new_tensor([moments(*pair) for pair in pairs]).T
     return centres, widths
 
@@ -77,7 +77,8 @@ def attempt(
     """The function in `frame`, unless its rank there is clearly above the present one."""
     rank = max(round_train(expansion.train, tol / 4).train.ranks)
     points = max(line.n for line in expansion.chart.lines)
-    effort = Effort(int(headroom * rank) + 3, 2 * points + 64, 40_000_000, slack=10, clock=clock)
+    limits = int(headroom * rank) + 3, 2 * points + 64, 40_000_000
+    effort = Effort(*limits, slack=REFIT_SLACK, clock=clock)
     try:
         return in_frame(expansion, frame, tol, effort)
     except Breakdown:
@@ -133,7 +134,7 @@ def _candidates(expansion: Expansion) -> list[Frame]:
     """Frames that need no descent: the user's own, a hidden product's, and a new order."""
     frame = expansion.chart.frame
     found = [] if frame.diagonal else [Frame.identity(len(frame.matrix), frame.offset)]
-    x = frame.place(typical_points(expansion, 64, 1.0))
+    x = typical_places(expansion, 64, 1.0)
     shape = frame.columns * widths_of(expansion)[1]
     peak = Peaks(x[:1], x.new_zeros(1), shape[None])
     columns, share = orientation.product_axes(construction.log_of(expansion), peak, x)
@@ -143,35 +144,27 @@ def _candidates(expansion: Expansion) -> list[Frame]:
     return found if order is None else [*found, order]
 
 
+@torch.no_grad()
 def better_frame(expansion: Expansion, tol: float, clock: Clock) -> Frame | None:
     """A frame of lower rank at `tol`, if one is found. The lines must all be free."""
-    with torch.no_grad():
-        coarse_tol = max(tol, _DESCENT_TOL)
-        source = replace(
-            expansion, train=round_train(expansion.train, tol / 10).train, padded=False
-        )
-        if max(round_train(source.train, tol).train.ranks) == 1:
-            return None
-        best, size = source, _rank_sum(source, tol)
+    source = replace(expansion, train=round_train(expansion.train, tol / 10).train, padded=False)
+    if max(round_train(source.train, tol).train.ranks) == 1:
+        return None
 
-        def consider(frame: Frame) -> None:
-            nonlocal best, size
-            trial = attempt(source, frame, tol, clock)
-            if trial and _rank_sum(trial, tol) < size:
-                best, size = trial, _rank_sum(trial, tol)
+    def better(best: Expansion, frame: Frame) -> Expansion:
+        trial = attempt(source, frame, tol, clock)
+        return trial if trial and _rank_sum(trial, tol) < _rank_sum(best, tol) else best
 
-        for frame in _candidates(source):
-            consider(frame)
-        if size > source.chart.dimension + 1:
-            start = attempt(source, best.chart.frame, coarse_tol, clock, 2.0)
-            if start:
-                consider(_descend(source, start, coarse_tol, clock))
+    best, coarse_tol = reduce(better, _candidates(source), source), max(tol, _DESCENT_TOL)
+    product = _rank_sum(best, tol) <= source.chart.dimension + 1
+    if not product and (start := attempt(source, best.chart.frame, coarse_tol, clock, 2.0)):
+        best = better(best, _descend(source, start, coarse_tol, clock))
     return None if best is source else best.chart.frame
 
 
 def reframed(expansion: Expansion) -> Expansion:
     """The same function with no drift in its frame, and at a lower rank if one is found."""
-    effort = Effort(slack=10)
+    effort = Effort(slack=REFIT_SLACK)
     if isinstance(expansion.chart.frame, CharacteristicFrame):
         expansion = flattened(expansion, effort)
     if expansion.chart.frame.affine and all(line.free for line in expansion.chart.lines):

@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchflow.calling import UserFunction, as_number, as_tensor, check_signature
+from torchflow.calling import MAX_TRIED_WIDTH, UserFunction, as_double, as_number, check_signature
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, rescaled
-from torchflow.fields.fitting import construction, laws, normal, placing, point
+from torchflow.fields.fitting import construction, laws, normal, point
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.fields.fitting.draws import draws
-from torchflow.fields.statistics.sampling import CLOUD, typical_points
+from torchflow.fields.statistics.sampling import CLOUD, typical_places
 from torchflow.parameters.jumps import ADVICE, Shifted
 from torchflow.space.chart import Chart
 from torchflow.space.grid import Grid, OpenAxis, chart_of
+from torchflow.space.line import within
 from torchflow.tensor.rounding import canonical
 from torchflow.tensor.tangent import follow
 from torchflow.tensor.train import Train
@@ -28,7 +29,6 @@ from torchflow.torch_internals import inside_transform
 DEFAULT_TOL = 1e-8
 _DEFAULT_SLACK = 100.0  # times the default tol: what is accepted for a function with slow tails
 _SEARCHABLE = 3  # axes, up to which a search between walls leaves little unseen
-_MAX_DIMENSION = 128  # tried when a function's dimension has to be found by calling it
 
 
 def check_tol(tol: Any, dtype: torch.dtype = torch.float64) -> float:
@@ -78,7 +78,7 @@ def warn_of_a_moving_jump(target: Target, expansion: Expansion) -> None:
 
     @torch.no_grad()
     def points(count: int) -> Tensor:
-        return expansion.chart.frame.place(typical_points(expansion.detach(), count))
+        return typical_places(expansion.detach(), count)
 
     def values(x: Tensor) -> Tensor:
         return rescaled(target(x), level)[:, None]
@@ -93,13 +93,13 @@ def _only_dimension(target: Target, like: Tensor) -> int:
 
     def accepts(d: int) -> bool:
         try:
-            target(like.new_ones(_MAX_DIMENSION + 1, d))
+            target(like.new_ones(MAX_TRIED_WIDTH + 1, d))
         except (RuntimeError, ValueError, IndexError):
             return False
         return True
 
     with torch.no_grad():
-        found = [d for d in range(1, _MAX_DIMENSION + 1) if accepts(d)]
+        found = [d for d in range(1, MAX_TRIED_WIDTH + 1) if accepts(d)]
     # One column broadcasts against any vector of constants.
     if len(found) == 1 or (len(found) == 2 and found[0] == 1):
         return found[-1]
@@ -120,27 +120,26 @@ def from_function(
     target, (tol, effort) = pointwise(function, "function"), _goal(tol)
     tensors = [center, scale, *getattr(function, "parameters", list)()]
     device = device or next((item.device for item in tensors if isinstance(item, Tensor)), "cpu")
-    like = torch.empty(0, dtype=torch.float64, device=device)
-    center = as_tensor(0.0 if center is None else center, "center", like).detach()
-    scale = as_tensor(1.0 if scale is None else scale, "scale", like).detach()
+    center = as_double(0.0 if center is None else center, "center", device).detach()
+    scale = as_double(1.0 if scale is None else scale, "scale", device).detach()
     lengths = [len(hint) for hint in (center, scale) if hint.ndim]
     if isinstance(grid, Grid):
         d = len(grid)
     else:
-        d = lengths[0] if lengths else _only_dimension(target, like)
+        d = lengths[0] if lengths else _only_dimension(target, center)
     for name, hint in (("center", center), ("scale", scale)):
         if hint.shape not in ((), (d,)) or not hint.isfinite().all():
             raise ValueError(f"{name} must be one finite number or {d}, got {hint.tolist()}")
     if not (scale > 0).all():
         raise ValueError(f"scale must be positive, got {scale.tolist()}")
-    chart = checked_chart(grid, d, "the function", like)
+    chart = checked_chart(grid, d, "the function", center)
     found = construction.search(target, chart, center.expand(d), scale.expand(d), tol)
     bounded = all("open" not in line.domain.ends for line in chart.lines)
     small = bounded and d <= _SEARCHABLE
     if found is None and small and not target(chart.placement[0][None])[0].any():
         message = "the function was zero at every point tried, so the field is zero. If it has a"
         warnings.warn(f"{message} narrow peak, say where with center= and scale=.", stacklevel=5)
-        cores = [like.new_zeros(1, line.n, 1) for line in chart.lines]
+        cores = [center.new_zeros(1, line.n, 1) for line in chart.lines]
         return Expansion(Train(cores), chart, tol)
     if found is None:
         raise Breakdown(
@@ -154,7 +153,7 @@ def from_function(
 
 def from_point(x: Any, grid: Grid | None) -> Expansion:
     device = x.device if isinstance(x, Tensor) else "cpu"
-    x = torch.atleast_1d(as_tensor(x, "x", torch.empty(0, dtype=torch.float64, device=device)))
+    x = torch.atleast_1d(as_double(x, "x", device))
     if x.ndim != 1 or not len(x) or not x.isfinite().all():
         raise ValueError(f"x must be one finite point [d], got {x.tolist()}")
     return point.expansion_of(x, checked_chart(grid, len(x), "x", x.detach()), DEFAULT_TOL)
@@ -185,7 +184,7 @@ def from_distribution(
         raise ValueError("distribution is a point mass at its own precision: give it some width")
     chart = checked_chart(grid, points.shape[1], "the distribution", points)
     target = laws.density(distribution, points, chart.lines)
-    found = construction.survey(target, chart, placing.within(chart.lines, points), tol)
+    found = construction.survey(target, chart, within(chart.lines, points), tol)
     expansion = construction.with_torus(construction.build(target, chart, found, tol, effort))
     _check_mass(expansion)
     warn_of_a_moving_jump(target, expansion)
@@ -193,15 +192,14 @@ def from_distribution(
 
 
 def _check_mass(expansion: Expansion) -> None:
-    chart = expansion.chart
-    mass = math.exp(chart.log_mass(expansion.train))
+    mass, allowed = math.exp(expansion.log_mass), 30 * expansion.tol * expansion.chart.dimension
     problem = Breakdown(
         f"the grid holds a mass of {mass:.6g} of the distribution, not 1",
         "Widen the grid, or use Field.from_function(...).normalize() for the part inside it",
     )
-    if abs(mass - 1) > max(0.02, 30 * expansion.tol * chart.dimension):
+    if abs(mass - 1) > max(0.02, allowed):
         raise problem
-    if abs(mass - 1) > max(1e-5, 30 * expansion.tol * chart.dimension):
+    if abs(mass - 1) > max(1e-5, allowed):
         warnings.warn(str(problem), stacklevel=4)
 
 

@@ -154,4 +154,4 @@ def _fitted(cut: _Slice, chart: Chart) -> Expansion:
     result = construction.build(target, flat, found, tol, Effort(slack=_SLACK))
     inner = result.chart.frame
     composed = Frame(inner.matrix @ frame.matrix, inner.matrix @ frame.offset + inner.offset)
-    return replace(result, chart=Chart(result.chart.lines, composed))
+    return result.with_frame(composed)

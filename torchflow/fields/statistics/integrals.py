@@ -16,6 +16,7 @@ from torchflow.fields.statistics.sampling import (
     PROBES,
     quantiles,
     right_integrals,
+    typical_places,
     typical_points,
     widening,
 )
@@ -94,7 +95,7 @@ def frame_moments(expansion: Expansion) -> tuple[Tensor, Tensor]:
 @torch.no_grad()
 def _middle(expansion: Expansion) -> Tensor:
     """A point x [d] near the mean, about which moments lose no digits."""
-    return expansion.chart.frame.place(typical_points(expansion, 64)).mean(0)
+    return typical_places(expansion, 64).mean(0)
 
 
 def mean(expansion: Expansion) -> Tensor:

@@ -12,7 +12,6 @@ from torchflow.fields.fitting.approximation import Effort, approximate
 from torchflow.fields.fitting.orientation import triangular
 from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.randomness import Randomness
-from torchflow.space.bases import get_basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.line import Line
@@ -87,7 +86,7 @@ def _project(expansion: Expansion, kept: list[int]) -> Expansion:
     factor, origin = triangular(spans), chart.frame.place(centers[None])[0, kept]
     directions = torch.linalg.solve_triangular(factor, spans, upper=False)
     opened = like.new_tensor(is_open)[kept] > 0
-    hermite = Line(get_basis("open", 12, like.dtype, like.device))
+    hermite = Line.hermite(12, like)
     lines = tuple(hermite if is_open[k] else chart.lines[k] for k in kept)
     factor = torch.where(opened[:, None], factor, torch.diag(like.new_ones(len(kept))))
     result = Chart(lines, Frame.spanned(factor, origin * opened))
@@ -125,9 +124,7 @@ def _permuted(expansion: Expansion, order: list[int]) -> Expansion:
     """The field whose axis i is this one's axis order[i]."""
     chart, frame = expansion.chart, expansion.chart.frame
     if all(line.basis.kind == "open" for line in chart.lines):
-        return replace(
-            expansion, chart=Chart(chart.lines, Frame(frame.matrix[:, order], frame.offset))
-        )
+        return expansion.with_frame(Frame(frame.matrix[:, order], frame.offset))
     # A bounded line must stay on its own variable, so the cores themselves change places.
     back = sorted(range(len(order)), key=order.__getitem__)
     lines = tuple(chart.lines[k] for k in order)

@@ -135,3 +135,8 @@ def typical_points(expansion: Expansion, count: int = PROBES, power: float = 0.5
         standard = basis.nodes[node].addcmul_(jitters - 0.5, cells[node]).clamp_(*basis.bounds)
         points.append(line.center + line.scale * standard)
     return torch.stack(points, 1)
+
+
+def typical_places(expansion: Expansion, count: int = PROBES, power: float = 0.5) -> Tensor:
+    """The `typical_points` in the user's coordinates x."""
+    return expansion.chart.frame.place(typical_points(expansion, count, power))

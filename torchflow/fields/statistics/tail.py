@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.statistics import closed_form, integrals
-from torchflow.fields.statistics.sampling import PROBES, typical_points
+from torchflow.fields.statistics.sampling import PROBES, typical_places
 
 # The train is trusted fully from this many times its noise, and not at all under a third of it.
 TRUSTED = 3.0
@@ -109,4 +109,4 @@ def averaging(expansion: Expansion, integrand: Callable[[Tensor], Tensor]) -> It
         yield
     if held:
         with torch.no_grad():
-            integrand(expansion.chart.frame.place(typical_points(expansion, 2 * PROBES)))
+            integrand(typical_places(expansion, 2 * PROBES))

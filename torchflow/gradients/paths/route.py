@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import pull, tracked
-from torchflow.control.paths import FEW, WeightedPaths, stratified_draws
+from torchflow.control.paths import WeightedPaths, stratified_draws
 from torchflow.fields import functional
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.functional import Integral, Logs, Other, Quadratic, Term, Values
 from torchflow.fields.statistics import closed_form, integrals
+from torchflow.fields.statistics.sampling import PROBES
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.gradients import breaks
 from torchflow.gradients.paths.backward import Backward, Ends
@@ -76,7 +77,7 @@ def _near(term: Values | Logs, u: Expansion, stepper: Stepper) -> list[Term]:
 
 def _steps(problem: Problem) -> list[list[float]] | None:
     """In each interval, the ends of the coarse steps: every second of the pilot paths'."""
-    pilots, found = WeightedPaths(problem.plan, problem.fields[0], problem.times[0], FEW), []
+    pilots, found = WeightedPaths(problem.plan, problem.fields[0], problem.times[0], PROBES), []
     for a, b in problem.intervals:
         before = len(pilots.times)
         if not pilots.advance(b, _MAX_STEPS):
@@ -208,7 +209,7 @@ def _share(problem: Problem) -> float:
     noise = problem.plan.model.diffusion
     if noise is None or not callable(noise.given):
         return 1 / 3
-    x = stratified_draws(problem.fields[0], FEW)
+    x = stratified_draws(problem.fields[0], PROBES)
     values = problem.diffusion(problem.times[0], x)
     return (2 / 3 if problem.noise_learns else 1 / 3) if (values == values[0]).all() else 1.0
 
