@@ -8,13 +8,13 @@ from torchflow.fields.statistics.sampling import typical_points
 from torchflow.space.aliasing import fine_rule
 from torchflow.tensor.train import along, carry, magnitude
 
-_MESH = 640  # fine points on a fibre
-_ROUGH = 0.01  # an error this large does harm before the tail has had time to show it
-_MAX_POINTS = 256  # finer lines are as good as the mesh
+_MESH = 640  # the number of fine points on a fibre
+_ROUGH = 0.01  # an aliasing error above this counts, however large the spectral tail is
+_MAX_POINTS = 256  # a line with more points is as fine as the fine rule, and is not checked
 
 
 def _fibres(expansion: Expansion, anchors: Tensor) -> list[Tensor]:
-    """For each axis the stored values [A, n] along it, through the `anchors` y [A, d]."""
+    """For each axis, the stored values [A, n] along it through the `anchors` y [A, d]."""
     chart, cores = expansion.chart, expansion.train.cores
     slices = [
         along(modes @ line.basis.analysis, core).transpose(0, 1)
@@ -34,7 +34,7 @@ def _fibres(expansion: Expansion, anchors: Tensor) -> list[Tensor]:
 
 
 def blind_axes(model: Model, expansion: Expansion, t: float, tol: float) -> list[int]:
-    """The axes along which coefficient × solution is far from what the nodes make of it."""
+    """The axes along which the nodes alias the product of a coefficient and the solution."""
     chart, blind = expansion.chart, []
     axes = [k for k, line in enumerate(chart.lines) if not line.fixed and line.n <= _MAX_POINTS]
     if not axes:

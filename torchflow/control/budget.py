@@ -1,4 +1,4 @@
-"""How the one tolerance is shared out, and what a run has spent of it."""
+"""How the tolerance is divided among the sources of error, and how much a run has used."""
 
 import bisect
 import math
@@ -8,10 +8,10 @@ from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.space.chart import Chart
 
-FEWEST_STEPS = 4  # in a run, so that callbacks see more than its ends
-_STRETCH = 0.92  # a step this share of the way to an output time goes all the way
-_MOST_GROWTH = 4.0  # of a rank, that advice extrapolates to
-_STEPS_PER_RELAXATION = 50
+FEWEST_STEPS = 4  # in a run, so that callbacks see more than its start and its end
+_STRETCH = 0.92  # a step that covers this share of the way to an output is stretched to it
+_MOST_GROWTH = 4.0  # the largest factor by which an error message suggests raising max_rank
+_STEPS_PER_RELAXATION = 50  # about how many steps the solution takes to forget an error
 
 
 def attainable(target: float, chart: Chart) -> float:
@@ -26,13 +26,14 @@ def tail_target(plan: Plan, chart: Chart, conservative: bool = False) -> float:
 
 
 def leaks(plan: Plan, before: Expansion, after: Expansion) -> bool:
-    """Losing or gaining mass is a sign of aliasing, which the tail does not always show."""
+    """Whether a step changed the mass by more than tol √d. That is a sign of aliasing, which the
+    spectral tail does not always show."""
     change = after.chart.log_mass(after.train) - before.chart.log_mass(before.train)
     return abs(change) > (plan.tol + 3 * plan.perturbation) * math.sqrt(plan.dimension)
 
 
 def within(step: float, remaining: float, fixed: bool = False) -> float:
-    """The signed step, which leaves no sliver before the output time."""
+    """The signed step, adjusted so that no very short one is left before the output time."""
     if step >= abs(remaining) * (1 - 1e-9 if fixed else _STRETCH):
         return remaining
     halve = not fixed and 2 * step > abs(remaining)
@@ -40,12 +41,12 @@ def within(step: float, remaining: float, fixed: bool = False) -> float:
 
 
 def steps_in(plan: Plan, span: float) -> int:
-    """How many even steps an engine that could cross this time in one should take."""
+    """The number of equal steps over `span`, for an engine that could cross it in one."""
     return max(math.ceil(_STRETCH * FEWEST_STEPS * abs(span) / plan.duration), 1)
 
 
 def reach(plan: Plan, state: State, interval: Interval) -> Interval:
-    """The interval, cut short if a longer step could jump over something."""
+    """The interval, cut at the next stop, at the initial layer's end and at the longest step."""
     (low, high), stops, forward = sorted(interval), plan.stops, interval[1] > interval[0]
     if (layer_end := state.totals.layer_end) is not None:
         high = min(high, layer_end)

@@ -1,8 +1,8 @@
 """Put a run's lines in pieces where they need it, and back on smooth bases once they do not.
 
-Just after a cut, the solution may have detail that no line can hold. By duality, errors in pieces
-shorter than the noise's spread do not reach an output, so during a short initial layer in time
-those pieces are not judged.
+Just after a cut, the solution may have detail that no line can resolve. Diffusion damps errors in
+pieces shorter than the noise's spread before they reach an output. So during a short initial layer
+in time, those pieces are exempt from the test of resolution.
 """
 
 import math
@@ -26,18 +26,18 @@ from torchflow.space.line import Line
 from torchflow.tensor.rounding import canonical
 from torchflow.tensor.tangent import follow
 
-_SHORTEST = 0.4  # of the finest length that diffusion leaves
-_GROWN = 0.5  # of such a piece: the spread at which the initial layer ends
-_MANY = 24  # breaks, past which their pieces are short enough for a lower degree
-_FEWEST_POINTS = 5
-_DEAD = 1e-6  # of the diffusion inside: so little at a wall is none
-_SMOOTH = {"open": 96, "periodic": 96}  # the most points of a smooth line worth going back to
-_SMOOTH_WALLS = 48
-MAX_SMOOTH = 256  # the same two, when pieces are not an option
+_SHORTEST = 0.4  # exempt pieces are under this share of the finest length that diffusion leaves
+_GROWN = 0.5  # the initial layer ends when the noise has spread over this share of such a piece
+_MANY_BREAKS = 24  # with more breaks, the pieces are short enough for a lower degree
+_FEWEST_POINTS = 5  # in a piece
+_VANISHING = 1e-6  # diffusion at a wall counts as zero under this share of its value inside
+# A line in pieces goes back to a smooth basis if that needs at most so many points.
+_SMOOTH, _SMOOTH_WALLS = 96, 48  # on an open line or a circle, and between walls
+MAX_SMOOTH = 256  # on any line, where pieces cannot be used
 
 
 def allowed(plan: Plan, chart: Chart) -> bool:
-    """Whether the options leave the run to engines that take lines in pieces."""
+    """Whether the user's options permit lines in pieces."""
     plain = plan.flow.name in ("auto", "cartesian") and chart.frame.affine
     chosen = any(line.fixed or line.basis.kind == "box" for line in chart.lines)
     return plain and not (chosen or plan.model.custom or plan.method or plan.perturbation)
@@ -50,8 +50,8 @@ def on_lines(expansion: Expansion, lines: list[Line]) -> Expansion:
     return replace(expansion, train=train, mixture=None).with_lines(lines)
 
 
-def _unmixed(plan: Plan, expansion: Expansion, axes: set[int]) -> Expansion:
-    """The field in a frame that leaves those of the user's axes as they are."""
+def _aligned(plan: Plan, expansion: Expansion, axes: set[int]) -> Expansion:
+    """The same field in a frame with y_k = x_k on the given axes."""
     chart, own = expansion.chart, sorted(axes)
     matrix, d = chart.frame.matrix, chart.dimension
     mixing = matrix - torch.diag(matrix.diagonal())
@@ -69,7 +69,7 @@ def _unmixed(plan: Plan, expansion: Expansion, axes: set[int]) -> Expansion:
 
 @torch.no_grad()
 def singular_walls(plan: Plan, expansion: Expansion, t: float) -> dict[int, tuple[bool, bool]]:
-    """The axes with a wall at which a density's noise dies, and which wall it is."""
+    """For each axis with a wall where a density's diffusion vanishes: (low wall?, high wall?)."""
     model, lines, found = plan.model, expansion.chart.lines, {}
     walled = [k for k, line in enumerate(lines) if not (line.free or line.domain.periodic)]
     if not (walled and model.density and model.diffusion and callable(model.diffusion.given)):
@@ -81,7 +81,8 @@ def singular_walls(plan: Plan, expansion: Expansion, t: float) -> dict[int, tupl
         at[..., k] = low + (high - low) * x.new_tensor([[0.0], [1.0], [0.5]])
         noise = model.diffusion.diagonal(x.new_tensor(t), at.flatten(0, 1))[:, k]
         *ends, inside = noise.nan_to_num(0.0).view(3, -1).amax(1).tolist()
-        below, above = (end != "open" and d < _DEAD * inside for end, d in zip(domain.ends, ends))
+        small = [value < _VANISHING * inside for value in ends]
+        below, above = (tiny and end != "open" for tiny, end in zip(small, domain.ends))
         if below or above:
             found[k] = below, above
     return found
@@ -90,18 +91,18 @@ def singular_walls(plan: Plan, expansion: Expansion, t: float) -> dict[int, tupl
 def _first_layout(plan: Plan, line: Line, places: list[float], fresh: bool) -> Layout:
     known = () if fresh else line.breaks
     points = points_for(plan.tol)
-    if len(places) + len(known) > _MANY:
+    if len(places) + len(known) > _MANY_BREAKS:
         points = max(points * 2 // 3, _FEWEST_POINTS)
     if not line.layout:
         layout = adaptation.first_layout(line, places, points)
     else:
         layout = replace(line.layout, points=points, breaks=known).broken(places)
-    # Something may come in from any wall that holds a value, or from a source anywhere.
-    fed = [layout.edges[0], layout.edges[-1]]
+    # The pieces must reach a wall that holds a value, and every wall if there may be a source.
+    reach = [layout.edges[0], layout.edges[-1]]
     for side, (wall, end) in enumerate(zip(line.limits, line.domain.ends)):
         if math.isfinite(wall) and not (isinstance(end, str) and plan.model.linear):
-            fed[side] = wall
-    return layout.reaching(*fed).closed()
+            reach[side] = wall
+    return layout.reaching(*reach).closed()
 
 
 @torch.no_grad()
@@ -113,17 +114,17 @@ def cut(
     axes: set[int],
     fresh: bool = False,
 ) -> State:
-    """The state with those `axes` in pieces, and with edges at the breaks `found`. A `fresh` run
-    owes nothing to the breaks of the one that made its start."""
+    """The state with those `axes` in pieces, and with edges at the breaks `found`. With `fresh`,
+    the breaks that the lines have from an earlier run are forgotten."""
     t = clamp_inside(state.t, *interval, state.expansion.chart.eps)
     singular = singular_walls(plan, state.expansion, t)
     axes = axes | {one.axis for one in found} | set(singular)
     axes |= {k for k, line in enumerate(state.expansion.chart.lines) if line.layout}
-    expansion = _unmixed(plan, state.expansion.detach(), axes)
+    expansion = _aligned(plan, state.expansion.detach(), axes)
     chart, lines, layer = expansion.chart, list(expansion.chart.lines), 0.0
     x = torch.cat([typical_places(expansion, 1, 1.0), typical_places(expansion, FEW)])
     spread = spreading.spread(plan, chart.lines, x, (state.t, interval[1]))
-    # A reaction acts on what a projection has changed, so its pieces must be finer.
+    # A nonlinear reaction acts on the projection error too, so it needs shorter pieces.
     affine = plan.model.linear or bool(affine_reaction(plan.model, x.new_tensor(t), x))
     share = _SHORTEST if affine else min(_SHORTEST, 3 * plan.tol ** (1 / 3))
     target, profiles = budget.tail_target(plan, chart) / 2, expansion.profiles()
@@ -147,14 +148,17 @@ def unbroken(expansion: Expansion) -> Expansion:
 
 
 def after_layer(state: State) -> State:
-    """The state with every piece judged again."""
+    """The state at the end of the initial layer, when no piece is exempt for being short."""
     expansion = state.expansion.with_lines(map(Line.after_layer, state.expansion.chart.lines))
     return replace(state, expansion=expansion, engine="", memory=None).with_totals(layer_end=None)
 
 
 @torch.no_grad()
 def smoothed(plan: Plan, state: State, forced: bool = False) -> State:
-    """The state on smooth lines wherever a small one holds it, or if `forced`, any one."""
+    """The state with pieces replaced by smooth lines wherever a small one resolves the field.
+
+    With `forced`, lines with breaks are replaced too, and more points and error are allowed.
+    """
     expansion, seams = state.expansion, state.totals.seams
     axes = [
         k
@@ -167,7 +171,8 @@ def smoothed(plan: Plan, state: State, forced: bool = False) -> State:
     lines, profiles = list(expansion.chart.lines), expansion.detach().profiles()
     target = plan.tol if forced else budget.tail_target(plan, expansion.chart) / 2
     for k in axes:
-        most = MAX_SMOOTH if forced else _SMOOTH.get(str(lines[k].domain.kind), _SMOOTH_WALLS)
+        walled = lines[k].domain.kind not in ("open", "periodic")
+        most = MAX_SMOOTH if forced else _SMOOTH_WALLS if walled else _SMOOTH
         lines[k] = resolution.smooth_line(lines[k], profiles[k], target, most)
     if tuple(lines) == expansion.chart.lines:
         return state

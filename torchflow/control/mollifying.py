@@ -1,8 +1,7 @@
-"""Smooth a rough start on an open axis by a kernel that the noise soon hides.
+"""Smooth a rough start on an open axis, by a kernel much narrower than the noise's spread.
 
-The kernel's transform is 1 − O(k⁸), so an output's error falls as the eighth power of its width
-over the noise's spread. That supposes no finer feature in the coefficients, which a finer run must
-confirm.
+The kernel's Fourier transform is 1 − O(k⁸), so the error at an output is O((width / spread)⁸). That
+assumes that the coefficients have no finer feature, which a finer run must confirm.
 """
 
 import math
@@ -21,16 +20,17 @@ from torchflow.space.pieces import Pieces, gauss_rule
 from torchflow.tensor.rounding import canonical
 from torchflow.tensor.tangent import TangentSpace
 
-_TERMS = 4  # of the exponential's series that undo the Gaussian: half the order
-_SHARE = 0.3  # of tol
-_RULE = 32  # Gauss points in each piece, before the kernel asks for more
-_INDIRECT = 1.0  # a spread that grows faster than this power of the time comes through the drift
-_NARROW = 0.02  # of the spread
-_PLANE = 2  # axes, up to which pieces that noise acts on are cheap
+_TERMS = 4  # the kernel is a Gaussian times a polynomial of so many terms: half its order
+_SHARE = 0.3  # the share of tol that smoothing may cost
+_RULE = 32  # Gauss points in each piece, plus those that the kernel's width calls for
+_INDIRECT = 1.0  # a spread that grows as this power of t, or faster, comes through the drift
+_NARROW = 0.02  # a smooth line is widened if the start is under this share of the spread
+_CHEAP_DIMENSION = 2  # up to this, pieces are preferred on axes with noise of their own
 
 
 def _smoothed(line: Line, width: float, tol: float) -> tuple[Line, Tensor] | None:
-    """An open line, and the matrix from stored values to those of their convolution there."""
+    """A Hermite line, and the matrix that convolves stored values and carries them to it. None if
+    that line would need too many points."""
     depth = math.sqrt(2 * (math.log(1 / tol) + 3 * _TERMS))
     reach, wavenumber = line.scale * line.basis.reach + depth * width, depth / width
     if (n := next_count(0.7 * reach * wavenumber)) > cutting.MAX_SMOOTH:
@@ -48,8 +48,8 @@ def _smoothed(line: Line, width: float, tol: float) -> tuple[Line, Tensor] | Non
 
 @torch.no_grad()
 def mollified(plan: Plan, state: State, interval: Interval, axes: set[int]) -> State:
-    """Of those `axes`, the open ones in pieces are smoothed, unless pieces would do better; and so
-    is one that is far narrower than the pieces beside it will be."""
+    """The state smoothed along the open ones of `axes`: those in pieces, unless pieces are cheaper,
+    and smooth ones on which the start is far narrower than the noise's spread."""
     chart = state.expansion.chart
     if not (plan.model.linear and chart.frame.affine and chart.in_pieces):
         return state
@@ -65,7 +65,7 @@ def mollified(plan: Plan, state: State, interval: Interval, axes: set[int]) -> S
     hermite = (k for k in chart.open_axes if k in axes and not chart.lines[k].fixed)
     axes = {k for k in hermite if float(x[:, k].std()) < _NARROW * spread.widths[k]}
     direct = all(spread.powers[k] < _INDIRECT for k in rough)
-    if not (direct and plan.dimension <= _PLANE and cutting.allowed(plan, chart)):
+    if not (direct and plan.dimension <= _CHEAP_DIMENSION and cutting.allowed(plan, chart)):
         axes |= rough
     if not axes:
         return state

@@ -1,6 +1,6 @@
-"""Weighted sample paths of the equation's SDE. They share nothing with the engines.
+"""Weighted sample paths of the equation's SDE, computed independently of the engines.
 
-A path's weight follows a linear reaction, and the chance that it has not met an absorbing wall.
+A path's weight is exp ∫ (rate of growth) dt, times the probability that no wall has absorbed it.
 """
 
 import math
@@ -19,8 +19,8 @@ from torchflow.space.line import Lines
 
 # How far the drift and the noise may carry paths in a step, in their standard deviations.
 _BY_DRIFT, _BY_NOISE = 1.5, 0.5
-_MOST = 0.9  # of the paths: the few in the far tails do not set the step
-_FEWEST_STEPS = 16
+_QUANTILE = 0.9  # the step suits this share of the paths, and ignores the far tails
+_FEWEST_STEPS = 16  # in a run
 
 
 def applies(model: Model, lines: Lines, t: Tensor, x: Tensor) -> bool:
@@ -46,15 +46,15 @@ def stratified_draws(field: Expansion, count: int) -> Tensor:
 
 
 class WeightedPaths:
-    """An even `count` of paths from the field `start` at the time t. They share their steps, which
-    `fineness` divides."""
+    """An even `count` of paths from the field `start` at the time t. All take the same adaptive
+    steps, which are divided by `fineness`."""
 
     def __init__(
         self, plan: Plan, start: Expansion, t: float, count: int, fineness: float = 1.0
     ) -> None:
         self.plan, self.t, self.x = plan, t, stratified_draws(start, count)
         self.weights = torch.ones_like(self.x[:, 0])
-        self.times: list[float] = []  # after each step, a rejected one too
+        self.times: list[float] = []  # t after each step, whether accepted or rejected
         self._region, self._random = Region.of(start.chart.lines), Randomness(count)
         self._fineness, self._longest = fineness, math.inf
 
@@ -71,9 +71,9 @@ class WeightedPaths:
             growth = growth + model.reaction(now, x, torch.ones_like(x[:, 0]))
         return velocity.nan_to_num(0, 0, 0), growth.nan_to_num(0, 0, 0)
 
-    def _most(self, values: Tensor) -> float:
-        """A positive bound on most paths' values [N]."""
-        return float(values.kthvalue(math.ceil(_MOST * len(values))).values) + 1e-300
+    def _quantile(self, values: Tensor) -> float:
+        """The `_QUANTILE` of the values [N], kept above zero."""
+        return float(values.kthvalue(math.ceil(_QUANTILE * len(values))).values) + 1e-300
 
     def _step(self, end: float) -> None:
         """One step toward the time `end`, or none if it proves too long."""
@@ -82,14 +82,15 @@ class WeightedPaths:
         diffusion = diffusion_at(self.plan.model, inside, x).nan_to_num(0, 0, 0)
         spread, variance = x.std(0) + torch.finfo(x.dtype).tiny ** 0.4, variances(diffusion, d)
         rates = (drift.abs() / (_BY_DRIFT * spread)).maximum(variance / (_BY_NOISE * spread) ** 2)
-        size = min(self.plan.duration / _FEWEST_STEPS, 1 / self._most(rates.amax(1)), self._longest)
+        longest = min(self.plan.duration / _FEWEST_STEPS, self._longest)
+        size = min(longest, 1 / self._quantile(rates.amax(1)))
         h = math.copysign(min(size / self._fineness, abs(end - self.t)), end - self.t)
         draws = self._random.normal(x, count // 2, d) * math.sqrt(abs(h))
         noise = scaled_noise(diffusion, torch.cat([draws, -draws]))
         step = HeunStep(self._region, x, drift, noise, h)
         later, later_growth = self._terms(self.t + h * (1 - 1e-6), step.predicted)
         stiffness = step.stiffness(later, spread)
-        self._longest = min(MAX_STIFFNESS / self._most(stiffness), 2 * size)
+        self._longest = min(MAX_STIFFNESS / self._quantile(stiffness), 2 * size)
         if self._longest < size / 2:
             return
         # Where the step is unstable, the drift acts only for its own time scale, 1 / stiffness.

@@ -1,4 +1,4 @@
-"""Keep a field resolved: move, refine and trim its lines, and say when they cannot hold it."""
+"""Keep a field resolved: move, refine and trim its lines, and raise if they cannot hold it."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from torchflow.tensor.train import Train
 # With a fixed step `tol` is a truncation threshold, often far below the error that the user's
 # grid and step can give, so their faults are judged against at least this.
 _FIXED_STEP_LIMIT = 5e-4
-_TRIM_EVERY = 4  # steps: each change of lines costs a transfer, and a multistep scheme's past
+_TRIM_EVERY = 4  # steps, since changing lines costs a transfer and a multistep scheme's history
 
 
 def movable(plan: Plan, line: Line) -> bool:
@@ -33,12 +33,12 @@ def movable(plan: Plan, line: Line) -> bool:
 
 @dataclass(eq=False)
 class Refinement:
-    """A field on its way to better lines, within one step."""
+    """A field whose lines are being adapted, within one step."""
 
     plan: Plan
     expansion: Expansion
-    least: tuple[int, ...]  # points on each line, to see the coefficients; empty if none are asked
-    maps: list[Callable[[Train], Train]] = field(default_factory=list)  # the moves, for gradients
+    least: tuple[int, ...]  # the points that each line needs to resolve the coefficients, or ()
+    maps: list[Callable[[Train], Train]] = field(default_factory=list)  # the transfers, to replay
 
     @property
     def lines(self) -> Lines:
@@ -65,7 +65,7 @@ class Refinement:
         return model.affine_at(x.new_tensor(t), x)
 
     def adapt(self, t: float, steps: int, conservative: bool = False) -> None:
-        """Give more room to lines that need it, and now and then take it from those that do not."""
+        """Refine the lines that need it, and trim the others every `_TRIM_EVERY` steps."""
         plan, trim, lines = self.plan, steps % _TRIM_EVERY == 0, []
         target = tail_target(plan, self.expansion.chart, conservative)
         fewest = resolution.FEWEST if plan.perturbation or not self._affine(t) else 0
@@ -79,9 +79,9 @@ class Refinement:
         self.move_to(tuple(lines))
 
     def resolve_coefficients(self, t: float, around: Expansion | None = None) -> None:
-        """Give more points, for good, to lines whose nodes miss a feature of the coefficients.
+        """Add points to the lines that alias the coefficients, and record the counts in `least`.
 
-        They are looked at where the field is, or at first `around` another function on its lines.
+        The first check is made where `around` lives, if that function on the same lines is given.
         """
         plan = self.plan
         tol = max(plan.tol + plan.perturbation, ROUNDING * self.expansion.chart.eps)
@@ -102,7 +102,8 @@ class Refinement:
 
 
 def enlarged(line: Line, before: Tensor, after: Tensor, excess: float, target: float) -> Line:
-    """For a tail `excess` times too large: more points, placed to suit both profiles."""
+    """For a tail `excess` times too large: a line with more points, placed to suit the profiles
+    `before` and `after` a step."""
     if line.layout:
         return resolution.repaired(line, after, target, False)
     bigger = resolution.larger(line, 1 + (excess > 30) + (excess > 1e3))
@@ -110,7 +111,7 @@ def enlarged(line: Line, before: Tensor, after: Tensor, excess: float, target: f
 
 
 def space_error(plan: Plan, chart: Chart, profiles: list[Tensor]) -> float:
-    """What the lines fail to hold. Raises if it is too much and cannot be repaired."""
+    """The norm that the lines fail to resolve. Raises if it is far above tol."""
     limit = max(
         10 * (plan.tol + plan.perturbation),
         _FIXED_STEP_LIMIT if plan.dt else 0,

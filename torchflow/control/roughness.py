@@ -1,4 +1,4 @@
-"""Find jumps and kinks in the coefficients, along lines through the solution, and judge them."""
+"""Find the coefficients' jumps and kinks near the solution, and estimate the errors they cause."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,13 +14,13 @@ from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space import breaks
 from torchflow.space.line import Lines, within
 
-_LINES = 8  # in all, or one along each axis
-_REACH = 5.0  # of a line, in standard deviations of the cloud
-_SEAM = 0.1  # of a circle, that is searched on each side of its seam
-_ASIDE, _LATER = 0.02, 0.01  # of the widths and of the interval: where a break is looked for again
-_MAX_PASSES, MOST = 4, 400  # each pass searches between the breaks found so far
-# The sampling error at a kink in a drift, over what leaving out a jump of that size would cost.
-_SAMPLED = 0.03
+_LINES = 8  # lines that are searched in all, but at least one along each axis
+_REACH = 5.0  # an open axis is searched to this many standard deviations from the mean
+_SEAM = 0.1  # this share of a circle is searched on each side of its seam
+# A break is looked for again, these shares of the widths aside and of the interval later.
+_ASIDE, _LATER = 0.02, 0.01
+_MAX_PASSES, MOST = 4, 400  # the search repeats between the breaks found, until MOST are known
+_SAMPLED = 0.03  # the error of sampling a kink in a drift, over that of omitting such a jump
 _Segment = tuple[int, int, float, float]  # an anchor, an axis, and a range along it
 
 
@@ -30,9 +30,9 @@ class Break:
     kind: str  # "jump" or "kink"
     axis: int
     place: float
-    across: bool  # it lies across that axis alone, and stays there
-    sampled: float  # about the relative error, if the coefficient is read at smooth nodes
-    dropped: float  # the same, if it is differentiated there: autograd drops the delta
+    across: bool  # the break is a plane x[axis] = place that does not move
+    sampled: float  # about the relative error, if the coefficient is sampled on a smooth line
+    dropped: float  # the same, if autograd differentiates it and so omits a delta function
 
     def __str__(self) -> str:
         return f"the {self.name} has a {self.kind} near x[{self.axis}] = {self.place:.4g}"
@@ -91,7 +91,7 @@ def _segments(
 
 @torch.no_grad()
 def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) -> list[Break]:
-    """Those that are not yet edges, where the solution is or has passed between `expansions`."""
+    """The breaks that are not yet edges, where the `expansions` live or between them."""
     model, expansions = plan.model, [u.detach() for u in expansions]
     if model.custom:
         return []
@@ -118,7 +118,7 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
             if across and any(abs(one.place - place) <= 2 * one.uncertainty for place in known[k]):
                 continue
             presence = 1.0 if lines[k].layout and across else presence
-            result.append(_judged(plan, one, names[one.column], k, across, width, presence))
+            result.append(_with_errors(plan, one, names[one.column], k, across, width, presence))
             if across:
                 known[k].add(one.place)
                 axes.add(k)
@@ -128,7 +128,7 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
 
 
 def _presence(expansions: list[Expansion], clouds: Tensor, x: Tensor, axes: Tensor) -> list[float]:
-    """The solution's size at points x, over its usual size; 1 where it has passed through."""
+    """The solution's size at points x over its median size, or 1 if its mean has crossed x."""
     shares = []
     for u, cloud in zip(expansions, clouds, strict=True):
         logs = log_magnitude(u(torch.cat([x, cloud])))
@@ -137,7 +137,7 @@ def _presence(expansions: list[Expansion], clouds: Tensor, x: Tensor, axes: Tens
     return torch.stack(shares).amax(0).maximum(sides[0, :, 0] * sides[-1, :, 0] < 0).tolist()
 
 
-def _judged(
+def _with_errors(
     plan: Plan, one: breaks.Found, name: str, k: int, across: bool, width: float, presence: float
 ) -> Break:
     model = plan.model

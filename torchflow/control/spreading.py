@@ -1,6 +1,6 @@
-"""How far the noise spreads a point, from a few short sample paths.
+"""Estimate how far the noise spreads a point, from a few short sample paths.
 
-Detail much finer than that in a start is forgotten by the first output, and need not be resolved.
+Diffusion removes much finer detail of a start by the first output, so that need not be resolved.
 """
 
 import math
@@ -18,20 +18,20 @@ from torchflow.sde.region import Region
 from torchflow.space.layout import Domain
 from torchflow.space.line import Lines, within
 
-_PAIRS, _PAIRS_PER_AXIS = 48, 2  # of opposite paths
-_STEPS = 8  # or in more dimensions as many as noise needs to pass from each axis to the next
-_STRAIN = 4.0  # how far the drift's variation across the paths may carry them, in their spreads
-_SHORTER, _TRIES = 4.0, 16  # the time is divided by the first until that holds, at most so often
-_DEPENDENT = 1e-6  # an axis that the others determine to this share of its spread has none
-_SLOWEST = 0.1  # the quantile, over the paths, of the lengths that diffusion smooths
-_LATE = 1e-2  # the share that is relied on, of a spread that only too long a time shows
-_POINT = 0.1  # times √tol, in spreads: the width of a Gaussian that stands for a point
+_PAIRS, _PAIRS_PER_AXIS = 48, 2  # antithetic pairs: _PAIRS + _PAIRS_PER_AXIS · d
+_STEPS = 8  # or d + 2 if that is more, so that noise can pass along a chain of axes
+_STRAIN = 4.0  # paths are trusted while time · std(drift) / std(x) is at most this
+_SHORTER, _TRIES = 4.0, 16  # until they are, the time is divided by the first, so many times
+_DEPENDENT = 1e-6  # a conditional deviation under this share of the plain one counts as zero
+_SLOWEST = 0.1  # `finest` is this quantile, over the paths, of the length that diffusion smooths
+_LATE = 1e-2  # the factor on a spread that only untrusted paths show
+_POINT = 0.1  # a point is replaced by a Gaussian of width _POINT · √tol · spread
 
 
 @dataclass(frozen=True)
 class Spread:
-    """For each axis, given the others: noise smooths a start over the `widths` within the `time`,
-    its spread grows as time^`powers`, and the solution keeps no detail under `finest`."""
+    """For each axis, conditional on the others: noise smooths a start over `widths` within `time`,
+    that spread grows as t^`powers`, and the solution keeps no detail under `finest`."""
 
     time: float
     widths: list[float]
@@ -51,18 +51,18 @@ def _conditional_deviations(x: Tensor) -> Tensor:
 def _simulated(
     plan: Plan, lines: Lines, points: Tensor, t: float, time: float
 ) -> tuple[Spread, bool]:
-    """From the first of the `points`; and whether the drift is even enough across the paths."""
+    """The spread of paths from `points[0]`, and whether it passes the test of `_STRAIN`."""
     start, d, random = points[0], points.shape[1], Randomness()
     pairs, steps = _PAIRS + _PAIRS_PER_AXIS * d, max(_STEPS, d + 2) // 2 * 2
     h, last = time / steps, start.new_tensor(t + time * (1 - 0.5 / steps))
 
     def coefficients(k: int, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """In the middle of step k, so that no jump at an end of the interval is seen."""
+        """The coefficients in mid-step k, which avoids a jump at an end of the interval."""
         now = last.minimum(start.new_tensor(t + (k + 0.5) * h))
         found = plan.model.values(now, within(lines, start + offsets, 1e-9))
         return found.drift.nan_to_num(0, 0, 0), found.diffusion.nan_to_num(0, 0, 0)
 
-    # The paths pass through walls, and are offsets, which rounding would hide beside a far start.
+    # The paths ignore walls. They are kept as offsets, since adding a far start would round them.
     offsets, unbounded, strains = start.new_zeros(2 * pairs, d), Region((Domain(),) * d), []
     drift, diffusion = coefficients(0, offsets)
     for k in range(1, steps + 1):
@@ -91,7 +91,8 @@ def _simulated(
 
 @torch.no_grad()
 def spread(plan: Plan, lines: Lines, x: Tensor, interval: Interval) -> Spread | None:
-    """From the first of the points x [N, d], within the interval. None if there is no noise."""
+    """The spread of x[0] within the interval, or None without noise. The other points x [N, d] also
+    count toward `finest`."""
     if plan.model.diffusion is None or plan.model.drift is None:
         return None
     time, longer = interval[1] - interval[0], None
@@ -107,7 +108,7 @@ def spread(plan: Plan, lines: Lines, x: Tensor, interval: Interval) -> Spread | 
 
 
 def started(plan: Plan, start: Expansion, interval: Interval) -> Expansion:
-    """The start itself; or for a point, a Gaussian that no output can tell from it."""
+    """The start itself or, for a point mass, a Gaussian too narrow to change any output."""
     if (x := point.place_of(start)) is None or interval[0] == interval[1]:
         return start
     if plan.model.custom:

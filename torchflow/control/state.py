@@ -18,7 +18,7 @@ from torchflow.fields.fitting.approximation import REFIT_SLACK, Effort
 from torchflow.flows.base import Flow
 
 Interval = tuple[float, float]  # between two output times
-NOISE = 300.0  # machine epsilons, under which no target is set
+NOISE = 300.0  # no relative error under this many machine epsilons is aimed at
 
 
 def first_interval(times: Sequence[float]) -> Interval:
@@ -32,7 +32,7 @@ class Plan:
 
     model: Model
     flow: Flow
-    method: str | None  # the name of the stepper, if the user chose one or a fixed step
+    method: str | None  # the stepper's name, if the user chose a method or a fixed step
     tol: float  # the user's, or a finer one that resolves the `perturbation`
     dt: float | None
     max_rank: int
@@ -41,18 +41,18 @@ class Plan:
     dimension: int
     clock: Clock
     perturbation: float = 0.0  # the total size of the source that makes room for gradients
-    parameters: tuple[Tensor, ...] = ()  # that a tape sends gradients to
-    timeline: Timeline | None = None  # of the coefficients, once they have been examined
+    parameters: tuple[Tensor, ...] = ()  # the tensors that a tape sends gradients to
+    timeline: Timeline | None = None  # how the coefficients vary in time, once examined
     outputs: tuple[float, ...] = ()  # the times of the run's fields, the start first
     stops: tuple[float, ...] = ()  # in rising order: times that no step may pass over
 
     def examined(self, times: Sequence[float], x: Tensor) -> "Plan":
-        """With the structure of the model, seen from points x where the start lives. Parameters
+        """The plan with the model's structure, found at points x where the start lives. Parameters
         are looked for in grad mode only."""
         return self.with_timeline(checks.examine(self.model, probe_times(times), x), times, x)
 
     def with_timeline(self, form: Structure, times: Sequence[float], x: Tensor) -> "Plan":
-        """The same, if the model's `form` in x is known."""
+        """As `examined`, for a model whose `form` in x is already known."""
         line = Timeline.of(self.model, times, x, self.clock)
         return self.knowing(replace(form, autonomous=line.autonomous, batched=line.batched), line)
 
@@ -62,8 +62,8 @@ class Plan:
     def with_stops(
         self, more: Sequence[float] = (), gradients: bool = False, degree: int = EXACT_DEGREE
     ) -> "Plan":
-        """With steps that end wherever the coefficients ask for it, and at `more` times. The
-        other arguments are as in `Timeline.stops`."""
+        """The plan with stops at the coefficients' jumps and pulses in time, and at `more` times.
+        The other arguments are as in `Timeline.stops`."""
         assert self.timeline is not None
         cuts = self.timeline.stops(self.model, self.tol, self.clock, gradients, degree)
         return replace(self, stops=tuple(sorted({*cuts, *more})))
@@ -79,38 +79,38 @@ class Plan:
 
     @property
     def longest_step(self) -> float:
-        """A coefficient that changes in time must be looked at often enough."""
+        """Shorter if the coefficients depend on time, so that they are sampled often enough."""
         return self.duration / (3 if self.model.autonomous else 12)
 
 
 @dataclass(frozen=True)
 class Totals:
-    """What the accepted steps add up to."""
+    """Sums and records over the accepted steps. Checkpoints store them under these names."""
 
     steps: int = 0
     rejected: int = 0
     stiff_steps: int = 0
     reframes: int = 0
     last_step: float = 0.0
-    covered: Mapping[str, float] = field(default_factory=dict)  # the time, by engine
-    methods: Mapping[str, float] = field(default_factory=dict)  # the time, by scheme
+    covered: Mapping[str, float] = field(default_factory=dict)  # the time covered, by engine
+    methods: Mapping[str, float] = field(default_factory=dict)  # the time covered, by scheme
     time_error: float = 0.0  # a sum of squares, or for a fixed step a plain sum
     rank_error: float = 0.0  # a sum of squares
-    space_error: float = 0.0  # the largest
-    log_mass: float | None = None  # what the mass should be
-    mass_correction: float = 0.0  # the log of the product of all the factors
+    space_error: float = 0.0  # the largest of any step
+    log_mass: float | None = None  # the log of the mass, while the steps conserve it
+    mass_correction: float = 0.0  # the log of the product of the factors that restored the mass
     decay: float = 0.0  # log of the largest norm so far over the present one
     rise: float = 0.0  # log of the present norm over the least so far
-    one_signed: bool = True  # and conservative, so that no error can outgrow the solution
-    cost: float = 0.0  # an estimate, in about the seconds of one core
+    one_signed: bool = True  # every step conserved the mass of a solution of one sign
+    cost: float = 0.0  # the estimated work, in about seconds of one core
     warning: str = ""  # a reason why the result may miss its tolerance
     surveyed: int = -1  # the step at which the coefficients were last searched for breaks
-    layer_end: float | None = None  # of an initial layer, in which short pieces are not judged
-    seams: tuple[int, ...] = ()  # the circles whose coefficients break at their ends
+    layer_end: float | None = None  # the time at which short pieces cease to be exempt
+    seams: tuple[int, ...] = ()  # the periodic axes whose coefficients break at the seam
     mollified: bool = False  # the start was smoothed, which a finer run must confirm
-    uncut: bool = False  # no engine would take lines in pieces
-    stalled: int = 0  # steps in a row too short ever to finish
-    longest: float = math.inf  # that the next step may be
+    uncut: bool = False  # no engine took lines in pieces, so none is cut again
+    stalled: int = 0  # the number of consecutive steps too short ever to finish the run
+    longest: float = math.inf  # the longest that the next step may be
 
     def left(self, plan: Plan) -> float:
         """The time that the run has yet to cover."""
@@ -122,8 +122,8 @@ class State:
     t: float
     expansion: Expansion
     totals: Totals = field(default_factory=Totals)
-    engine: str = ""  # that took the last step
-    memory: Any = None  # that engine's own
+    engine: str = ""  # the name of the engine that took the last step
+    memory: Any = None  # what that engine keeps between steps
     # By engine: why it last declined, and the step before which it is not asked again.
     declined: Mapping[str, tuple[str, int]] = field(default_factory=dict)
 

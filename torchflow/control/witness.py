@@ -1,7 +1,7 @@
 """Compare a run's outputs with a few hundred sample paths.
 
-They see only gross errors, such as a trap jumped over or mass in the wrong place, but they do not
-look through the solver's nodes. A disagreement counts only if more and finer paths repeat it.
+The paths show only gross errors, such as a missed trap or mass in the wrong place, but they do not
+depend on the solver's nodes. A disagreement counts only if more paths with shorter steps repeat it.
 """
 
 import math
@@ -18,14 +18,14 @@ from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import PROBES
 from torchflow.fields.statistics.signs import is_one_signed
 
-_MORE, _FINER = 8, 3.0  # times the paths and their steps, to confirm a disagreement
-_OUTPUTS = 3  # that are compared, the last among them
-_STEPS_PER_COST = 120  # steps of the paths that a unit of the run's cost pays for
-_LEAST_COST = 0.06  # a cheaper run is not checked; a dearer one is counted as costing 1 at least
-_KOLMOGOROV = 2.2  # a distance of distribution functions, times √n, that chance almost never gives
-_BIAS = 0.04  # that the paths' own steps may add to that distance, and to the mass
-_FEWEST = 24.0  # the effective sample size, under which weights say nothing
-_FAR = 0.6  # a distance of distribution functions: most of the mass lies elsewhere
+_MORE, _FINER = 8, 3.0  # to confirm a disagreement: factors on the numbers of paths and steps
+_OUTPUTS = 3  # the number of outputs that are compared, the last among them
+_STEPS_PER_COST = 120  # the paths may take this many steps, times max(the run's cost, 1)
+_LEAST_COST = 0.06  # a run that cost less is not checked
+_KOLMOGOROV = 2.2  # by chance, the Kolmogorov-Smirnov distance almost never passes this / √n
+_BIAS = 0.04  # the allowance for the paths' time error, in that distance and in the mass
+_FEWEST = 24.0  # the least effective sample size at which marginals are compared
+_FAR = 0.6  # at this Kolmogorov-Smirnov distance, most of the mass lies elsewhere
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Discrepancy:
 
     index: int
     cause: str
-    times: list[float]  # that the paths stepped to: short steps where much happened
-    certain: bool  # False if the paths ran out of steps, having come to rest somewhere else
+    times: list[float]  # the ends of the paths' steps, which are short where much happened
+    certain: bool  # False if the paths only came to rest elsewhere before their steps ran out
 
 
 def _distance(x: Tensor, x_weights: Tensor, y: Tensor, y_weights: Tensor) -> tuple[float, int]:
@@ -78,8 +78,8 @@ def _follow(cloud: WeightedPaths, end: float, most_steps: int) -> bool:
 
 
 def _at_rest_elsewhere(cloud: WeightedPaths, field: Expansion, end: float) -> bool:
-    """For paths that have used up their steps: whether they stay put for a while, far from where
-    the solution ends. They may yet escape, so that is only a reason to look again."""
+    """Whether paths that have used up their steps stay put, far from the final field. They may yet
+    escape, so this only justifies a finer run."""
     before, weights = cloud.x, cloud.weights
     if not cloud.plan.model.autonomous or _effective_size(weights) < _FEWEST:
         return False
@@ -94,7 +94,7 @@ def _at_rest_elsewhere(cloud: WeightedPaths, field: Expansion, end: float) -> bo
 def discrepancy(
     plan: Plan, times: Sequence[float], fields: Sequence[Expansion], cost: float
 ) -> Discrepancy | None:
-    """`cost` is the run's, which limits how many steps the paths may take."""
+    """The first output that the paths contradict, if any. The run's `cost` limits their steps."""
     start = fields[0].detach()
     if plan.dt or cost < _LEAST_COST or start.zero or not is_one_signed(start):
         return None

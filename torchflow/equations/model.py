@@ -26,7 +26,7 @@ Pointwise = Callable[[Tensor, Tensor], Sequence[Tensor]]
 
 @dataclass(frozen=True)
 class Structure:
-    """The form of the coefficients. `structure.examined` finds it, once in a call.
+    """The form of the coefficients. `Plan.examined` finds it, once in a call.
 
     What it says of x was seen around the start. Code that relies on that elsewhere checks it
     there, as `Model.affine_at` does.

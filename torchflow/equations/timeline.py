@@ -23,12 +23,12 @@ from torchflow.space.breaks import bisected
 
 SAMPLES = 1024  # over a run: a pulse that lasts longer than their spacing is sure to be seen
 _FEW_SAMPLES = 16  # if the time seems not to be touched at all
-_POINTS = 12
-_WIDER = 6.0  # than the start: where the last of the points lie
+_POINTS = 12  # at which the coefficients are sampled
+_WIDER = 6.0  # the last of them lies this many times as far out as the start
 DEGREE = 10  # of a polynomial that must describe each piece
 EXACT_DEGREE = 4  # the same, where no error estimate covers the gradient: a step integrates it
-_NEGLIGIBLE = 0.03  # of tol: what a piece may miss of a coefficient's integral over the run
-_FEWEST = 4  # samples in a piece that is cut further
+_NEGLIGIBLE = 0.03  # a piece may miss this share of tol of a coefficient's integral
+_FEWEST = 4  # a piece with no jump is not cut if it has at most so many samples
 _MAX_CUTS = 512
 _BLIND = 8  # samples between stops, if nothing is known: a quadrature has that many nodes
 

@@ -14,20 +14,22 @@ from torchflow.solver import lines
 from torchflow.solver.seeding import held_value
 from torchflow.solver.start import fed_by_a_wall
 
-_OVERFLOW = 300.0  # the log of a norm whose square no float holds
+_OVERFLOW = 300.0  # above exp(this), the square of a norm is close to overflow
 _RUNAWAY = 300.0  # a growth rate this many times its own average is a blow-up
-_SURVEY_EVERY, _LONG = 32, 0.2  # steps, and a share of the run, between searches for breaks
-_FIXED_STEP_EFFECT = 1e-3  # of a break, since tol is then only a truncation threshold
+_SURVEY_EVERY = 32  # breaks are searched for at steps 1, 2, 4, …, and at multiples of this
+_LONG = 0.2  # they are also searched for after a step longer than this share of the run
+_FIXED_STEP_EFFECT = 1e-3  # the error allowed to a break if tol is only a truncation threshold
 _BY_DEFAULT = ", or leave flow, method, dt and points at their defaults"
-_WALL_GROWTH = 50.0  # e-folds: a scalar with no reaction grows so much only if a wall feeds it
+_WALL_GROWTH = 50.0  # a scalar with no reaction grows by exp(this) only if a wall feeds it
 _STALLED_STEPS = 100  # a step is stalled if the run would need this many times max_steps of it
-_MAX_STALLED = 300  # in a row, since a run can recover from a few
-# After an engine has seen trouble ahead, the longest step grows by this share of each step taken.
-# A feature that is seen from afar is about this share of its distance across.
+_MAX_STALLED = 300  # consecutive stalled steps are allowed, since a run can recover from a few
+# An engine that sees a narrow feature ahead limits the step. That limit then grows by this share of
+# each step, since a feature seen from afar is about this share of its distance across.
 _RELAXED = 0.25
 
 
 def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals:
+    """The totals with the step's change of norm. Raises if the solution blows up."""
     totals, lines = state.totals, after.outline.lines
     growth = after.log_norm - state.expansion.log_norm
     log_scale = after.log_norm - after.outline.log_volume / 2

@@ -68,6 +68,7 @@ def _seed(problem: Problem, plan: Plan) -> Expansion:
 
 def _cut_start(problem: Problem, plan: Plan) -> State:
     """The start, with its lines cut at every break that the plain run met at any time."""
+    # The run's first field: for a point, a narrow Gaussian.
     first, interval = problem.fields[0], (problem.times[0], min(problem.due, key=problem.elapsed))
     if first.zero:
         first = _seed(problem, plan)
@@ -88,7 +89,7 @@ def _cut_start(problem: Problem, plan: Plan) -> State:
 
 @dataclass(frozen=True, eq=False)
 class Derivative:
-    """Of the plain `run`. The `solver` is a copy that keeps the tensors of the time of the call."""
+    """The derivative of a plain `run`. `solver` is a copy that keeps the tensors of the call."""
 
     solver: Solver
     run: Run
@@ -97,7 +98,7 @@ class Derivative:
 
     @staticmethod
     def of(solver: Solver, u0: Field | Distribution, run: Run) -> Derivative | None:
-        """For a run that has yet to step. None if nothing has a gradient."""
+        """The derivative of a run that has yet to step, or None if nothing needs a gradient."""
         if not torch.is_grad_enabled():
             return None
         plan, times, tol, first = run.plan, run.times, solver.tol, run.state.expansion

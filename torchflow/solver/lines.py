@@ -1,4 +1,4 @@
-"""Before a step: give the field the kinds of line that it and the coefficients need."""
+"""Before a step, choose between smooth lines and pieces, to suit the field and the coefficients."""
 
 import torch
 
@@ -10,10 +10,10 @@ from torchflow.errors import Breakdown
 from torchflow.fields.statistics.sampling import typical_places
 from torchflow.flows.characteristic import CharacteristicFlow
 
-_HARMLESS = 0.1  # of tol: a break that costs less is left on smooth nodes
-_TABLE = 64  # breaks: so many kinks are each small, and are cut only if the nodes prove too coarse
-_NEEDLE = 1e-3  # of the variance that the noise adds
-_CROWDED = 128  # points between walls: with several axes, pieces are then cheaper
+_HARMLESS = 0.1  # no line is cut at a break whose error is under this share of tol
+_MANY_KINKS = 64  # more kinks are a table: each is small, and is cut only if it proves harmful
+_NARROW = 1e-3  # a start is very narrow under this share of the variance that the noise adds
+_CROWDED = 128  # in several dimensions, pieces are cheaper than a bounded line of so many points
 
 
 def may_cut(plan: Plan, state: State) -> bool:
@@ -30,14 +30,14 @@ def cut_at_breaks(
 
 
 @torch.no_grad()
-def _needle(plan: Plan, state: State, interval: Interval) -> bool:
+def _very_narrow(plan: Plan, state: State, interval: Interval) -> bool:
     """Whether a start of one variable is so narrow that pieces save many changes of mesh."""
     model = plan.model
     if model.gaussian or not (model.diffusion and model.linear):
         return False
     x = typical_places(state.expansion, 8)
     variance = model.diffusion(x.new_tensor(state.t), x).min() * (interval[1] - state.t)
-    return bool(x.var() < _NEEDLE * variance)
+    return bool(x.var() < _NARROW * variance)
 
 
 def _at_the_start(plan: Plan, state: State, interval: Interval) -> State:
@@ -47,13 +47,13 @@ def _at_the_start(plan: Plan, state: State, interval: Interval) -> State:
         return mollified(plan, state, interval, every)
     found = roughness.find(plan, state.t, interval, [cutting.unbroken(expansion)])
     across = [one for one in found if one.across]
-    if len(across) > _TABLE and all(one.kind == "kink" for one in across):
+    if len(across) > _MANY_KINKS and all(one.kind == "kink" for one in across):
         across = []
     harmed = {one.axis for one in across if one.sampled > _HARMLESS * plan.tol}
     across = [one for one in across if one.axis in harmed]
     state = mollified(plan, state, interval, every - {one.axis for one in across})
     crowded = [k for k, line in enumerate(lines) if not line.free and line.n >= _CROWDED]
-    crowded = crowded if len(lines) > 1 else [0] * _needle(plan, state, interval)
+    crowded = crowded if len(lines) > 1 else [0] * _very_narrow(plan, state, interval)
     state = state.with_totals(surveyed=-1 if found else 0)
     needed = across or crowded or state.expansion.outline.in_pieces
     if needed or cutting.singular_walls(plan, expansion, state.t):
@@ -62,7 +62,7 @@ def _at_the_start(plan: Plan, state: State, interval: Interval) -> State:
 
 
 def without_pieces(plan: Plan, state: State) -> State:
-    """For engines that need smooth lines. No line is cut again."""
+    """The state on smooth lines for the rest of the run. Raises if none can hold the field."""
     smooth = cutting.smoothed(plan, state, forced=True)
     if smooth.expansion.chart.in_pieces:
         if may_cut(plan, state):

@@ -11,7 +11,7 @@ from torchflow.errors import Breakdown
 from torchflow.solver import lines, seeding
 from torchflow.solver.acceptance import accept, require_smooth
 
-_MAX_CUTS = 12  # of the lines, before one step
+_MAX_CUTS = 12  # how often the lines may be cut before one step
 
 
 def advance(
@@ -44,7 +44,8 @@ def advance(
 def _first_offer(
     plan: Plan, engines: Sequence[Engine], interval: Interval, state: State
 ) -> tuple[State, Replay | None]:
-    """The state after it; or as it was, if no engine takes its lines in pieces."""
+    """The state after the first step that an engine offers. If the lines are in pieces and all
+    decline, it is the state before, with their reasons."""
     steps, pieces = state.totals.steps, state.expansion.outline.in_pieces
     for engine in engines:
         if steps < state.declined.get(engine.name, ("", 0))[1]:

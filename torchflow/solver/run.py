@@ -29,7 +29,7 @@ from torchflow.solver.loop import advance
 
 @dataclass(eq=False)
 class Run:
-    """`outputs` holds the fields at the first of the `times`."""
+    """A solve in progress. `outputs` holds the fields at those `times` that it has reached."""
 
     plan: Plan
     engines: Sequence[Engine]  # the fastest first
@@ -37,8 +37,8 @@ class Run:
     state: State
     outputs: list[Field]
     tol: float  # the user's; the plan's is lower on a tape
-    options: storage.Record  # for checkpoints
-    graph: bool = False  # the outputs get one from the steps themselves
+    options: storage.Record  # the solver's options, which a checkpoint records
+    graph: bool = False  # the steps build the outputs' autograd graph themselves
     tape: Tape | None = None
 
     def engine_of(self, state: State) -> Engine:
@@ -88,7 +88,7 @@ class Run:
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        """Give any failure the time, and the results so far."""
+        """Turn any failure into a `SolverError` with the time and the results so far."""
         try:
             yield
         except Breakdown as error:

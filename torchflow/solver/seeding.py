@@ -1,5 +1,7 @@
-"""A zero field has no place or scale. Where a source or a wall feeds it, it is replaced by a seed
-that lives there, and is too small to matter."""
+"""Replace a zero start by a seed: a negligible field that lives where a source or a wall acts.
+
+A zero field has no place or scale from which lines could be chosen.
+"""
 
 import math
 from dataclasses import replace
@@ -18,13 +20,13 @@ from torchflow.space.chart import Chart
 from torchflow.space.layout import Layout
 from torchflow.space.line import Line, Lines
 
-_SEED = 1e-3  # of tol, times what is fed
-_SHAPE = 1e-2  # the error of the seed's fit, which only has to show where things happen
-_REACH = 6.0  # of a seed's first pieces along a half-line, in lengths of diffusion
+_SEED = 1e-3  # the seed is this times tol times the source, or the wall's value
+_SHAPE = 1e-2  # the seed only has to show where the source acts, so it is fitted coarsely
+_REACH = 6.0  # the first pieces on a half-line reach this many diffusion lengths
 
 
 def held_value(lines: Lines) -> float:
-    """The largest that a wall holds."""
+    """The largest magnitude of a Dirichlet value at any wall, or 0."""
     ends = [end for line in lines for end in line.domain.ends]
     return max((abs(end) for end in ends if isinstance(end, float)), default=0.0)
 
@@ -38,8 +40,8 @@ def _beside_walls(lines: Lines, x: Tensor, depths: Tensor) -> Tensor:
 
 
 def _around_walls(plan: Plan, chart: Chart, x: Tensor, interval: Interval) -> tuple[Chart, Tensor]:
-    """Lines that reach every wall, and how far diffusion goes from it. The zero field's own may be
-    anywhere, and of any size."""
+    """A chart whose lines reach every wall, and the diffusion length [d] on each axis. The zero
+    field's own lines may have any place and size."""
     depths, lines = x.std(0), list(chart.lines)
     if plan.model.diffusion is not None:
         noise = plan.model.diffusion.diagonal(x.new_tensor(interval[0]), x)
@@ -61,7 +63,7 @@ def _spread_over(line: Line, column: Tensor) -> Tensor:
 
 @torch.no_grad()
 def seed(plan: Plan, zero: Expansion, interval: Interval) -> Expansion | None:
-    """None if nothing feeds the field within the interval."""
+    """The seed, or None if no source or wall acts within the interval."""
     model, chart = plan.model, refitting.unbounded(zero.chart)
     held = held_value(chart.lines)
     if not held and model.linear:
@@ -71,7 +73,7 @@ def seed(plan: Plan, zero: Expansion, interval: Interval) -> Expansion | None:
     x = torch.stack([_spread_over(line, column) for line, column in zip(chart.lines, x.T)], 1)
     for t in [interval[0]] if held or model.autonomous else probe_times(interval):
 
-        def fed(x: Tensor, t: float = t) -> tuple[Tensor, Tensor]:
+        def source(x: Tensor, t: float = t) -> tuple[Tensor, Tensor]:
             nil = 0 * x[:, 0]
             values = held * _beside_walls(chart.lines, x, depths) if held else None
             if values is None and model.reaction is not None:
@@ -82,10 +84,10 @@ def seed(plan: Plan, zero: Expansion, interval: Interval) -> Expansion | None:
                 values = terms.source(nil, 0 * x, x.new_zeros(len(terms.matrices), len(x)))
             return values, nil + math.log(_SEED * plan.tol)
 
-        if found := construction.search(fed, chart, x.mean(0), x.std(0), _SHAPE):
+        if found := construction.search(source, chart, x.mean(0), x.std(0), _SHAPE):
             tol = max(_SHAPE * plan.tol, ROUNDING * chart.eps)
             try:
-                fitted = construction.build(fed, chart, found, tol, Effort(slack=1 / _SHAPE))
+                fitted = construction.build(source, chart, found, tol, Effort(slack=1 / _SHAPE))
             except Breakdown as error:
                 cause = f"the start is zero, and of its source {error.cause}"
                 raise Breakdown(cause, error.remedy) from None

@@ -24,7 +24,7 @@ from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
 
-_MAX_BENT_DIMENSION = 4
+_MAX_BENT_DIMENSION = 4  # above this, the polynomial flow is not chosen automatically
 
 
 @torch.no_grad()
@@ -86,7 +86,7 @@ def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
 
 @torch.no_grad()
 def _separate(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
-    """Whether no axis bends another, so that trajectories have no rank to save."""
+    """Whether the drift couples no axes nonlinearly, so that following it saves no rank."""
     assert plan.model.drift is not None
     if not (chart.frame.affine and plan.dimension > MAX_DIMENSION):
         return False

@@ -22,12 +22,12 @@ from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.solution import Solution, SolverError
 from torchflow.solver.run import Run
 
-_REFINEMENT = 30.0  # of tol, so that the finer run's own error hardly counts
-_CONFIRMATION = 5.0  # the same, where the only doubt is of a smoothed start
+_REFINEMENT = 30.0  # tol is divided by this, so that the finer run's own error hardly counts
+_CONFIRMATION = 5.0  # tol is divided by this if only the smoothing of the start is to be checked
 _MAX_REFINEMENTS = 3
-_DECAY = math.log(10)  # of the norm, past which early errors may outlast the solution
-_AIM = 0.4  # of tol: the estimate that a repeated run aims at
-_MAX_STOPS = 200
+_DECAY = math.log(10)  # if the log of the norm falls by more, early errors may outlast the solution
+_AIM = 0.4  # a repeated run aims its error estimate at this share of tol
+_MAX_STOPS = 200  # of the sample paths' times, at most so many become stops of a repeated run
 
 
 class Begin(Protocol):
@@ -54,7 +54,7 @@ def _finer(run: Run, begin: Begin, factor: float, stops: Sequence[float] = ()) -
 
 
 def _flushed(run: Run, fine: Run, gaps: Sequence[float]) -> bool:
-    """Whether the outputs that two runs do not agree on are those that an outflow has emptied."""
+    """Whether two runs disagree only on outputs that an outflow has all but emptied."""
     if not any("outflow" in line.domain.ends for line in fine.state.expansion.chart.lines):
         return False
     sizes = [float(u.norm()) for u in fine.outputs]
@@ -97,8 +97,8 @@ def _discrepancy(run: Run) -> witness.Discrepancy | None:
         return witness.discrepancy(run.plan, run.times, run.expansions, run.state.totals.cost)
 
 
-def _witnessed(run: Run, begin: Begin) -> Run:
-    """If sample paths disagree, try again with steps as short as theirs where theirs were."""
+def _checked_by_paths(run: Run, begin: Begin) -> Run:
+    """The run or, if sample paths contradict it, one whose steps end where theirs did."""
     if (first := _discrepancy(run)) is None:
         return run
     stops = first.times[:: len(first.times) // _MAX_STOPS + 1]
@@ -118,7 +118,8 @@ def _witnessed(run: Run, begin: Begin) -> Run:
 
 @torch.no_grad()
 def _may_magnify(run: Run) -> bool:
-    """Not if the reaction is a source plus one rate times u, far around the first and last u."""
+    """Whether the reaction may magnify errors. It cannot if it is c u + s(x), with c nearly
+    constant, far around the first and the last field."""
     model, ends = run.plan.model, (run.expansions[0], run.state.expansion)
     if model.linear or model.custom or not model.autonomous:
         return not model.linear
@@ -129,7 +130,8 @@ def _may_magnify(run: Run) -> bool:
 
 @torch.no_grad()
 def _decayed(run: Run) -> bool:
-    """A solution of one sign also loses norm by spreading, as its errors do: only mass counts."""
+    """Whether the solution may have sunk beneath its early errors. One of a single sign is judged
+    by its mass, since spreading lowers the norms of the solution and its errors alike."""
     totals, first, last = run.state.totals, run.expansions[0], run.state.expansion
     if totals.one_signed or totals.decay <= _DECAY:
         return False
@@ -143,7 +145,7 @@ def verified(run: Run, begin: Begin) -> Solution:
     plan, totals, tol = run.plan, run.state.totals, run.tol
     if plan.dt is not None or not totals.steps:
         return run.solution()
-    run, error = _witnessed(run, begin), None
+    run, error = _checked_by_paths(run, begin), None
     if (magnifies := _decayed(run) or _may_magnify(run)) or totals.mollified:
         run, error = _converged(run, begin, magnifies)
     elif (estimate := run.stats(run.state).error_estimate) > tol and not totals.warning:

@@ -17,10 +17,10 @@ from torchflow.space.layout import Layout
 from torchflow.space.line import Line, carried
 from torchflow.space.pieces import TAIL, Pieces
 
-_GUARD = 0.15  # of the target: the norm on a guard that calls for another beyond it
-_NIL = 0.01  # of the target: the norm on a piece that is not worth keeping
-_MERGED = 0.1  # of a piece's share: so far under it that the union is not split again at once
-_BALANCE = 4.0  # a union may be this many times its longer neighbour, for a front to run into
+_GUARD = 0.15  # a piece is added beyond a guard whose norm passes this share of the target
+_NIL = 0.01  # an outer piece whose norm is under this share of the target is dropped
+_MERGED = 0.1  # two pieces merge if their union's error is under this share of what is allowed
+_BALANCE = 4.0  # a union is at most this many times as long as its longer neighbour
 
 
 def _union_errors(basis: Pieces, parts: Tensor) -> list[float]:

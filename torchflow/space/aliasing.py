@@ -17,7 +17,7 @@ from torchflow.space.frames import Frame
 from torchflow.space.line import Line
 from torchflow.space.pieces import Pieces
 
-_JUDGED = 0.8  # of a smooth line's modes
+_JUDGED = 0.8  # the share of a smooth line's modes in which aliasing is measured
 
 
 @dataclass(frozen=True, eq=False)

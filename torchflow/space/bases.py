@@ -20,7 +20,7 @@ from torchflow.errors import FLOAT32_ROUNDING
 LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256,
           320, 384, 512, 640, 768, 1024)  # fmt: skip
 _AT_A_WALL = 0.7  # the largest wavenumber, times the weight of the node on the wall
-_EXTRAPOLATED = 10  # nodes, from which a coefficient is carried to a wall
+_EXTRAPOLATED = 10  # the number of nodes from which a coefficient is extrapolated to a wall
 
 
 def next_count(least: float) -> int:

@@ -16,12 +16,12 @@ from torchflow.errors import ROUNDING
 # The values [L, n, m] at places [L, n] on some of the segments [L].
 Along = Callable[[Tensor, Tensor], Tensor]
 
-_MESH = 192
-_APART = 7  # cells: of nearer breaks one is found, and the rest by a search between those
+_MESH = 192  # points on a segment in the first scan
+_APART = 7  # of breaks within so many cells, one is found; a later search finds the rest
 _PARTS = 16  # each zoom splits the four cells around a candidate, so it gains 4
 _TO_TELL, _TO_PLACE = 5, 22  # zooms: to tell a break from a steep place, and to reach rounding
-_INSIDE = 1e-7  # of a segment, that is left out at each end
-_AT_AN_END = 1e-4  # of a segment: a break so near its end is the end's own
+_INSIDE = 1e-7  # this share of a segment is left out at each end
+_AT_AN_END = 1e-4  # a break within this share of a segment from its end is not reported
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Found:
     jump: bool
     change: float  # of the value at a jump, or of the slope at a kink
     uncertainty: float  # of the place
-    sharp: bool  # or it is smooth after all, though far too steep for a mesh
+    sharp: bool  # False if it proved smooth at the last zooms, though far too steep for a mesh
 
     def matches(self, other: "Found") -> bool:
         near = abs(self.place - other.place) <= self.uncertainty + other.uncertainty
@@ -115,7 +115,7 @@ def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
     gaps = (middle - low[segments]).minimum(high[segments] - middle) / (high - low)[segments]
     table = torch.cat([torch.stack([segments, middle, step, gaps], 1).double(), told], 1)
     return [
-        Found(int(row), int(column), _simplest(at, 2 * cell), bool(jump), by, 8 * cell, bool(sharp))
-        for row, at, cell, gap, column, jump, by, sharp in table.tolist()
+        Found(int(k), int(column), _simplest(at, 2 * h), bool(jump), change, 8 * h, bool(sharp))
+        for k, at, h, gap, column, jump, change, sharp in table.tolist()
         if gap > _AT_AN_END
     ]

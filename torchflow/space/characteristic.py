@@ -149,9 +149,8 @@ class CharacteristicFrame(Frame):
         self._check_unchanged()
         paths = self.paths
         moved = (part.to(tensor) for part in (paths.accuracy, paths.spread, paths.middle))
-        return CharacteristicFrame(
-            self.base.like(tensor), Trajectories(paths.drift, paths.times, *moved)
-        )
+        paths = Trajectories(paths.drift, paths.times, *moved)
+        return CharacteristicFrame(self.base.like(tensor), paths)
 
     @property
     def kind(self) -> str:

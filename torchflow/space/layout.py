@@ -12,12 +12,12 @@ from itertools import pairwise
 # "open", "periodic", "reflecting", "absorbing", "outflow", or the value held at a wall.
 End = str | float
 
-_GROWTH = 1.4  # of each piece that is added beyond the last
+_GROWTH = 1.4  # each piece that is added at an end is this many times as long as the last
 _STRETCH = 1.5  # a new piece goes on to a break or a wall within this many times its length
-_SAME = 1e-11  # of the extent: nearer edges are one
-_FINEST = 2.0**-42  # of an edge's distance from 0: a shorter piece has no distinct nodes
-# Of the extent. Where the noise dies at a wall, a density may be infinite there. Pieces this short
-# then hold the right mass, and are not asked for more.
+_SAME = 1e-11  # edges nearer than this share of the extent count as one
+_FINEST = 2.0**-42  # a piece under this share of its distance from 0 has no distinct nodes
+# Where the noise vanishes at a wall, a density may be infinite. Pieces there are not split below
+# this share of the extent, at which they hold the right mass.
 _SINGULAR = 2.0**-13
 
 
@@ -47,7 +47,7 @@ class Domain:
 
     @property
     def kind(self) -> str | None:
-        """That of the smooth basis which serves it, if there is one."""
+        """The kind of smooth basis that fits this domain, if there is one."""
         low, high = self.ends
         if low == high and low in ("open", "periodic"):
             return str(low)
@@ -55,7 +55,7 @@ class Domain:
 
 
 def points_for(tol: float) -> int:
-    """In each piece. Higher degrees pay as the tolerance falls, but are stiffer."""
+    """The points in each piece. Higher degrees pay as tol falls, but are stiffer."""
     return min(max(round(1.25 * -math.log10(tol)) + 4, 6), 16)
 
 
@@ -69,9 +69,9 @@ class Layout:
     domain: Domain
     edges: tuple[float, ...]
     points: int  # in each piece
-    breaks: tuple[float, ...] = ()  # of the coefficients: edges wherever the line reaches them
-    shortest: float = 0.0  # a piece no longer is not judged, as diffusion will mend its errors
-    singular: tuple[bool, bool] = (False, False)  # the noise dies at that wall
+    breaks: tuple[float, ...] = ()  # the coefficients' breaks: edges, once the pieces reach them
+    shortest: float = 0.0  # pieces up to this length are exempt, since diffusion damps their errors
+    singular: tuple[bool, bool] = (False, False)  # whether the noise vanishes at each wall
 
     @staticmethod
     def covering(domain: Domain, marks: Iterable[float], points: int) -> Layout:

@@ -18,13 +18,13 @@ from torchflow.space.bases import LADDER, next_count
 from torchflow.space.line import Line, carried, transfer
 from torchflow.space.window import SPONGE_CELLS, window, without_ripple
 
-_MAX_MOVES = 8
-_MARGIN = 1.3
-_ABOVE_NOISE = 10.0
+_MAX_MOVES = 8  # in the search for a box's shift and scale
+_MARGIN = 1.3  # a snug line's nodes reach this many times as far as the function
+_ABOVE_NOISE = 10.0  # a function's reach is measured at this many times its error
 _MOST_IN_A_PIECE = 24  # points
 FEWEST = 16  # points: a nonlinear coefficient can hide between fewer
-_FILL = 0.82  # of the wavenumbers that a new window holds, those in use
-_COARSEN = 0.87  # a smaller gain is not worth another window
+_FILL = 0.82  # a new window is sized so that the function uses this share of its wavenumbers
+_COARSEN = 0.87  # a window is coarsened only if it then needs under this share of its points
 
 
 @dataclass(frozen=True)
@@ -228,7 +228,7 @@ def count_above(energy: Tensor, level: float) -> int:
 
 def hugging(line: Line, profile: Tensor, goal: Goal, fresh: bool = False) -> Line:
     """A window around the function's support, with as few points as resolve it. A `fresh` one
-    owes nothing to the old one, and has room on both sides."""
+    ignores the old one's spacing, and has room on both sides."""
     used = count_above((line.basis.analysis @ profile).square().sum(1), goal.tail)
     ratio = max((used + 1) / _FILL, goal.points) / line.n
     if used > line.n - line.basis.band:

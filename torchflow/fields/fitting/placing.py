@@ -19,12 +19,12 @@ from torchflow.space.chart import Chart
 from torchflow.space.layout import Layout, points_for
 from torchflow.space.line import Line, Lines, within
 
-_OCTAVES = range(-44, 21)  # of the probes' spread: the distances at which the function is tried
-_ANCHORS = 16  # divided by the dimension: the points through which it is scanned
-_NARROW = 1 / 30  # of an interval: a wider function needs no test
+_OCTAVES = range(-44, 21)  # the function is tried at 2^these times the probes' spread
+_ANCHORS = 16  # it is scanned through about _ANCHORS / (2 d) points
+_NARROW = 1 / 30  # a function wider than this share of its interval fits a smooth line
 # The relative error of the finest smooth line, at a jump and at a kink of unit size.
 _JUMP_ERROR, _KINK_ERROR = 0.02, 2e-4
-NEGLIGIBLE = 1e-3  # of tol: a break that costs a smooth line less gets no edge
+NEGLIGIBLE = 1e-3  # a break that costs a smooth line under this share of tol gets no edge
 
 
 def _star(anchors: Tensor, places: Tensor) -> Tensor:
