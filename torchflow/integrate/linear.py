@@ -92,10 +92,10 @@ def _early(span: float, speed: float) -> int:
 def by_matrix(matrix: Tensor, u: Tensor, drain: Tensor, span: float, speed: float) -> Snapshots:
     """Over the time `span`, for rows u [B, n] that change at the rate `speed`. It is exact but for
     rounding."""
-    orbit = _Orbit(matrix, drain, span, DOUBLINGS, _early(span, speed), u)
-    errors = u.new_tensor(orbit.times).abs() * (
-        matrix.abs().sum(1).max() * torch.finfo(u.dtype).eps
-    )
+    norm = float(matrix.abs().sum(1).max())
+    # More squarings than the norm needs would round the matrix away beside the identity.
+    orbit = _Orbit(matrix, drain, span, DOUBLINGS, _early(span, min(speed, norm)), u)
+    errors = u.new_tensor(orbit.times).abs() * (norm * torch.finfo(u.dtype).eps)
     every = list(range(len(errors)))
     return orbit.snapshots(every, errors, lambda y: y.view(-1, *u.shape), u.new_ones(()))
 

@@ -199,7 +199,7 @@ class March:
         if passed := [mark for mark in marks if mark != t and abs(mark - u.t) <= abs(h)]:
             assert found.between is not None
             within = found.between([mark - u.t for mark in passed])
-            leg.outputs += [MeshField.of(t, u.mesh, v, u.log_scale) for t, v in zip(passed, within)]
+            leg.outputs += [MeshField.of(s, u.mesh, v, u.log_scale) for s, v in zip(passed, within)]
         leg.outputs += [after] * (t in marks)
         self._integrate(leg, found, kept, math.exp(u.log_scale - after.log_scale))
         leg.time_error += found.errors[kept - 1] ** 2
@@ -226,12 +226,12 @@ class March:
         unspent = max(share - abs(leg.start.lost) / (_LOSS * plan.tol), _ADVANCE / 6)
         for k, (time, loss, seen) in enumerate(zip(found.times, found.losses, readings)):
             # The mass that is lost, and what may be, in units of _LOSS · tol.
-            lost = abs(before + loss) / (_LOSS * plan.tol) * (limits.edge > fitting.FLOOR)
+            lost = abs(before + loss) / (_LOSS * plan.tol) if limits.edge > fitting.FLOOR else 0.0
             earned = abs(self.t + time - begun) / plan.duration
             leak = lost / (unspent + earned)
             edge = max(seen.edge, seen.tapered / _TAPERED) / limits.edge
             leg.excess = max(max(seen.tails) / limits.tail, edge, leak)
-            leg.leaking = lost / (earned + 1e-300) if leak > 1 > edge else 0.0
+            leg.leaking = lost / (earned + 1e-300) if leak > 1 and edge < 1 else 0.0
             if max(seen.tails) > limits.tail and self.on_shortage:
                 self.on_shortage(self, [tail / limits.tail for tail in seen.tails], False)
             if not leg.excess <= _BEARABLE:

@@ -112,10 +112,13 @@ def fixed_point(plan: Plan, step: OnMesh | OnTrain, guess: Expansion) -> Expansi
         current = replace(current, train=train)
         earlier, change = change, difference(before, current)
         spreads = any(ln.n > 2 * MAX_POINTS and not ln.fixed for ln in current.chart.lines)
-        # A projection of A on poor bases can have a false null vector.
-        if spreads or (isinstance(step, OnTrain) and change > 0.3 > 100 * earlier):
+        # A projection of A on poor bases can have a false null vector, to which a settled iterate
+        # then leaps.
+        leaps = change > 0.3 and earlier < 0.003
+        if spreads or (leaps and isinstance(step, OnTrain)):
             return None
-        if change < 2 * plan.tol and reach >= _LONGEST:
+        settled = change < 2 * plan.tol
+        if settled and reach >= _LONGEST:
             return current
-        reach = min(reach * (5 if change > 0.1 else 100), _LONGEST)
+        reach = min(reach * (5 if change > 0.1 else 1e5 if settled else 100), _LONGEST)
     return None

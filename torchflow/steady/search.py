@@ -45,9 +45,9 @@ class SteadyState(NamedTuple):
 def _iterate(plan: Plan, start: Expansion) -> Expansion | None:
     """A fixed point that a finer tolerance confirms: a slow mode magnifies the errors in space."""
     chosen = any(line.fixed or line.basis.kind == "box" for line in start.chart.lines)
-    ways: list[type[OnMesh | OnTrain]] = [OnTrain] if plan.dimension > 1 else []
-    if plan.dimension == 1 or (plan.dimension <= MAX_DIMENSION and not chosen):
-        ways.insert(plan.dimension == MAX_DIMENSION, OnMesh)
+    ways: list[type[OnMesh | OnTrain]] = [OnTrain]
+    if plan.dimension <= MAX_DIMENSION and not chosen:  # a mesh chooses its own points
+        ways = [[OnMesh], [OnMesh, OnTrain], [OnTrain, OnMesh]][plan.dimension - 1]
     for way in ways:
         found: Expansion | None = None
         for level in range(_MAX_REFINEMENTS + 1):

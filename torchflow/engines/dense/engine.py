@@ -8,7 +8,7 @@ import bisect
 import math
 from dataclasses import replace
 from functools import partial
-from itertools import islice, pairwise
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -56,17 +56,18 @@ def _obstacle(plan: Plan, state: State) -> str | None:
 
 
 def _marks(plan: Plan, t: float, end: float, most: int) -> list[float]:
-    """The first times after t, up to `end`, at which the run is given a field: the outputs, and
-    enough others for callbacks to see more than its ends."""
+    """The next times, `most` at most and none past `end`, at which the run is given a field: the
+    outputs, and enough others for callbacks to see more than its ends."""
     sign = math.copysign(1, end - t)
     first = bisect.bisect(plan.outputs, sign * t, key=lambda output: sign * output)
-    outputs = (s for s in plan.outputs[first : first + most] if (end - s) * sign > 0)
+    outputs = (s for s in plan.outputs[first:] if (end - s) * sign > 0)
     marks: list[float] = []
-    for a, b in islice(pairwise(dict.fromkeys([t, *outputs, end])), most):
-        parts = budget.steps_in(plan, b - a)
-        marks += [*(a + (b - a) * k / parts for k in range(1, parts)), b]
-        if b in plan.outputs[first + most - 1 :]:
+    for output in chain(outputs, [end]):
+        parts = budget.steps_in(plan, output - t) if output != t else 0
+        marks += [t + (output - t) * k / parts for k in range(1, parts)] + [output] * (parts > 0)
+        if len(marks) >= most:
             break
+        t = output
     return marks[:most]
 
 
@@ -76,9 +77,11 @@ def _conserves_mass(plan: Plan, u: MeshField) -> bool:
     closed = all(end in ("open", "periodic", "reflecting") for ln in mesh.lines for end in ln.ends)
     if not (closed and one_signed(u.values / mesh.roots, plan.tol)):
         return False
+    if model.density or not model.autonomous:  # a flow may be free of divergence only at times
+        return model.density
     x = mesh.points[:: mesh.size // 200 + 1].to(model.dtype)
     smooth = not (model.opaque or any(line.breaks for line in mesh.lines))
-    return model.density or (smooth and model.terms(x.new_tensor(u.t), x, True).conservative)
+    return smooth and model.terms(x.new_tensor(u.t), x, True).conservative
 
 
 def _deferred(plan: Plan, state: State, u: MeshField, correction: float) -> Expansion:

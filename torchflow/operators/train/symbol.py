@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchflow.equations.model import Model
 from torchflow.operators.train.coefficients import Coefficients
@@ -74,7 +75,8 @@ class Symbol:
         if the rank is high even once terms whose rate is under `floor` are left out."""
         _, count, d = left.shape
         parts = []
-        for cuts in torch.arange(1, d, device=t.device).split(max(_CHUNK // (count**2 * d), 1)):
+        every = torch.arange(1, max(d, 2), device=t.device)  # one axis has one cut, at its end
+        for cuts in every.split(max(_CHUNK // (count**2 * d), 1)):
             y, p = _joined(left[:, None], right[:, None], cuts).flatten(1, 3)
             parts.append(Coefficients(model, frame, t, y).symbol(p).view(-1, count, count))
         samples = torch.cat(parts)
@@ -84,14 +86,13 @@ class Symbol:
             found := pivots(coupled, noise.clamp_min(floor), _MAX_COUPLINGS)
         ):
             return None
-        rows, columns, kept = (torch.nn.functional.pad(part, (0, 0, 1, 1)) for part in found)
+        rows, columns, kept = (pad(part[: d - 1], (0, 0, 1, 1)) for part in found)
         rows, columns = rows * kept, columns * kept
-        bonds = torch.arange(d + 1, device=t.device).sub(1).clamp(0, d - 2)[:, None, None]
+        bonds = torch.arange(d + 1, device=t.device).sub(1).clamp(0, len(every) - 1)[:, None, None]
         unused = torch.diag_embed((~kept).to(t.dtype))
         crossed = coupled[bonds, rows[:, :, None], columns[:, None]] + unused
         lefts, rights = (
-            side[:, torch.nn.functional.pad(chosen, (1, 0))]
-            for side, chosen in ((left, rows), (right, columns))
+            side[:, pad(chosen, (1, 0))] for side, chosen in ((left, rows), (right, columns))
         )
         inverses = torch.linalg.inv_ex(crossed).inverse - unused
         return Symbol(model, frame, t, lefts, rights, inverses, kept.sum(1).tolist())
