@@ -166,7 +166,7 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "moving_trap": partial(linear, False, 1.0),
     "moving_trap_matrix": partial(linear, True, 1.0),
 }
-SLOW = ("lorenz63", "repressilator")
+SLOW = ("lorenz63", "repressilator", "fput")
 QUOTIENTS = (
     ("double_well", "matrix_exponential"),
     ("double_well_100_outputs", "double_well"),

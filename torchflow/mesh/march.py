@@ -235,7 +235,7 @@ class March:
             if max(seen.tails) > limits.tail and self.on_shortage:
                 self.on_shortage(self, [tail / limits.tail for tail in seen.tails], False)
             if not leg.excess <= _BEARABLE:
-                self._look_ahead(leg, found, k, max(seen.tails) / limits.tail)
+                self._look_ahead(leg, found, k)
                 return k
             leg.lost = before + loss
             leg.space_error = max(leg.space_error, math.hypot(*seen.tails) / 2)
@@ -243,12 +243,14 @@ class March:
                 return k + 1
         return len(readings)
 
-    def _look_ahead(self, leg: Leg, found: Snapshots, failed: int, noise: float) -> None:
+    def _look_ahead(self, leg: Leg, found: Snapshots, failed: int) -> None:
         """Note where the solution is going, from the snapshot that has `failed`. That is scaled
-        down until its tail, `noise` times the limit, is about what the solution's own may be."""
-        control, values = self.state.control, found.values[failed]
-        if noise < math.inf:
-            leg.ahead = (values / (max(noise, 1.0) * values.norm())).nan_to_num_(0, 0, 0)
+        down until its largest spectral tail is at the limit, and so still asks for points."""
+        control, mesh = self.state.control, self.state.field.mesh
+        values = found.values[failed] / found.values[failed].norm()
+        tails = (mesh.apply(ln.basis.tail, values, k).norm() for k, ln in enumerate(mesh.lines))
+        if (tail := float(max(tails))) < math.inf:
+            leg.ahead = values / max(tail / leg.limits.tail, 1.0)
         if not control.factorised:
             step = abs(found.times[failed]) / (1 if failed else 2)
             self.state = replace(self.state, control=replace(control, step=step))

@@ -13,11 +13,10 @@ from torchflow.control import cutting, roughness
 from torchflow.control.distance import difference
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import finished
-from torchflow.equations.diffusion import as_matrices
 from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.statistics.sampling import FEW, typical_points
+from torchflow.fields.statistics.sampling import FEW, typical_places
 from torchflow.mesh.fitting import TooLarge
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.operators.sample import Sample, fibres_for
@@ -90,12 +89,11 @@ def _moved(plan: Plan, march: March, field: Field, duration: float) -> tuple[Fie
 
 def _rate(plan: Plan, t: float, u: Expansion) -> float:
     """About the fastest at which the drift or the noise changes the field, from their values."""
-    x, model = u.chart.frame.place(typical_points(u, FEW)), plan.model
+    x, model = typical_places(u, FEW), plan.model
     now, widths = x.new_tensor(t), x.std(0)
     rates = model.drift(now, x).abs() / widths if model.drift else 0 * x
     if model.diffusion:
-        noise = as_matrices(model.diffusion(now, x), len(widths)).diagonal(dim1=1, dim2=2)
-        rates = rates + noise / widths**2
+        rates = rates + model.diffusion.diagonal(now, x) / widths**2
     return float(rates.nan_to_num(0, 0, 0).mean(0).max())
 
 
@@ -164,7 +162,7 @@ def _nearest(plan: Plan, t: float, start: Expansion, march: March) -> tuple[Stea
 
 
 def _stays_gaussian(plan: Plan, t: float, u: Expansion) -> bool:
-    x = u.chart.frame.place(typical_points(u, FEW, 0.1))
+    x = typical_places(u, FEW, 0.1)
     return plan.model.gaussian_at(x.new_tensor(t), x)
 
 

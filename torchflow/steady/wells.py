@@ -9,9 +9,9 @@ from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion, log_magnitude
 from torchflow.fields.fitting import construction, refitting
 from torchflow.fields.fitting.approximation import Effort
-from torchflow.fields.fitting.placing import within
-from torchflow.fields.statistics.sampling import typical_points
+from torchflow.fields.statistics.sampling import typical_places
 from torchflow.randomness import Randomness
+from torchflow.space.line import within
 
 _STARTS, _DECADES = 96, 2.7  # of widths, over which the starts' distances are spread
 _DESCENTS, _NEWTON_STEPS = 120, 6
@@ -60,7 +60,7 @@ def _stable_points(plan: Plan, t: float, u: Expansion, cloud: Tensor) -> Tensor:
 @torch.no_grad()
 def unfilled(plan: Plan, t: float, u: Expansion) -> Tensor:
     """Distinct stable points [K, d] where the field is no more than its own noise."""
-    cloud = u.chart.frame.place(typical_points(u, _STARTS))
+    cloud = typical_places(u, _STARTS)
     x = _stable_points(plan, t, u, cloud)
     logs = log_magnitude(u(torch.cat([x, cloud]))).nan_to_num(-math.inf, -math.inf, -math.inf)
     x = x[logs[: len(x)] < logs[len(x) :].max() + math.log(min(_UNSEEN * plan.tol, 0.03))]
@@ -71,7 +71,7 @@ def unfilled(plan: Plan, t: float, u: Expansion) -> Tensor:
 @torch.no_grad()
 def everywhere(plan: Plan, u: Expansion, wells: Tensor) -> Expansion:
     """Bumps of u's widths, on u and in the wells, with its mass in all."""
-    cloud = u.chart.frame.place(typical_points(u, _STARTS, 1.0))
+    cloud = typical_places(u, _STARTS, 1.0)
     places, widths = torch.cat([cloud.mean(0)[None], wells]), 1.5 * cloud.std(0)
     chart = refitting.unbounded(u.chart)
 
