@@ -21,7 +21,8 @@ _RIPPLE = 5.0  # a tail this many times the edge's limit begins to show at the e
 FLOOR = 1e-13  # rounding error
 _NOISE = 0.3  # of the spectral tail: what shows of it far from the solution
 _LEVELS = 160  # halvings of the energy, which reach below rounding error
-_ROOM = 0.2  # ahead of a front, as a share of the support
+# Ahead of a front, as a share of the support: after a mesh that did not last, and one that did.
+ROOM_SHORT, ROOM_LONG = 0.25, 0.1
 # By dimension: the least room in cells ahead of a front, and the least refinement. In few
 # dimensions points are cheap beside a change of mesh.
 _CELLS, _GROWTH = (24, 4, 3), (1.5, 1.2, 1.15)
@@ -49,11 +50,11 @@ class Limits:
         tail = min(_TAIL * tol / math.sqrt(len(finest)), _RIPPLE * edge)
         return Limits(max(tail, FLOOR), max(edge, FLOOR), finest)
 
-    def goal(self, line: Line, k: int) -> Goal:
+    def goal(self, line: Line, k: int, room: float = ROOM_SHORT) -> Goal:
         """For the line of axis k. It stays well within the limits, so that it lasts."""
         points = max(math.ceil(line.n * self.finest[k] / line.wavenumber - 1e-9), resolution.FEWEST)
         growth, cells = _GROWTH[len(self.finest) - 1], _CELLS[len(self.finest) - 1]
-        return Goal(self.tail / 2, True, False, growth, points, (), self.edge / 3, _ROOM, cells)
+        return Goal(self.tail / 2, True, False, growth, points, (), self.edge / 3, room, cells)
 
 
 def require_room(lines: Sequence[Line], exhausted: Sequence[int] = ()) -> None:

@@ -140,13 +140,13 @@ class March:
     def leg(self, end: float) -> Leg:
         """Stay on one mesh until it fails, has served for a while or is at the time `end`, and then
         fit another. Raises `TooLarge`, or `FloatingPointError` if no mesh lets it step."""
-        start = self.state
-        until = self.spent + _LEG * cost.product(self.ready()[1].operator) + 10 * cost.STEP
+        start, before = self.state, self.spent
+        work = _LEG * cost.product(self.ready()[1].operator) + 10 * cost.STEP
         limits = Limits.of(self.plan.tol, start.strictness, start.finest)
         leg = Leg(start, self.t, start.control, limits)
         # The check for aliasing sees the coefficients at one time in each leg.
         span = math.inf if self.plan.model.autonomous else self.plan.duration / FEWEST_STEPS / 2
-        while self.t != end and leg.excess <= 1 and self.spent < until:
+        while self.t != end and leg.excess <= 1 and self.spent < before + work:
             self._step(leg, end)
             if abs(self.t - start.field.t) > span:
                 break
@@ -166,7 +166,8 @@ class March:
             raise FloatingPointError
         forced = aliased or any(edges) or not leg.excess <= 1
         if forced or self.t != self.interval[1]:
-            self._refit(leg, edges, forced)
+            brief = self.state.control.spent < work / 2 or self.state.control.factorised
+            self._refit(leg, fitting.ROOM_SHORT if brief else fitting.ROOM_LONG, edges, forced)
         return leg
 
     def _snapshots(self, end: float, marks: list[float]) -> Snapshots:
@@ -277,7 +278,7 @@ class March:
         leg.space_error = max(leg.space_error, math.hypot(*totals) / 2)
         return tuple(finest), edges, max(totals) > _BEARABLE * limit
 
-    def _refit(self, leg: Leg, edges: list[tuple[float, ...]], forced: bool) -> None:
+    def _refit(self, leg: Leg, room: float, edges: list[tuple[float, ...]], forced: bool) -> None:
         state, u = self.state, self.state.field
         limits = Limits.of(self.plan.tol, state.strictness, state.finest)
         # Nothing is given up after a failed try, or tries could go round in a circle.
@@ -287,7 +288,7 @@ class March:
         elif leg.ahead is not None:
             values = torch.stack([u.values, 1.5 * leg.ahead])
         goals = [
-            replace(limits.goal(line, k), shrink=shrink, edges=edges[k])
+            replace(limits.goal(line, k, room), shrink=shrink, edges=edges[k])
             for k, line in enumerate(mesh.lines)
         ]
         lines, noise = fitting.fitted_lines(mesh, values, limits, goals)
