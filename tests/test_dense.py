@@ -187,3 +187,48 @@ def test_time_is_sampled_in_a_few_calls():
 
     CoordinateFlowSolver(FokkerPlanck(drift, 0.5))(gaussian([0.0], 0.2), [0, 1])
     assert len(calls) < 100
+
+
+def _ring():
+    return Field.from_function(lambda x: 1 + 0.8 * x[:, 0].cos(), Grid([PeriodicAxis(0, math.tau)]))
+
+
+@pytest.mark.parametrize("gap", [1e-10, 1e-16])
+def test_an_output_just_after_the_start_leaves_later_ones_right(gap):
+    x, equation = uniform([0], [6], 50), AdvectionDiffusionReaction(1.0, 0.1)
+    u = CoordinateFlowSolver(equation, tol=1e-9)(_ring(), [0, gap, 1])[-1]
+    assert relative_error(u(x), 1 + 0.8 * math.exp(-0.1) * (x[:, 0] - 1).cos()) <= 1e-9
+
+
+def test_a_scalar_gains_mass_in_a_flow_that_rests_at_the_outputs():
+    equation = AdvectionDiffusionReaction(lambda t, x: 8 * t * (1 - t) * (1 - 2 * t) * x.sin())
+    u, x = CoordinateFlowSolver(equation)(_ring(), [0, 0.5, 1])[1], uniform([0], [6], 50)
+    origins = 2 * ((x[:, 0] / 2).tan() * math.exp(-0.25)).atan()
+    assert relative_error(u(x), 1 + 0.8 * origins.cos()) <= 1e-5
+
+
+@pytest.mark.parametrize("takes_time", [False, True])
+def test_a_callback_may_change_a_coefficient_at_an_output(takes_time):
+    speed, x = tensor([1.0]), uniform([0], [6], 50)
+
+    def velocity(t, x):
+        return speed.expand_as(x) + (0 * t if takes_time else 0)
+
+    def turn_back(snapshot):
+        if snapshot.t == 0.5:
+            speed.neg_()
+
+    solver = CoordinateFlowSolver(AdvectionDiffusionReaction(velocity, 0.1))
+    solution = solver(_ring(), [0, 0.5, 1], callbacks=[turn_back])
+    assert solution.stats.engine == "dense"
+    assert relative_error(solution[-1](x), 1 + 0.8 * math.exp(-0.1) * x[:, 0].cos()) <= 1e-5
+
+
+@pytest.mark.parametrize("grid", [Grid([OpenAxis(64)]), Grid.periodic([(-4, 4)], 96)])
+def test_a_steady_state_on_one_axis_keeps_the_chosen_points(grid):
+    start = Field.from_distribution(gaussian([0.2], 0.2), grid)
+    u = CoordinateFlowSolver(FokkerPlanck(lambda t, x: x - x**3, 0.3)).steady_state(start).field
+    x = torch.linspace(-4, 4, 801, dtype=torch.float64)
+    gibbs = ((x**2 / 2 - x**4 / 4) / 0.3).exp()
+    assert u.grid.axes == grid.axes
+    assert relative_error(u(x[:, None]), gibbs / torch.trapezoid(gibbs, x)) <= 1e-4

@@ -89,3 +89,16 @@ def test_a_uniform_diffusion_matrix_is_not_spread_over_points_and_times(given, m
         sizes.append(largest.size)
     assert distance(u, evolved(start, slope, matrix, 1.0)) < 1e-5
     assert sizes[1] <= 2 * sizes[0]
+
+
+def test_a_coefficient_may_keep_what_it_is_given():
+    seen = []
+
+    def drift(t, x):
+        seen.append((t, x.abs().max()))
+        return t - x
+
+    assert not plan_for(drift).model.structure.batched
+    u = CoordinateFlowSolver(FokkerPlanck(drift, 0.5))(gaussian([0.0], 0.3), [0, 1])[-1]
+    assert abs(u.mean() - math.exp(-1)) < 1e-5
+    assert max(float(t + size) for t, size in seen[-50:]) > 1

@@ -7,13 +7,16 @@ from __future__ import annotations
 
 import bisect
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchflow.clock import Clock
 from torchflow.equations.model import Model, vectorised
@@ -33,7 +36,7 @@ _MAX_CUTS = 512
 _BLIND = 8  # samples between stops, if nothing is known: a quadrature has that many nodes
 
 
-def _same(first: dict[str, Tensor], second: dict[str, Tensor]) -> bool:
+def same(first: dict[str, Tensor], second: dict[str, Tensor]) -> bool:
     return all(
         torch.equal(part.nan_to_num(0.123), second[name].nan_to_num(0.123))
         for name, part in first.items()
@@ -56,10 +59,30 @@ def _use_of_time(model: Model, t: Tensor, x: Tensor) -> tuple[bool, bool]:
     plain = model.coefficients(t, x)
     try:
         spoilt = (t * math.nan).as_subclass(Watched), t.expand(0)
-        reaches = not all(_same(plain, model.coefficients(time, x)) for time in spoilt)
+        reaches = not all(same(plain, model.coefficients(time, x)) for time in spoilt)
     except Exception:  # whatever failed was using the time
         return True, True
     return reaches or bool(uses - {"clone"}), reaches
+
+
+def _keeps_tensors(model: Model, t: Tensor, x: Tensor) -> bool:
+    """Whether a call leaves a new tensor behind, as a log or a running maximum does. One that
+    `vmap` made could never be used again."""
+    made: list[weakref.ref[Tensor]] = []
+
+    class Recording(TorchFunctionMode):
+        def __torch_function__(
+            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            result = func(*args, **(kwargs or {}))
+            parts = result if isinstance(result, tuple) else (result,)
+            new = (p for p in parts if isinstance(p, Tensor) and all(p is not a for a in args))
+            made.extend(map(weakref.ref, new))
+            return result
+
+    with suppress(Exception), Recording():  # a real fault recurs in a plain call
+        model.coefficients(t, x)
+    return any(tensor() is not None for tensor in made)
 
 
 def _spread_out(model: Model, t: Tensor, x: Tensor) -> Tensor:
@@ -180,7 +203,9 @@ class Timeline:
             probe = _Probe(model, _spread_out(model, now, x), clock)
             count = SAMPLES if touched else _FEW_SAMPLES
             times = [start + (end - start) * (k + 0.5) / count for k in range(count)]
-            first, samples = probe.at(now), probe.together(times) if touched else None
+            first, samples = probe.at(now), None
+            if touched and not _keeps_tensors(model, now, probe.x):
+                samples = probe.together(times)
         # Under vmap nothing can branch on t, so any one time shows every parameter.
         batched, learning_times, known = samples is not None, [outputs[0]], set[int]()
         if samples is None:

@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
 
 import torch
+from torch import Tensor
 
 from torchflow.callbacks.base import Callback, Snapshot
 from torchflow.clock import OutOfTime
 from torchflow.control import budget
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import Engine
+from torchflow.equations.timeline import same
 from torchflow.errors import Breakdown, out_of_memory
 from torchflow.fields import Field, storage
 from torchflow.fields.expansion import Expansion
@@ -113,6 +115,16 @@ class Run:
         # One statement, so that an interrupt finds the two in step.
         self.state, self.outputs = state, outputs
 
+    @torch.no_grad()
+    def _coefficients_ahead(self) -> dict[str, Tensor]:
+        """Their values at a few points, half way to the next output."""
+        if (timeline := self.plan.timeline) and len(self.outputs) < len(self.times):
+            t = timeline.x.new_tensor((self.state.t + self.times[len(self.outputs)]) / 2)
+            with suppress(Exception):  # the next step meets it, and keeps the results so far
+                found = self.plan.model.coefficients(t, timeline.x)
+                return {name: values.clone() for name, values in found.items()}
+        return {}
+
     def complete(self, callbacks: Sequence[Callback] = ()) -> Solution:
         clock, outside = time.perf_counter(), 0.0
 
@@ -133,8 +145,12 @@ class Run:
                     self._step()
                 if callbacks:
                     before, seen = time.perf_counter(), snapshot()
+                    known = self._coefficients_ahead()
                     for callback in callbacks:
                         callback.on_step(seen)
+                    # An engine may have run ahead with coefficients that a callback then changed.
+                    if (now := self._coefficients_ahead()) and not same(known, now):
+                        self.state = replace(self.state, memory=None)
                     outside += time.perf_counter() - before
         return self.solution()
 

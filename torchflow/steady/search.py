@@ -46,7 +46,8 @@ def _iterate(plan: Plan, start: Expansion) -> Expansion | None:
     chosen = any(line.fixed or line.basis.kind == "box" for line in start.chart.lines)
     ways: list[type[OnMesh | OnTrain]] = [OnTrain]
     if plan.dimension <= MAX_DIMENSION and not chosen:  # a mesh chooses its own points
-        ways = [[OnMesh], [OnMesh, OnTrain], [OnTrain, OnMesh]][plan.dimension - 1]
+        # In three variables its factors cost more than a train's sweeps.
+        ways = [OnTrain, OnMesh] if plan.dimension == MAX_DIMENSION else [OnMesh, OnTrain]
     for way in ways:
         found: Expansion | None = None
         for level in range(_MAX_REFINEMENTS + 1):
