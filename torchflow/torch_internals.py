@@ -77,10 +77,8 @@ def outside_transforms() -> AbstractContextManager[Any]:
 
 def cached_parametrizations() -> list[Tensor] | None:
     """The tensors that `parametrize.cached()` holds, or None outside such a block."""
-    held = _find("nn.utils.parametrize._cache")
-    if held is None or not _find("nn.utils.parametrize._cache_enabled"):
-        return None
-    return list(held.values())
+    held = _find("nn.utils.parametrize._cache_enabled") and _find("nn.utils.parametrize._cache")
+    return list(held.values()) if isinstance(held, dict) else None
 
 
 def uncompiled(module: nn.Module) -> nn.Module:
