@@ -182,7 +182,7 @@ def test_time_is_sampled_in_a_few_calls():
     calls = []
 
     def drift(t, x):
-        calls.append(t)
+        calls.append(len(x))
         return x.tanh() * (1 + t)
 
     CoordinateFlowSolver(FokkerPlanck(drift, 0.5))(gaussian([0.0], 0.2), [0, 1])

@@ -8,7 +8,7 @@ from support import gaussian, normal, randn, relative_error
 
 from experiments.random_problems import random_problem, reference
 from experiments.random_problems.worker import ANSWERED, attempt
-from torchflow import CoordinateFlowSolver, FokkerPlanck
+from torchflow import CoordinateFlowSolver, Field, FokkerPlanck, Grid
 
 
 @pytest.mark.parametrize(("linear", "tilt"), [(1.7, 0.0), (2.0, 0.2)])
@@ -24,6 +24,20 @@ def test_wells_that_exchange_no_mass_are_named():
     solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: 4 * x - x**3, 0.02), tol=1e-3)
     with pytest.warns(RuntimeWarning, match=r"one of several.*\[-2\]"):
         solver.steady_state(normal(2, 0.1))
+
+
+@pytest.mark.parametrize(
+    ("tilt", "diffusion", "grid"),
+    [(0.0, 0.1, None), (-0.1, 0.1, None), (-0.1, 0.02, Grid.periodic([(-3, 3)], 512))],
+)
+def test_errors_in_space_do_not_share_out_the_mass_between_such_wells(tilt, diffusion, grid):
+    equation = FokkerPlanck(lambda t, x: 4 * x - x**3 + tilt, diffusion)
+    start = Field.from_distribution(normal(2, 0.1), grid)
+    with pytest.warns(RuntimeWarning, match="one of several"):
+        u = CoordinateFlowSolver(equation, tol=1e-3).steady_state(start).field
+    x = torch.linspace(1, 3, 2001, dtype=torch.float64)
+    gibbs = ((2 * x**2 - x**4 / 4 + tilt * x) / diffusion).softmax(0)
+    assert abs(u.mean() - gibbs @ x) < 2e-3
 
 
 def energy(x: torch.Tensor, t: torch.Tensor) -> torch.Tensor:

@@ -62,6 +62,7 @@ class Engine:
     name: str
     step_cost = 0.0  # about the seconds of one core in a step, if the step does not say
     takes_pieces = False  # lines in pieces
+    runs_ahead = False  # its memory may hold fields of later times
 
     def needs_smoothness(self, plan: Plan) -> bool:
         """Whether a jump or a kink in a coefficient could pass this engine's own checks."""

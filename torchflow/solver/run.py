@@ -117,8 +117,9 @@ class Run:
 
     @torch.no_grad()
     def _coefficients_ahead(self) -> dict[str, Tensor]:
-        """Their values at a few points, half way to the next output."""
-        if (timeline := self.plan.timeline) and len(self.outputs) < len(self.times):
+        """Their values at a few points half way to the next output, if the engine `runs_ahead`."""
+        timeline, unfinished = self.plan.timeline, len(self.outputs) < len(self.times)
+        if timeline and unfinished and self.engine_of(self.state).runs_ahead:
             t = timeline.x.new_tensor((self.state.t + self.times[len(self.outputs)]) / 2)
             with suppress(Exception):  # the next step meets it, and keeps the results so far
                 found = self.plan.model.coefficients(t, timeline.x)
@@ -148,7 +149,7 @@ class Run:
                     known = self._coefficients_ahead()
                     for callback in callbacks:
                         callback.on_step(seen)
-                    # An engine may have run ahead with coefficients that a callback then changed.
+                    # What was computed ahead is void if a callback has changed a coefficient.
                     if (now := self._coefficients_ahead()) and not same(known, now):
                         self.state = replace(self.state, memory=None)
                     outside += time.perf_counter() - before

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchflow.clock import MAX_TRIES
 from torchflow.control.distance import difference
-from torchflow.control.refinement import Refinement
+from torchflow.control.refinement import Refinement, space_error
 from torchflow.control.state import Plan
 from torchflow.fields.expansion import Expansion
 from torchflow.integrate.linear import Snapshots
@@ -28,6 +28,7 @@ MAX_POINTS = 320  # a solution that needs more is taken to be spreading
 _MAX_UNKNOWNS = 3600  # in a core: past these, marching is cheaper than a dense solve
 _MAX_COST = 3.0  # of a mesh's factors, for the same reason
 _SOLVES = 3  # with the same factors
+_FINER = 1.1  # of the points: a result is confirmed only by lines that make other errors
 _LONGEST = 1e9  # h, over the first
 
 
@@ -61,14 +62,12 @@ class _InverseSweeps(Sweeps):
 
 class OnMesh:
     """Each call takes one step, from where the last one ended. The lines resolve the solution to a
-    share `fineness` of the tolerance."""
+    share `fineness` of the tolerance. If that is under 1, they are also finer than the start's."""
 
     def __init__(self, plan: Plan, start: Expansion, fineness: float) -> None:
-        self._plan, self._like = (
-            replace(plan, tol=max(fineness * plan.tol, plan.floor)),
-            start.chart.like,
-        )
-        self._state = MeshState.first(self._plan, 0.0, start)
+        self._plan = replace(plan, tol=max(fineness * plan.tol, plan.floor))
+        finest = tuple(_FINER * ln.wavenumber * (fineness < 1) for ln in start.chart.lines)
+        self._state, self._like = MeshState.first(self._plan, 0.0, start, finest), start.chart.like
 
     def __call__(self, h: float) -> Expansion:
         plan, state = self._plan, self._state
@@ -85,7 +84,8 @@ class OnTrain:
 
     def __init__(self, plan: Plan, start: Expansion, fineness: float) -> None:
         self._tol = max(plan.tol / 2 / math.sqrt(plan.dimension), plan.floor)  # at each bond
-        self._field = Refinement(replace(plan, tol=fineness * plan.tol), start, ())
+        least = tuple(int(_FINER * line.n) * (fineness < 1) for line in start.chart.lines)
+        self._field = Refinement(replace(plan, tol=fineness * plan.tol), start, least)
 
     def __call__(self, h: float) -> Expansion:
         field, plan, tol = self._field, self._field.plan, self._tol
@@ -98,7 +98,7 @@ class OnTrain:
         sweeps = _InverseSweeps(u.train.cores, factors, blend, h, 0)
         sweeps.sweep(Accuracy(tol, tol, plan.max_rank), plan.clock.check)
         train = round_train(Train([core.clone() for core in sweeps.mixture([1.0])]), tol).train
-        self._field = Refinement(plan, replace(u, train=Train(train.cores)), ())
+        self._field = Refinement(plan, replace(u, train=Train(train.cores)), field.least)
         return self._field.expansion
 
 
@@ -119,6 +119,8 @@ def fixed_point(plan: Plan, step: OnMesh | OnTrain, guess: Expansion) -> Expansi
             return None
         settled = change < 2 * plan.tol
         if settled and reach >= _LONGEST:
+            if isinstance(step, OnTrain):  # this raises if points that are fixed are too few
+                space_error(plan, current.chart, current.profiles())
             return current
         reach = min(reach * (5 if change > 0.1 else 1e5 if settled else 100), _LONGEST)
     return None

@@ -17,6 +17,7 @@ from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import FEW, typical_places
+from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.mesh.fitting import TooLarge
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.operators.sample import Sample, fibres_for
@@ -58,7 +59,7 @@ def _iterate(plan: Plan, start: Expansion) -> Expansion | None:
                 break
             if found is None:
                 break
-            if before and difference(before, found) < 5 * plan.tol:
+            if before and difference(before, found) < 5 * plan.tol and is_one_signed(found):
                 return finished(found, start.log_mass, plan.tol, standard=False)
         else:
             raise Breakdown(
@@ -186,8 +187,11 @@ def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
     if _stays_gaussian(plan, t, found) or not len(empty := wells.unfilled(plan, t, found)):
         return first
     with suppress(Breakdown):
-        second, exact = _nearest(plan, t, wells.everywhere(plan, found, empty), march)
-        if exact or difference(found, second.field._expansion) < 5 * plan.tol:
+        second, exact = _nearest(plan, t, wells.everywhere(plan, found, empty, 0.0), march)
+        other = first
+        if exact:  # wells that exchange no mass would only keep the shares that they were given
+            other = _nearest(plan, t, wells.everywhere(plan, found, empty, 1.0), march)[0]
+        if difference(other.field._expansion, second.field._expansion) < 5 * plan.tol:
             return second
     place = ", ".join(f"{value:.4g}" for value in empty[0].tolist())
     warnings.warn(

@@ -69,14 +69,18 @@ def unfilled(plan: Plan, t: float, u: Expansion) -> Tensor:
 
 
 @torch.no_grad()
-def everywhere(plan: Plan, u: Expansion, wells: Tensor) -> Expansion:
-    """Bumps of u's widths, on u and in the wells, with its mass in all."""
+def everywhere(plan: Plan, u: Expansion, wells: Tensor, tilt: float) -> Expansion:
+    """Bumps of u's widths, on u and in the wells, with its mass in all. Their heights grow from
+    the first to the last, by the factor exp(tilt)."""
     cloud = typical_places(u, _STARTS, 1.0)
     places, widths = torch.cat([cloud.mean(0)[None], wells]), 1.5 * cloud.std(0)
-    chart = refitting.unbounded(u.chart)
+    chart, heights = (
+        refitting.unbounded(u.chart),
+        cloud.new_ones(len(places)).cumsum(0) * tilt / len(wells),
+    )
 
     def bumps(x: Tensor) -> tuple[Tensor, Tensor]:
-        logs = (-torch.cdist(x / widths, places / widths).square() / 2).logsumexp(1)
+        logs = (heights - torch.cdist(x / widths, places / widths).square() / 2).logsumexp(1)
         return torch.ones_like(logs), logs
 
     points = within(chart.lines, (places[:, None] + cloud - places[0]).flatten(0, 1))

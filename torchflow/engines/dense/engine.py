@@ -156,7 +156,7 @@ def _marched(plan: Plan, state: State, memory: Memory, interval: Interval) -> St
 
 class DenseEngine(Engine):
     name = "dense"
-    takes_pieces = True
+    takes_pieces = runs_ahead = True
 
     @torch.no_grad()
     def step(
