@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import math
 from pathlib import Path
 
 import format_2
@@ -125,3 +126,14 @@ def test_no_engine_imports_another():
     pairs = [(a[1], b[1]) for a, b in imports() if a[0] == b[0] == "engines"]
     assert pairs
     assert all(other in (own, "base") for own, other in pairs)
+
+
+def test_the_frame_follows_a_stiff_axis_that_is_coupled_to_no_other():
+    def drift(t, x):
+        return torch.cat([300 * (t.sin() - x[:, :1]), -x[:, 1:] - x[:, 1:] ** 3], 1)
+
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, 0.5), tol=1e-4)
+    solution = solver(gaussian([0.0] * 4, 0.49), [0, 1])
+    mean = 300 * (300 * math.sin(1) - math.cos(1)) / (300**2 + 1)
+    assert abs(solution[-1].mean()[0] - mean) < 1e-5
+    assert solution.stats.steps < 25

@@ -8,7 +8,15 @@ from support import gaussian, normal, randn, relative_error
 
 from experiments.random_problems import random_problem, reference
 from experiments.random_problems.worker import ANSWERED, attempt
-from torchflow import CoordinateFlowSolver, Field, FokkerPlanck, Grid
+from torchflow import (
+    CoordinateFlowSolver,
+    Field,
+    FokkerPlanck,
+    Grid,
+    OpenAxis,
+    SolverError,
+    WalledAxis,
+)
 
 
 @pytest.mark.parametrize(("linear", "tilt"), [(1.7, 0.0), (2.0, 0.2)])
@@ -38,6 +46,24 @@ def test_errors_in_space_do_not_share_out_the_mass_between_such_wells(tilt, diff
     x = torch.linspace(1, 3, 2001, dtype=torch.float64)
     gibbs = ((2 * x**2 - x**4 / 4 + tilt * x) / diffusion).softmax(0)
     assert abs(u.mean() - gibbs @ x) < 2e-3
+
+
+def test_wells_that_both_start_with_mass_end_with_gibbs_shares():
+    equation = FokkerPlanck(lambda t, x: x - x**3 + 0.01, 0.02)
+    start = Field.from_distribution(normal(0, 0.5), Grid([OpenAxis(128)]))
+    u = CoordinateFlowSolver(equation, tol=1e-4).steady_state(start).field
+    x = torch.linspace(-2, 2, 2001, dtype=torch.float64)
+    assert abs(u.mean() - ((x**2 / 2 - x**4 / 4 + 0.01 * x) / 0.02).softmax(0) @ x) < 1e-3
+
+
+def test_a_steady_state_that_still_creeps_is_refused():
+    start = Field.from_function(
+        lambda x: (-((x[:, 0] + 0.2) ** 2)).exp(), Grid([WalledAxis(-1, 1)])
+    )
+    with pytest.raises(SolverError, match="too sensitive"):
+        CoordinateFlowSolver(FokkerPlanck(lambda t, x: x + 0.005, 0.01), tol=1e-4).steady_state(
+            start
+        )
 
 
 def energy(x: torch.Tensor, t: torch.Tensor) -> torch.Tensor:

@@ -16,6 +16,7 @@ from torchflow.flows.motion import Motion, Pose
 # Axes are mixed only if the drift's curvature is this small beside its coupling: a frame that
 # turns would spread each nonlinear term over all the axes.
 _NEARLY_LINEAR = 0.02
+_ROUNDING = 1e-7  # of the rate: a smaller coupling is none
 _MAX_MIXED = 12  # axes, for which the least-squares system of a full generator is small
 _SAMPLES = 20_000  # in that system
 
@@ -36,6 +37,9 @@ def _closure(situation: Situation) -> Closure | None:
     (centres, _), points = situation.shape, situation.points
     coupling, (slope, shift) = generator - torch.diag(generator.diagonal()), closure.linear_part()
     coupled = situation.transported([coupling @ (y - centres[:, None]) for y in points])
+    if coupled.norm() <= _ROUNDING * situation.rate.norm():
+        # No rank is at stake, but a stiff axis needs a frame that moves within the step.
+        return closure if situation.slows(closure.start, 0.1) else None
     pairs = zip(situation.velocities, points, strict=True)
     curved = situation.transported([b - torch.addmm(shift[:, None], slope, y) for b, y in pairs])
     return closure if curved.norm() < _NEARLY_LINEAR * coupled.norm() else None

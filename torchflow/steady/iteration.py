@@ -13,6 +13,7 @@ from torchflow.clock import MAX_TRIES
 from torchflow.control.distance import difference
 from torchflow.control.refinement import Refinement, space_error
 from torchflow.control.state import Plan
+from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import cost
@@ -30,6 +31,14 @@ _MAX_COST = 3.0  # of a mesh's factors, for the same reason
 _SOLVES = 3  # with the same factors
 _FINER = 1.1  # of the points: a result is confirmed only by lines that make other errors
 _LONGEST = 1e9  # h, over the first
+
+
+class TooSensitive(Breakdown):
+    def __init__(self) -> None:
+        super().__init__(
+            "the steady state is too sensitive to find: its wells exchange mass too slowly",
+            "Raise tol, or the diffusion",
+        )
 
 
 class _InverseSteps(Propagator):
@@ -114,7 +123,7 @@ def fixed_point(plan: Plan, step: OnMesh | OnTrain, guess: Expansion) -> Expansi
         spreads = any(ln.n > 2 * MAX_POINTS and not ln.fixed for ln in current.chart.lines)
         # A projection of A on poor bases can have a false null vector, to which a settled iterate
         # then leaps.
-        leaps = change > 0.3 and earlier < 0.003
+        leaps = change > 0.3 and earlier < 0.003 and max(current.train.ranks) > 1
         if spreads or (leaps and isinstance(step, OnTrain)):
             return None
         settled = change < 2 * plan.tol
@@ -123,4 +132,6 @@ def fixed_point(plan: Plan, step: OnMesh | OnTrain, guess: Expansion) -> Expansi
                 space_error(plan, current.chart, current.profiles())
             return current
         reach = min(reach * (5 if change > 0.1 else 1e5 if settled else 100), _LONGEST)
+    if reach >= _LONGEST and change < 0.1:  # it still creeps, which a march would take for rest
+        raise TooSensitive
     return None

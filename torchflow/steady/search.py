@@ -24,7 +24,7 @@ from torchflow.operators.sample import Sample, fibres_for
 from torchflow.solution import Solution, SolverError
 from torchflow.space.line import Lines
 from torchflow.steady import wells
-from torchflow.steady.iteration import MAX_POINTS, OnMesh, OnTrain, fixed_point
+from torchflow.steady.iteration import MAX_POINTS, OnMesh, OnTrain, TooSensitive, fixed_point
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train, log_norm
@@ -49,23 +49,24 @@ def _iterate(plan: Plan, start: Expansion) -> Expansion | None:
     if plan.dimension <= MAX_DIMENSION and not chosen:  # a mesh chooses its own points
         # In three variables its factors cost more than a train's sweeps.
         ways = [OnTrain, OnMesh] if plan.dimension == MAX_DIMENSION else [OnMesh, OnTrain]
+    sensitive = False
     for way in ways:
         found: Expansion | None = None
-        for level in range(_MAX_REFINEMENTS + 1):
-            guess = found or start
-            try:
+        try:
+            for level in range(_MAX_REFINEMENTS + 1):
+                guess = found or start
                 before, found = found, fixed_point(plan, way(plan, guess, 10.0**-level), guess)
-            except (Breakdown, FloatingPointError, TooLarge, torch.linalg.LinAlgError):
+                if found is None:
+                    break
+                if before and difference(before, found) < 5 * plan.tol and is_one_signed(found):
+                    return finished(found, start.log_mass, plan.tol, standard=False)
+            else:
+                sensitive = True
                 break
-            if found is None:
-                break
-            if before and difference(before, found) < 5 * plan.tol and is_one_signed(found):
-                return finished(found, start.log_mass, plan.tol, standard=False)
-        else:
-            raise Breakdown(
-                "the steady state is too sensitive to find: its wells exchange mass too slowly",
-                "Raise tol, or the diffusion",
-            )
+        except (Breakdown, FloatingPointError, TooLarge, torch.linalg.LinAlgError) as error:
+            sensitive |= isinstance(error, TooSensitive)
+    if sensitive:
+        raise TooSensitive
     return None
 
 
@@ -180,20 +181,24 @@ def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
             "without diffusion, or from a zero start, no steady state is approached",
             "Add diffusion",
         )
-    first = _nearest(plan, t, start, march)[0]
+    first, direct = _nearest(plan, t, start, march)
     found = first.field._expansion
     if not (model.density and model.diffusion and _conserving(plan, start.chart.lines)):
         return first
-    if _stays_gaussian(plan, t, found) or not len(empty := wells.unfilled(plan, t, found)):
+    if _stays_gaussian(plan, t, found):
+        return first
+    places, filled = wells.find(plan, t, found)
+    # A march may also have stopped with the wrong shares in wells that all hold mass.
+    if filled and (direct or len(places) < 2):
         return first
     with suppress(Breakdown):
-        second, exact = _nearest(plan, t, wells.everywhere(plan, found, empty, 0.0), march)
+        second, exact = _nearest(plan, t, wells.everywhere(plan, found, places, 0.0), march)
         other = first
         if exact:  # wells that exchange no mass would only keep the shares that they were given
-            other = _nearest(plan, t, wells.everywhere(plan, found, empty, 1.0), march)[0]
+            other = _nearest(plan, t, wells.everywhere(plan, found, places, 1.0), march)[0]
         if difference(other.field._expansion, second.field._expansion) < 5 * plan.tol:
             return second
-    place = ", ".join(f"{value:.4g}" for value in empty[0].tolist())
+    place = ", ".join(f"{value:.4g}" for value in places[0].tolist())
     warnings.warn(
         f"this steady state may be one of several: the drift has another well at [{place}], and "
         "mass passes between them too slowly to follow. Start there to see its state.",

@@ -58,14 +58,16 @@ def _stable_points(plan: Plan, t: float, u: Expansion, cloud: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def unfilled(plan: Plan, t: float, u: Expansion) -> Tensor:
-    """Distinct stable points [K, d] where the field is no more than its own noise."""
+def find(plan: Plan, t: float, u: Expansion) -> tuple[Tensor, bool]:
+    """Distinct stable points [K, d], and whether the field is more than its own noise at all of
+    them. If not, only those where it is not are given."""
     cloud = typical_places(u, _STARTS)
     x = _stable_points(plan, t, u, cloud)
     logs = log_magnitude(u(torch.cat([x, cloud]))).nan_to_num(-math.inf, -math.inf, -math.inf)
-    x = x[logs[: len(x)] < logs[len(x) :].max() + math.log(min(_UNSEEN * plan.tol, 0.03))]
+    empty = logs[: len(x)] < logs[len(x) :].max() + math.log(min(_UNSEEN * plan.tol, 0.03))
+    x = x[empty] if empty.any() else x
     repeated = (torch.cdist(x / cloud.std(0), x / cloud.std(0)) < 1).tril(-1).any(1)
-    return x[~repeated][:_MOST]
+    return x[~repeated][:_MOST], not empty.any()
 
 
 @torch.no_grad()
