@@ -166,7 +166,8 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "moving_trap": partial(linear, False, 1.0),
     "moving_trap_matrix": partial(linear, True, 1.0),
 }
-SLOW = ("lorenz63", "repressilator", "fput")
+# They take minutes, and in a8cc149 the last one also takes 16 GB.
+SLOW = ("lorenz63", "repressilator", "fput", "moving_trap_matrix")
 QUOTIENTS = (
     ("double_well", "matrix_exponential"),
     ("double_well_100_outputs", "double_well"),
