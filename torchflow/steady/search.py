@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -138,12 +139,15 @@ def _conserving(plan: Plan, lines: Lines) -> bool:
     return model.linear and (model.density or affine) and not any(ln.absorbs for ln in lines)
 
 
-def _nearest(plan: Plan, t: float, start: Expansion, march: March) -> tuple[SteadyState, bool]:
+def _nearest(
+    plan: Plan, t: float, start: Expansion, march: March, marched: SteadyState | None = None
+) -> tuple[SteadyState, bool]:
     """The state that the start settles in, and whether it was found as a null vector, which
-    leaves no slow exchange between the wells that its lines cover."""
+    leaves no slow exchange between the wells that its lines cover. If it must be marched to, one
+    that already was is given back."""
     lines, rate = start.chart.lines, _rate(plan, t, start)
     if start.zero or _rough(plan, t, start):
-        return _march(plan, t, march, start), False
+        return marched or _march(plan, t, march, start), False
     if plan.model.linear and not rate:
         return SteadyState(Field(start), 0.0), True
     closed_form = plan.model.structure.affine and all(line.free for line in lines)
@@ -158,7 +162,7 @@ def _nearest(plan: Plan, t: float, start: Expansion, march: March) -> tuple[Stea
         and _moved(plan, march, Field(found), 0.5 / _rate(plan, t, found))[1] <= 5 * plan.tol
     ):
         return SteadyState(Field(found), _residual(plan, t, found)), True
-    state = _march(plan, t, march, start)
+    state = marched or _march(plan, t, march, start)
     if not _rough(plan, t, found := state.field._expansion):
         state = SteadyState(state.field, _residual(plan, t, found))
     return state, False
@@ -192,10 +196,11 @@ def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
     if filled and (direct or len(places) < 2):
         return first
     with suppress(Breakdown):
-        second, exact = _nearest(plan, t, wells.everywhere(plan, found, places, 0.0), march)
+        again = partial(_nearest, plan, t, march=march, marched=first if filled else None)
+        second, exact = again(wells.everywhere(plan, found, places, 0.0))
         other = first
         if exact:  # wells that exchange no mass would only keep the shares that they were given
-            other = _nearest(plan, t, wells.everywhere(plan, found, places, 1.0), march)[0]
+            other = again(wells.everywhere(plan, found, places, 1.0))[0]
         if difference(other.field._expansion, second.field._expansion) < 5 * plan.tol:
             return second
     place = ", ".join(f"{value:.4g}" for value in places[0].tolist())
