@@ -50,7 +50,7 @@ class _InverseSteps(Propagator):
         operator, u = self.equation.at(asked.t, asked.interval).operator, asked.u
         resolvent = Resolvent(operator, asked.most, 0.0, self.plan.clock)
         for _ in range(_SOLVES):
-            u = resolvent.solve(u / u.norm(), torch.empty_like(u), self.plan.tol / 100)
+            u = resolvent.solve(u / u.norm(), torch.empty_like(u), self.plan.tol / 10)
         return Snapshots([asked.most], (u / u.norm())[None], [0.0], [0.0]), control
 
 
