@@ -32,6 +32,11 @@ def symmetric_basis(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return basis, i, j
 
 
+def diagonal_of(flat: Tensor, d: int) -> Tensor:
+    """D_ii [..., d], from a number [..., 1], a diagonal or a flattened matrix [..., d²]."""
+    return (flat[..., :: d + 1] if flat.shape[-1] > d else flat).expand(*flat.shape[:-1], d)
+
+
 def as_matrices(values: Tensor, d: int) -> Tensor:
     """Scalars [N], diagonals [N, d] or matrices, as [N, d, d]."""
     if values.ndim == 3:
@@ -93,8 +98,7 @@ class DiffusionField:
 
     def diagonal(self, t: Tensor, x: Tensor) -> Tensor:
         """D_ii as [N, d]."""
-        flat, d = self.flat(t, x), x.shape[1]
-        return (flat[:, :: d + 1] if flat.shape[1] > d else flat).expand_as(x)
+        return diagonal_of(self.flat(t, x), x.shape[1]).expand_as(x)
 
     def _constant(self, values: Tensor, count: int, audit: bool) -> Diffusion:
         matrices = as_matrices(values[:1], len(self._like))

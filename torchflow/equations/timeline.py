@@ -20,6 +20,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchflow.clock import Clock
 from torchflow.equations.model import Model, vectorised
+from torchflow.integrate import chebyshev
 from torchflow.parameters import perturbation
 from torchflow.parameters.graph import leaves
 from torchflow.space.breaks import bisected
@@ -148,9 +149,8 @@ def _flat(samples: Sequence[Tensor]) -> Tensor:
 def _misfit(samples: Tensor, degree: int) -> float:
     """The largest sum over the samples [n, m] of what a polynomial leaves of a column."""
     index = torch.arange(len(samples), dtype=samples.dtype, device=samples.device)
-    degrees = index[: min(degree, len(samples) // 3) + 1]
-    angles = ((index + 0.5) * (2 / len(samples)) - 1).acos()
-    basis = torch.linalg.qr((angles[:, None] * degrees).cos()).Q
+    count = min(degree, len(samples) // 3) + 1
+    basis = torch.linalg.qr(chebyshev.polynomials((index + 0.5) / len(samples), count)).Q
     return float((samples - basis @ (basis.T @ samples)).abs().sum(0).max())
 
 

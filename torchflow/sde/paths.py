@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchflow.equations.diffusion import diagonal_of
 from torchflow.equations.model import Model
 from torchflow.sde.region import Region
 
@@ -22,8 +23,7 @@ def diffusion_at(model: Model, t: float, x: Tensor) -> Tensor:
 
 def variances(diffusion: Tensor, d: int) -> Tensor:
     """2 D_ii [..., P, d], from D in the form of `Values.diffusion`."""
-    diagonal = diffusion[..., :: d + 1] if diffusion.shape[-1] > d else diffusion
-    return 2 * diagonal.clamp_min(0).expand(*diffusion.shape[:-1], d)
+    return 2 * diagonal_of(diffusion, d).clamp_min(0)
 
 
 def scaled_noise(diffusion: Tensor, draws: Tensor, floor: Tensor | float = 0.0) -> Tensor:

@@ -151,17 +151,13 @@ def _nearest(
     if plan.model.linear and not rate:
         return SteadyState(Field(start), 0.0), True
     closed_form = plan.model.structure.affine and all(line.free for line in lines)
-    found = None
     if _conserving(plan, lines) and not closed_form:
         found = _iterate(replace(plan, duration=_LEG / rate), start)
-    # A short run proves it: the iteration would settle on a decaying mode just as well.
-    smooth = found is not None and not _rough(plan, t, found)
-    if (
-        found
-        and smooth
-        and _moved(plan, march, Field(found), 0.5 / _rate(plan, t, found))[1] <= 5 * plan.tol
-    ):
-        return SteadyState(Field(found), _residual(plan, t, found)), True
+        if found and not _rough(plan, t, found):
+            # A short run proves it: the iteration would settle on a decaying mode just as well.
+            _, gap = _moved(plan, march, Field(found), 0.5 / _rate(plan, t, found))
+            if gap <= 5 * plan.tol:
+                return SteadyState(Field(found), _residual(plan, t, found)), True
     state = marched or _march(plan, t, march, start)
     if not _rough(plan, t, found := state.field._expansion):
         state = SteadyState(state.field, _residual(plan, t, found))
