@@ -50,12 +50,16 @@ class Motion:
         self.constrain = constrain
         self._poses = {0.0: start}
 
+    @property
+    def still(self) -> bool:
+        return self.start.generator is None
+
     def expect(self, h: float) -> None:
         """Poses will be asked for at many times up to `h`."""
 
     def at(self, tau: float) -> Pose:
         """The pose a time `tau` into the step. Asked again, it is the same object."""
-        if self.start.generator is None:
+        if self.still:
             return self.start
         if tau not in self._poses:
             with torch.no_grad():

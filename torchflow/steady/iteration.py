@@ -15,6 +15,7 @@ from torchflow.control.refinement import Refinement, space_error
 from torchflow.control.state import Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
+from torchflow.flows.motion import Motion, Pose
 from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import cost
 from torchflow.mesh.march import March, MeshState
@@ -100,7 +101,7 @@ class OnTrain:
         field, plan, tol = self._field, self._field.plan, self._tol
         field.adapt(0.0, 1, conservative=True)
         u, floor = field.expansion, tol / 100 / plan.duration
-        around = plan.model, u.chart, field.space.profiles
+        around = plan.model, u.chart, Motion(Pose(u.chart.frame)), field.space.profiles
         if (generator := Generator.find(*around, 0.0, h, (0.0, h), floor)) is None:
             raise FloatingPointError
         blend, factors = u.chart.like.new_ones(1, 1), generator.factors(field.lines)

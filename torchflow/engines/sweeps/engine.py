@@ -21,6 +21,7 @@ from torchflow.fields.statistics.sampling import PROBES, typical_places, typical
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
+from torchflow.flows.motion import Motion, Pose
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.sample import Sample, Tendency, fibres_for, least_oversampling
 from torchflow.operators.train.coefficients import Coefficients
@@ -95,7 +96,7 @@ def _speed_bound(field: Refinement, t: float) -> float:
     the field's."""
     y, frame = typical_points(field.expansion, PROBES, 1.0), field.expansion.chart.frame
     p = Randomness().normal(y, *y.shape) / (2 * y.std(0))
-    return float(Coefficients(field.plan.model, frame, y.new_tensor(t), y).symbol(p).std())
+    return float(Coefficients(field.plan.model, Pose(frame), y.new_tensor(t), y).symbol(p).std())
 
 
 def _entry(field: Refinement, state: State, interval: Interval, now: float) -> Memory | str:
@@ -217,7 +218,12 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
         h, trial = budget.within(step, interval[1] - state.t), Refinement(plan, start, field.least)
         try:
             if generator is None or not plan.model.autonomous:
-                around = plan.model, start.chart, field.space.profiles
+                around = (
+                    plan.model,
+                    start.chart,
+                    Motion(Pose(start.chart.frame)),
+                    field.space.profiles,
+                )
                 generator = Generator.find(*around, state.t, h, interval, negligible / 10)
         except TooQuick:
             step = abs(h) / 2

@@ -1,21 +1,22 @@
-"""A linear equation's symbol at points of a still affine frame.
+"""A linear equation's symbol at points of an affine frame.
 
 The operator is in flux form, c v − ∇·(f v) + Σ ∂_i ∂_j (D_ij v). Its symbol is
-S(y, p) = c − f·p + pᵀDp. Points y and wave vectors p are [N, d].
+S(y, p) = c − f·p + pᵀDp. Points y and wave vectors p are [N, d]. A frame that moves as
+y′ = Σ y + s adds that velocity to f, and the trace of Σ to c.
 """
 
 import torch
 from torch import Tensor
 
 from torchflow.equations.model import Model
-from torchflow.space.frames import Frame
+from torchflow.flows.motion import Pose
 
 
 class Coefficients:
     """The `growth` c [N] and the `velocity` f [N, d] in the frame, and the model's own `values`."""
 
-    def __init__(self, model: Model, frame: Frame, t: Tensor, y: Tensor) -> None:
-        self.frame, self.x = frame, frame.place(y).contiguous()
+    def __init__(self, model: Model, pose: Pose, t: Tensor, y: Tensor) -> None:
+        self.frame, self.x = pose.frame, pose.frame.place(y).contiguous()
         self.values = model.values(t, self.x)
         drift, self.growth = self.values.drift, torch.zeros_like(y[:, 0])
         if not model.density:
@@ -27,7 +28,10 @@ class Coefficients:
                 drift = drift if slope is None else drift + slope
         if model.reaction is not None:
             self.growth = self.growth + model.reaction(t, self.x, torch.ones_like(self.growth))
-        self.velocity = self._times(drift, frame.matrix.T)
+        self.velocity = self._times(drift, self.frame.matrix.T)
+        if pose.generator is not None and pose.shift is not None:
+            self.velocity = torch.addmm(self.velocity + pose.shift, y, pose.generator.T)
+            self.growth = self.growth + pose.generator.trace()
 
     def _times(self, rows: Tensor, matrix: Tensor) -> Tensor:
         return rows * matrix.diagonal() if self.frame.diagonal else rows @ matrix

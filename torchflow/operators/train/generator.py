@@ -11,6 +11,7 @@ from torchflow.equations.checks import reacts_linearly
 from torchflow.equations.model import Model
 from torchflow.errors import ROUNDING, Breakdown
 from torchflow.fields.statistics.sampling import PROBES
+from torchflow.flows.motion import Motion
 from torchflow.integrate import chebyshev
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators import conservation
@@ -75,10 +76,11 @@ def _factor(line: Line, core: Tensor, orders: int, through: int) -> Factor:
 
 @dataclass(frozen=True, eq=False)
 class Generator:
-    """The operator from the time t to t + h."""
+    """The operator from the time t to t + h, in the chart's frame as the `motion` carries it."""
 
     model: Model
     chart: Chart
+    motion: Motion
     t: float
     h: float
     interval: Interval
@@ -90,6 +92,7 @@ class Generator:
     def find(
         model: Model,
         chart: Chart,
+        motion: Motion,
         profiles: list[Tensor],
         t: float,
         h: float,
@@ -106,19 +109,31 @@ class Generator:
             return like.new_tensor(clamp_inside(t + share * h, *interval, chart.eps))
 
         def sample(share: float) -> Tensor:
-            return Coefficients(model, chart.frame, now(share), y).symbol(points[1])
+            return Coefficients(model, motion.at(share * h), now(share), y).symbol(points[1])
 
-        history = History.steady(like) if model.autonomous else History.find(sample, floor)
+        steady = model.autonomous and motion.still
+        history = History.steady(like) if steady else History.find(sample, floor)
         if history is None:
             raise TooQuick
         reference = torch.stack([y.median(0).values, torch.zeros_like(like)])[:, None]
         left, right = (torch.cat([reference, part], 1) for part in points.split(CANDIDATES, 1)[:2])
         symbols = []
         for share in history.shares:
-            if not (symbol := Symbol.find(model, chart.frame, now(share), left, right, floor)):
+            pose = motion.at(share * h)
+            if not (symbol := Symbol.find(model, pose, now(share), left, right, floor)):
                 return None
             symbols.append(symbol)
-        return Generator(model, chart, t, h, interval, history, symbols)
+        return Generator(model, chart, motion, t, h, interval, history, symbols)
+
+    @property
+    def steady(self) -> bool:
+        """Whether the operator is known to be the same at all times, and so for any step."""
+        return self.model.autonomous and self.motion.still
+
+    @property
+    def ranks(self) -> list[int]:
+        """By bond, the number of terms that couple the two sides."""
+        return [max(bond) for bond in zip(*(symbol.ranks for symbol in self.symbols), strict=True)]
 
     def time(self, share: float) -> float:
         return clamp_inside(self.t + share * self.h, *self.interval, self.chart.eps)
@@ -131,8 +146,7 @@ class Generator:
         return [self.known[key][1] for key in enumerate(lines)]
 
     def _learn(self, axes: list[int], lines: Lines) -> None:
-        ranks = [max(bond) for bond in zip(*(symbol.ranks for symbol in self.symbols), strict=True)]
-        parts = [symbol.cores(axes, lines) for symbol in self.symbols]
+        ranks, parts = self.ranks, [symbol.cores(axes, lines) for symbol in self.symbols]
         width = max(part.shape[-1] for part in parts)
         cores = parts[0].new_zeros(len(axes), len(parts), *parts[0].shape[1:3], width, width)
         for core, part in zip(cores.unbind(1), parts, strict=True):
@@ -172,7 +186,7 @@ class Generator:
         random, count = Randomness(seed + 1), min(_CHECKS, 4 * math.prod(ln.n for ln in lines))
         indices, y, _ = _drawn(lines, profiles, count, _NEAR, random)
         values, p = self._symbols_at(lines, indices, y.std(0), random)
-        times = 1 if self.model.autonomous else MAX_TERMS
+        times = 1 if self.steady else MAX_TERMS
         shares = (torch.arange(times).to(y) + random.uniform(y, times)) / times
         gaps, truths, groups = [], [], (part.tensor_split(times) for part in (y, p, values))
         for share, blend, points, slopes, seen in zip(
@@ -185,7 +199,7 @@ class Generator:
 
     def _checked(self, share: float, y: Tensor, lines: Lines) -> Coefficients:
         now = y.new_tensor(self.time(share))
-        found = Coefficients(self.model, self.chart.frame, now, y)
+        found = Coefficients(self.model, self.motion.at(share * self.h), now, y)
         if found.values.undefined is not None or not found.growth.isfinite().all():
             raise Breakdown("further on, a coefficient is not finite or is ill-posed", "Check it")
         backward = self.h < 0 and found.values.diffusion.any()

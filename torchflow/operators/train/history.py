@@ -31,9 +31,9 @@ class History:
         """From the symbol at fixed points, for any share of the step. None if changes above
         `floor` are too quick or too various for one step."""
         samples = torch.stack([sample(share) for share in _NODES])
-        if (samples == samples[0]).all():
-            return History.steady(samples)
         least = (ROUNDING * torch.finfo(samples.dtype).eps * samples.abs().max()).clamp_min(floor)
+        if (samples - samples[0]).abs().max() <= least:
+            return History.steady(samples)
         series, found = chebyshev.series(samples), pivots(samples[None], least, MAX_TERMS)
         if found is None or not series[-2:].abs().max() <= least:
             return None

@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchflow.equations.model import Model
+from torchflow.flows.motion import Pose
 from torchflow.operators.train.coefficients import Coefficients
-from torchflow.space.frames import Frame
 from torchflow.space.line import Lines
 
 CANDIDATES = 16  # for the anchors on each side
@@ -59,7 +59,7 @@ class Symbol:
     """The anchors do not depend on the lines, so a line that changes costs only its own core."""
 
     model: Model
-    frame: Frame
+    pose: Pose
     t: Tensor
     # By bond, with the train's two ends. The reference comes first, and stands for unused anchors.
     lefts: Tensor  # [2, d + 1, 1 + R, d]
@@ -69,7 +69,7 @@ class Symbol:
 
     @staticmethod
     def find(
-        model: Model, frame: Frame, t: Tensor, left: Tensor, right: Tensor, floor: float
+        model: Model, pose: Pose, t: Tensor, left: Tensor, right: Tensor, floor: float
     ) -> "Symbol | None":
         """From candidates (y, p) [2, 1 + `CANDIDATES`, d] for each side, the reference first. None
         if the rank is high even once terms whose rate is under `floor` are left out."""
@@ -78,7 +78,7 @@ class Symbol:
         every = torch.arange(1, max(d, 2), device=t.device)  # one axis has one cut, at its end
         for cuts in every.split(max(_CHUNK // (count**2 * d), 1)):
             y, p = _joined(left[:, None], right[:, None], cuts).flatten(1, 3)
-            parts.append(Coefficients(model, frame, t, y).symbol(p).view(-1, count, count))
+            parts.append(Coefficients(model, pose, t, y).symbol(p).view(-1, count, count))
         samples = torch.cat(parts)
         noise = _ROUNDING * torch.finfo(t.dtype).eps * d * samples.abs().amax()
         coupled = samples - samples[:, :1] - samples[:, :, :1] + samples[:, :1, :1]
@@ -95,7 +95,7 @@ class Symbol:
             side[:, pad(chosen, (1, 0))] for side, chosen in ((left, rows), (right, columns))
         )
         inverses = torch.linalg.inv_ex(crossed).inverse - unused
-        return Symbol(model, frame, t, lefts, rights, inverses, kept.sum(1).tolist())
+        return Symbol(model, pose, t, lefts, rights, inverses, kept.sum(1).tolist())
 
     def cores(self, axes: list[int], lines: Lines) -> Tensor:
         """The cores of these axes, whose lines have equally many points, as [K, 3, n, α, β]: the
@@ -127,7 +127,7 @@ class Symbol:
         nodes = torch.cat([nodes, self.lefts[0, 0, 0, cuts, None]], 1)
         y = torch.where(own, nodes[:, :, None, None, None], y)
         unit, p = (part.expand_as(y).flatten(0, 3) for part in (own.to(y), p.masked_fill(own, 0.0)))
-        found = Coefficients(self.model, self.frame, self.t, y.flatten(0, 3))
+        found = Coefficients(self.model, self.pose, self.t, y.flatten(0, 3))
         row = found.diffused(unit)
         once = 2 * (row * p).sum(1) - (found.velocity * unit).sum(1)
         orders = found.symbol(p), once, (row * unit).sum(1)
