@@ -12,10 +12,10 @@ from torchflow.equations.model import Model
 from torchflow.errors import ROUNDING, Breakdown
 from torchflow.fields.statistics.sampling import PROBES
 from torchflow.flows.motion import Motion
+from torchflow.flows.symbol import Coefficients
 from torchflow.integrate import chebyshev
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators import conservation
-from torchflow.operators.train.coefficients import Coefficients
 from torchflow.operators.train.history import MAX_TERMS, History
 from torchflow.operators.train.symbol import CANDIDATES, Symbol
 from torchflow.randomness import Randomness

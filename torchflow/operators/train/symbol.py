@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from torchflow.equations.model import Model
 from torchflow.flows.motion import Pose
-from torchflow.operators.train.coefficients import Coefficients
+from torchflow.flows.symbol import Coefficients
 from torchflow.space.line import Lines
 
 CANDIDATES = 16  # for the anchors on each side
