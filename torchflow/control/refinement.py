@@ -82,10 +82,14 @@ class Refinement:
         """Add points to the lines that alias the coefficients, and record the counts in `least`.
 
         The first check is made where `around` lives, if that function on the same lines is given.
+        Its frame then serves for all of them.
         """
         plan = self.plan
         tol = max(plan.tol + plan.perturbation, ROUNDING * self.expansion.chart.eps)
-        while blind := aliasing.blind_axes(plan.model, around or self.expansion, t, tol):
+        frame = (around or self.expansion).chart.frame
+        while blind := aliasing.blind_axes(
+            plan.model, around or self.expansion.with_frame(frame), t, tol
+        ):
             lines, around = list(self.lines), None
             least = list(self.least or (0,) * len(lines))
             for k in blind:

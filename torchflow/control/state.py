@@ -16,8 +16,8 @@ from torchflow.equations.timeline import EXACT_DEGREE, Timeline
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting.approximation import REFIT_SLACK, Effort
 from torchflow.flows.base import Flow
+from torchflow.flows.motion import Interval as Interval
 
-Interval = tuple[float, float]  # between two output times
 NOISE = 300.0  # no relative error under this many machine epsilons is aimed at
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
@@ -12,6 +13,7 @@ from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.coupling import uncoupling_frame
 from torchflow.flows.motion import Motion, Pose
+from torchflow.flows.turning import Turning
 
 # Axes are mixed only if the drift's curvature is this small beside its coupling: a frame that
 # turns would spread each nonlinear term over all the axes.
@@ -21,8 +23,9 @@ _MAX_MIXED = 12  # axes, for which the least-squares system of a full generator 
 _SAMPLES = 20_000  # in that system
 
 
-def _closure(situation: Situation) -> Closure | None:
-    """The Gaussian closure, if the drift is close enough to linear for it to pay."""
+def _closure(situation: Situation, turn: Tensor | float = 0.0) -> Closure | None:
+    """The Gaussian closure, if the drift is close enough to linear for it to pay, beside a frame
+    whose generator is `turn`."""
     if situation.model.drift is None:
         return None
     closure = Closure(situation)
@@ -35,7 +38,7 @@ def _closure(situation: Situation) -> Closure | None:
     if not situation.slows(closure.start, 0.9):
         return None
     (centres, _), points = situation.shape, situation.points
-    coupling, (slope, shift) = generator - torch.diag(generator.diagonal()), closure.linear_part()
+    coupling, (slope, shift) = (generator - turn).fill_diagonal_(0), closure.linear_part()
     coupled = situation.transported([coupling @ (y - centres[:, None]) for y in points])
     if coupled.norm() <= _ROUNDING * situation.rate.norm():
         # No rank is at stake, but a stiff axis needs a frame that moves within the step.
@@ -92,9 +95,21 @@ class AffineFlow(Flow):
 
 
 class AutoFlow(AffineFlow):
-    """Mixes axes only for a nearly linear drift, and moves at all only when that pays."""
+    """Mixes axes for a nearly linear drift, or if it `turns` with the operator. It moves at all
+    only when that pays."""
 
     name = "auto"
+
+    def __init__(self, turns: bool = False) -> None:
+        self.turns = turns
+
+    def motion(self, situation: Situation) -> Motion:
+        if not self.turns:
+            return super().motion(situation)
+        model, chart, profiles = situation.model, situation.chart, situation.space.profiles
+        turning = Turning(model, chart, profiles, situation.t, situation.interval)
+        assert turning.start.generator is not None
+        return _closure(situation, turning.start.generator) or turning
 
     @property
     def insists(self) -> bool:

@@ -11,12 +11,12 @@ from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import refitting
 from torchflow.fields.fitting.approximation import Effort
-from torchflow.flows.motion import Motion, Pose
+from torchflow.flows.motion import Interval, Motion, Pose
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
-from torchflow.space.resolution import moments
+from torchflow.space.resolution import shape_of
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.tangent import TangentSpace
 
@@ -32,7 +32,7 @@ class Situation:
     space: TangentSpace
     fibres: Fibres
     t: float
-    interval: tuple[float, float]  # between two output times
+    interval: Interval
     accuracy: float  # what a frame's own integration may err by
     stiff: bool
     values: Tensor  # v [N]
@@ -50,9 +50,7 @@ class Situation:
     @cached_property
     def shape(self) -> tuple[Tensor, Tensor]:
         """The centre and the width [d] of v² along each axis."""
-        pairs = zip(self.chart.lines, self.space.profiles, strict=True)
-        centres, widths = self.values.new_tensor([moments(*pair) for pair in pairs]).T
-        return centres, widths
+        return shape_of(self.chart.lines, self.space.profiles)
 
     @cached_property
     def free(self) -> Tensor:
@@ -85,6 +83,7 @@ class Flow:
     follows = False  # the frame, and a box with it, is placed on the solution
     needs_free_axes = False
     differentiable = False  # the frame itself carries the derivative of the solution
+    turns = False  # the frame follows the operator, on every engine
 
     def __repr__(self) -> str:
         return self.name

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchflow.space.frames import Frame, PolynomialFrame
 
+Interval = tuple[float, float]  # between two output times
+
 
 @dataclass(frozen=True, eq=False)
 class Pose:

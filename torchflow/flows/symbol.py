@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torchflow.equations.model import Model
 from torchflow.flows.motion import Pose
+from torchflow.randomness import Randomness
+
+_BONDS = 7  # at which the operator's rank is measured, spread over the train
 
 
 class Coefficients:
@@ -57,3 +60,20 @@ class Coefficients:
             return False
         matrices = self.values.matrices
         return bool((matrices - matrices.diagonal(dim1=1, dim2=2).diag_embed())[:, axes].any())
+
+
+def coupling_strengths(model: Model, pose: Pose, t: float, y: Tensor) -> Tensor:
+    """The rates [K, N − 1] of the terms that join the two sides of K bonds, around the points y.
+
+    They are the singular values of S(l, r), less its parts in l or in r alone, where l and r are
+    the points' (y, p) on each side. Their number is the operator's rank.
+    """
+    count, d = y.shape
+    points = torch.stack([y, Randomness().normal(y, count, d) / y.std(0)])
+    cuts = torch.linspace(1, d - 1, min(d - 1, _BONDS), device=y.device).round()
+    before = torch.arange(d, device=y.device) < cuts[:, None, None, None]
+    y, p = torch.where(before, points[:, None, :, None], points[:, None, None]).flatten(1, 3)
+    samples = Coefficients(model, pose, y.new_tensor(t), y).symbol(p).view(-1, count, count)
+    samples = samples - samples.mean(1, keepdim=True)
+    samples = (samples - samples.mean(2, keepdim=True)).nan_to_num(0, 0, 0)
+    return torch.linalg.svdvals(samples)[:, :-1] / count

@@ -27,3 +27,19 @@ def series(samples: Tensor) -> Tensor:
 def evaluate(coefficients: Tensor, shares: Tensor) -> Tensor:
     """A series [count, *shape] at shares [...], as [..., *shape]."""
     return torch.tensordot(polynomials(shares, len(coefficients)), coefficients, 1)
+
+
+def derivative(coefficients: Tensor) -> Tensor:
+    """The series [count, ...] of the derivative in s."""
+    k = torch.arange(len(coefficients)).to(coefficients)
+    matrix = 4 * k * ((k - k[:, None]) % 2).triu() / (1 + (k[:, None] == 0))
+    return torch.tensordot(matrix, coefficients, 1)
+
+
+def integrals(count: int, like: Tensor) -> Tensor:
+    """[count, count]: from samples at the `nodes`, the integral up to each node."""
+    shares, k = like.new_tensor(nodes(count)), torch.arange(count).to(like)
+    basis = polynomials(shares, count + 1)
+    primitive = basis[:, 1:] / (4 * (k + 1)) * (1 + (k == 0))
+    primitive[:, 2:] -= basis[:, 1:-2] / (4 * (k[2:] - 1))
+    return (primitive - primitive[0]) @ series(torch.diag(torch.ones_like(k)))

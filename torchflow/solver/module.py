@@ -26,6 +26,7 @@ from torchflow.fields import Field, storage
 from torchflow.fields.fitting import point
 from torchflow.fields.fitting.sources import check_tol, from_distribution
 from torchflow.fields.statistics import tail
+from torchflow.flows.affine import AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.gradients.tape import Tape, with_room_for_gradients
 from torchflow.parameters.binding import bound_now
@@ -174,6 +175,7 @@ class CoordinateFlowSolver(nn.Module):
                     plan = with_room_for_gradients(plan, parameters or (), given.chart.eps)
                 run.plan, run.graph = plan, graph
                 ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
+                run.plan = start.with_turning(plan, ready)
             if point.place_of(first._expansion) is None:
                 run.outputs = [Field(ready)] * count
             if plan.perturbation:
@@ -258,6 +260,8 @@ class CoordinateFlowSolver(nn.Module):
         plan = self._plan(like, times, self.tol, clock)
         if record["flow"] != plan.flow.name:
             plan = replace(plan, flow=options.flow_of(record["flow"]))
+        if record.get("turns"):
+            plan = replace(plan, flow=AutoFlow(turns=True))
         drift = plan.model.frozen_drift if plan.model.drift else None
         first = checkpoint.decode_expansion(record["outputs"][0], drift, like)
         plan, engines = plan.examined(times, start.probe_points(first)), self._engines()

@@ -14,6 +14,7 @@ from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import typical_places
+from torchflow.flows import turning
 from torchflow.flows.affine import AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
@@ -23,6 +24,7 @@ from torchflow.gradients.dependencies import learns
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
+from torchflow.tensor.tangent import TangentSpace
 
 _MAX_BENT_DIMENSION = 4  # above this, the polynomial flow is not chosen automatically
 
@@ -138,6 +140,26 @@ def with_flow(
             found = roughness.find(plan, times[0], (times[0], times[-1]), [start])
             flow = plan.flow if any(one.across for one in found) else flow
     return replace(plan, flow=flow), start
+
+
+@torch.no_grad()
+def with_turning(plan: Plan, start: Expansion) -> Plan:
+    """The plan with a frame that turns with the operator, if that pays at some time of the run."""
+    model, chart, (first, *_, last) = plan.model, start.chart, (plan.outputs[0], *plan.outputs)
+    free = sum(line.free for line in chart.lines)
+    if not (isinstance(plan.flow, AutoFlow) and plan.duration and model.drift) or start.zero:
+        return plan
+    if (
+        model.structure.affine
+        or model.opaque
+        or free < 2
+        or not 2 < plan.dimension <= turning.MAX_DIMENSION
+    ):
+        return plan
+    motion = turning.Turning(model, chart, TangentSpace(start.train).profiles, first, (first, last))
+    return (
+        replace(plan, flow=AutoFlow(turns=True)) if motion.pays(plan.duration, plan.tol) else plan
+    )
 
 
 def fed_by_a_wall() -> Breakdown:

@@ -7,6 +7,7 @@ result of the same norm as when applied to the profile.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -89,6 +90,12 @@ def moments(line: Line, profile: Tensor) -> tuple[float, float]:
     variance = weights @ (line.basis.nodes - mean) ** 2
     center, spread = torch.stack([mean, variance.sqrt()]).tolist()
     return line.center + line.scale * center, line.scale * spread
+
+
+def shape_of(lines: Sequence[Line], profiles: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The `moments` along all the axes: the centres [d] and the widths [d]."""
+    centres, widths = profiles[0].new_tensor(list(map(moments, lines, profiles))).T
+    return centres, widths
 
 
 def _place_box(line: Line, profile: Tensor) -> Line:

@@ -1,4 +1,4 @@
-"""Long steps in a still frame, for a linear equation whose operator is a train of low rank.
+"""Long steps for a linear equation whose operator is a train of low rank.
 
 Neither stability nor a time error limits such a step: it is as long as a few sweeps can settle.
 """
@@ -23,6 +23,7 @@ from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion, Pose
 from torchflow.flows.symbol import Coefficients
+from torchflow.flows.turning import Turning
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.sample import Sample, Tendency, fibres_for, least_oversampling
 from torchflow.operators.train.generator import Generator, TooQuick
@@ -52,6 +53,7 @@ class Memory:
     conserves_mass: bool | None = None  # the last step did, so the field has one sign
     speed: float = math.inf  # the most that the last step can have changed the field, in unit time
     fineness: float = 1.0  # of tol: what the sweeps aim at, to keep the mass in thin tails
+    turn: list[list[float]] | None = None  # the frame's [Σ, s] at the end of the last step
 
 
 def _obstacle(plan: Plan, state: State, interval: Interval) -> str | None:
@@ -83,38 +85,51 @@ def _better_on_fibres(sample: Sample, speed: float, last_step: float) -> str | N
     plan, motion = sample.plan, sample.plan.flow.motion(sample.situation)
     moving = Tendency(sample, motion.start)
     share = _LEFT_IF_LONG * (abs(last_step) * speed > 0.5) if last_step else _LEFT
-    if isinstance(motion, Closure) or moving.speed < share * speed:
+    if isinstance(motion, Closure) or moving.speed < share * speed * (not plan.flow.turns):
         return "a moving frame undoes most of the change"
     bearable = _TOO_STIFF * (plan.dimension / 2) ** 2
     if not moving.stiffness < bearable * max(speed, 3 / plan.duration):
         return "the equation is too stiff"
-    return "the axes evolve independently" if moving.separable else None
+    return "the axes evolve independently" if not plan.flow.turns and moving.separable else None
 
 
-def _speed_bound(field: Refinement, t: float) -> float:
+def _speed_bound(field: Refinement, pose: Pose, t: float) -> float:
     """The field's rate of change is at most about the symbol's scatter, at wave vectors as large as
     the field's."""
-    y, frame = typical_points(field.expansion, PROBES, 1.0), field.expansion.chart.frame
+    y = typical_points(field.expansion, PROBES, 1.0)
     p = Randomness().normal(y, *y.shape) / (2 * y.std(0))
-    return float(Coefficients(field.plan.model, Pose(frame), y.new_tensor(t), y).symbol(p).std())
+    return float(Coefficients(field.plan.model, pose, y.new_tensor(t), y).symbol(p).std())
 
 
-def _entry(field: Refinement, state: State, interval: Interval, now: float) -> Memory | str:
+def _entry(
+    field: Refinement, pose: Pose, state: State, interval: Interval, now: float
+) -> Memory | str:
     """How to begin, from one look at the field on its fibres; or why sweeps should not."""
     plan, totals, d = field.plan, state.totals, field.plan.dimension
     try:
         fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
     except Breakdown:  # they would not fit in memory, so collocation is no rival
-        speed, conserves = _speed_bound(field, now), None
+        speed, conserves = _speed_bound(field, pose, now), None
     else:
         sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
-        speed, conserves = sample.situation.change(sample.rate), sample.conserves_mass
+        speed, conserves = (
+            sample.situation.change(sample.situation.rate_in(pose)),
+            sample.conserves_mass,
+        )
         in_pieces = field.expansion.chart.in_pieces  # which collocation cannot take
         if reason := not in_pieces and _better_on_fibres(sample, speed, totals.last_step):
             return reason
     # In a long train, the first sweep sees so little of the path that it must be short.
     step = min(max(12 / d, 0.5), 3) / (speed + 1e-300)
     return Memory(min(step, plan.duration), conserves_mass=conserves)
+
+
+def _motion(field: Refinement, t: float, interval: Interval, memory: Memory | None) -> Motion:
+    plan, chart = field.plan, field.expansion.chart
+    if not plan.flow.turns:
+        return Motion(Pose(chart.frame))
+    guess = chart.like.new_tensor(memory.turn) if memory and memory.turn else None
+    return Turning(plan.model, chart, field.space.profiles, t, interval, guess)
 
 
 def _conserves_mass(start: Expansion, generator: Generator, memory: Memory) -> bool:
@@ -151,14 +166,15 @@ class SweepEngine(Engine):
         field = Refinement(plan, state.expansion, memory.least if memory else ())
         now = clamp_inside(state.t, *interval, field.expansion.chart.eps)
         field.adapt(now, steps, conservative=memory is not None)
+        motion = _motion(field, state.t, interval, memory)
         if memory is None:  # later, each step looks along its own path
             field.resolve_coefficients(now)
-            entry = _entry(field, state, interval, now)
+            entry = _entry(field, motion.start, state, interval, now)
             if isinstance(entry, str):
                 return Declined(entry, pause=(steps + _PAUSE) // 2)
             memory = entry
         try:
-            answer = _step(field, state, interval, memory)
+            answer = _step(field, motion, state, interval, memory)
         except Breakdown as error:
             answer = error.cause
         return Declined(answer, pause=steps + _PAUSE) if isinstance(answer, str) else answer
@@ -207,7 +223,9 @@ def _lost_tails(
     return error, allowed / max(abs(lost), allowed / _MOST_GAIN)
 
 
-def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -> Step | str:
+def _step(
+    field: Refinement, motion: Motion, state: State, interval: Interval, memory: Memory
+) -> Step | str:
     """A step of about the size remembered, or why there is none."""
     plan, start, seed = field.plan, field.expansion, state.totals.steps
     negligible = _NEGLIGIBLE * plan.tol / plan.duration
@@ -217,13 +235,9 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
             break
         h, trial = budget.within(step, interval[1] - state.t), Refinement(plan, start, field.least)
         try:
-            if generator is None or not plan.model.autonomous:
-                around = (
-                    plan.model,
-                    start.chart,
-                    Motion(Pose(start.chart.frame)),
-                    field.space.profiles,
-                )
+            if generator is None or not generator.steady:
+                motion.expect(h)
+                around = plan.model, start.chart, motion, field.space.profiles
                 generator = Generator.find(*around, state.t, h, interval, negligible / 10)
         except TooQuick:
             step = abs(h) / 2
@@ -244,13 +258,15 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
             step = abs(h) / 3
             continue
         result, discarded = path.end()
-        lines, profiles = trial.lines, path.profiles
+        lines, profiles, pose = trial.lines, path.profiles, motion.at(h)
+        result = result.with_frame(pose.frame)
         if not generator.misfit(lines, profiles, seed) <= 10 * negligible:
             return "further on, the coefficients couple the axes in too many ways"
         around_path = path.mean()
         for share in generator.history.shares:
             if trial.lines == lines:
-                trial.resolve_coefficients(generator.time(share), around=around_path)
+                around = around_path.with_frame(motion.at(share * h).frame)
+                trial.resolve_coefficients(generator.time(share), around=around)
         if trial.lines != lines:
             field, start = trial, trial.expansion
             continue
@@ -260,13 +276,16 @@ def _step(field: Refinement, state: State, interval: Interval, memory: Memory) -
         if conserves:
             lost, gain = _lost_tails(plan, state, trial.expansion, result, h)
             fineness, error = min(max(fineness * gain, _FINEST), 1.0), math.hypot(error, lost)
-        if plan.model.autonomous and conserves:
+        if generator.steady and conserves:
             result, change = _change_and_leak(trial.expansion, result, discarded)
             speed = change / abs(h)
+        turn = (
+            None if motion.still else torch.cat([pose.generator, pose.shift[:, None]], 1).tolist()
+        )
         return Step(
             result,
             h,
-            Memory(after, trial.least, path.next_part, conserves, speed, fineness),
+            Memory(after, trial.least, path.next_part, conserves, speed, fineness, turn),
             conserves,
             time_error=error,
             rank_error=discarded,
