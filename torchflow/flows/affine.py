@@ -13,7 +13,7 @@ from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.coupling import uncoupling_frame
 from torchflow.flows.motion import Motion, Pose
-from torchflow.flows.turning import Turning
+from torchflow.flows.turning import Surroundings, Turning
 
 # Axes are mixed only if the drift's curvature is this small beside its coupling: a frame that
 # turns would spread each nonlinear term over all the axes.
@@ -107,7 +107,7 @@ class AutoFlow(AffineFlow):
         if not self.turns:
             return super().motion(situation)
         model, chart, profiles = situation.model, situation.chart, situation.space.profiles
-        turning = Turning(model, chart, profiles, situation.t, situation.interval)
+        turning = Turning(Surroundings(model, chart, profiles, situation.t, situation.interval))
         assert turning.start.generator is not None
         return _closure(situation, turning.start.generator) or turning
 

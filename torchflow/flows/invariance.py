@@ -5,33 +5,34 @@ z′ = Σ z + s, they change at the rates
 
     δg = ∂g/∂t − (∂g/∂z) (Σ z + s) + Σ g,    δD = ∂D/∂t + Σ D + D Σᵀ.
 
-Both are affine in σ = [Σ, s], so the σ that holds them still solves a linear system.
+Both are affine in σ = [Σ, s], so the σ that changes the operator least solves a linear system.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+from enum import IntEnum
 
 import torch
 from torch import Tensor
 
 from torchflow.equations.model import Model
 from torchflow.flows.motion import Interval
+from torchflow.integrate import chebyshev
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space.frames import Frame
 
-_ONE_SIDED = (-25 / 12, 4.0, -3.0, 4 / 3, -1 / 4)  # a derivative of order four, from five values
-_SHORT = 0.03  # of the best spacing for the drift's own rate, since a force may be quicker
+# ∂/∂t is that of a polynomial through so many times, over this share of the drift's own time scale.
+_TIMES, _SPAN = 8, 0.02
+_REFINEMENTS = 4  # of a solution with a ridge, each of which wins back what the ridge has held
+# Terms that stay on one axis blur into others if the frame is a little off. This ridge, beside the
+# system's largest singular value, keeps that from moving the solution.
+_BLUR = 1e-3
 
 
-def _resolution(like: Tensor) -> float:
-    """The share of the system's size under which a direction, or a residual, is none."""
-    return 100 * torch.finfo(like.dtype).eps ** 0.5 if like.dtype == torch.float64 else 2e-3
+class Kept(IntEnum):
+    """What of the operator is held still, from the most to the least."""
 
-
-def _without(basis: Tensor, values: Tensor) -> Tensor:
-    """The `values` [d, N, m] less their part in the span of `basis` [N, k] or [d, N, k]."""
-    unit = torch.linalg.qr(basis).Q
-    return values - unit @ (unit.mT @ values)
+    ALL = 0  # but for a uniform force
+    CURVATURE = 1  # the diffusion, and the drift but for its affine part
+    COUPLINGS = 2  # the nonlinear terms that join one axis to others: the normal cost's analogue
 
 
 class Invariance:
@@ -43,96 +44,77 @@ class Invariance:
     ) -> None:
         assert model.drift is not None
         self._z, self._free, eps = z, free, torch.finfo(z.dtype).eps
-        now = clamp_inside(t, *interval, eps)
-        x = frame.place(torch.cat([z, z[:1] * 0]))
+        self._lifted = torch.cat([z, torch.ones_like(z[:, :1])], 1)
+        now, x = clamp_inside(t, *interval, eps), frame.place(torch.cat([z, z[:1] * 0]))
         jacobians = frame.matrix @ model.drift.jacobians(z.new_tensor(now), x) @ frame.columns
         self._jacobians, self._slope = jacobians[:-1], jacobians[-1]
         self._rate = float(jacobians.square().sum(2).mean().sqrt())
         room = max((end - now for end in interval), key=abs)
-        spacing = _SHORT * eps**0.2 * room / max(self._rate * abs(room), 1.0)
-        times = z.new_tensor([now + k * spacing for k in range(len(_ONE_SIDED))])
-        values = model.values(times, x[:-1].expand(len(times), -1, -1))
-        weights = z.new_tensor(_ONE_SIDED) / spacing
-        drift = values.drift @ frame.matrix.T
-        self._drift = drift[0], torch.tensordot(weights, drift - drift[0], 1)
-        self._diffusion = None
-        if model.structure.uniform:
-            spread = frame.matrix @ values.matrices[:, 0] @ frame.matrix.T
-            self._diffusion = spread[0], torch.tensordot(weights, spread - spread[0], 1)
-        self._lifted = torch.cat([z, torch.ones_like(z[:, :1])], 1)
-
-    def _rates(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """What each of the velocities `sigma` [m, d, d + 1] adds to δg [d, N, m] and δD [d², m]."""
-        moves = torch.einsum("mkl,nl->nkm", sigma, self._lifted)
-        drift = torch.einsum("mil,nl->nim", sigma[..., :-1], self._drift[0])
-        drift = (drift - self._jacobians @ moves).transpose(0, 1)
-        if self._diffusion is None:
-            return drift, drift[0, :0]
-        half = sigma[..., :-1] @ self._diffusion[0]
-        return drift, (half + half.mT).flatten(1).T
-
-    def _levels(self, sigma: Tensor) -> Iterator[Tensor]:
-        """For `sigma` as above, three systems [rows, m + 1] whose last column is the change in a
-        still frame. Each leaves out less of the change than the one before."""
-        (drift, spread), (g, still), z = self._rates(sigma), self._drift, self._z
-        drift = torch.cat([drift, still.T[:, :, None]], 2)
-        # Neither a linear term, nor one of g_i that stays on axis i, changes the rank.
-        own = torch.stack([g.T, z.T**2, z.T**3], 2)
-        yield _without(torch.cat([self._lifted.expand(len(own), -1, -1), own], 2), drift).flatten(
-            0, 1
+        # Rounding spoils a short difference sooner in a lower precision.
+        span = (
+            min(_SPAN * (eps / 2**-52) ** (1 / _TIMES), 1.0) * room / max(self._rate * abs(room), 1)
         )
-        if self._diffusion is not None:
-            spread = torch.cat([spread, self._diffusion[1].reshape(-1, 1)], 1) * len(z) ** 0.5
-            yield torch.cat([_without(self._lifted, drift).flatten(0, 1), spread])
-        steady = _without(self._lifted[:, -1:], drift).flatten(0, 1)  # but for a uniform force
-        yield steady if self._diffusion is None else torch.cat([steady, spread])
+        times = now + span * z.new_tensor(chebyshev.nodes(_TIMES))
+        values = model.values(times, x[:-1].expand(_TIMES, -1, -1))
 
-    def _small(self, residual: Tensor) -> bool:
-        size = self._rate * float(self._drift[0].std(0).norm()) * len(self._z) ** 0.5
-        return float(residual.norm()) <= _resolution(residual) ** 1.3 * size
+        def with_rate(samples: Tensor) -> tuple[Tensor, Tensor]:
+            series = chebyshev.derivative(chebyshev.series(samples - samples[0]))
+            return samples[0], chebyshev.evaluate(series, z.new_zeros(())) / span
 
-    def residuals(self, sigma: Tensor) -> list[bool]:
-        """For each level, whether the velocity `sigma` [d, d + 1] solves it."""
-        return [self._small(level.sum(1)) for level in self._levels(sigma[None])]
+        self._drift, self._diffusion = with_rate(values.drift @ frame.matrix.T), None
+        if model.structure.uniform:
+            self._diffusion = with_rate(frame.matrix @ values.matrices[:, 0] @ frame.matrix.T)
+        # Under this size a direction of the system, or a residual, is none.
+        self._noise = eps**0.45 * self._rate * (len(z) * len(free)) ** 0.5
 
-    @cached_property
-    def solution(self) -> tuple[Tensor, bool]:
-        """σ [d, d + 1], and whether it keeps the operator's rank exactly.
+    def _system(self, sigmas: Tensor, kept: Kept) -> tuple[Tensor, Tensor]:
+        """What each of the velocities [m, d, d + 1] adds to the change, as [rows, m], and the
+        change [rows] in a still frame."""
+        (g, still), z, basis = self._drift, self._z, self._lifted
+        moves = torch.einsum("mkl,nl->nkm", sigmas, basis)
+        rates = torch.einsum("mil,nl->nim", sigmas[..., :-1], g) - self._jacobians @ moves
+        rates = torch.cat([rates, still[:, :, None]], 2).transpose(0, 1)
+        if kept is Kept.COUPLINGS:
+            own = torch.stack([g.T, z.T**2, z.T**3], 2)
+            basis = torch.cat([basis.expand(len(own), -1, -1), own], 2)
+        free = torch.linalg.qr(basis[:, -1:] if kept is Kept.ALL else basis).Q
+        rows = (rates - free @ (free.mT @ rates)).flatten(0, 1)
+        if self._diffusion is not None and kept is not Kept.COUPLINGS:
+            half = torch.cat([sigmas[..., :-1] @ self._diffusion[0], self._diffusion[1][None] / 2])
+            rows = torch.cat([rows, (half + half.mT).flatten(1).T * len(z) ** 0.5])
+        return rows[:, :-1], rows[:, -1]
 
-        Each later level counts only if it can be met within what the earlier ones leave open.
-        """
+    def holds(self, sigma: Tensor, kept: Kept) -> bool:
+        """Whether the velocity `sigma` [d, d + 1] holds this much of the operator still."""
+        rows, still = self._system(sigma[None], kept)
+        return float((rows[:, 0] + still).norm()) <= self._noise * self._rate
+
+    @property
+    def spins(self) -> bool:
+        """Whether the drift's linear part has a rotation."""
+        rates = torch.linalg.eigvals(self._slope.nan_to_num(0, 0, 0).cpu())
+        return float(rates.imag.abs().max()) > self._noise
+
+    def solve(self, kept: Kept) -> Tensor:
+        """σ [d, d + 1], by least squares. Where the operator has symmetries, which leave σ open, it
+        follows the drift's own rotation."""
         d, free = len(self._free), self._free
         movable = (free[:, None] * torch.cat([free, free.new_ones(1)])).flatten()
-        open_ = torch.diag(movable)[movable > 0].view(-1, d, d + 1)
-        sigma, exact = torch.zeros_like(open_[0]), False
-        floor = (_resolution(sigma) * self._rate) ** 2 * len(self._z)
-        for k in range(2 + (self._diffusion is not None)):
-            levels = self._levels(torch.cat([open_, sigma[None]]))
-            system = next(level for j, level in enumerate(levels) if j == k)
-            rows, target = system[:, :-2], -system[:, -2:].sum(1)
-            if not system.sum().isfinite():
-                return sigma, False
-            values, vectors = torch.linalg.eigh(rows.T @ rows)
-            seen = values > floor
-            inverse = vectors * torch.where(seen, 1 / values, 0.0)
-            step = torch.zeros_like(values)
-            for _ in range(2):  # the second pass wins back what the normal equations lose
-                step = step + inverse @ (vectors.T @ (rows.T @ (target - rows @ step)))
-            met = self._small(target - rows @ step)
-            if met or not k:
-                sigma = sigma + torch.tensordot(step, open_, 1)
-                open_ = torch.tensordot(vectors.T[~seen], open_, 1)
-            exact = exact or (met and not k)
-            if not len(open_):
-                return sigma, exact
-        return sigma + self._following(open_[..., :-1], open_, sigma), exact
-
-    def _following(self, turns: Tensor, symmetries: Tensor, sigma: Tensor) -> Tensor:
-        """The rotation among the `symmetries` that undoes the drift's own.
-
-        The form tr(A B) is negative on rotations, and parts them from strains in any units.
-        """
+        units = torch.diag(movable)[movable > 0]
+        rows, still = (
+            part.nan_to_num(0, 0, 0) for part in self._system(units.view(-1, d, d + 1), kept)
+        )
+        values, vectors = torch.linalg.eigh(rows.T @ rows)
+        blur = _BLUR**2 * values[-1] * (kept is Kept.COUPLINGS)
+        ridge, weights = blur + self._noise**2, torch.zeros_like(values)
+        for _ in range(_REFINEMENTS):
+            loads = vectors.T @ (rows.T @ (still + rows @ weights))
+            weights = weights - vectors @ (loads / (values.clamp_min(0) + ridge))
+        sigma = (weights @ units).view(d, d + 1)
+        symmetries = (vectors.T[values < ridge] @ units).view(-1, d, d + 1)
+        # The form tr(A B) is negative on rotations, and parts them from strains in any units.
+        turns = symmetries[..., :-1]
         values, vectors = torch.linalg.eigh(turns.flatten(1) @ turns.mT.flatten(1).T)
         loads = vectors.T @ (turns.flatten(1) @ (self._slope + sigma[:, :-1]).T.flatten())
-        weights = vectors @ torch.where(values < -_resolution(values), -loads / values, 0.0)
-        return torch.tensordot(weights, symmetries, 1)
+        weights = vectors @ torch.where(values < -(_BLUR**2), -loads / values, 0.0)
+        return (sigma + torch.tensordot(weights, symmetries, 1)).nan_to_num(0, 0, 0)

@@ -14,6 +14,13 @@ from torchflow.space.frames import Frame, PolynomialFrame
 Interval = tuple[float, float]  # between two output times
 
 
+def lifted(matrix: Tensor, offset: Tensor, corner: float) -> Tensor:
+    """[d + 1, d + 1], acting on (y, 1). The `corner` is 1 for a map, and 0 for a velocity."""
+    result = torch.nn.functional.pad(torch.cat([matrix, offset[:, None]], 1), (0, 0, 0, 1))
+    result[-1, -1] = corner
+    return result
+
+
 @dataclass(frozen=True, eq=False)
 class Pose:
     """A frame and its velocity: z = Γ x + b moves as z' = generator · z + shift.
@@ -71,12 +78,11 @@ class Motion:
     def _advance(self, tau: float) -> Pose:
         start, frame = self.start, self.start.frame
         assert start.generator is not None and start.shift is not None
-        joined = torch.cat([start.generator, start.shift[:, None]], 1)
         # Balanced first, since axes in different units would wreck the scaling and squaring.
         units = torch.cat(
-            [frame.matrix.new_ones(len(joined)), 1 + (tau * start.shift).abs().max()[None]]
+            [frame.matrix.new_ones(len(start.shift)), 1 + (tau * start.shift).abs().max()[None]]
         )
-        joined = torch.nn.functional.pad(joined, (0, 0, 0, 1)) * units[:, None] / units
+        joined = lifted(start.generator, start.shift, 0) * units[:, None] / units
         flow = (torch.linalg.matrix_exp(tau * joined) / units[:, None] * units)[:-1]
         matrix, offset = flow[:, :-1] @ frame.matrix, flow[:, :-1] @ frame.offset + flow[:, -1]
         if isinstance(frame, PolynomialFrame) and start.bend_rates is not None:

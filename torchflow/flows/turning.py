@@ -1,119 +1,149 @@
 """A frame that turns and shears with the operator, so that both ranks stay as they are at rest."""
 
-import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchflow.equations.model import Model
-from torchflow.flows.invariance import Invariance
-from torchflow.flows.motion import Interval, Motion, Pose
+from torchflow.fields.expansion import Expansion
+from torchflow.flows.invariance import Invariance, Kept
+from torchflow.flows.motion import Interval, Motion, Pose, lifted
 from torchflow.flows.symbol import coupling_strengths
 from torchflow.integrate import chebyshev
 from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.resolution import shape_of
+from torchflow.tensor.tangent import TangentSpace
 
 MAX_DIMENSION = 48  # the system has d⁴ entries
 _SPARE = 12  # points beyond the 2 d that the system needs
 _NODES = 13  # in a step, where the generator changes: enough for a turn by 4 radians
 _PASSES = 4  # over those nodes, each in the frames that the last one has found
+_LOOKS = 4  # at the operator, in a run whose coefficients change
 _GAIN = 0.9  # a frame moves only if it leaves less than this share of the couplings
 
 
-class Turning(Motion):
-    """The motion from the time t that solves the `Invariance` system around a function with these
-    `profiles`. A `guess` [Σ, s] that holds the operator steady saves the solve."""
+def _spread(model: Model, frame: Frame, centre: Tensor, interval: Interval) -> Tensor:
+    """About the widths [d] that the noise alone gives in the drift's own time. Around a start that
+    is far narrower, any drift would look linear."""
+    assert model.drift is not None and model.diffusion is not None
+    now, x = centre.new_tensor(sum(interval) / 2), frame.place(centre.expand(len(centre) + 1, -1))
+    noise = frame.matrix @ model.diffusion.average(now, x) @ frame.matrix.T
+    slope, span = (
+        model.drift.jacobians(now, x[:1]).nan_to_num(0, 0, 0),
+        abs(interval[1] - interval[0]),
+    )
+    rate = float(torch.linalg.eigvals(slope.cpu()).abs().max())
+    return (noise.diagonal() * span / max(rate * span, 1.0) / 4).sqrt().nan_to_num(0, 0, 0)
+
+
+class Surroundings:
+    """The operator around a function with these `profiles`, in coordinates z in which the function
+    is centred and has widths of 1. Maps and velocities in z act on (z, 1)."""
 
     def __init__(
-        self,
-        model: Model,
-        chart: Chart,
-        profiles: list[Tensor],
-        t: float,
-        interval: Interval,
-        guess: Tensor | None = None,
+        self, model: Model, chart: Chart, profiles: list[Tensor], t: float, interval: Interval
     ) -> None:
-        self._model, self._t, self._interval, d = model, t, interval, chart.dimension
-        centres, widths = shape_of(chart.lines, profiles)
-        self._free = chart.like.new_tensor([line.free for line in chart.lines])
-        low, high = chart.like.new_tensor([(ln.domain.low, ln.domain.high) for ln in chart.lines]).T
-        y = centres + 2 * widths * Randomness().normal(centres, 2 * d + _SPARE, d)
-        self._z = (y.clamp((low + centres) / 2, (high + centres) / 2) - centres) / widths
-        # From z, in units of the widths, to y; as matrices that act on (z, 1).
-        self._units = _lifted(torch.diag(widths), centres, 1.0)
-        self._base = torch.linalg.solve(
-            self._units, _lifted(chart.frame.matrix, chart.frame.offset, 1.0)
+        self.model, self.frame, self.t, self.interval = model, chart.frame, t, interval
+        (centres, widths), like, d = shape_of(chart.lines, profiles), chart.like, chart.dimension
+        if model.diffusion is not None:
+            widths = widths.maximum(_spread(model, chart.frame, centres, interval))
+        ends = [(ln.free, ln.domain.low, ln.domain.high) for ln in chart.lines]
+        self.free, low, high = like.new_tensor(ends).T
+        y = centres + 2 * widths * Randomness().normal(like, 2 * d + _SPARE, d)
+        self.y = y.clamp((low + centres) / 2, (high + centres) / 2)
+        self._z, self._units = (self.y - centres) / widths, lifted(torch.diag(widths), centres, 1)
+        self._to_z = torch.linalg.solve(
+            self._units, lifted(self.frame.matrix, self.frame.offset, 1)
         )
+
+    def system(self, tau: float, moved: Tensor | None = None) -> Invariance:
+        """A time `tau` later, in the frame that the map `moved` [d + 1, d + 1] makes of this one."""
+        whole = self._to_z if moved is None else moved @ self._to_z
+        frame = Frame(whole[:-1, :-1], whole[:-1, -1])
+        return Invariance(self.model, frame, self._z, self.free, self.t + tau, self.interval)
+
+    @cached_property
+    def now(self) -> Invariance:
+        return self.system(0.0)
+
+    def in_y(self, velocity: Tensor) -> Tensor:
+        """[d, d + 1]. The axes that are not free stay exactly as they are."""
+        result = torch.linalg.solve(self._units, self._units[:-1, :-1] @ velocity, left=False)
+        return result * self.free[:, None] * torch.cat([self.free, self.free.new_ones(1)])
+
+    def in_z(self, velocity: Tensor) -> Tensor:
+        return torch.linalg.solve(self._units[:-1, :-1], velocity @ self._units)
+
+
+class Turning(Motion):
+    """The motion that holds as much of the operator still as any can. A `guess` [Σ, s] that holds
+    all of it saves the solve."""
+
+    def __init__(self, around: Surroundings, guess: Tensor | None = None) -> None:
+        self._around, self._span, system = around, 0.0, around.now
         self._series: Tensor | None = None
-        self._span, system = 0.0, self._system(0.0, self._base)
-        if guess is not None:
-            self._sigma = torch.linalg.solve(
-                self._units, _lifted(guess[:, :-1], guess[:, -1], 0.0) @ self._units
-            )[:-1]
-        self._exact = guess is not None and all(system.residuals(self._sigma))
-        if not self._exact:
-            self._sigma, self._exact = system.solution
-        super().__init__(self._pose(chart.frame, self._sigma))
+        self._kept: Kept | None = Kept.ALL
+        if guess is None or not system.holds(sigma := around.in_z(guess), Kept.ALL):
+            found = ((system.solve(kept), kept) for kept in Kept)
+            exact = (pair for pair in found if system.holds(*pair))
+            sigma, self._kept = next(exact, None) or (system.solve(Kept.CURVATURE), None)
+        self._sigma = sigma
+        super().__init__(self._pose(around.frame, sigma))
 
-    def _system(self, tau: float, lifted: Tensor) -> Invariance:
-        frame = Frame(lifted[:-1, :-1], lifted[:-1, -1])
-        return Invariance(self._model, frame, self._z, self._free, self._t + tau, self._interval)
-
-    def _in_y(self, change: Tensor) -> Tensor:
-        """A linear map [d, d + 1] of (z, 1), as one of (y, 1). It leaves the other axes alone."""
-        result = torch.linalg.solve(self._units, self._units[:-1, :-1] @ change, left=False)
-        return result * self._free[:, None] * torch.cat([self._free, self._free.new_ones(1)])
+    @property
+    def exact(self) -> bool:
+        """Whether the operator's rank stays just as it is."""
+        return self._kept is not None
 
     def _pose(self, frame: Frame, sigma: Tensor) -> Pose:
-        velocity = self._in_y(sigma)
+        velocity = self._around.in_y(sigma)
         return Pose(frame, velocity[:, :-1], velocity[:, -1])
 
     def expect(self, h: float) -> None:
         """Unless one generator serves the whole step, let it change: the map M(τ) from z at the
         start solves M′ = σ M, by collocation."""
         self._span, self._series, self._poses = h, None, {0.0: self.start}
-        if not self._exact:
+        if (kept := self._kept) is None:
             return
-        held, shares = (
-            _lifted(self._sigma[:, :-1], self._sigma[:, -1], 0.0),
-            chebyshev.nodes(_NODES),
-        )
-        maps = torch.linalg.matrix_exp(h * held.new_tensor(shares)[:, None, None] * held)
-        probes = (self._system(h * shares[k], maps[k] @ self._base) for k in (-1, _NODES // 3))
-        if all(all(system.residuals(self._sigma)) for system in probes):
+        around, held = self._around, lifted(self._sigma[:, :-1], self._sigma[:, -1], 0)
+        times = [h * share for share in chebyshev.nodes(_NODES)]
+        maps = torch.linalg.matrix_exp(held.new_tensor(times)[:, None, None] * held)
+        later = [around.system(times[k], maps[k]) for k in (-1, _NODES // 3)]
+        while kept < Kept.COUPLINGS and not all(
+            system.holds(self._sigma, kept) for system in later
+        ):
+            if all(system.holds(system.solve(kept), kept) for system in later):
+                break
+            kept = Kept(kept + 1)
+        if all(system.holds(self._sigma, kept) for system in later):
             return
         identity, size = maps[0], _NODES * len(held)
         weights = h * chebyshev.integrals(_NODES, held)
         for _ in range(_PASSES):
-            found = [
-                self._system(h * s, m @ self._base).solution[0]
-                for s, m in zip(shares[1:], maps[1:])
-            ]
-            sigmas = torch.nn.functional.pad(torch.stack([self._sigma, *found]), (0, 0, 0, 1))
+            found = [around.system(*node).solve(kept) for node in zip(times, maps)]
+            sigmas = torch.nn.functional.pad(torch.stack(found), (0, 0, 0, 1))
             # As M′ = M S, since S = M⁻¹ σ M hardly depends on the frame in which it was found.
             rates = torch.linalg.solve_ex(maps, sigmas @ maps).result
-            system = torch.diag(held.new_ones(size)) - torch.einsum(
-                "ij,jab->ibja", weights, rates
-            ).reshape(size, size)
-            better = (
-                torch.linalg.solve_ex(system, identity.repeat(_NODES, 1)).result.view_as(maps).mT
-            )
-            change, maps = float((better - maps).abs().max()), better
-            if not math.isfinite(change):
-                return
-            if change < torch.finfo(held.dtype).eps ** 0.4:
+            blocks = torch.einsum("ij,jab->ibja", weights, rates).reshape(size, size)
+            system = torch.diag(held.new_ones(size)) - blocks
+            better = torch.linalg.solve_ex(system, identity.repeat(_NODES, 1)).result
+            change, maps = (better.view_as(maps).mT - maps).abs().max(), better.view_as(maps).mT
+            if not change > torch.finfo(held.dtype).eps ** 0.3:
                 break
-        self._series = chebyshev.series(maps - identity)
+        if change < 1:
+            self._series = chebyshev.series(maps - identity)
+            self.start = self._poses[0.0] = self._advance(0.0)
 
     def _advance(self, tau: float) -> Pose:
         if self._series is None:
             return super()._advance(tau)
-        share, first = self._series.new_tensor(tau / self._span), self.start.frame
+        share, first = self._series.new_tensor(tau / self._span), self._around.frame
         change = chebyshev.evaluate(self._series, share)
         rate = chebyshev.evaluate(chebyshev.derivative(self._series), share) / self._span
-        moved = self._in_y(change[:-1]) @ _lifted(first.matrix, first.offset, 1.0)
+        moved = self._around.in_y(change[:-1]) @ lifted(first.matrix, first.offset, 1)
         frame = Frame(first.matrix + moved[:, :-1], first.offset + moved[:, -1])
         whole = change + torch.diag(torch.ones_like(change[0]))
         return self._pose(frame, torch.linalg.solve(whole, rate[:-1], left=False))
@@ -124,25 +154,32 @@ class Turning(Motion):
         A coupling of rate c counts as log(1 + c · duration / tol), which is about the number of
         digits of the solution that it reaches.
         """
-        rate = float(self._sigma.norm()) / len(self._sigma) ** 0.5
-        room = self._interval[1] - self._t
-        if not rate * duration > tol:
-            return False
+        around, rate = self._around, float(self._sigma.norm()) / len(self._sigma) ** 0.5
+        room = around.interval[1] - around.t
         self.expect(tau := room / max(rate * abs(room), 1.0) / 2)
-        y = self._z @ self._units[:-1, :-1] + self._units[:-1, -1]
         moving, still = (
-            float(
-                (coupling_strengths(self._model, pose, self._t + tau, y) * duration / tol)
-                .log1p()
-                .sum()
-            )
-            for pose in (self.at(tau), Pose(self.start.frame))
+            (coupling_strengths(around.model, pose, around.t + tau, around.y) * duration / tol)
+            .log1p()
+            .sum()
+            for pose in (self.at(tau), Pose(around.frame))
         )
-        return moving < _GAIN * still
+        return bool(moving < _GAIN * still)
 
 
-def _lifted(matrix: Tensor, offset: Tensor, corner: float) -> Tensor:
-    """[d + 1, d + 1], with `corner` 1 for an affine map and 0 for its generator."""
-    result = torch.nn.functional.pad(torch.cat([matrix, offset[:, None]], 1), (0, 0, 0, 1))
-    result[-1, -1] = corner
-    return result
+def worth_turning(model: Model, start: Expansion, interval: Interval, tol: float) -> bool:
+    """Whether the frame should turn in a run over this interval. That is judged at the first of a
+    few times at which the operator's couplings change, or its linear part spins."""
+    chart, (first, last) = start.chart, interval
+    profiles, rest = (
+        TangentSpace(start.train).profiles,
+        chart.like.new_zeros(chart.dimension, chart.dimension + 1),
+    )
+    for look in range(1 if model.autonomous else _LOOKS):
+        t = first + (last - first) * (look / _LOOKS) ** 1.5
+        around = Surroundings(model, chart, profiles, t, interval)
+        changes = not around.now.holds(rest, Kept.COUPLINGS)
+        if changes or around.now.spins:
+            motion = Turning(around)
+            # Later on, the start's frame no longer shows what the couplings will be.
+            return bool(look and changes and motion.exact) or motion.pays(abs(last - first), tol)
+    return False

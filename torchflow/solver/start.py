@@ -24,7 +24,6 @@ from torchflow.gradients.dependencies import learns
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
-from torchflow.tensor.tangent import TangentSpace
 
 _MAX_BENT_DIMENSION = 4  # above this, the polynomial flow is not chosen automatically
 
@@ -145,21 +144,17 @@ def with_flow(
 @torch.no_grad()
 def with_turning(plan: Plan, start: Expansion) -> Plan:
     """The plan with a frame that turns with the operator, if that pays at some time of the run."""
-    model, chart, (first, *_, last) = plan.model, start.chart, (plan.outputs[0], *plan.outputs)
-    free = sum(line.free for line in chart.lines)
-    if not (isinstance(plan.flow, AutoFlow) and plan.duration and model.drift) or start.zero:
+    model, d = plan.model, plan.dimension
+    free = sum(line.free for line in start.chart.lines)
+    curved = model.drift is not None and not (model.structure.affine or model.opaque)
+    # In a plane a full grid is cheap at any rank. In three variables, only sweeps can beat it.
+    suits = MAX_DIMENSION + (not model.linear) <= d <= turning.MAX_DIMENSION and free > 1
+    if not (isinstance(plan.flow, AutoFlow) and curved and suits and plan.duration) or start.zero:
         return plan
-    if (
-        model.structure.affine
-        or model.opaque
-        or free < 2
-        or not 2 < plan.dimension <= turning.MAX_DIMENSION
-    ):
-        return plan
-    motion = turning.Turning(model, chart, TangentSpace(start.train).profiles, first, (first, last))
-    return (
-        replace(plan, flow=AutoFlow(turns=True)) if motion.pays(plan.duration, plan.tol) else plan
+    turns = turning.worth_turning(
+        model, start.detach(), (plan.outputs[0], plan.outputs[-1]), plan.tol
     )
+    return replace(plan, flow=AutoFlow(turns=True)) if turns else plan
 
 
 def fed_by_a_wall() -> Breakdown:

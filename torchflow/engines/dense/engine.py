@@ -50,7 +50,7 @@ def _obstacle(plan: Plan, state: State) -> str | None:
         return reserved
     if plan.flow.name != "auto" and not state.expansion.outline.in_pieces:
         return f"the frame follows the {plan.flow.name} flow"
-    if plan.flow.turns:
+    if plan.flow.turns and "sweeps" not in state.declined:
         return "the frame turns with the operator"
     if any(line.fixed or line.basis.kind == "box" for line in lines):
         return "the grid fixes the points or the box"

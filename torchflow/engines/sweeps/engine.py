@@ -23,7 +23,7 @@ from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion, Pose
 from torchflow.flows.symbol import Coefficients
-from torchflow.flows.turning import Turning
+from torchflow.flows.turning import Surroundings, Turning
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.sample import Sample, Tendency, fibres_for, least_oversampling
 from torchflow.operators.train.generator import Generator, TooQuick
@@ -129,7 +129,7 @@ def _motion(field: Refinement, t: float, interval: Interval, memory: Memory | No
     if not plan.flow.turns:
         return Motion(Pose(chart.frame))
     guess = chart.like.new_tensor(memory.turn) if memory and memory.turn else None
-    return Turning(plan.model, chart, field.space.profiles, t, interval, guess)
+    return Turning(Surroundings(plan.model, chart, field.space.profiles, t, interval), guess)
 
 
 def _conserves_mass(start: Expansion, generator: Generator, memory: Memory) -> bool:
