@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchflow.clock import Clock
+from torchflow.equations.diffusion import diagonal_of
 from torchflow.equations.model import Model, vectorised
 from torchflow.integrate import chebyshev
 from torchflow.parameters import perturbation
@@ -146,6 +147,16 @@ def _flat(samples: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.flatten(1) for part in samples], 1).nan_to_num(0, 0, 0)
 
 
+def _scales(samples: Tensor, d: int) -> Tensor:
+    """The size [1, n, m] of each entry of a coefficient [T, n, m]. That of a diffusion's D_ij is
+    √(D_ii D_jj), beside which the rounding error in R D Rᵀ is no change."""
+    sizes = samples.abs().amax(0, keepdim=True)
+    if sizes.shape[2] <= d:
+        return sizes
+    roots = diagonal_of(sizes, d).sqrt()
+    return sizes.maximum((roots[..., None] * roots[..., None, :]).flatten(2))
+
+
 def _misfit(samples: Tensor, degree: int) -> float:
     """The largest sum over the samples [n, m] of what a polynomial leaves of a column."""
     index = torch.arange(len(samples), dtype=samples.dtype, device=samples.device)
@@ -254,9 +265,13 @@ class Timeline:
         except RuntimeError:  # a function has no second backward pass, so the response is unknown
             return sorted({*self.stops(model, tol, clock), *self.times[_BLIND::_BLIND]})
         varying, eps = (samples != samples[0]).any(0), torch.finfo(self.x.dtype).eps
+        sizes = samples.abs().amax(0)
+        if changing:
+            scales = _flat([_scales(part, self.x.shape[1]) for part in changing])[0]
+            sizes[: len(scales)] = scales
         if not varying.any():
             return []
-        sizes = samples[:, varying].abs().amax(0)
+        sizes = sizes[varying]
         cuts = _cuts(
             lambda t: signal([t], False)[0, varying] / sizes,
             self.times,

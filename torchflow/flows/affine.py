@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
@@ -23,9 +22,9 @@ _MAX_MIXED = 12  # axes, for which the least-squares system of a full generator 
 _SAMPLES = 20_000  # in that system
 
 
-def _closure(situation: Situation, turn: Tensor | float = 0.0) -> Closure | None:
-    """The Gaussian closure, if the drift is close enough to linear for it to pay, beside a frame
-    whose generator is `turn`."""
+def _closure(situation: Situation, rival: Pose | None = None) -> Closure | None:
+    """The Gaussian closure, if the drift is close enough to linear for it to beat a still frame,
+    or one that moves as the `rival`."""
     if situation.model.drift is None:
         return None
     closure = Closure(situation)
@@ -35,14 +34,15 @@ def _closure(situation: Situation, turn: Tensor | float = 0.0) -> Closure | None
         return None
     if situation.model.gaussian_at(*situation.some_points()):
         return closure
-    if not situation.slows(closure.start, 0.9):
+    if not situation.slows(closure.start, 0.9, rival):
         return None
     (centres, _), points = situation.shape, situation.points
+    turn = 0.0 if rival is None or rival.generator is None else rival.generator
     coupling, (slope, shift) = (generator - turn).fill_diagonal_(0), closure.linear_part()
     coupled = situation.transported([coupling @ (y - centres[:, None]) for y in points])
     if coupled.norm() <= _ROUNDING * situation.rate.norm():
         # No rank is at stake, but a stiff axis needs a frame that moves within the step.
-        return closure if situation.slows(closure.start, 0.1) else None
+        return closure if situation.slows(closure.start, 0.1, rival) else None
     pairs = zip(situation.velocities, points, strict=True)
     curved = situation.transported([b - torch.addmm(shift[:, None], slope, y) for b, y in pairs])
     return closure if curved.norm() < _NEARLY_LINEAR * coupled.norm() else None
@@ -108,8 +108,7 @@ class AutoFlow(AffineFlow):
             return super().motion(situation)
         model, chart, profiles = situation.model, situation.chart, situation.space.profiles
         turning = Turning(Surroundings(model, chart, profiles, situation.t, situation.interval))
-        assert turning.start.generator is not None
-        return _closure(situation, turning.start.generator) or turning
+        return _closure(situation, turning.start) or turning
 
     @property
     def insists(self) -> bool:

@@ -71,9 +71,11 @@ class Situation:
         growth = (rate @ self.values) / (self.values @ self.values)
         return float((rate - growth * self.values).norm() / self.values.norm())
 
-    def slows(self, pose: Pose, share: float) -> bool:
-        """Whether a moving frame leaves less than this share of v's change."""
-        return self.change(self.rate_in(pose)) < share * self.change(self.rate)
+    def slows(self, pose: Pose, share: float, than: Pose | None = None) -> bool:
+        """Whether a moving frame leaves less than this share of v's change in a still one, or in
+        the one that moves as `than`."""
+        before = self.rate if than is None else self.rate_in(than)
+        return self.change(self.rate_in(pose)) < share * self.change(before)
 
 
 class Flow:

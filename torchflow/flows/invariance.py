@@ -31,7 +31,7 @@ class Kept(IntEnum):
     """What of the operator is held still, from the most to the least."""
 
     ALL = 0  # but for a uniform force
-    CURVATURE = 1  # the diffusion, and the drift but for its affine part
+    CURVATURE = 1  # the drift's nonlinear part, but for its strength
     COUPLINGS = 2  # the nonlinear terms that join one axis to others: the normal cost's analogue
 
 
@@ -73,21 +73,26 @@ class Invariance:
         (g, still), z, basis = self._drift, self._z, self._lifted
         moves = torch.einsum("mkl,nl->nkm", sigmas, basis)
         rates = torch.einsum("mil,nl->nim", sigmas[..., :-1], g) - self._jacobians @ moves
-        rates = torch.cat([rates, still[:, :, None]], 2).transpose(0, 1)
+        rates = torch.cat([rates, still[:, :, None], g[:, :, None]], 2).transpose(0, 1)
         if kept is Kept.COUPLINGS:
             own = torch.stack([g.T, z.T**2, z.T**3], 2)
             basis = torch.cat([basis.expand(len(own), -1, -1), own], 2)
         free = torch.linalg.qr(basis[:, -1:] if kept is Kept.ALL else basis).Q
-        rows = (rates - free @ (free.mT @ rates)).flatten(0, 1)
-        if self._diffusion is not None and kept is not Kept.COUPLINGS:
+        rows, curved = (rates - free @ (free.mT @ rates)).flatten(0, 1).tensor_split([-1], 1)
+        if kept is Kept.CURVATURE:
+            rows = rows - curved @ (curved.T @ rows) / (curved.square().sum() + self._noise**2)
+        if kept is Kept.ALL and self._diffusion is not None:
             half = torch.cat([sigmas[..., :-1] @ self._diffusion[0], self._diffusion[1][None] / 2])
             rows = torch.cat([rows, (half + half.mT).flatten(1).T * len(z) ** 0.5])
         return rows[:, :-1], rows[:, -1]
 
-    def holds(self, sigma: Tensor, kept: Kept) -> bool:
-        """Whether the velocity `sigma` [d, d + 1] holds this much of the operator still."""
+    def change(self, sigma: Tensor, kept: Kept) -> float:
+        """How fast this much of the operator changes at the velocity `sigma` [d, d + 1]."""
         rows, still = self._system(sigma[None], kept)
-        return float((rows[:, 0] + still).norm()) <= self._noise * self._rate
+        return float((rows[:, 0] + still).norm())
+
+    def holds(self, sigma: Tensor, kept: Kept) -> bool:
+        return self.change(sigma, kept) <= self._noise * self._rate
 
     @property
     def spins(self) -> bool:

@@ -35,6 +35,13 @@ class Pose:
     gain: float = 0.0
     gain_rate: float = 0.0
 
+    @property
+    def joined(self) -> Tensor | None:
+        """The generator and the shift, `lifted`; None if the frame is still."""
+        if self.generator is None or self.shift is None:
+            return None
+        return lifted(self.generator, self.shift, 0)
+
     def velocity(self, y: Tensor) -> Tensor | None:
         """y' at fixed x, as [d, N] at points y [d, N]; None if the frame is still."""
         if self.generator is None or self.shift is None:
@@ -77,12 +84,12 @@ class Motion:
 
     def _advance(self, tau: float) -> Pose:
         start, frame = self.start, self.start.frame
-        assert start.generator is not None and start.shift is not None
+        assert start.joined is not None and start.shift is not None
         # Balanced first, since axes in different units would wreck the scaling and squaring.
         units = torch.cat(
             [frame.matrix.new_ones(len(start.shift)), 1 + (tau * start.shift).abs().max()[None]]
         )
-        joined = lifted(start.generator, start.shift, 0) * units[:, None] / units
+        joined = start.joined * units[:, None] / units
         flow = (torch.linalg.matrix_exp(tau * joined) / units[:, None] * units)[:-1]
         matrix, offset = flow[:, :-1] @ frame.matrix, flow[:, :-1] @ frame.offset + flow[:, -1]
         if isinstance(frame, PolynomialFrame) and start.bend_rates is not None:

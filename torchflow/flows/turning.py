@@ -20,8 +20,9 @@ from torchflow.tensor.tangent import TangentSpace
 MAX_DIMENSION = 48  # the system has d⁴ entries
 _SPARE = 12  # points beyond the 2 d that the system needs
 _NODES = 13  # in a step, where the generator changes: enough for a turn by 4 radians
-_PASSES = 4  # over those nodes, each in the frames that the last one has found
+_PASSES = 6  # over those nodes, where what is kept depends on the frames that the last pass found
 _LOOKS = 4  # at the operator, in a run whose coefficients change
+_LEFT = 0.5  # of the change of the couplings, at most, in a frame that is not exact
 _GAIN = 0.9  # a frame moves only if it leaves less than this share of the couplings
 
 
@@ -60,7 +61,7 @@ class Surroundings:
         )
 
     def system(self, tau: float, moved: Tensor | None = None) -> Invariance:
-        """A time `tau` later, in the frame that the map `moved` [d + 1, d + 1] makes of this one."""
+        """A time `tau` later, in this frame after the map `moved` [d + 1, d + 1]."""
         whole = self._to_z if moved is None else moved @ self._to_z
         frame = Frame(whole[:-1, :-1], whole[:-1, -1])
         return Invariance(self.model, frame, self._z, self.free, self.t + tau, self.interval)
@@ -78,6 +79,16 @@ class Surroundings:
         return torch.linalg.solve(self._units[:-1, :-1], velocity @ self._units)
 
 
+def _best(system: Invariance) -> tuple[Tensor, Kept | None]:
+    """The velocity that holds the most of the operator still, and how much that is. If none is
+    exact, it is the nearest, or zero if that leaves most of the change."""
+    for kept in Kept:
+        if system.holds(sigma := system.solve(kept), kept):
+            return sigma, kept
+    moving, still = (system.change(share * sigma, Kept.COUPLINGS) for share in (1, 0))
+    return system.solve(Kept.CURVATURE) * (moving < _LEFT * still), None
+
+
 class Turning(Motion):
     """The motion that holds as much of the operator still as any can. A `guess` [Σ, s] that holds
     all of it saves the solve."""
@@ -87,9 +98,7 @@ class Turning(Motion):
         self._series: Tensor | None = None
         self._kept: Kept | None = Kept.ALL
         if guess is None or not system.holds(sigma := around.in_z(guess), Kept.ALL):
-            found = ((system.solve(kept), kept) for kept in Kept)
-            exact = (pair for pair in found if system.holds(*pair))
-            sigma, self._kept = next(exact, None) or (system.solve(Kept.CURVATURE), None)
+            sigma, self._kept = _best(system)
         self._sigma = sigma
         super().__init__(self._pose(around.frame, sigma))
 
@@ -122,7 +131,7 @@ class Turning(Motion):
             return
         identity, size = maps[0], _NODES * len(held)
         weights = h * chebyshev.integrals(_NODES, held)
-        for _ in range(_PASSES):
+        for _ in range(_PASSES if kept is Kept.COUPLINGS else 1):
             found = [around.system(*node).solve(kept) for node in zip(times, maps)]
             sigmas = torch.nn.functional.pad(torch.stack(found), (0, 0, 0, 1))
             # As M′ = M S, since S = M⁻¹ σ M hardly depends on the frame in which it was found.
@@ -133,7 +142,7 @@ class Turning(Motion):
             change, maps = (better.view_as(maps).mT - maps).abs().max(), better.view_as(maps).mT
             if not change > torch.finfo(held.dtype).eps ** 0.3:
                 break
-        if change < 1:
+        if change.isfinite():
             self._series = chebyshev.series(maps - identity)
             self.start = self._poses[0.0] = self._advance(0.0)
 

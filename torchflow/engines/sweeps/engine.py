@@ -265,8 +265,8 @@ def _step(
         around_path = path.mean()
         for share in generator.history.shares:
             if trial.lines == lines:
-                around = around_path.with_frame(motion.at(share * h).frame)
-                trial.resolve_coefficients(generator.time(share), around=around)
+                then = around_path.with_frame(motion.at(share * h).frame)
+                trial.resolve_coefficients(generator.time(share), around=then)
         if trial.lines != lines:
             field, start = trial, trial.expansion
             continue
@@ -279,9 +279,7 @@ def _step(
         if generator.steady and conserves:
             result, change = _change_and_leak(trial.expansion, result, discarded)
             speed = change / abs(h)
-        turn = (
-            None if motion.still else torch.cat([pose.generator, pose.shift[:, None]], 1).tolist()
-        )
+        turn = None if pose.joined is None else pose.joined[:-1].tolist()
         return Step(
             result,
             h,
