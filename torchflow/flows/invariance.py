@@ -65,7 +65,7 @@ class Invariance:
         if model.structure.uniform:
             self._diffusion = with_rate(frame.matrix @ values.matrices[:, 0] @ frame.matrix.T)
         # Under this size a direction of the system, or a residual, is none.
-        self._noise = eps**0.45 * self._rate * (len(z) * len(free)) ** 0.5
+        self._noise = eps**0.42 * self._rate * (len(z) * len(free)) ** 0.5
 
     def _system(self, sigmas: Tensor, kept: Kept) -> tuple[Tensor, Tensor]:
         """What each of the velocities [m, d, d + 1] adds to the change, as [rows, m], and the
@@ -75,7 +75,8 @@ class Invariance:
         rates = torch.einsum("mil,nl->nim", sigmas[..., :-1], g) - self._jacobians @ moves
         rates = torch.cat([rates, still[:, :, None], g[:, :, None]], 2).transpose(0, 1)
         if kept is Kept.COUPLINGS:
-            own = torch.stack([g.T, z.T**2, z.T**3], 2)
+            slopes = self._jacobians.diagonal(dim1=1, dim2=2)
+            own = torch.stack([g, slopes, z * slopes, z**2, z**3], 2).transpose(0, 1)
             basis = torch.cat([basis.expand(len(own), -1, -1), own], 2)
         free = torch.linalg.qr(basis[:, -1:] if kept is Kept.ALL else basis).Q
         rows, curved = (rates - free @ (free.mT @ rates)).flatten(0, 1).tensor_split([-1], 1)
@@ -110,13 +111,13 @@ class Invariance:
             part.nan_to_num(0, 0, 0) for part in self._system(units.view(-1, d, d + 1), kept)
         )
         values, vectors = torch.linalg.eigh(rows.T @ rows)
-        blur = _BLUR**2 * values[-1] * (kept is Kept.COUPLINGS)
-        ridge, weights = blur + self._noise**2, torch.zeros_like(values)
+        ridge = _BLUR**2 * values[-1] * (kept is Kept.COUPLINGS)
+        seen, weights = values > self._noise**2, torch.zeros_like(values)
+        inverse = vectors * torch.where(seen, 1 / (values + ridge), 0.0)
         for _ in range(_REFINEMENTS):
-            loads = vectors.T @ (rows.T @ (still + rows @ weights))
-            weights = weights - vectors @ (loads / (values.clamp_min(0) + ridge))
+            weights = weights - inverse @ (vectors.T @ (rows.T @ (still + rows @ weights)))
         sigma = (weights @ units).view(d, d + 1)
-        symmetries = (vectors.T[values < ridge] @ units).view(-1, d, d + 1)
+        symmetries = (vectors.T[~seen] @ units).view(-1, d, d + 1)
         # The form tr(A B) is negative on rotations, and parts them from strains in any units.
         turns = symmetries[..., :-1]
         values, vectors = torch.linalg.eigh(turns.flatten(1) @ turns.mT.flatten(1).T)

@@ -18,7 +18,7 @@ from torchflow.space.resolution import shape_of
 from torchflow.tensor.tangent import TangentSpace
 
 MAX_DIMENSION = 48  # the system has d⁴ entries
-_SPARE = 12  # points beyond the 2 d that the system needs
+_SPARE = 16  # points beyond the 2 d that the system needs
 _NODES = 13  # in a step, where the generator changes: enough for a turn by 4 radians
 _PASSES = 6  # over those nodes, where what is kept depends on the frames that the last pass found
 _LOOKS = 4  # at the operator, in a run whose coefficients change
