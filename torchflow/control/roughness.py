@@ -1,6 +1,7 @@
 """Find the coefficients' jumps and kinks near the solution, and estimate the errors they cause."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
@@ -13,6 +14,7 @@ from torchflow.fields.statistics.sampling import FEW, typical_places
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.space import breaks
 from torchflow.space.line import Lines, within
+from torchflow.space.locality import NotLocal, scan
 
 _LINES = 8  # lines that are searched in all, but at least one along each axis
 _REACH = 5.0  # an open axis is searched to this many standard deviations from the mean
@@ -21,6 +23,7 @@ _SEAM = 0.1  # this share of a circle is searched on each side of its seam
 _ASIDE, _LATER = 0.02, 0.01
 _MAX_PASSES, MOST = 4, 400  # the search repeats between the breaks found, until MOST are known
 _SAMPLED = 0.03  # the error of sampling a kink in a drift, over that of omitting such a jump
+_CHUNK = 4096  # segments times axes in one search, so that many axes need little memory
 _Segment = tuple[int, int, float, float]  # an anchor, an axis, and a range along it
 
 
@@ -54,16 +57,35 @@ def _search(
     plan: Plan, lines: Lines, anchors: Tensor, t: float, segments: list[_Segment]
 ) -> tuple[list[breaks.Found], list[str]]:
     """The breaks on `segments` through `anchors` x [A, d], and each column's coefficient's name."""
-    table, names = anchors.new_tensor(segments), list[str]()
+    table, names, reach = anchors.new_tensor(segments), list[str](), plan.model.structure.reach
     origins, axes = anchors[table[:, 0].long()], table[:, 1].long()
 
-    def along(rows: Tensor, places: Tensor) -> Tensor:
-        x = breaks.on_axes(origins[rows], axes[rows], places)
+    def columns(x: Tensor) -> Tensor:
         x = within(lines, x) if any(line.domain.periodic for line in lines) else x
-        values, names[:] = plan.model.columns(x.new_tensor(t), x.flatten(0, 1))
-        return values.unflatten(0, places.shape)
+        values, names[:] = plan.model.columns(x.new_tensor(t), x)
+        return values
 
-    return breaks.find(along, table[:, 2], table[:, 3]), names
+    def search(part: Tensor) -> list[breaks.Found]:
+        def along(rows: Tensor, places: Tensor) -> Tensor:
+            x = breaks.on_axes(origins[part[rows]], axes[part[rows]], places)
+            return columns(x.flatten(0, 1)).unflatten(0, places.shape)
+
+        found, indices = breaks.find(along, table[part, 2], table[part, 3]), part.tolist()
+        return [replace(one, segment=indices[one.segment]) for one in found]
+
+    suspects = torch.arange(len(table), device=table.device)
+    if reach:  # a search of many axes at once clears most segments
+        sizes = columns(anchors).nan_to_num(0, 0, 0).abs().amax(0)
+        sizes = torch.where(sizes > 0, sizes, 1.0)
+
+        def nearby(rows: Tensor, places: Tensor) -> Tensor:
+            return scan(lambda x: columns(x) / sizes, origins[rows], axes[rows], places, reach)
+
+        with suppress(NotLocal):
+            rough = {one.segment for one in breaks.find(nearby, table[:, 2], table[:, 3])}
+            suspects = suspects[sorted(rough)]
+    parts = suspects.split(max(_CHUNK // len(lines), 1)) if len(suspects) else ()
+    return [one for part in parts for one in search(part)], names
 
 
 def _ranges(lines: Lines, clouds: Tensor) -> list[tuple[float, float]]:
@@ -77,7 +99,11 @@ def _ranges(lines: Lines, clouds: Tensor) -> list[tuple[float, float]]:
 
 
 def _segments(
-    lines: Lines, ranges: list[tuple[float, float]], known: list[set[float]], axes: set[int]
+    lines: Lines,
+    ranges: list[tuple[float, float]],
+    known: list[set[float]],
+    axes: set[int],
+    anchors: int,
 ) -> list[_Segment]:
     segments, count = [], max(_LINES // len(lines), 1) if len(lines) > 1 else 1
     for k in sorted(axes):
@@ -85,7 +111,7 @@ def _segments(
         spans = list(pairwise([low, *sorted(p for p in known[k] if low < p < high), high]))
         if lines[k].domain.periodic and not lines[k].layout and high not in known[k]:
             spans.append((high - _SEAM * (high - low), high + _SEAM * (high - low)))
-        segments += [((k * count + j) % FEW, k, *span) for j in range(count) for span in spans]
+        segments += [((k * count + j) % anchors, k, *span) for j in range(count) for span in spans]
     return segments
 
 
@@ -101,9 +127,9 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
     later = t + _LATER * (interval[0] + interval[1] - 2 * t or interval[1] - t)
     aside = within(lines, anchors + _ASIDE * widths * (anchors.mean(0) - anchors).sign())
     known, ranges = [set(line.breaks) for line in lines], _ranges(lines, clouds)
-    axes, result = set(range(len(lines))), list[Break]()
+    axes, result, reach = set(range(len(lines))), list[Break](), model.structure.reach
     for _ in range(_MAX_PASSES):
-        segments = _segments(lines, ranges, known, axes)
+        segments = _segments(lines, ranges, known, axes, 2 * reach + 1 if reach else FEW)
         found, names = _search(plan, lines, anchors, t, segments)
         if not found:
             break

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 
 import torch
@@ -12,6 +13,7 @@ from torchflow.equations.diffusion import as_matrices, indefinite
 from torchflow.equations.model import Model, Structure
 from torchflow.errors import ROUNDING, Breakdown
 from torchflow.randomness import Randomness
+from torchflow.space.locality import find_reach
 
 _PROBED_TIMES = 8
 _DECADES = 0.25  # of a float's range: the values of u at which a reaction must be linear
@@ -110,7 +112,8 @@ def examine(model: Model, times: Sequence[float], x: Tensor) -> Structure:
     # A wrong shape at a later time is refused before the first step.
     for time in times[1 :: len(times) // (2 * _PROBED_TIMES) + 1]:
         model.coefficients(x.new_tensor(time), x[: x.shape[1] + 1])
-    return _form_in_x(model, t, x)
+    reach = None if model.custom else find_reach(lambda x: model.columns(t, x)[0], x)
+    return replace(_form_in_x(model, t, x), reach=reach)
 
 
 @torch.no_grad()

@@ -36,6 +36,7 @@ class Structure:
     uniform: bool = False  # the diffusion does not depend on x
     divergence_free: bool = False  # it does, but Σ_i ∂_i D_ij = 0
     opaque: str = ""  # the name of a coefficient that autograd cannot follow in x
+    reach: int | None = None  # of the `Model.columns`, if it is short (`space/locality.py`)
     autonomous: bool = False  # no coefficient depends on t
     batched: bool = False  # many times can be given in one call, by vmap
 

@@ -17,7 +17,7 @@ from torchflow.integrate import chebyshev
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators import conservation
 from torchflow.operators.train.history import MAX_TERMS, History
-from torchflow.operators.train.symbol import CANDIDATES, Symbol
+from torchflow.operators.train.symbol import Symbol
 from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, Lines
@@ -115,12 +115,10 @@ class Generator:
         history = History.steady(like) if steady else History.find(sample, floor)
         if history is None:
             raise TooQuick
-        reference = torch.stack([y.median(0).values, torch.zeros_like(like)])[:, None]
-        left, right = (torch.cat([reference, part], 1) for part in points.split(CANDIDATES, 1)[:2])
         symbols = []
         for share in history.shares:
             pose = motion.at(share * h)
-            if not (symbol := Symbol.find(model, pose, now(share), left, right, floor)):
+            if not (symbol := Symbol.find(model, pose, now(share), points, floor)):
                 return None
             symbols.append(symbol)
         return Generator(model, chart, motion, t, h, interval, history, symbols)
