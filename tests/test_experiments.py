@@ -13,7 +13,7 @@ from experiments.isolation import Result, isolated
 from experiments.work_precision import OURS, Contest, ratios
 
 SCRIPTS = "vortex liouville fokker_planck fit_drift filter sweep flows benchmark references"
-SCRIPTS += " random_problems.__main__ decisions gradient_costs fit_chain revisions"
+SCRIPTS += " random_problems.__main__ decisions gradient_costs fit_chain revisions orbit_moments"
 
 
 def rows(text):

@@ -156,7 +156,12 @@ def encode_frame(frame: Frame) -> Record:
         paths = frame.paths
         tensors = map(_stored, (paths.accuracy, paths.spread, paths.middle, frame.mark))
         named = dict(zip(("accuracy", "spread", "middle", "mark"), tensors, strict=True))
-        return {"base": encode_frame(frame.base), "times": list(paths.times), **named}
+        return {
+            "base": encode_frame(frame.base),
+            "times": list(paths.times),
+            "tol": paths.tol,
+            **named,
+        }
     record: Record = {"matrix": _stored(frame.matrix), "offset": _stored(frame.offset)}
     if isinstance(frame, FlowBoxFrame):
         box = {name: part for name, part in vars(frame.box).items() if name != "drift"}
@@ -177,9 +182,8 @@ def decode_frame(record: Record, drift: VectorField | None) -> Frame:
         )
     if "box" in record:
         return FlowBoxFrame(record["matrix"], record["offset"], FlowBox(drift, **record["box"]))
-    paths = Trajectories(
-        drift, tuple(record["times"]), record["accuracy"], record["spread"], record["middle"]
-    )
+    box = record["accuracy"], record["spread"], record["middle"]
+    paths = Trajectories(drift, tuple(record["times"]), *box, record.get("tol", 0.0))
     return CharacteristicFrame(decode_frame(record["base"], drift), paths, record["mark"])
 
 

@@ -17,6 +17,8 @@ from torchflow.space.frames import Frame
 
 # More columns of the ODE: (t, x [N, d], the columns [N, m], ∇·f) → their rates [N, m].
 Rider = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+_ROOM = 1.5  # in the outer third of it a point's error does not count, as it may stop abruptly
+_FOR_MOMENTS = 1e4  # the room for averages, which weigh a tail by its distance
 
 
 def compression(t: Tensor, x: Tensor, riders: Tensor, divergence: Tensor) -> Tensor:
@@ -31,10 +33,12 @@ class Trajectories:
     drift: VectorField
     times: tuple[float, ...]  # the drift may jump at each
     accuracy: Tensor  # [d]: the error allowed per step
-    # The field's mass stays within `spread` of `middle`. A point that leaves this box is left
-    # there: it carries nothing, and its trajectory may blow up.
+    # The field's mass stays within `spread` of `middle`. A point that goes far from this box is
+    # left there: it carries nothing, and its trajectory may blow up.
     spread: Tensor
     middle: Tensor
+    tol: float = 0.0  # of the solve: the error allowed at the end, in widths of the field
+    room: float = _ROOM  # times the box: where a point is left
 
     def carry(
         self, x: Tensor, backward: bool, rider: Rider | None = None, riders: Tensor | None = None
@@ -49,7 +53,7 @@ class Trajectories:
     def _interval(self, state: Tensor, start: float, end: float, rider: Rider | None) -> Tensor:
         d, eps = len(self.accuracy), torch.finfo(state.dtype).eps
         relative = max(float((self.accuracy / self.spread).min()), 100 * eps)
-        low, high = self.middle - 1.5 * self.spread, self.middle + 1.5 * self.spread
+        low, high = self.middle - self.room * self.spread, self.middle + self.room * self.spread
 
         def slope(t: float, y: Tensor) -> Tensor:
             now, x = y.new_tensor(clamp_inside(t, start, end, eps)), y[:, :d].clamp(low, high)
@@ -62,12 +66,13 @@ class Trajectories:
             return torch.where(moving, rates, 0.0)
 
         def measure(before: Tensor, y: Tensor, error: Tensor) -> float:
-            allowed = self.accuracy + 8 * eps * y[:, :d].abs()
+            distance = ((before[:, :d] - self.middle).abs() / self.spread).amax(1, keepdim=True)
+            allowed = self.accuracy * distance.clamp_min(1) + 8 * eps * y[:, :d].abs()
             if rider is not None:
                 floor = y[:, d:].abs().amax(0) * 1e-6 + torch.finfo(y.dtype).tiny
                 floor[0] = 1  # the first rider is a logarithm
                 allowed = torch.cat([allowed, 10 * relative * (y[:, d:].abs() + floor)], 1)
-            inside = ((before[:, :d] - self.middle).abs() <= self.spread).all(1, keepdim=True)
+            inside = distance <= self.room / _ROOM
             return float(torch.where(inside, error.abs() / allowed, 0.0).max())
 
         with torch.no_grad():
@@ -140,17 +145,15 @@ class CharacteristicFrame(Frame):
         self._check_unchanged()
         return self.paths.carry(self.base.place(y), False)
 
-    def coarsened(self) -> CharacteristicFrame:
-        """A cheaper frame for sampled averages, which cannot tell errors far below the spread."""
-        accuracy = self.paths.accuracy.maximum(1e-6 * self.paths.spread)
-        return CharacteristicFrame(self.base, replace(self.paths, accuracy=accuracy), self.mark)
+    def widened(self) -> CharacteristicFrame:
+        """The same frame, which follows a point far beyond the field's mass."""
+        return CharacteristicFrame(self.base, replace(self.paths, room=_FOR_MOMENTS), self.mark)
 
     def like(self, tensor: Tensor) -> Frame:
         self._check_unchanged()
         paths = self.paths
-        moved = (part.to(tensor) for part in (paths.accuracy, paths.spread, paths.middle))
-        paths = Trajectories(paths.drift, paths.times, *moved)
-        return CharacteristicFrame(self.base.like(tensor), paths)
+        moved = {name: getattr(paths, name).to(tensor) for name in ("accuracy", "spread", "middle")}
+        return CharacteristicFrame(self.base.like(tensor), replace(paths, **moved))
 
     @property
     def kind(self) -> str:

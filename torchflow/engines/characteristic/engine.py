@@ -85,7 +85,8 @@ def _extend(
         base, paths = frame.base, frame.paths
     else:
         thinness = 1 / (frame.matrix / widths[:, None]).norm(dim=0)
-        base, paths = frame, Trajectories(drift, (times[0],), tol * thinness / 30, 0 * x[0], x[0])
+        base = frame
+        paths = Trajectories(drift, (times[0],), tol * thinness / 30, 0 * x[0], x[0], tol)
     x, paths, steps = _explore(paths, x, times)
     error, previous = 0.0, math.inf
     while check:

@@ -1,6 +1,7 @@
 """Integrals of an expansion over the user's coordinates."""
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,11 +13,12 @@ from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.fitting.approximation import Effort, approximate, sample
 from torchflow.fields.fitting.construction import BATCH
+from torchflow.fields.statistics import pushforward
+from torchflow.fields.statistics.pushforward import SAMPLED_TOL, Interpolant
 from torchflow.fields.statistics.sampling import (
     PROBES,
     quantiles,
     right_integrals,
-    typical_places,
     typical_points,
     widening,
 )
@@ -26,9 +28,11 @@ from torchflow.tensor.cross import rebuild
 from torchflow.tensor.train import Train, inner, magnitude
 
 Integrand = Callable[[Tensor], Tensor]  # x [N, d] → [N, k]
-SAMPLED_TOL = 1e-3  # of the integrand's spread: what quasi-Monte Carlo must reach
 _REPLICATES = 8  # independent scramblings, whose scatter estimates its error
+_MOST_DRAWS = 1 << 16  # of each
+_BEST_ORDER = 0.75  # at which the error may be hoped to fall with the draws
 _BUDGET = 100_000_000  # coordinates that a cross may sample before quasi-Monte Carlo takes over
+_CARRIED_BUDGET = 600_000  # the same, where each point costs a trajectory
 
 
 def expand(mantissa: Tensor, log: float) -> Tensor:
@@ -63,13 +67,29 @@ def norm(expansion: Expansion) -> Tensor:
     chart, train = expansion.chart, expansion.train
     if expansion.zero:
         return chart.like.new_zeros(())
-    if isinstance(chart.frame, CharacteristicFrame):
-        values, log = integrate(
-            expansion, lambda x: rescaled(expansion(x), train.log_scale)[:, None]
-        )
-        return expand(values[0].sqrt(), (log + train.log_scale) / 2)
+    if _carried(expansion):
+        try:
+            root = _per_root_volume(expansion)
+        except Breakdown:
+            level = train.log_scale
+            values, log = integrate(expansion, lambda x: rescaled(expansion(x), level)[:, None])
+            return expand(values[0].sqrt(), (log + level) / 2)
+        chart, train = root.chart, root.train
     mantissa, log = inner(train, train)
     return expand(mantissa.sqrt(), (log + chart.log_volume) / 2)
+
+
+def _per_root_volume(expansion: Expansion) -> Expansion:
+    """The train v over the root of the volume that the flow gives each label, with u's norm."""
+    chart, tol = expansion.chart, _as_averaged(expansion).tol
+
+    def target(y: Tensor) -> tuple[Tensor, Tensor]:
+        mantissa, log = expansion.in_frame(y)
+        return mantissa, log + chart.frame.locate(chart.frame.place(y))[1] / 2
+
+    probes, effort = typical_points(expansion), Effort(max_samples=_CARRIED_BUDGET)
+    seeds = expansion.train.detach()
+    return approximate(target, chart.unpinned(), seeds, probes, tol, effort).expansion
 
 
 def frame_moments(expansion: Expansion) -> tuple[Tensor, Tensor]:
@@ -92,32 +112,42 @@ def frame_moments(expansion: Expansion) -> tuple[Tensor, Tensor]:
     return centers + scales * mean, scales[:, None] * covariance * scales
 
 
-@torch.no_grad()
-def _middle(expansion: Expansion) -> Tensor:
-    """A point x [d] near the mean, about which moments lose no digits."""
-    return typical_places(expansion, 64).mean(0)
-
-
 def mean(expansion: Expansion) -> Tensor:
     frame = expansion.chart.frame
     if frame.affine:
         return frame.place(frame_moments(expansion)[0][None])[0]
-    origin = _middle(expansion)
-    return origin + expectation(expansion, lambda x: x - origin)
+    return _curved_moment(expansion, False)
 
 
 def covariance(expansion: Expansion) -> Tensor:
-    frame, d = expansion.chart.frame, expansion.chart.dimension
+    frame = expansion.chart.frame
     if frame.affine:
         return frame.columns @ frame_moments(expansion)[1] @ frame.columns.T
-    origin = _middle(expansion)
+    return _curved_moment(expansion, True)
 
-    def powers(x: Tensor) -> Tensor:
-        x = x - origin
-        return torch.cat([x, (x[:, :, None] * x[:, None]).flatten(1)], 1)
 
-    first, second = expectation(expansion, powers).split([d, d * d])
-    return second.view(d, d) - first[:, None] * first
+def _curved_moment(expansion: Expansion, second: bool) -> Tensor:
+    """The mean, or the covariance. Along characteristics its error counts in deviations, in every
+    direction: a flow draws some of them very thin."""
+    (mass, log_mass), d = total_mass(expansion), expansion.chart.dimension
+    fit = _interpolated(expansion := _as_averaged(expansion), None)
+    if not (fit and fit.error <= expansion.tol):
+        with torch.no_grad():
+            y, weights = pushforward.probes(expansion)
+            x = expansion.chart.frame.place(y)
+            white = pushforward.whitening(x, weights, expansion.tol, _carried(expansion))
+
+        def powers(points: Tensor) -> Tensor:
+            z = (points - weights @ x) @ white
+            return torch.cat([z, (z[:, :, None] * z[:, None]).flatten(1)], 1) if second else z
+
+        if found := _without_rule(expansion, powers, _BUDGET, fit, _carried(expansion)):
+            values, back = found[0] / mass * math.exp(found[1] - log_mass), torch.linalg.inv(white)
+            if not second:
+                return weights @ x + values @ back
+            return back.T @ (values[d:].view(d, d) - values[:d, None] * values[:d]) @ back
+    assert fit is not None
+    return fit.covariance() if second else fit.mean()
 
 
 def expectation(expansion: Expansion, integrand: Integrand, budget: int = _BUDGET) -> Tensor:
@@ -130,21 +160,79 @@ def expectation(expansion: Expansion, integrand: Integrand, budget: int = _BUDGE
 def integrate(
     expansion: Expansion, integrand: Integrand, budget: int = _BUDGET
 ) -> tuple[Tensor, float]:
-    """∫ u g dx as (m [k], s): by cross approximation if u g is smooth and of low rank, or else
-    by quasi-Monte Carlo."""
+    """∫ u g dx as (m [k], s): along characteristics by a sparse rule if that settles, then by cross
+    approximation if u g is smooth and of low rank, or else by quasi-Monte Carlo."""
+    fit = _interpolated(expansion := _as_averaged(expansion), integrand)
+    settled = fit and fit.error <= expansion.tol
+    if not settled and (found := _without_rule(expansion, integrand, budget, fit, False)):
+        return found
+    assert fit is not None
+    return fit.integral()
+
+
+def _carried(expansion: Expansion) -> bool:
+    return isinstance(expansion.chart.frame, CharacteristicFrame)
+
+
+def _as_averaged(expansion: Expansion) -> Expansion:
+    """A characteristic frame must follow the tails further, and is only as right as its solve."""
+    frame = expansion.chart.frame
+    if not isinstance(frame, CharacteristicFrame):
+        return expansion
+    return replace(expansion.with_frame(frame.widened()), tol=max(expansion.tol, frame.paths.tol))
+
+
+def _interpolated(expansion: Expansion, integrand: Integrand | None) -> Interpolant | None:
+    """Along characteristics, any fit of the `integrand`, or else of x."""
+    if not _carried(expansion):
+        return None
+    place = expansion.chart.frame.place
+    function = place if integrand is None else lambda y: integrand(place(y))
+    return pushforward.interpolate(expansion, function, integrand is None)
+
+
+def _without_rule(
+    expansion: Expansion, integrand: Integrand, budget: int, fit: Interpolant | None, white: bool
+) -> tuple[Tensor, float] | None:
+    """∫ u g dx, or None if the unsettled `fit` is the best there is. The error of a `white`
+    integrand counts as it is, and any other's against its spread."""
+    crossed, tol = None, expansion.tol
     # Each point of a characteristic frame costs a trajectory, and past three dimensions a cross
     # needs more of them than sampling does.
-    if isinstance(expansion.chart.frame, CharacteristicFrame) and expansion.chart.dimension > 3:
+    if not _carried(expansion) or expansion.chart.dimension <= 3 or _changes_sign(expansion):
         with suppress(Breakdown):
-            return _by_sampling(expansion, integrand)
+            crossed = _by_cross(expansion, integrand, budget)
+            if crossed[0].any() or crossed[0].requires_grad:  # a zero may be a missed event
+                return crossed
+    if fit:
+        _warn_unsettled(fit.error, tol)
+        return None
+    # A rough integrand is promised no more than SAMPLED_TOL, but a bent flow is no excuse.
+    bent = white or (_carried(expansion) and not _interpolated(expansion, None))
     try:
-        values, log = _by_cross(expansion, integrand, budget)
+        values, log, error = _by_sampling(expansion, integrand, tol if bent else math.inf, white)
+        if not white and error > max(tol, 2 * SAMPLED_TOL):
+            raise Breakdown(
+                f"the integrand is too rough: sampling reached only {error:.1e} of its spread",
+                "Smooth it, or average it over u.to_distribution().sample(...)",
+            )
     except Breakdown:
-        return _by_sampling(expansion, integrand)
-    if not (values.any() or values.requires_grad):  # perhaps an event that no fibre met
-        with suppress(Breakdown):
-            return _by_sampling(expansion, integrand)
+        if crossed:
+            return crossed
+        raise
+    if bent and error > tol:
+        _warn_unsettled(error, tol)
     return values, log
+
+
+def _warn_unsettled(error: float, tol: float) -> None:
+    warnings.warn(
+        f"the quadrature along the characteristics has not settled: this average may be off by "
+        f"{error:.1e} of a standard deviation, against tol = {tol:.1e}. The flow bends the field "
+        "strongly, or the integrand is not smooth. Raise tol, or stop earlier",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def _by_cross(expansion: Expansion, integrand: Integrand, budget: int) -> tuple[Tensor, float]:
@@ -167,12 +255,11 @@ def _by_cross(expansion: Expansion, integrand: Integrand, budget: int) -> tuple[
         mantissa, log = components(y)
         return mixture @ mantissa, log
 
-    moving = isinstance(chart.frame, CharacteristicFrame)
     chart = chart.unpinned()
     effort = Effort(
         max_rank=2 * max(expansion.train.ranks) + 32 + len(scales),
         max_points=max(192, 2 * max(line.n for line in chart.lines)),
-        max_samples=600_000 if moving else budget,
+        max_samples=_CARRIED_BUDGET if _carried(expansion) else budget,
     )
     seeds = probes[heights.topk(2).indices]
     tol = max(expansion.tol, 1e-8)
@@ -194,21 +281,27 @@ def _toward_tails(levels: Tensor) -> tuple[Tensor, Tensor]:
     return torch.special.ndtr(z * math.sqrt(variance)), weights
 
 
-def _by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float]:
-    """Scrambled Sobol points through the inverse CDFs, doubled until the replicates agree."""
-    chart, like = expansion.chart, expansion.chart.like
+@torch.no_grad()
+def _changes_sign(expansion: Expansion) -> bool:
+    values = expansion.in_frame(typical_points(expansion, 2 * PROBES, 1.0))[0]
+    return bool((values * expansion.chart.mass(expansion.train)[0] < 0).sum() > 2)
+
+
+def _by_sampling(
+    expansion: Expansion, integrand: Integrand, aim: float, white: bool
+) -> tuple[Tensor, float, float]:
+    """Scrambled Sobol points through the inverse CDFs, doubled until the replicates agree, and on
+    toward a finer `aim` while it is in reach. Gives (m, s) and the standard error."""
+    chart, like, frame = expansion.chart, expansion.chart.like, expansion.chart.frame
     mass, log_mass = total_mass(expansion)
-    with torch.no_grad():
-        signs = expansion.in_frame(typical_points(expansion, 2 * PROBES, 1.0))[0] * mass
-    if (signs < 0).sum() > 2:
+    if _changes_sign(expansion):
         raise Breakdown("the integrand is too rough for a field that changes sign", "Smooth it")
     with torch.device("cpu"):
         engines = [
             torch.quasirandom.SobolEngine(chart.dimension, True, seed)
             for seed in range(_REPLICATES)
         ]
-    frame = chart.frame.coarsened() if isinstance(chart.frame, CharacteristicFrame) else chart.frame
-    goal = SAMPLED_TOL / (4 if frame is chart.frame else 2)
+    goal = max(expansion.tol, SAMPLED_TOL / (2 if _carried(expansion) else 4))
     sums, weights, drawn, count = like.new_zeros(()), like.new_zeros(()), 0, 1024
     edge = max(chart.eps, 1e-3 * expansion.tol)  # further out, the CDF is noise
     while True:
@@ -227,18 +320,15 @@ def _by_sampling(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, fl
         estimates, values = (sums / weights).detach(), values.detach()
         gaps, odds = (values - estimates.mean(0)).abs(), shares.detach() / len(y)
         noise = 100 * chart.eps * estimates.abs().amax(0)
-        spread = (odds @ gaps.square()).sqrt() + noise / SAMPLED_TOL
+        # The many entries of a covariance add their errors, so each gets half of a deviation.
+        spread = (0.5 if white else (odds @ gaps.square()).sqrt()) + noise / SAMPLED_TOL
         # For a rare event the spread dwarfs the probability, which is wanted to a few per cent.
         settled = (estimates.std(0) <= 0.01 * (odds @ gaps) + noise).all() and estimates.any()
         error = float((estimates.std(0) / spread).nan_to_num(0.0).max()) / math.sqrt(_REPLICATES)
         if not estimates.isfinite().all():
             raise Breakdown("the integrand is not finite where the field lives", "Check it")
-        if (settled and error <= max(expansion.tol, goal)) or drawn >= 1 << 16:
-            break
+        reach = error * (drawn / _MOST_DRAWS) ** _BEST_ORDER
+        enough = (settled and error <= goal) or (white and reach > goal)
+        if (enough and not reach <= aim < error) or drawn >= _MOST_DRAWS:
+            return mass * sums.sum(0) / weights.sum(), log_mass, error
         count = drawn
-    if error > max(expansion.tol, 2 * SAMPLED_TOL):
-        raise Breakdown(
-            f"the integrand is too rough: sampling reached only {error:.1e} of its spread",
-            "Smooth it, or average it over u.to_distribution().sample(...)",
-        )
-    return mass * sums.sum(0) / weights.sum(), log_mass
