@@ -19,6 +19,7 @@ from experiments.random_problems.model import Interval, Mixture, Model
 from experiments.random_problems.refinement import refine
 from experiments.random_problems.rough import table
 from experiments.random_problems.summary import verdict
+from experiments.random_problems.turning import UNSTEADY
 from experiments.random_problems.worker import Outcome, Worker, attempt
 from torchflow.problems.gaussians import tensor
 
@@ -184,6 +185,26 @@ def test_users_equation_is_the_blocks_in_other_coordinates(kinds):
         )
 
 
+@pytest.mark.parametrize("kind", ["isotropic", "sheared", *filter(None, UNSTEADY)])
+def test_turned_reference_solves_the_equation_that_the_user_states(kind):
+    problems = (random_problem(seed, "turning") for seed in range(1000))
+    problem = next(p for p in problems if p.dimension == 2 and kind in p.kinds)
+    blocks = tuple(replace(block, end=0.15, time_breaks=(0.0,)) for block in problem.blocks)
+    problem = replace(problem, blocks=blocks, tol=1e-3)
+    direct = reference(as_problem(problem.turning.watch(side_by_side(blocks)), tol=1e-3), None)
+    units = problem.units
+    assert reference(problem, None).error(lambda x: direct(units.inward(x)) / units.volume) < 1e-3
+
+
+def test_a_late_start_shifts_the_clock_alone():
+    problems = (random_problem(seed, "turning") for seed in range(1000))
+    problem = next(
+        p for p in problems if p.dimension == 2 and {"late-start", "units"} <= {*p.kinds}
+    )
+    assert problem.times[0] != 0
+    assert reference(problem, None).error(problem.solve()[-1]) < 3 * problem.tol
+
+
 def spreading(d):
     """Blocks that end as N(0, 1), in units far from one."""
     block = Model((Interval(),), still, tensor([0.32]), gaussian([0.0], [0.6]), 1.0)
@@ -208,7 +229,7 @@ def test_seeds_keep_their_problems_and_leave_the_global_generators_alone():
     states = random.getstate(), torch.get_rng_state()
     problems = [random_problem(seed) for seed in range(300)]
     assert states[0] == random.getstate() and torch.equal(states[1], torch.get_rng_state())
-    others = [random_problem(seed, "everyday") for seed in range(100)]
+    others = [random_problem(seed, name) for name in ("everyday", "turning") for seed in range(100)]
     assert {kind for problem in problems + others for kind in problem.kinds} == set(KINDS)
     assert sum(problem.blocks[0].end for problem in problems) == pytest.approx(381.19399)
     assert sum(float(p.units.lengths.log().sum()) for p in problems) == pytest.approx(-238.04499)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import torch
@@ -53,7 +54,7 @@ def side_by_side(blocks: Sequence[Model]) -> Model:
 class Units:
     """The user's coordinates x = lengths · (rotation z + shift) and time t = duration · s.
 
-    A `rotation` needs open axes. Solutions change as densities do.
+    A `rotation` may also shear, and needs open axes. Solutions change as densities do.
     """
 
     lengths: Tensor
@@ -66,7 +67,16 @@ class Units:
 
     def inward(self, x: Tensor) -> Tensor:
         z = x / self.lengths.to(x) - self.shift.to(x)
-        return z if self.rotation is None else z @ self.rotation.to(x)
+        return z if self.rotation is None else z @ self._inverse.to(x).T
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        return torch.linalg.inv(self.rotation)
+
+    @property
+    def volume(self) -> Tensor:
+        """|∂x/∂z|."""
+        return self.lengths.prod() * (1 if self.rotation is None else self.rotation.det().abs())
 
     def convert(self, model: Model) -> Model:
         """The same problem, as the user would state it."""

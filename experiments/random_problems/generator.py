@@ -21,6 +21,7 @@ from experiments.random_problems.model import Interval, Model
 from experiments.random_problems.noises import random_diffusion, random_rate, random_start
 from experiments.random_problems.problem import RandomProblem
 from experiments.random_problems.rough import ROUGHNESS, roughened
+from experiments.random_problems.turning import TURNS, radial_drift, random_turning
 from torchflow.problems.gaussians import tensor
 
 Family = Callable[[Draws], tuple[Sequence[Model], Units, float]]  # blocks, units and tol
@@ -35,6 +36,7 @@ KINDS = (
     *("smooth", "rough", *ROUGHNESS, "embedded", *_EMBEDDINGS, "linear", *STYLES, *_AXES),
     *("forced", "pulse", "state-dependent", "correlated", "degenerate", "inertial", "rank-one"),
     *("advection", "reaction", "mixture", "units", "everyday", *filter(None, [*STARTS, *WALLS])),
+    *("turning", "radial", "alike", "isotropic", *TURNS, "late-start"),
 )
 
 
@@ -42,10 +44,15 @@ def random_problem(seed: int, family: str = "standard") -> RandomProblem:
     """The same problem for the same arguments, on every machine."""
     draws = Draws(f"{family} {seed}")
     blocks, units, tol = FAMILIES[family](draws)
+    motion, began = None, 0.0
+    if "turning" in draws.kinds:
+        motion = random_turning(draws, len(units.lengths), blocks[0].end)
+        if draws.kind({"": 2, "late-start": 1}):
+            began = draws.signed(0.5, 20) * units.duration
     if not draws.kinds & {"rough", "everyday"}:
         draws.kinds.add("smooth")
     kinds = tuple(sorted(draws.kinds, key=KINDS.index))
-    return RandomProblem(family, seed, kinds, tol, tuple(blocks), units)
+    return RandomProblem(family, seed, kinds, tol, tuple(blocks), units, motion, began)
 
 
 def standard(draws: Draws) -> tuple[Sequence[Model], Units, float]:
@@ -95,6 +102,30 @@ def everyday(draws: Draws) -> tuple[Sequence[Model], Units, float]:
     if not (blocks[0].advective or "dying-noise" in draws.kinds):
         blocks[0] = _timed(draws, blocks[0])
     (tol,) = draws.choices((1e-3, 1e-4, 1e-5), _TOLS.get(d, (1, 0, 0)))
+    return blocks, _units(draws, d), tol
+
+
+def turning(draws: Draws) -> tuple[Sequence[Model], Units, float]:
+    """Two to sixteen open variables, of a low rank at rest, to be watched from a turning frame."""
+    draws.kinds.add("turning")
+    (d,) = draws.choices((2, 3, 4 + draws.index(5), 9 + draws.index(8)), (12, 12, 50, 26))
+    end, radial = draws.log_uniform(0.4, 1.5), draws.kind({"": 3, "radial": 1})
+    pairs = d // 2 if radial else min(draws.index(3), d // 2)
+    sizes, blocks = [d] if radial and d < 4 else [2] * pairs + [1] * (d - 2 * pairs), []
+    for size in sizes:
+        components = 2 if not blocks and draws.kind({"": 6, "mixture": 1}) else 1
+        axes, style = [_open(draws) for _ in range(size)], "polynomial" if radial else ""
+        block = _block(draws, axes, end, components, style=style, varying=0.0 if blocks else 0.1)
+        blocks.append(replace(block, drift=radial_drift(draws)) if radial else block)
+    # Blocks that are alike, and an even noise, leave fewer signs of how the frame has turned.
+    if not draws.kinds & {"correlated", "state-dependent"} and draws.kind({"": 1, "isotropic": 1}):
+        level = draws.uniform(0.25, 0.5) if d == 3 else draws.log_uniform(0.05, 0.5)
+        blocks = [replace(b, diffusion=tensor([level] * len(b.axes))) for b in blocks]
+    if len(blocks) > 1 and len(set(sizes)) == 1 and draws.kind({"": 3, "alike": 1}):
+        blocks[1:] = [blocks[1]] * (len(blocks) - 1)
+        blocks[0] = blocks[0] if draws.kinds & {"mixture", "state-dependent"} else blocks[1]
+    blocks[0] = _timed(draws, blocks[0])
+    (tol,) = draws.choices((1e-3, 1e-4), (1, 0) if 3 in sizes else (5, 1))
     return blocks, _units(draws, d), tol
 
 
@@ -190,4 +221,4 @@ def _rotation(draws: Draws, d: int, planes: Sequence[tuple[int, int]]) -> Tensor
     return rotation
 
 
-FAMILIES: dict[str, Family] = {"standard": standard, "everyday": everyday}
+FAMILIES: dict[str, Family] = {"standard": standard, "everyday": everyday, "turning": turning}

@@ -1,13 +1,15 @@
 """A random problem, and its statement in the solver's terms."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from torch import Tensor
 from torch.distributions import Distribution
 
 from experiments.random_problems.embedding import Units, side_by_side
-from experiments.random_problems.model import Interval, Model
+from experiments.random_problems.model import Coefficient, Interval, Model
+from experiments.random_problems.turning import Turning
 from torchflow import (
     AdvectionDiffusionReaction,
     CoordinateFlowSolver,
@@ -24,7 +26,10 @@ from torchflow import (
 
 @dataclass(frozen=True)
 class RandomProblem:
-    """Independent `blocks` of one to three variables, side by side and seen in other `units`."""
+    """Independent `blocks` of one to three variables, side by side and seen in other `units`.
+
+    They may be watched from a `turning` frame, on a clock that reads `began` at the start.
+    """
 
     family: str
     seed: int
@@ -32,11 +37,22 @@ class RandomProblem:
     tol: float
     blocks: tuple[Model, ...] = field(repr=False)
     units: Units = field(repr=False)
+    turning: Turning | None = field(default=None, repr=False)
+    began: float = 0.0
 
     @cached_property
     def model(self) -> Model:
-        """The whole problem in the user's units, which is all that the solver sees."""
-        return self.units.convert(side_by_side(self.blocks))
+        """The whole problem in the user's units, with time counted from the start."""
+        model = side_by_side(self.blocks)
+        return self.units.convert(self.turning.watch(model) if self.turning else model)
+
+    @cached_property
+    def final_units(self) -> Units:
+        """From the blocks' coordinates to the user's, at the end."""
+        if self.turning is None:
+            return self.units
+        turn, centre = self.turning.pose(self.units.shift.new_tensor(self.blocks[0].end))
+        return replace(self.units, rotation=turn, shift=self.units.shift + centre)
 
     @property
     def dimension(self) -> int:
@@ -44,15 +60,22 @@ class RandomProblem:
 
     @property
     def times(self) -> tuple[float, float]:
-        return 0.0, self.model.end
+        return self.began, self.began + self.model.end
 
     @property
     def equation(self) -> Equation:
         model, rate = self.model, self.model.rate
+        if self.began:
+            return FokkerPlanck(self._delayed(model.drift), self._delayed(model.diffusion))
         if not model.advective:
             return FokkerPlanck(model.drift, model.diffusion)
         reaction = None if rate is None else lambda t, x, u: rate(t, x) * u
         return AdvectionDiffusionReaction(model.drift, model.diffusion, reaction)
+
+    def _delayed(self, coefficient: Tensor | Coefficient) -> Tensor | Coefficient:
+        if not callable(coefficient):
+            return coefficient
+        return lambda t, x: coefficient(t - self.began, x)
 
     def start(self) -> Distribution | Field:
         start, axes = self.model.start, list(map(_axis, self.model.axes))

@@ -13,7 +13,10 @@ from experiments.random_problems.worker import ANSWERED, NO_REFERENCE, STATUSES,
 Run = tuple[RandomProblem, Outcome]
 
 WRONG = 3.0  # times tol
-HEADER = ("seed", "d", "kinds", "tol", "outcome", "error / tol", "engine", "seconds", "message")
+HEADER = (
+    *("seed", "d", "kinds", "tol", "outcome"),
+    *("error / tol", "rank", "engine", "seconds", "message"),
+)
 _MESSAGE_LENGTH = 160
 _PLOTTED = 1e-4, 1e3  # errors over tol beyond these are drawn at the edge
 
@@ -26,6 +29,7 @@ def cells(problem: RandomProblem, outcome: Outcome) -> tuple[str, ...]:
         f"{problem.tol:.0e}",
         "SILENTLY WRONG" if silently_wrong(outcome) else outcome.status,
         "" if outcome.ratio is None else f"{outcome.ratio:.2g}",
+        "" if outcome.rank is None else f"rank {outcome.rank}",
         outcome.engine,
         f"{outcome.seconds:.2f} s",
         " ".join(outcome.message.split())[:_MESSAGE_LENGTH],
@@ -83,7 +87,7 @@ def draw(runs: Sequence[Run]) -> Figure:
 def _groups(runs: Sequence[Run]) -> dict[str, list[Run]]:
     groups: dict[str, list[Run]] = {}
     for problem, outcome in runs:
-        special = [kind for kind in ("embedded", "rough") if kind in problem.kinds]
+        special = [kind for kind in ("turning", "embedded", "rough") if kind in problem.kinds]
         plain = "smooth" if "smooth" in problem.kinds else "start or wall,"
         group = special[0] if special else f"{plain} {problem.dimension}D"
         groups.setdefault(group, []).append((problem, outcome))

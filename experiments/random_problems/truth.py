@@ -48,10 +48,10 @@ class Reference:
 
     def __call__(self, x: Tensor) -> Tensor:
         """The true values `[N]` at points `[N, d]` in the user's units."""
-        units = self.problem.units
+        units = self.problem.final_units
         parts = units.inward(x).split([len(block.lines) for block in self.blocks], -1)
         values = math.prod(block(z.numpy()) for block, z in zip(self.blocks, parts))
-        return torch.as_tensor(values) / units.lengths.prod()
+        return torch.as_tensor(values) / units.volume
 
     @torch.no_grad()
     def error(self, u: Callable[[Tensor], Tensor]) -> float:
@@ -67,7 +67,7 @@ class Reference:
             norm *= _SAMPLES
         z = torch.from_numpy(np.hstack([rule.points() for rule in rules]))
         weights = math.prod(rule.weights for rule in rules)
-        gaps = _natural(u, self.problem.units, z) - math.prod(rule.values for rule in rules)
+        gaps = _natural(u, self.problem.final_units, z) - math.prod(rule.values for rule in rules)
         return math.sqrt(np.sum(weights * gaps**2) / norm)
 
 
@@ -128,7 +128,7 @@ def _natural(u: Callable[[Tensor], Tensor], units: Units, z: Tensor) -> np.ndarr
     values = torch.cat([u(x).to(z) for x in units.outward(z).split(_CHUNK)])
     if values.shape != (len(z),):
         raise ValueError(f"u must map [N, d] to [N], but gave {values.ndim} dimensions")
-    return (values * units.lengths.prod()).numpy()
+    return (values * units.volume).numpy()
 
 
 def _cached(model: Model, tol: float, path: Path) -> Refined:

@@ -34,6 +34,7 @@ class Outcome:
     engine: str = ""
     seconds: float = 0.0  # of CPU, for the start and the solve
     message: str = ""
+    rank: int | None = None  # the answer's largest
 
 
 def attempt(problem: RandomProblem) -> tuple[Outcome, Field | None]:
@@ -114,7 +115,8 @@ def _serve(pipe: Connection, cache: Path) -> None:
         pipe.send(outcome)
         if u is not None:
             try:
-                outcome = replace(outcome, ratio=reference(problem, cache).error(u) / problem.tol)
+                ratio = reference(problem, cache).error(u) / problem.tol
+                outcome = replace(outcome, ratio=ratio, rank=max(u.ranks))
             except Exception as error:
                 outcome = replace(outcome, status=CRASHED, message=f"reading the answer: {error!r}")
             pipe.send(outcome)
