@@ -45,8 +45,14 @@ def not_differentiable(name: str) -> Breakdown:
 
 
 def by_axis(values: Tensor) -> Tensor:
-    """[N, d] as a contiguous [d, N], on which torch is several times faster for a small d."""
-    return torch.stack(values.unbind(1)) if values.shape[1] <= _DENSE else values.T.contiguous()
+    """[..., N, d] as a contiguous [..., d, N], on which torch is many times faster for small d."""
+    few = values.shape[-1] <= _DENSE
+    return torch.stack(values.unbind(-1), -2) if few else values.mT.contiguous()
+
+
+def by_point(values: Tensor) -> Tensor:
+    """[d, N] as a contiguous [N, d]."""
+    return torch.stack(values.unbind(), 1) if len(values) <= _DENSE else values.T.contiguous()
 
 
 def own_derivatives(values: Tensor, x: Tensor, keep: bool) -> Tensor:
@@ -80,22 +86,23 @@ def slopes(values: Tensor, points: Tensor) -> Tensor:
 
 def with_stencil(x: Tensor) -> Tensor:
     """Points [..., P, d], after a `stencil` that spans them."""
-    low, high = x.amin(-2), x.amax(-2)
+    axes = by_axis(x)
+    low, high = axes.amin(-1), axes.amax(-1)
     reach = torch.where(high > low, high - low, 1 + high.abs()) / 2
     return torch.cat([stencil((low + high) / 2, reach), x], -2)
 
 
 def nonlinear_part(values: Tensor, x: Tensor, slope: Tensor) -> Tensor:
     """f(x) − f(x₀) − slope · (x − x₀) at points x [..., P, d], of which x₀ is the first."""
-    return values - values[..., :1, :] - (x - x[..., :1, :]) @ slope.mT
+    values, x = by_axis(values), by_axis(x)
+    return (values - values[..., :1] - slope @ (x - x[..., :1])).mT
 
 
 def is_affine(values: Tensor, x: Tensor, slope: Tensor) -> Tensor:
     """Whether the `nonlinear_part` is only the rounding error of a sum of d terms."""
-    reach = x.abs().amax(-2, keepdim=True)
-    size = values[..., :1, :].abs() + 2 * reach @ slope.abs().mT
+    size = values[..., 0, :, None].abs() + 2 * slope.abs() @ by_axis(x).abs().amax(-1, keepdim=True)
     limit = _ROUNDING * (2 + x.shape[-1] ** 0.5) * torch.finfo(x.dtype).eps * size
-    return (nonlinear_part(values, x, slope).abs() <= limit).all()
+    return (nonlinear_part(values, x, slope).mT.abs().amax(-1, keepdim=True) <= limit).all()
 
 
 class VectorField:

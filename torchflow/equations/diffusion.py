@@ -116,7 +116,7 @@ class DiffusionField:
             # It had no divergence at the start, so a share of these points is check enough.
             share = x[:: (len(x) // _FEW + 1) | 1]
             if self.evaluate(t, share, second, True).slope is None:
-                return self._spanned(_simplest(self(t, x), False), False)
+                return self.without_divergence(t, x)
         with torch.enable_grad():
             x = tracked(x)
             values = self(t, x)
@@ -129,6 +129,13 @@ class DiffusionField:
             return result
         parts = {name: part.detach() for name, part in vars(result).items() if part is not None}
         return Diffusion(**parts)
+
+    def without_divergence(self, t: Tensor, x: Tensor) -> Diffusion:
+        """For points at which it is known to have none."""
+        values = self(t, x)
+        if len(values) == 1 or (self._uniform and (values == values[:1]).all()):
+            return self._constant(values, len(x), False)
+        return self._spanned(_simplest(values, False), False)
 
     def _spanned(self, values: Tensor, audit: bool) -> Diffusion:
         if values.ndim == 3:

@@ -1,6 +1,7 @@
 """Linear frames y = Γ x with Γ' = Σ Γ, as in Dektor and Venturi."""
 
 from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -11,32 +12,35 @@ from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion, Pose
-from torchflow.flows.variational import minimiser, stacked
+from torchflow.flows.variational import MANIFOLD_TOL, NormalEquations, minimiser, stacked
+from torchflow.integrate.exponential import Exponential
 from torchflow.space.chart import Chart
+from torchflow.space.frames import Frame
 from torchflow.tensor.cross import rebuild
-from torchflow.tensor.train import Cores, along
+from torchflow.tensor.train import Cores, along, gram
 
 _COSTS = ("total", "normal")
 _GROUPS = ("GL", "SL", "SO")
+_COARSER = 1e3  # than a frame's accuracy, so about 10 tol: what the system's trains may drop
 MAX_DIMENSION = 32  # the system has d⁴ entries
 
 
 def linear_directions(chart: Chart, cores: Cores, origin: Tensor) -> Cores:
     """The d² trains (y_j − origin_j) ∂_i v as a batch, row by row."""
-    index = torch.arange(chart.dimension**2, device=origin.device)
-    i, j = index // chart.dimension, index % chart.dimension
-    batch = []
+    d, batch = chart.dimension, []
     for k, (line, core) in enumerate(zip(chart.lines, cores, strict=True)):
         y, slope = (line.nodes - origin[k])[:, None], along(line.derivative, core)
-        batch.append(torch.stack([core, y * core, slope, y * slope])[(j == k) + 2 * (i == k)])
+        variants = core, y * core, slope, y * slope
+        batch.append(
+            torch.stack([variants[(j == k) + 2 * (i == k)] for i, j in product(range(d), repeat=2)])
+        )
     return batch
 
 
-def rate_train(situation: Situation, rate: Tensor) -> Cores:
+def rate_train(situation: Situation, rate: Tensor, tol: float = 1e-10) -> Cores:
     """A sampled rate, as a batch of one train."""
-    return [
-        core[None] for core in rebuild(situation.fibres, rate, 1e-10 * float(rate.norm())).cores
-    ]
+    fit = rebuild(situation.fibres, rate, tol * float(rate.norm()), rough=True)
+    return [core[None] for core in fit.cores]
 
 
 def _algebra(group: str, like: Tensor) -> Tensor:
@@ -50,6 +54,36 @@ def _algebra(group: str, like: Tensor) -> Tensor:
         return (units[i, j] - units[j, i]).T / 2**0.5
     diagonal = units.diagonal()
     return torch.cat([units[i, j].T, units[j, i].T, torch.linalg.qr(diagonal.diff(dim=1)).Q], 1)
+
+
+def _following(situation: Situation, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """The Σ [d²] that follows the drift's linear part, and v_t [N] in that frame."""
+    chart = situation.chart
+    if situation.model.drift is None:
+        return torch.zeros_like(basis[:, 0]), situation.rate
+    slope = Closure(situation).linear_part()[0].nan_to_num(0, 0, 0)
+    prior = -basis @ (slope.flatten() @ basis)
+    return prior, situation.rate_in(Pose(chart.frame, prior.view_as(slope), 0 * chart.like))
+
+
+def _least_total(situation: Situation, basis: Tensor) -> Tensor:
+    """Σ [d²] for the total cost, which v's weakest directions hardly change."""
+    chart, tol = situation.chart, min(MANIFOLD_TOL, _COARSER * situation.accuracy)
+    directions = linear_directions(chart, situation.space.leading(tol), 0 * chart.like)
+    matrix = gram(directions)
+    system = NormalEquations(matrix, matrix.diagonal(), basis)
+    prior, left = (0.0, situation.rate) if system.regular else _following(situation, basis)
+    return prior + system.solve(gram(directions, rate_train(situation, left, tol))[:, 0])
+
+
+class _Linear(Motion):
+    """With no shift, exp(τ Σ) alone advances the frame."""
+
+    def _advance(self, tau: float) -> Pose:
+        start, frame = self.start, self.start.frame
+        assert start.generator is not None
+        flow = Exponential(tau * start.generator).power().T
+        return Pose(Frame(flow @ frame.matrix, flow @ frame.offset), start.generator, start.shift)
 
 
 class LinearFlow(Flow):
@@ -97,17 +131,19 @@ class LinearFlow(Flow):
         d, basis = chart.dimension, _algebra(self.group, zero)
         if not basis.shape[1]:
             return super().motion(situation)
-        prior = zero.new_zeros(d * d)
-        if situation.model.drift is not None:
-            prior = -basis @ (
-                basis.T @ Closure(situation).linear_part()[0].nan_to_num(0, 0, 0).flatten()
-            )
-        left = situation.rate_in(Pose(chart.frame, prior.view(d, d), zero))
+        if self.cost == "normal":
+            generator = self._least_normal(situation, basis)
+        else:
+            generator = _least_total(situation, basis)
+        return _Linear(Pose(chart.frame, generator.view(d, d), zero), self._constrain)
+
+    def _least_normal(self, situation: Situation, basis: Tensor) -> Tensor:
+        chart, zero = situation.chart, torch.zeros_like(situation.chart.like)
+        prior, left = _following(situation, basis)
         batch = stacked(
             [linear_directions(chart, situation.space.right, zero), rate_train(situation, left)]
         )
-        generator = prior + minimiser(batch, situation.space, self.cost, basis)
-        return Motion(Pose(chart.frame, generator.view(d, d), zero), self._constrain)
+        return prior + minimiser(batch, situation.space, self.cost, basis)
 
     def _constrain(self, matrix: Tensor) -> Tensor:
         if self.group == "SO":

@@ -14,6 +14,7 @@ from torchflow.tensor.train import Cores, Train, gram
 
 # A is singular for a Gaussian, which rotations in its whitened frame leave unchanged.
 RIDGE = 1e-8
+_REGULAR = 1e-4  # A needs no ridge if its least eigenvalue is this share of its largest
 # The normal cost cannot see tangent directions, and jumps when the rank does. This much of the
 # total cost, in proportion to the two costs' sizes, steadies it.
 TOTAL_SHARE = 1e-2
@@ -43,17 +44,28 @@ def cost_matrices(batch: Cores, space: TangentSpace, cost: str) -> tuple[Tensor,
     return total, normal + TOTAL_SHARE * seen.mean().clamp_min(1e-10) * total
 
 
-def minimiser(batch: Cores, space: TangentSpace, cost: str, basis: Tensor | None = None) -> Tensor:
-    """σ [P], for a batch of the P trains c_p and then v_t, within the span of `basis` [P, Q].
+class NormalEquations:
+    """A σ = b, for σ within the span of `basis` [P, Q]. Where the cost cannot tell, σ is zero.
 
-    Where the cost cannot tell, σ is zero.
+    `sizes` [P] are the squared norms of the c_p, in units of which A is judged.
     """
+
+    def __init__(self, matrix: Tensor, sizes: Tensor, basis: Tensor) -> None:
+        precision = torch.finfo(sizes.dtype)
+        basis = basis / (sizes @ basis.square()).sqrt().clamp_min(precision.tiny**0.4)
+        values, vectors = torch.linalg.eigh(basis.T @ matrix @ basis)
+        least, most = values[[0, -1]].tolist()
+        self.regular = least > _REGULAR * most
+        ridge = 0.0 if self.regular else max(RIDGE, 100 * precision.eps) * most
+        self._vectors, self._values = basis @ vectors, values.clamp_min(0) + ridge
+
+    def solve(self, loads: Tensor) -> Tensor:
+        return (self._vectors @ (loads @ self._vectors / self._values)).nan_to_num(0, 0, 0)
+
+
+def minimiser(batch: Cores, space: TangentSpace, cost: str, basis: Tensor | None = None) -> Tensor:
+    """σ [P], for a batch of the P trains c_p and then v_t, within the span of `basis` [P, Q]."""
     total, chosen = cost_matrices(batch, space, cost)
     if basis is None:
         basis = torch.diag(torch.ones_like(total[0, :-1]))
-    sizes = (basis * (total.diagonal()[:-1, None] * basis)).sum(0).sqrt()
-    basis = basis / sizes.clamp_min(torch.finfo(sizes.dtype).tiny ** 0.4)
-    values, vectors = torch.linalg.eigh(basis.T @ chosen[:-1, :-1] @ basis)
-    ridge = max(RIDGE, 100 * torch.finfo(values.dtype).eps) * values[-1]
-    loads = vectors.T @ (basis.T @ chosen[:-1, -1])
-    return (basis @ (vectors @ (loads / (values.clamp_min(0) + ridge)))).nan_to_num(0, 0, 0)
+    return NormalEquations(chosen[:-1, :-1], total.diagonal()[:-1], basis).solve(chosen[:-1, -1])

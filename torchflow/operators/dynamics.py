@@ -1,14 +1,17 @@
 """The equation's right-hand side on a set of fibres."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchflow.calculus import by_point
 from torchflow.control.state import Interval, Plan
 from torchflow.equations.model import Terms
+from torchflow.equations.timeline import same
 from torchflow.errors import Breakdown, UndefinedCoefficient
 from torchflow.fields.expansion import rescaled
 from torchflow.flows.motion import Pose
@@ -20,16 +23,34 @@ from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.jets import Jets
 from torchflow.tensor.train import Cores
 
+# Of each line's length: points that move less stay about where an audit has seen the coefficients.
+NEAR = 0.03
+_MARKERS = 64  # points that show how far a frame has moved, and whether a coefficient has changed
+_UNIFORM = 1e-3  # of tol: the most that a growth which counts as uniform may err by, in the run
+
 Derivatives = tuple[Tensor, Tensor, Tensor]  # v [N], ∇v [d, N], C_m : ∇²v [M, N]
 
 
-def _undefined(terms: Terms, x: Tensor) -> Tensor:
-    """Where [N] a term is not finite, or an audit has found the diffusion indefinite."""
-    total = terms.matrices.detach().sum().expand(len(x))
-    for part in (terms.growth, terms.weights, None if terms.velocity is None else terms.velocity.T):
-        if part is not None:
-            total = total + torch.atleast_2d(part.detach()).sum(0)
-    return ~total.isfinite() if terms.indefinite is None else ~total.isfinite() | terms.indefinite
+def _undefined(terms: Terms, x: Tensor) -> Tensor | None:
+    """Where [N] a term is not finite, or an audit has found the diffusion indefinite, if at all."""
+    velocity = None if terms.velocity is None else terms.velocity.T
+    parts = [part.detach() for part in (terms.growth, terms.weights, velocity) if part is not None]
+    total, indefinite = terms.matrices.detach().sum(), terms.indefinite
+    if math.isfinite(sum(float(part.sum()) for part in (total, *parts))):
+        return indefinite if indefinite is not None and indefinite.any() else None
+    total = sum((torch.atleast_2d(part).sum(0) for part in parts), total.expand(len(x)))
+    return ~total.isfinite() if indefinite is None else ~total.isfinite() | indefinite
+
+
+@dataclass(frozen=True)
+class _Audit:
+    """Where an audit took place: a few of its points [d, P], as x and as y."""
+
+    t: Tensor
+    x: Tensor
+    y: Tensor
+    lengths: Tensor  # [d, 1], of the lines
+    coefficients: dict[str, Tensor]  # at x
 
 
 class Dynamics:
@@ -40,7 +61,10 @@ class Dynamics:
         self.interval, self.negligible = interval, 3 * (plan.tol + plan.perturbation)
         self.in_flux_form = True  # until an audit shows otherwise
         self._audits = False  # every stage, once an audit has found a fault
-        self._cached: tuple[float | None, Frame | None, list[Operator]] = None, None, []
+        self._audit: _Audit | None = None
+        # For each group, the terms that stay as they are, if none of them needs a derivative.
+        self._plain: dict[int, Terms] = {}
+        self._cached: list[tuple[float | None, Frame, list[Operator]]] = []
 
     def fresh(self) -> "Dynamics":
         """The same, with no coefficient's values kept."""
@@ -60,28 +84,71 @@ class Dynamics:
         """One for each group. They are reused while neither the frame nor the equation changes."""
         t = clamp_inside(t, *self.interval, torch.finfo(frame.matrix.dtype).eps)
         key = None if self.model.autonomous else t
-        if self._cached[0] != key or self._cached[1] is not frame:
-            self._cached = None, None, []
-            now = frame.matrix.new_tensor(t)
-            self._cached = key, frame, [self._operator(now, frame, y, audit) for y in self.points]
-        return self._cached[2]
+        for known in self._cached:
+            if known[0] == key and known[1] is frame:
+                return known[2]
+        # A fixed step's end is the next one's start, though an error estimate may come between.
+        self._cached = self._cached[-1:] if self.plan.dt else []
+        now, groups = frame.matrix.new_tensor(t), range(len(self.points))
+        near = bool(self._plain) and not torch.is_grad_enabled() and self.moved(frame) < NEAR
+        found = [self._operator(now, frame, index, audit, near) for index in groups]
+        self._cached.append((key, frame, found))
+        if audit and frame.affine and (self._plain or self.plan.dt):
+            y = torch.cat(
+                [y[:, :: y.shape[1] * len(groups) // _MARKERS | 1] for y in self.points], 1
+            )
+            x = frame.place(y.T).contiguous()
+            lengths = y.new_tensor([[2 * line.scale * line.basis.reach] for line in self.lines])
+            values = self.model.coefficients(now, x) if self.plan.dt else {}
+            self._audit = _Audit(now, x.T, y, lengths, {k: v.clone() for k, v in values.items()})
+        return found
 
-    def _operator(self, t: Tensor, frame: Frame, y: Tensor, audit: bool) -> Operator:
+    def moved(self, frame: Frame) -> float:
+        """How far the points are from where they were audited, as a share of the lines' lengths."""
+        if (audit := self._audit) is None:
+            return math.inf
+        shifts = torch.addmm(frame.offset.unsqueeze(1) - audit.y, frame.matrix, audit.x)
+        return float(shifts.div_(audit.lengths).abs_().max())
+
+    def unchanged(self) -> bool:
+        """Whether the coefficients give what they gave in the audit."""
+        audit = self._audit
+        return bool(audit and same(audit.coefficients, self.model.coefficients(audit.t, audit.x.T)))
+
+    def _audited(self, t: Tensor, x: Tensor, index: int) -> Terms:
+        model, terms = self.model, self.model.terms(t, x, True)
+        self.in_flux_form = self.in_flux_form and terms.conservative
+        if self.interval[1] < self.interval[0] and model.diffusion and model.diffusion(t, x).any():
+            raise Breakdown("backward time is ill-posed once there is diffusion", "Solve forward")
+        if model.autonomous and model.linear and terms.carried is terms.velocity:
+            low, high = map(float, (0, 0) if terms.growth is None else terms.growth.aminmax())
+            if (high - low) * self.plan.duration < _UNIFORM * self.plan.tol:
+                self._plain[index] = Terms(terms.matrices, growth=x.new_tensor((low + high) / 2))
+        return terms
+
+    def _revalued(self, t: Tensor, x: Tensor, plain: Terms) -> Terms:
+        """From the coefficients' values alone, which cost a third as much as with derivatives."""
+        assert self.model.drift is not None
+        drift, matrices, weights = self.model.drift(t, x), plain.matrices, None
+        if self.model.diffusion and callable(self.model.diffusion.given):
+            noise = self.model.diffusion.without_divergence(t, x)
+            matrices, weights = noise.matrices, noise.weights
+        return Terms(matrices, weights, drift, plain.growth, drift)
+
+    def _operator(self, t: Tensor, frame: Frame, index: int, audit: bool, near: bool) -> Operator:
         self.plan.clock.check()
-        x = frame.place(y.T).contiguous()
-        terms = self.model.terms(t, x, audit or self._audits)
+        y = self.points[index]
+        x = by_point(frame.place(y.T).T)
         if audit:
-            self.in_flux_form = self.in_flux_form and terms.conservative
-            backward, diffusion = self.interval[1] < self.interval[0], self.model.diffusion
-            if backward and diffusion and diffusion(t, x).any():
-                raise Breakdown(
-                    "backward time is ill-posed once there is diffusion", "Solve forward"
-                )
-        undefined = _undefined(terms, x)
-        if (unsound := undefined if undefined.any() else None) is not None:
+            terms = self._audited(t, x, index)
+        elif near and index in self._plain and not self._audits:
+            terms = self._revalued(t, x, self._plain[index])
+        else:
+            terms = self.model.terms(t, x, self._audits)
+        if (unsound := _undefined(terms, x)) is not None:
             self._audits = self._audits or terms.indefinite is not None
             # Stand-ins keep NaN out of the gradients; the rate there is set to zero later.
-            stand_ins = torch.where(undefined[:, None], x[undefined.int().argmin()], x)
+            stand_ins = torch.where(unsound[:, None], x[unsound.int().argmin()], x)
             terms = self.model.terms(t, stand_ins, False)
         return replace(with_walls(pull_back(terms, frame, y), self.lines, y), unsound=unsound)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchflow.calculus import by_axis
 from torchflow.equations.diffusion import symmetric_basis
 from torchflow.equations.model import Source, Terms
 from torchflow.flows.motion import Pose
@@ -52,7 +53,7 @@ class Operator:
 def pull_back(terms: Terms, frame: Frame, y: Tensor) -> Operator:
     """The operator at points y [d, N] of a frame held still."""
     matrix = frame.matrix
-    velocity = torch.zeros_like(y) if terms.velocity is None else matrix @ terms.velocity.T
+    velocity = torch.zeros_like(y) if terms.velocity is None else matrix @ by_axis(terms.velocity)
     growth = y.new_zeros(()) if terms.growth is None else terms.growth
     operator = Operator(
         matrix @ terms.matrices @ matrix.T,

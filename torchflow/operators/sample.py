@@ -40,7 +40,10 @@ def fibres_for(space: TangentSpace, oversampling: tuple[int, ...], seed: int) ->
 
 
 class Sample:
-    """`values` [N] of v and `rate` [N] of G(v). A flow is shown them as the `situation`."""
+    """`values` [N] of v and `rate` [N] of G(v). A flow is shown them as the `situation`.
+
+    An earlier step's `dynamics` on the same fibres spare the audit of the coefficients.
+    """
 
     def __init__(
         self,
@@ -51,14 +54,16 @@ class Sample:
         space: TangentSpace,
         fibres: Fibres,
         stiff: bool = False,
+        dynamics: Dynamics | None = None,
     ) -> None:
         if plan.model.opaque:
             raise not_differentiable(plan.model.opaque)
         self.plan, self.t, self.expansion, self.fibres = plan, t, expansion, fibres
         self.profiles = space.profiles
         train, chart = expansion.train, expansion.chart
-        self.dynamics = dynamics = Dynamics(plan, chart.lines, fibres, interval)
-        dynamics.operators(t, chart.frame, audit=True)
+        fresh = dynamics is None
+        self.dynamics = dynamics = dynamics or Dynamics(plan, chart.lines, fibres, interval)
+        dynamics.operators(t, chart.frame, audit=fresh)
         jets: list[Derivatives] = []
         self.values, self.rate = dynamics.rate(
             train.cores, t, Pose(chart.frame), train.log_scale, jets

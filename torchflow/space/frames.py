@@ -68,7 +68,7 @@ class Frame:
         shifted = y.T - self.offset[:, None]
         if self.diagonal:
             return (shifted / self.matrix.diagonal()[:, None]).T
-        return shifted.T @ self.columns.T
+        return (self.columns @ shifted).T
 
     def with_affine(self, matrix: Tensor, offset: Tensor) -> Frame:
         return Frame(matrix, offset)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchflow.tensor.fibres import Fibres
-from torchflow.tensor.train import Cores
+from torchflow.tensor.train import Cores, triangle
 
 _RIDGE = 0.3
+_ROUGH = 0.5  # of the floor, for a rough fit: a few rows can understate a direction's size
 
 
 @dataclass(frozen=True)
@@ -18,52 +19,60 @@ class Rebuilt:
     unprojected: Cores | None = None  # the fit, if `cores` is only its projection
 
 
-def _fitting_matrix(left: Tensor, doubts: Tensor) -> Tensor:
+def _fitting_matrix(left: Tensor, ridge: Tensor) -> Tensor:
     """The least-squares inverse of `left`, with each direction held back by its noise-to-size
     ratio. A weak direction that the rows see poorly would otherwise magnify the error at every
     bond."""
-    basis, factor = torch.linalg.qr(torch.cat([left, torch.diag(_RIDGE * doubts)]))
+    basis, factor = torch.linalg.qr(torch.cat([left, torch.diag(ridge)]))
     return torch.linalg.solve_triangular(factor, basis[: len(left)].T, upper=True)
 
 
-def rebuild(fibres: Fibres, samples: Tensor, floor: float, *, check: bool = False) -> Rebuilt:
+def rebuild(
+    fibres: Fibres, samples: Tensor, floor: float, *, check: bool = False, rough: bool = False
+) -> Rebuilt:
     """The train that fits `samples` [N], less directions of size under `floor`.
 
     With L the basis so far at block k's rows, M = L⁺ · block, and the next core is M's left
     singular basis. The derivative is the oblique projection on the result's tangent space: the
     singular vectors only fix a gauge, so they are held constant.
+
+    A `rough` fit takes the singular values from the next block's rows of M alone. It is as close,
+    since a direction that those rows miss is lost anyway, but its shortfall cannot show that loss.
     """
-    blocks = fibres.by_block(samples)
+    blocks, precision = fibres.by_block(samples), torch.finfo(samples.dtype)
     cores: Cores = []
     shortfall = [0.0] * (len(blocks) - 1)
-    left, doubts = samples.new_ones(1, 1), samples.new_zeros(1)
+    left = inverse = samples.new_ones(1, 1)
     for k, block in enumerate(blocks):
         _, n, width = block.shape
-        fitted = block.flatten(1)
+        fitted = block = block.flatten(1)
         if k:
-            inverse = _fitting_matrix(left.detach(), doubts)
-            fitted = inverse @ fitted
+            fitted = inverse @ block
             if check:
-                misfit = (left.detach() @ fitted.detach() - block.detach().flatten(1)).norm()
+                misfit = torch.addmm(block, left, fitted, alpha=-1).detach().norm()
                 # The rows also see the errors of all the k bonds before them.
                 shortfall[k - 1] = max(shortfall[k - 1], float(misfit) / k**0.5)
             if left.requires_grad:
                 fitted = fitted - (inverse @ (left - left.detach())) @ fitted.detach()
-        fitted = fitted.reshape(-1, width)
+        fitted = fitted.view(-1, n, width)
         if k == len(blocks) - 1:
-            cores.append(fitted.view(-1, n, 1))
+            cores.append(fitted)
             break
-        basis, values, gauge = torch.linalg.svd(fitted.detach(), full_matrices=False)
+        rows = fibres.rows[k].extend(left, fitted)
+        seen = rows.detach() if rough else triangle(fitted.detach().flatten(0, 1))
+        basis, values, gauge = torch.linalg.svd(seen, full_matrices=False)
         spectrum = values.tolist()
-        noise = max(floor, 16 * torch.finfo(values.dtype).eps * spectrum[0])
+        noise = max(floor * (_ROUGH if rough else 1), 16 * precision.eps * spectrum[0])
         rank = max(sum(value > noise for value in spectrum), 1)
-        if rank == width < len(fitted) and not fibres.columns[-1 - k].exhaustive:
+        if rank == width < len(fitted) * n and not fibres.columns[-1 - k].exhaustive:
             shortfall[k] = spectrum[-1]
-        tiny = torch.finfo(values.dtype).tiny
-        doubts = max(noise, shortfall[k], tiny) / values[:rank].clamp_min(tiny)
-        core = basis[:, :rank]
-        if fitted.requires_grad and spectrum[0] > 0:
-            core = core + (fitted - fitted.detach()) @ (gauge[:rank].T / values[:rank])
-        cores.append(core.reshape(-1, n, rank))
-        left = fibres.rows[k].extend(left, cores[-1])
+        values = values[:rank].clamp_min(precision.tiny)
+        gauge = gauge[:rank].T / values
+        ridge = _RIDGE * max(floor, noise, shortfall[k], precision.tiny) / values
+        cores.append(fitted @ gauge)
+        left = rows @ gauge
+        if rough:  # `left` is orthonormal
+            inverse = (basis[:, :rank] / (1 + ridge * ridge)).T
+        else:
+            inverse = _fitting_matrix(left.detach(), ridge)
     return Rebuilt(cores, shortfall)

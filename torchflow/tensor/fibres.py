@@ -35,8 +35,10 @@ class Selection:
 
     def extend(self, sampled: Tensor, core: Tensor) -> Tensor:
         """From the parents' [..., I, r] and a core [..., r, n, r'], the weighted [..., I', r']."""
-        slices = core.index_select(-2, self.node).transpose(-3, -2)
-        parents = sampled.index_select(-2, self.parent) * self.weight[:, None]
+        slices = core.transpose(-3, -2).index_select(-3, self.node)
+        parents = sampled.index_select(-2, self.parent) * self.weight.unsqueeze(1)
+        if core.shape[-3] == 1:
+            return parents * slices.squeeze(-2)
         return (parents.unsqueeze(-2) @ slices).squeeze(-2)
 
 

@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchflow.tensor.train import Cores, Train, add, carry, log_norm
+from torchflow.tensor.rounding import rank_for
+from torchflow.tensor.train import Cores, Train, add, carry, log_norm, triangle
 
 
 class TangentSpace:
@@ -17,6 +18,7 @@ class TangentSpace:
     """
 
     def __init__(self, train: Train) -> None:
+        self.cores = train.cores
         self.right = [core.detach() for core in train.cores]
         self.left: Cores = []
         self.centres = [self.right[0]]
@@ -31,8 +33,13 @@ class TangentSpace:
     @cached_property
     def profiles(self) -> list[Tensor]:
         """For each axis a matrix Z [n, m] with Z Zᵀ the Gram matrix of that axis's fibres."""
-        unfoldings = (centre.transpose(1, 2).flatten(0, 1) for centre in self.centres)
-        return [torch.linalg.qr(unfolding, mode="r").R.T for unfolding in unfoldings]
+        return [triangle(centre.transpose(1, 2).flatten(0, 1)).T for centre in self.centres]
+
+    def leading(self, tol: float) -> Cores:
+        """The train's cores, less each bond's last directions, of norm up to `tol` in all."""
+        ranks = [rank_for(bond.norm(dim=0).tolist(), tol) for bond in self.bonds[1:]]
+        bounds = zip(self.right, [1, *ranks], [*ranks, 1], strict=True)
+        return [core[:r, :, :s] for core, r, s in bounds]
 
     def right_overlaps(self, cores: Cores) -> list[Tensor]:
         """Entry k is the overlap [..., ρ, r] of the cores after k with the basis V."""

@@ -76,6 +76,11 @@ def magnitude(values: Tensor) -> Tensor:
     return torch.where(largest > 0, largest, 1.0)
 
 
+def triangle(matrix: Tensor) -> Tensor:
+    """R with Rᵀ R = matrixᵀ matrix, and no more rows than columns."""
+    return torch.linalg.qr(matrix, mode="r").R if len(matrix) > matrix.shape[1] else matrix
+
+
 def orthogonalize(train: Train) -> Train:
     """The same tensor, detached, with left-orthonormal cores and a last core of norm 1 or 0."""
     sizes = [magnitude(core) for core in train.cores]
@@ -138,14 +143,25 @@ def inner(first: Train, second: Train) -> tuple[Tensor, float]:
     return overlap[0, 0], first.log_scale + second.log_scale + logs
 
 
-def gram(batch: Cores) -> Tensor:
-    """All inner products [P, P] of P trains of order-one norm, stacked as [P, r, n, r']."""
-    count = len(batch[0])
-    overlap = batch[0].new_ones(count, count, 1, 1)
-    for core in batch:
-        half = torch.einsum("pqab,qbnd->pqand", overlap, core)
-        overlap = torch.einsum("panc,pqand->pqcd", core, half)
-    return overlap[..., 0, 0]
+def gram(batch: Cores, others: Cores | None = None) -> Tensor:
+    """The inner products [P, Q] of trains of order-one norm, stacked as [P, r, n, r'], with Q
+    `others`, or with each other."""
+    pairs = list(zip(batch, others or batch, strict=True))
+
+    def at_end(first: Tensor, second: Tensor) -> Tensor:
+        """[P, a, Q, b] from [P, a, n] and [Q, b, n]."""
+        products = first.flatten(0, 1) @ second.flatten(0, 1).T
+        return products.view(*first.shape[:2], *second.shape[:2])
+
+    overlap = at_end(*(core[:, 0].mT for core in pairs[0]))
+    for first, second in pairs[1:-1]:
+        (p, a, n, c), (q, b, _, e) = first.shape, second.shape
+        half = torch.bmm(overlap.view(p * a, q, b).transpose(0, 1), second.flatten(2))
+        half = half.view(q, p, a * n, e).permute(1, 2, 0, 3).flatten(2)
+        overlap = torch.bmm(first.flatten(1, 2).mT, half).view(p, c, q, e)
+    if len(pairs) > 1:
+        overlap = overlap * at_end(*(core[..., 0] for core in pairs[-1]))
+    return overlap.sum((1, 3))
 
 
 def evaluate(train: Train, rows: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

@@ -24,6 +24,7 @@ from torchflow.operators import conservation
 from torchflow.operators.sample import Sample, Tendency
 from torchflow.space.chart import Chart
 from torchflow.tensor.rounding import Rounded, round_train
+from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Cores, Train, sum_along
 
 SPARE = 1  # ranks carried beyond need, or short steps would truncate every new direction away
@@ -38,6 +39,7 @@ class Truncated:
     expansion: Expansion
     rounded: Rounded
     threshold: float  # of the truncation, over all the bonds
+    space: TangentSpace
 
 
 class MovingFrameStep:
@@ -94,4 +96,5 @@ class MovingFrameStep:
         rounded = round_train(proposal.train, threshold, spare=SPARE, max_rank=most)
         # 6. Γ_{k+1} = LMM(Γ_k, Σ Γ_k, h) from a multistep scheme, and otherwise exp(h Σ) Γ_k.
         chart = Chart(before.chart.lines, proposal.frame)
-        return Truncated(Expansion(rounded.train, chart, before.tol), rounded, threshold)
+        after = Expansion(rounded.train, chart, before.tol)
+        return Truncated(after, rounded, threshold, TangentSpace(rounded.train))

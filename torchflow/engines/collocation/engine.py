@@ -20,11 +20,13 @@ from torchflow.engines.collocation.algorithm import SHORTFALL, SPARE, MovingFram
 from torchflow.engines.collocation.explicit import RungeKutta
 from torchflow.engines.collocation.exponential import Exponential
 from torchflow.engines.collocation.memory import Memory, decode, encode
+from torchflow.engines.collocation.reuse import Choice
 from torchflow.engines.collocation.step_size import StepSearch, Trial, first_step
 from torchflow.engines.collocation.system import Past, Stepper
 from torchflow.errors import Breakdown
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
+from torchflow.flows.motion import Pose
 from torchflow.integrate.runge_kutta import DORMAND_PRINCE, clamp_inside
 from torchflow.operators.sample import Sample, fibres_for, least_oversampling
 from torchflow.space import resolution
@@ -81,6 +83,8 @@ class _Attempts:
         self.first, self.memory = kept is None, kept or Memory(oversampling=many)
         self.inputs = [state.expansion.train, *(past.train for past in self.memory.history)]
         self.field, steps = Refinement(plan, state.expansion, self.memory.least), state.totals.steps
+        if (space := self.memory.space) and space.cores is self.inputs[0].cores:
+            self.field.space = space
         now = clamp_inside(state.t, *interval, self.inputs[0].eps)
         self.field.adapt(now, steps)
         if self.first or steps & (steps - 1) == 0 or steps % _SURVEY_EVERY == 0:
@@ -89,15 +93,22 @@ class _Attempts:
 
     def _start(self, attempt: int) -> MovingFrameStep:
         field, kept, state = self.field, self.memory, self.state
-        basis, space = field.expansion.train, field.space
+        plan, expansion, basis = self.plan, field.expansion, field.expansion.train
         if kept.basis:
             basis = kept.basis
             if field.lines != self.basis_chart.lines:
                 basis = canonical(self.basis_chart.transfer(basis, field.lines))
-            space = TangentSpace(basis)
-        fibres = fibres_for(space, kept.oversampling, 64 * state.totals.steps + attempt)
+        choice = None if attempt or field.maps or kept.basis else kept.choice
+        if choice and (dynamics := choice.resumed(plan, expansion.chart, self.interval)):
+            self.choice, fibres = choice, dynamics.fibres
+        else:
+            dynamics, seed = None, 64 * state.totals.steps + attempt
+            origin = Past(state.t, basis, Pose(expansion.chart.frame))
+            self.choice = Choice(origin, kept.oversampling, seed)
+            space = TangentSpace(basis) if kept.basis else field.space
+            fibres = fibres_for(space, kept.oversampling, seed)
         sample = Sample(
-            self.plan, state.t, self.interval, field.expansion, field.space, fibres, kept.stiff
+            plan, state.t, self.interval, expansion, field.space, fibres, kept.stiff, dynamics
         )
         start = MovingFrameStep(sample, basis, () if field.maps else kept.history)
         if self.first and not (self.stepper or kept.stiff or isinstance(start.motion, Closure)):
@@ -115,14 +126,13 @@ class _Attempts:
             search = StepSearch(start, self.interval[1], source)
             stepper = self.stepper or (_STIFF if self.memory.stiff else _ACCURATE)
             if plan.dt:
-                trial = search.fixed(stepper, plan.dt, self.state.totals)
+                trial = search.fixed(stepper, plan.dt, self.state.totals, self.choice.steps > 0)
             else:
                 trial = search.adaptive(stepper, self.memory.step)
             result = start.truncate(trial.proposal, trial.delta)
-            profiles = TangentSpace(result.rounded.train).profiles
             self.rejected += trial.rejected
-            if not self._must_repeat(start, trial, result, profiles):
-                step = self._accepted(start, trial, result, profiles)
+            if not self._must_repeat(start, trial, result):
+                step = self._accepted(start, trial, result)
                 if not plan.perturbation:
                     return step
                 outputs = [step.expansion.train, *(past.train for past in step.memory.history)]
@@ -134,9 +144,7 @@ class _Attempts:
             self.memory, self.rejected = replace(self.memory, step=shorter), self.rejected + 1
         raise Breakdown("the ranks and points did not settle in a step", "Raise tol or lower dt")
 
-    def _must_repeat(
-        self, start: MovingFrameStep, trial: Trial, result: Truncated, profiles: list[Tensor]
-    ) -> bool:
+    def _must_repeat(self, start: MovingFrameStep, trial: Trial, result: Truncated) -> bool:
         """Whether the step needs more fibres or more points, which it then gets."""
         gaps, rounded = trial.proposal.shortfall, result.rounded
         limit = SHORTFALL * trial.delta * math.sqrt(len(gaps))
@@ -145,7 +153,7 @@ class _Attempts:
             return False
         # Among many bonds one is always unlucky, so they are judged together first.
         undersampled = [math.hypot(*gaps) > limit and gap > SHORTFALL * trial.delta for gap in gaps]
-        lines = self._refined_lines(start, result, profiles)
+        lines = self._refined_lines(start, result)
         if lines == self.field.lines and not any(undersampled):
             return False
         bonds = zip(self.memory.oversampling, undersampled, rounded.needed, strict=True)
@@ -161,10 +169,8 @@ class _Attempts:
         self.field.move_to(lines)
         return True
 
-    def _refined_lines(
-        self, start: MovingFrameStep, result: Truncated, profiles: list[Tensor]
-    ) -> Lines:
-        plan, lines = self.plan, self.field.lines
+    def _refined_lines(self, start: MovingFrameStep, result: Truncated) -> Lines:
+        plan, lines, profiles = self.plan, self.field.lines, result.space.profiles
         target = budget.tail_target(plan, result.expansion.chart)
         tails = list(map(resolution.spectral_tail, lines, profiles))
         excesses = [tail / (_OVERRUN * target) for tail in tails]
@@ -188,9 +194,7 @@ class _Attempts:
         if (loss := discarded if plan.dt else total / 3) > plan.tol:
             raise budget.rank_exceeded(plan, totals, needed, loss)
 
-    def _space_error(
-        self, start: MovingFrameStep, result: Truncated, profiles: list[Tensor]
-    ) -> float:
+    def _space_error(self, start: MovingFrameStep, result: Truncated) -> float:
         plan, chart = self.plan, result.expansion.chart
         condition = chart.frame.condition(chart.placement[1])
         precise = condition * chart.eps < max(plan.tol, 1e3 * chart.eps) * 3
@@ -201,7 +205,7 @@ class _Attempts:
                 "Stop earlier, raise tol, or add diffusion",
             )
         try:
-            return refinement.space_error(plan, chart, profiles)
+            return refinement.space_error(plan, chart, result.space.profiles)
         except Breakdown as error:
             if plan.dt is None or plan.dt * start.tendency.stiffness < 1:
                 raise
@@ -216,11 +220,9 @@ class _Attempts:
         many = self.plan.duration * stiffness > _FEW_STEPS
         return many and trial.next_step * stiffness > (_UNSTABLE if growing else _STALLED)
 
-    def _accepted(
-        self, start: MovingFrameStep, trial: Trial, result: Truncated, profiles: list[Tensor]
-    ) -> Step:
+    def _accepted(self, start: MovingFrameStep, trial: Trial, result: Truncated) -> Step:
         plan, h, proposal, rounded = self.plan, trial.h, trial.proposal, result.rounded
-        space_error = self._space_error(start, result, profiles)
+        space_error = self._space_error(start, result)
         time_error = proposal.error or (self.memory.last_error * abs(h) if plan.dt else 0.0)
         least, basis = least_oversampling(plan.dimension), None
         bonds = zip(self.memory.oversampling, proposal.shortfall, rounded.needed, strict=True)
@@ -235,6 +237,14 @@ class _Attempts:
         # A coefficient may jump at an output time, and the past then says nothing.
         lasting = h != self.interval[1] - self.state.t or plan.model.autonomous
         past = Past(self.state.t, self.field.expansion.train, start.motion.start)
+        choice = replace(
+            self.choice,
+            steps=self.choice.steps + 1,
+            change=self.choice.change + abs(h) * start.tendency.speed,
+            dynamics=start.sample.dynamics,
+        )
+        fitted = max(proposal.shortfall, default=0.0) < 2 * trial.delta
+        lasts = fitted and choice.lasts(plan, rounded.train, oversampling, self.state.totals.steps)
         kept = replace(
             self.memory,
             step=trial.next_step,
@@ -244,6 +254,8 @@ class _Attempts:
             stiff=self.memory.stiff or self._stability_limits(start, trial),
             basis=basis,
             history=(past, *start.history)[: trial.stepper.memory if lasting else 0],
+            choice=choice if lasts else None,
+            space=result.space,
         )
         # A fixed step tolerates ripples at a box's edges. Their mass is no fault of the interior's.
         boxed = any(line.basis.kind == "box" for line in self.field.lines)

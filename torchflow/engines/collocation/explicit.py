@@ -9,7 +9,7 @@ from torchflow.engines.collocation.system import Proposal, Stepper, System
 from torchflow.integrate.runge_kutta import RK4, Tableau, combine
 from torchflow.tensor.cross import Rebuilt
 from torchflow.tensor.tangent import TangentSpace
-from torchflow.tensor.train import Train, add, log_norm
+from torchflow.tensor.train import Cores, Train, add, log_norm
 
 
 class RungeKutta(Stepper):
@@ -21,24 +21,25 @@ class RungeKutta(Stepper):
         self.error_order = tableau.error_order
         self.extrapolates = len(tableau.rows) > 1
 
-    def _truncate(self, system: System, samples: Tensor, check: bool = False) -> Rebuilt:
-        return system.rebuild(samples, check)
+    def _result(self, system: System, samples: Tensor, estimate: bool) -> Rebuilt:
+        return system.rebuild(samples, True)
+
+    def _stage(self, system: System, samples: Tensor) -> Cores:
+        return system.rebuild(samples, rough=True).cores
 
     def step(self, system: System, h: float, estimate: bool) -> Proposal:
         tableau, slopes = self.tableau, [system.first]
         for node, row in zip(tableau.nodes, tableau.rows[:-1], strict=False):
-            stage = self._truncate(system, combine(system.start, h, row, slopes))
-            slopes.append(system.rate(stage.cores, node * h))
-        result = self._truncate(
-            system, combine(system.start, h, tableau.rows[-1], slopes), estimate
-        )
+            stage = self._stage(system, combine(system.start, h, row, slopes))
+            slopes.append(system.rate(stage, node * h))
+        result = self._result(system, combine(system.start, h, tableau.rows[-1], slopes), estimate)
         if not estimate:
             return system.proposal(result, h, 0.0)
         if tableau.probe is None:
             slopes.append(system.rate(result.cores, h))
         else:
-            probe = self._truncate(system, combine(system.start, h, tableau.probe, slopes))
-            slopes.append(system.rate(probe.cores, sum(tableau.probe) * h))
+            probe = self._stage(system, combine(system.start, h, tableau.probe, slopes))
+            slopes.append(system.rate(probe, sum(tableau.probe) * h))
         return system.proposal(
             result, h, system.relative(combine(0 * system.start, h, tableau.error, slopes))
         )
@@ -55,11 +56,14 @@ class Projected(RungeKutta):
     def __init__(self) -> None:
         super().__init__("projected", RK4)
 
-    def _truncate(self, system: System, samples: Tensor, check: bool = False) -> Rebuilt:
-        advanced = system.rebuild(samples, check)
+    def _stage(self, system: System, samples: Tensor) -> Cores:
+        return TangentSpace(system.basis).retract(super()._stage(system, samples))
+
+    def _result(self, system: System, samples: Tensor, estimate: bool) -> Rebuilt:
+        advanced = system.rebuild(samples, True)
         space = TangentSpace(system.basis)
         cores = space.retract(advanced.cores)
-        if not check:
+        if not estimate:
             return replace(advanced, cores=cores)
         normal = math.exp(log_norm(add([Train(advanced.cores), Train(cores)], [1.0, -1.0])))
         share = normal / math.sqrt(max(len(cores) - 1, 1))

@@ -6,10 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from torchflow.engines.base import from_record
+from torchflow.engines.collocation.reuse import Choice
 from torchflow.engines.collocation.system import Past
 from torchflow.fields import storage
 from torchflow.fields.storage import Record
 from torchflow.flows.motion import Pose
+from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train
 
 
@@ -22,6 +24,8 @@ class Memory:
     stiff: bool = False  # the exponential stepper has taken over, for the rest of the run
     basis: Train | None = None  # what the next fibres must serve, if more than the field
     history: tuple[Past, ...] = ()
+    choice: Choice | None = None  # of fibres that can serve again
+    space: TangentSpace | None = None  # at the step's result; a checkpoint leaves it out
 
 
 def _encode_past(past: Past) -> Record:
@@ -40,10 +44,14 @@ def _decode_past(record: Record, like: Tensor) -> Past:
 
 def encode(memory: Memory) -> Record:
     basis = memory.basis and storage.encode_train(memory.basis)
-    return vars(memory) | {"basis": basis, "history": list(map(_encode_past, memory.history))}
+    history, choice = list(map(_encode_past, memory.history)), memory.choice
+    chosen = choice and vars(choice) | {"origin": _encode_past(choice.origin), "dynamics": None}
+    return vars(memory) | {"basis": basis, "history": history, "choice": chosen, "space": None}
 
 
 def decode(record: Record, like: Tensor) -> Memory:
     basis = record["basis"] and storage.decode_train(record["basis"]).to(like)
     history = tuple(_decode_past(past, like) for past in record["history"])
-    return from_record(Memory, record | {"basis": basis, "history": history})
+    if choice := record.get("choice"):
+        choice = from_record(Choice, choice | {"origin": _decode_past(choice["origin"], like)})
+    return from_record(Memory, record | {"basis": basis, "history": history, "choice": choice})

@@ -77,7 +77,7 @@ class LinearMultistep(Stepper):
             samples = samples if system.source is None else samples + h * b * system.source
             true, guessed = _parameters(past.pose), _parameters(held.at(past.t - system.t))
             frame = frame + a * (true[0] - guessed[0]) + h * b * (true[1] - guessed[1])
-        result, error = system.rebuild(samples, estimate), 0.0
+        result, error = system.rebuild(samples, True), 0.0
         if estimate:
             last = dynamics.rate(result.cores, system.t + h, held.at(h), log_scale)[1]
             error = system.relative(samples - system.start - h / 2 * (slope + last))

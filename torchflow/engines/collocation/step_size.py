@@ -79,10 +79,12 @@ class StepSearch:
         sample, train = self.start.sample, self.start.sample.expansion.train
         sample.dynamics.rate(train.cores, sample.t + h, self.start.motion.start, train.log_scale)
 
-    def fixed(self, stepper: Stepper, dt: float, totals: Totals) -> Trial:
+    def fixed(self, stepper: Stepper, dt: float, totals: Totals, similar: bool) -> Trial:
+        """If v is `similar` to that of an estimate just made, so is the error."""
         plan, t = self.start.sample.plan, self.start.sample.t
         h = budget.within(dt, self.end - t, fixed=True)
-        estimate = totals.steps % _ESTIMATE_EVERY == 0 or plan.duration < _MANY_STEPS * dt
+        few = plan.duration < _MANY_STEPS * dt and (h == self.end - t or not similar)
+        estimate = few or totals.steps % _ESTIMATE_EVERY == 0
         try:
             system, proposal, delta = self._take(stepper, h, estimate)
             if totals.time_error + proposal.error + abs(totals.mass_correction) < _GROSS:

@@ -1,5 +1,6 @@
 """The ODE that one step integrates: the train's samples on fixed fibres, in a moving frame."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -61,10 +62,11 @@ class System:
             )
         return rate if self.source is None else rate + self.source
 
-    def rebuild(self, samples: Tensor, check: bool = False) -> Rebuilt:
-        if not samples.detach().sum().isfinite():
+    def rebuild(self, samples: Tensor, check: bool = False, rough: bool = False) -> Rebuilt:
+        """A `rough` fit will do for a stage, since the step's result is fitted on the same rows."""
+        if not math.isfinite(samples.detach().sum()):
             raise FloatingPointError
-        return rebuild(self.dynamics.fibres, samples, self.floor, check=check)
+        return rebuild(self.dynamics.fibres, samples, self.floor, check=check, rough=rough)
 
     def relative(self, samples: Tensor) -> float:
         return float(samples.detach().norm() / self.start.detach().norm())
