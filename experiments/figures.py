@@ -39,8 +39,9 @@ class Trace(Callback):
 
 
 def curves(traces: Mapping[str, Trace]) -> Figure:
-    figure = Figure(figsize=(11, 3.3), layout="constrained")
-    rank, normal, error = figure.subplots(1, 3)
+    figure = Figure(figsize=(11, 3.3))
+    margins = {"left": 0.04, "right": 0.99, "bottom": 0.14, "top": 0.91, "wspace": 0.22}
+    rank, normal, error = figure.subplots(1, 3, gridspec_kw=margins)
     for (flow, trace), style in zip(traces.items(), ("C0-", "C3--")):
         rank.plot(trace.t, trace.ranks, style, label=flow)
         normal.semilogy(trace.t, trace.normal_norms, style)
@@ -55,7 +56,9 @@ def solutions(fixed: Trace, moving: Trace, bounds: Bounds) -> Figure:
     """Three output times: above in x, and below in y. Beyond two variables, central slices."""
     last = len(fixed.fields) - 1
     shown = sorted({0, (last + 1) // 2, last})
-    figure = Figure(figsize=(3.6 * len(shown), 5.8), dpi=90, layout="constrained")
+    figure = Figure(figsize=(3.6 * len(shown), 5.8), dpi=90)
+    side = 0.17 / len(shown)  # fixed margins, because a layout engine would draw it all again
+    figure.subplots_adjust(side, 0.08, 1 - side / 2, 0.95, wspace=0.33, hspace=0.36)
     for column, k in zip(figure.subplots(2, len(shown), squeeze=False).T, shown):
         for ax, trace, name in zip(column, (fixed, moving), ("fixed", "moving")):
             u = trace.fields[k]

@@ -16,8 +16,10 @@ from torchflow.space.frames import Frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
 
+_PICTURE = "torchflow"  # marks the heat maps that were drawn here
 _MARGIN = 0.1  # of the range shown, on each side of an axis that has no walls
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -134,4 +136,15 @@ def _draw(ax: Axes, ticks: Tensor, values: Tensor, labels: list[str]) -> None:
         return
     ax.set_ylabel(labels[1])
     mesh = ax.pcolormesh(*ticks.numpy(), values.T.numpy(), cmap="magma", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax)
+    colour_bar(ax, mesh)
+
+
+def colour_bar(ax: Axes, picture: Any) -> Colorbar:
+    """The bar for a picture on `ax`. An earlier picture gives way to it, and hands on its bar."""
+    picture.set_gid(_PICTURE)
+    for earlier in [*ax.collections, *ax.images]:
+        if earlier is not picture and earlier.get_gid() == _PICTURE and earlier.colorbar:
+            earlier.remove()
+            picture.colorbar = earlier.colorbar
+            picture.colorbar.update_normal(picture)
+    return picture.colorbar or ax.figure.colorbar(picture, ax=ax)

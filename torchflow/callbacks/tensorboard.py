@@ -15,12 +15,13 @@ from torchflow.callbacks import measures
 from torchflow.callbacks.base import Callback, Snapshot
 from torchflow.callbacks.scalars import write_scalars
 from torchflow.calling import UserFunction, check_signature
-from torchflow.plotting import new_axes, plot, shown_axes
+from torchflow.plotting import colour_bar, new_axes, plot, shown_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from torch.utils.tensorboard import SummaryWriter
 
+_PICTURES = "solution/fixed", "solution/moving", "gamma/matrix"
 _PICTURE_POINTS = 96
 _MAX_DIMENSION_WITH_LABELS = 4  # beyond it, a number such as -1.2e-05 overflows its cell
 
@@ -76,6 +77,8 @@ class TensorBoardLogger(Callback):
 
     def on_start(self, snapshot: Snapshot) -> None:
         self._shown = shown_axes(self.axes, len(snapshot.field.frame.matrix))
+        # Making a figure costs as much as drawing it, so a run keeps its own.
+        self._drawn = {tag: new_axes() for tag in _PICTURES if self.pictures}
         if snapshot.step == 0:
             self._first_index = self._next_index
         self._write_scalars(snapshot)
@@ -119,11 +122,15 @@ class TensorBoardLogger(Callback):
         self._drawn_at = snapshot.t
         if not self.pictures:
             return
-        u, drawn = snapshot.field, {}
-        for tag, moving in (("solution/fixed", False), ("solution/moving", True)):
-            drawn[tag] = new_axes()
+        u, drawn = snapshot.field, self._drawn
+        for ax in drawn.values():
+            for artist in [*ax.lines, *ax.texts]:
+                artist.remove()
+            ax.ignore_existing_data_limits = True
+            ax.set_prop_cycle(None)
+        for tag, moving in zip(_PICTURES, (False, True)):
             plot(u, self._shown, at="center", moving=moving, points=_PICTURE_POINTS, ax=drawn[tag])
-        drawn["gamma/matrix"] = _heat_map(u.frame.matrix)
+        _heat_map(drawn["gamma/matrix"], u.frame.matrix)
         for tag, ax in drawn.items():
             ax.set_title(f"t = {snapshot.t:.4g}")
             self.writer.add_image(
@@ -138,18 +145,17 @@ def _is_due(snapshot: Snapshot, last: float, count: int) -> bool:
     return now > before
 
 
-def _heat_map(matrix: Tensor) -> Axes:
-    ax, top, edge = new_axes(), float(matrix.abs().max()), len(matrix) + 0.5
+def _heat_map(ax: Axes, matrix: Tensor) -> None:
+    top, edge = float(matrix.abs().max()), len(matrix) + 0.5
     image = ax.imshow(
         matrix.cpu().numpy(), cmap="RdBu_r", vmin=-top, vmax=top, extent=(0.5, edge, edge, 0.5)
     )
     ax.locator_params(integer=True, min_n_ticks=1)
-    ax.figure.colorbar(image, ax=ax).ax.set_title("Γ")
+    colour_bar(ax, image).ax.set_title("Γ")
     if len(matrix) <= _MAX_DIMENSION_WITH_LABELS:
         for (i, j), entry in np.ndenumerate(matrix.cpu().numpy()):
             color = "white" if abs(entry) > top / 2 else "black"
             ax.text(j + 1, i + 1, f"{entry + 0:.2g}", color=color, ha="center", va="center")
-    return ax
 
 
 def _pixels(ax: Axes) -> np.ndarray:
@@ -158,4 +164,4 @@ def _pixels(ax: Axes) -> np.ndarray:
 
     canvas = FigureCanvasAgg(ax.figure.figure)
     canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()

@@ -21,11 +21,11 @@ def normal_norm(plan: Plan, state: State, interval: Interval, tol: float) -> flo
     if plan.model.opaque:
         return math.nan
     rounded = replace(whole, train=round_train(whole.train, tol).train)
-    oversampling = tuple(4 + rank // 2 for rank in whole.train.ranks[1:-1])
+    oversampling = tuple(4 + rank // 8 for rank in whole.train.ranks[1:-1])
     space, fibres = (
         TangentSpace(rounded.train),
         fibres_for(TangentSpace(whole.train), oversampling, 0),
     )
     sample = Sample(replace(plan, clock=Clock()), state.t, interval, rounded, space, fibres)
     rate = Tendency(sample, plan.flow.motion(sample.situation).start).rate
-    return space.normal_norm(Train(rebuild(fibres, rate, 0.0).cores))
+    return space.normal_norm(Train(rebuild(fibres, rate, 0.0, rough=True).cores))

@@ -5,6 +5,8 @@ The paper writes transport as u_t = f·∇u, so the drift of those two problems 
 
 import csv
 import math
+from dataclasses import replace
+from functools import lru_cache
 from importlib.resources import files
 
 import torch
@@ -30,7 +32,7 @@ def vortex() -> Problem:
     """
     half, k = _SIDE / 2, _ALPHA / _SIDE
     cos, cosh = math.cos(_ALPHA / 2), math.cosh(_ALPHA / 2)
-    bounds = ((-half, half),) * 2
+    bounds, times = ((-half, half),) * 2, tuple(5.0 * i for i in range(8))
     initial = _gaussian(beta=[0.25, 2.0], shift=[3.0, 3.0])
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
@@ -42,17 +44,27 @@ def vortex() -> Problem:
         f = torch.stack([-theta[..., 0] * slope[..., 1], slope[..., 0] * theta[..., 1]], -1)
         return f * (x.abs() <= half).all(-1, keepdim=True)
 
+    @lru_cache(maxsize=16)
+    def traced(t: float) -> Quadrature:
+        """The rule, with each point carried back to time 0, from the output time before `t`."""
+        if t == 0:
+            return box_rule(bounds, 211)  # a prime, to keep the points off the solver's nodes
+        before = max((time for time in times if time < t), default=0.0)
+        return traced(before).moved(carry(drift, traced(before).points, before - t, step=5.0))
+
+    def quadrature(t: float) -> Quadrature:
+        return replace(traced(0.0), values=initial.log_prob(traced(float(t)).points).exp())
+
     return Problem(
         name="vortex",
         dimension=2,
         equation=Liouville(drift),
         drift=drift,
-        times=tuple(5.0 * i for i in range(8)),
+        times=times,
         initial=initial,
         bounds=bounds,
         reference=lambda t, x: initial.log_prob(carry(drift, x, -float(t), step=3.5)).exp(),
-        # A prime count keeps the points off the nodes of the solver's grid.
-        quadrature=lambda t: box_rule(bounds, 211),
+        quadrature=quadrature,
     )
 
 

@@ -110,7 +110,9 @@ class Problem:
             )
         t = self.times[-1] if t is None else float(t)
         rule = self.quadrature(t)
-        truth = rule.values if self.reference is None else self.reference(t, rule.points)
+        truth = rule.values
+        if truth is None and self.reference is not None:
+            truth = self.reference(t, rule.points)
         if truth is None:
             raise ValueError(f"{self.name} has neither a reference nor stored values")
         values = u(rule.points.clone()).to(truth)

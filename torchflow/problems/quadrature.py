@@ -19,7 +19,7 @@ _HEAT = (0.0, 1.0, 3.0, 8.0)
 class Quadrature:
     """∫ g dx ≈ Σ exp(log_weights) g(points), with `points` `[N, d]` and `log_weights` `[N]`.
 
-    `values` `[N]` holds the true solution where it is known at these points only.
+    `values` `[N]` holds the true solution there, if it is known only there or is costly to find.
     """
 
     points: Tensor

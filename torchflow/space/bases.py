@@ -273,8 +273,17 @@ class Fourier(Basis):
         return values, -k * amplitude * phase.sin(), -k * k * values
 
     def modes(self, points: Tensor) -> Tensor:
-        _, amplitude, phase = self._waves(points)
-        return amplitude * phase.cos()
+        return self._modes(points, torch.ones_like(points))
+
+    def _modes(self, points: Tensor, factors: Tensor) -> Tensor:
+        """Times `factors` [N]. With exp(i (a + b) ξ) as a product, few sines are needed."""
+        step = math.isqrt(self.n // 2) + 1
+        angles = points[:, None] * torch.arange(step, dtype=points.dtype, device=points.device)
+        low, high = (torch.complex(angle.cos(), angle.sin()) for angle in (angles, step * angles))
+        waves = (high * (factors[:, None] / math.sqrt(math.pi)))[:, :, None] * low[:, None]
+        modes = torch.view_as_real(waves).flatten(1)[:, 1 : self.n + 1]
+        modes[:, 0] = factors / math.sqrt(2 * math.pi)  # in place of sin 0
+        return modes
 
     def fine_rule(self, least: int) -> tuple[Tensor, Tensor]:
         count = max(3 * self.n, least) | 1
@@ -298,7 +307,7 @@ class Box(Fourier):
 
     def modes(self, points: Tensor) -> Tensor:
         inside = points.abs() <= math.pi * (1 + 8 * torch.finfo(points.dtype).eps)
-        return super().modes(points.clamp(-4, 4)) * inside[:, None]
+        return self._modes(points.clamp(-4, 4), inside.to(points))
 
 
 def legendre(points: Tensor, n: int) -> Tensor:
