@@ -3,7 +3,7 @@
 import pytest
 import torch
 from random_problems import DURATION, grid_error, random_problem
-from support import distance, evolved, gaussian, randn, tensor
+from support import distance, evolved, gaussian, randn, relative_error, tensor
 
 from torchflow import (
     CoordinateFlowSolver,
@@ -76,6 +76,27 @@ def test_every_flow_gives_the_same_density(flow):
     drift, diffusion, start = random_problem(2, 3)
     u = CoordinateFlowSolver(FokkerPlanck(drift, diffusion), flow=flow)(start, [0, DURATION])[-1]
     assert grid_error(u, drift, diffusion, start) <= 1e-4
+
+
+@pytest.mark.parametrize(("group", "strain"), [("GL", 0), ("SL", 0), ("SO", 0), ("GL", 1)])
+def test_the_normal_cost_keeps_turning_wells_at_rank_one(group, strain):
+    a = randn(3, 3)
+    generator = (a - a.T) / 2 + strain * (a + a.T) / 8
+
+    def drift(t, x):
+        y = x @ torch.matrix_exp(-t * generator).T
+        return x @ generator.T + (y - y**3) @ torch.matrix_exp(t * generator).T
+
+    def diffusion(t, x):
+        return 0.3 * torch.matrix_exp(t * generator) @ torch.matrix_exp(t * generator).T
+
+    start, turn = gaussian([-0.5, 0.2, 0.8], 0.4), torch.matrix_exp(generator)
+    at_rest = CoordinateFlowSolver(FokkerPlanck(lambda t, y: y - y**3, 0.3))(start, [0, 1])[-1]
+    flow = LinearFlow("normal", group)
+    u = CoordinateFlowSolver(FokkerPlanck(drift, diffusion), flow=flow, tol=1e-3)(start, [0, 1])[-1]
+    y = randn(200, 3, seed=1)
+    assert u.ranks == [1, 1, 1, 1]
+    assert relative_error(u(y @ turn.T) * turn.det(), at_rest(y)) <= 1e-3
 
 
 def test_the_polynomial_flow_straightens_the_vortex():

@@ -12,7 +12,8 @@ from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion, Pose
-from torchflow.flows.variational import MANIFOLD_TOL, NormalEquations, minimiser, stacked
+from torchflow.flows.turning import Surroundings, Turning
+from torchflow.flows.variational import MANIFOLD_TOL, NormalEquations, least_normal, stacked
 from torchflow.integrate.exponential import Exponential
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
@@ -56,14 +57,29 @@ def _algebra(group: str, like: Tensor) -> Tensor:
     return torch.cat([units[i, j].T, units[j, i].T, torch.linalg.qr(diagonal.diff(dim=1)).Q], 1)
 
 
-def _following(situation: Situation, basis: Tensor) -> tuple[Tensor, Tensor]:
-    """The Σ [d²] that follows the drift's linear part, and v_t [N] in that frame."""
-    chart = situation.chart
-    if situation.model.drift is None:
+def _following(situation: Situation, basis: Tensor, operator: bool) -> tuple[Tensor, Tensor]:
+    """The Σ [d²] that follows the drift's linear part, and v_t [N] in that frame. If asked, it
+    holds a nonlinear `operator` still instead, where some frame can."""
+    model, chart, profiles = situation.model, situation.chart, situation.space.profiles
+    if model.drift is None:
         return torch.zeros_like(basis[:, 0]), situation.rate
-    slope = Closure(situation).linear_part()[0].nan_to_num(0, 0, 0)
-    prior = -basis @ (slope.flatten() @ basis)
-    return prior, situation.rate_in(Pose(chart.frame, prior.view_as(slope), 0 * chart.like))
+    generator = None
+    if operator and not model.structure.affine:
+        turning = Turning(Surroundings(model, chart, profiles, situation.t, situation.interval))
+        generator = turning.start.generator if turning.exact else None
+    if generator is None:
+        generator = -Closure(situation).linear_part()[0].nan_to_num(0, 0, 0)
+    prior = basis @ (generator.flatten() @ basis)
+    return prior, situation.rate_in(Pose(chart.frame, prior.view_as(generator), 0 * chart.like))
+
+
+def _least_normal(situation: Situation, basis: Tensor) -> Tensor:
+    """Σ [d²] for the normal cost. That cannot see a stretch, and one that does not commute with the
+    turn would spoil it within a step. So stretches are left to the operator."""
+    chart, (prior, left) = situation.chart, _following(situation, basis, operator=True)
+    directions = linear_directions(chart, situation.space.right, 0 * chart.like)
+    batch = stacked([directions, rate_train(situation, left)])
+    return prior + least_normal(batch, situation.space, basis)
 
 
 def _least_total(situation: Situation, basis: Tensor) -> Tensor:
@@ -72,7 +88,7 @@ def _least_total(situation: Situation, basis: Tensor) -> Tensor:
     directions = linear_directions(chart, situation.space.leading(tol), 0 * chart.like)
     matrix = gram(directions)
     system = NormalEquations(matrix, matrix.diagonal(), basis)
-    prior, left = (0.0, situation.rate) if system.regular else _following(situation, basis)
+    prior, left = (0.0, situation.rate) if system.regular else _following(situation, basis, False)
     return prior + system.solve(gram(directions, rate_train(situation, left, tol))[:, 0])
 
 
@@ -131,19 +147,8 @@ class LinearFlow(Flow):
         d, basis = chart.dimension, _algebra(self.group, zero)
         if not basis.shape[1]:
             return super().motion(situation)
-        if self.cost == "normal":
-            generator = self._least_normal(situation, basis)
-        else:
-            generator = _least_total(situation, basis)
-        return _Linear(Pose(chart.frame, generator.view(d, d), zero), self._constrain)
-
-    def _least_normal(self, situation: Situation, basis: Tensor) -> Tensor:
-        chart, zero = situation.chart, torch.zeros_like(situation.chart.like)
-        prior, left = _following(situation, basis)
-        batch = stacked(
-            [linear_directions(chart, situation.space.right, zero), rate_train(situation, left)]
-        )
-        return prior + minimiser(batch, situation.space, self.cost, basis)
+        least = _least_normal if self.cost == "normal" else _least_total
+        return _Linear(Pose(chart.frame, least(situation, basis).view(d, d), zero), self._constrain)
 
     def _constrain(self, matrix: Tensor) -> Tensor:
         if self.group == "SO":

@@ -14,6 +14,7 @@ from torchflow.tensor.train import Cores, Train, gram
 
 # A is singular for a Gaussian, which rotations in its whitened frame leave unchanged.
 RIDGE = 1e-8
+_NORMAL_RIDGE = 1e-6  # that cost is a difference, and has more noise
 _REGULAR = 1e-4  # A needs no ridge if its least eigenvalue is this share of its largest
 # The normal cost cannot see tangent directions, and jumps when the rank does. This much of the
 # total cost, in proportion to the two costs' sizes, steadies it.
@@ -32,14 +33,19 @@ def stacked(batches: list[Cores]) -> Cores:
     return result
 
 
-def cost_matrices(batch: Cores, space: TangentSpace, cost: str) -> tuple[Tensor, Tensor]:
-    """The Gram matrix of the batch under the total cost, and under the chosen one."""
+def _with_normal(batch: Cores, space: TangentSpace) -> tuple[Tensor, Tensor]:
+    """The Gram matrices of the batch, and of its parts normal to the manifold."""
     total = gram(batch)
-    if cost == "total":
-        return total, total
     manifold = TangentSpace(round_train(Train(space.right), MANIFOLD_TOL).train)
     tangent = torch.cat([part.flatten(1) for part in manifold.components(batch)], 1)
-    normal = total - tangent @ tangent.T
+    return total, total - tangent @ tangent.T
+
+
+def cost_matrices(batch: Cores, space: TangentSpace, cost: str) -> tuple[Tensor, Tensor]:
+    """The Gram matrix of the batch under the total cost, and under the chosen one."""
+    if cost == "total":
+        return (total := gram(batch)), total
+    total, normal = _with_normal(batch, space)
     seen = (normal.diagonal() / total.diagonal().clamp_min(torch.finfo(total.dtype).tiny))[:-1]
     return total, normal + TOTAL_SHARE * seen.mean().clamp_min(1e-10) * total
 
@@ -50,13 +56,13 @@ class NormalEquations:
     `sizes` [P] are the squared norms of the c_p, in units of which A is judged.
     """
 
-    def __init__(self, matrix: Tensor, sizes: Tensor, basis: Tensor) -> None:
+    def __init__(self, matrix: Tensor, sizes: Tensor, basis: Tensor, ridge: float = RIDGE) -> None:
         precision = torch.finfo(sizes.dtype)
         basis = basis / (sizes @ basis.square()).sqrt().clamp_min(precision.tiny**0.4)
         values, vectors = torch.linalg.eigh(basis.T @ matrix @ basis)
         least, most = values[[0, -1]].tolist()
         self.regular = least > _REGULAR * most
-        ridge = 0.0 if self.regular else max(RIDGE, 100 * precision.eps) * most
+        ridge = 0.0 if self.regular else max(ridge, 100 * precision.eps) * most
         self._vectors, self._values = basis @ vectors, values.clamp_min(0) + ridge
 
     def solve(self, loads: Tensor) -> Tensor:
@@ -69,3 +75,17 @@ def minimiser(batch: Cores, space: TangentSpace, cost: str, basis: Tensor | None
     if basis is None:
         basis = torch.diag(torch.ones_like(total[0, :-1]))
     return NormalEquations(chosen[:-1, :-1], total.diagonal()[:-1], basis).solve(chosen[:-1, -1])
+
+
+def least_normal(batch: Cores, space: TangentSpace, basis: Tensor) -> Tensor:
+    """σ [P] for the normal cost alone, as a correction to a frame that may be right already.
+
+    Near a round Gaussian that cost hardly sees a turn, so the least share of the total cost would
+    turn the frame away. A ridge steadies it instead, in proportion to the share ρ of ‖v_t‖² that
+    is normal in the best frame: (A + ρ diag ‖c_p‖²) σ = b. If a frame keeps the rank, ρ is zero.
+    """
+    total, normal = _with_normal(batch, space)
+    matrix, loads, sizes = normal[:-1, :-1], normal[:-1, -1], total.diagonal()[:-1]
+    best = NormalEquations(matrix, sizes, basis, _NORMAL_RIDGE).solve(loads)
+    share = ((normal[-1, -1] - best @ loads) / total[-1, -1]).nan_to_num(0).clamp(0, 1)
+    return NormalEquations(matrix + share * sizes.diag(), sizes, basis, _NORMAL_RIDGE).solve(loads)

@@ -94,14 +94,16 @@ class Dynamics:
         found = [self._operator(now, frame, index, audit, near) for index in groups]
         self._cached.append((key, frame, found))
         if audit and frame.affine and (self._plain or self.plan.dt):
-            y = torch.cat(
-                [y[:, :: y.shape[1] * len(groups) // _MARKERS | 1] for y in self.points], 1
-            )
-            x = frame.place(y.T).contiguous()
-            lengths = y.new_tensor([[2 * line.scale * line.basis.reach] for line in self.lines])
-            values = self.model.coefficients(now, x) if self.plan.dt else {}
-            self._audit = _Audit(now, x.T, y, lengths, {k: v.clone() for k, v in values.items()})
+            self._audit = self._marked(now, frame)
         return found
+
+    def _marked(self, t: Tensor, frame: Frame) -> _Audit:
+        stride = sum(self.fibres.sizes) // (_MARKERS + len(self.lines)) | 1
+        y = torch.cat([part[:, ::stride] for part in self.points], 1)
+        x = frame.place(y.T).contiguous()
+        lengths = torch.stack([line.nodes[-1:] - line.nodes[:1] for line in self.lines])
+        values = self.model.coefficients(t, x) if self.plan.dt else {}
+        return _Audit(t, x.T, y, lengths, {name: part.clone() for name, part in values.items()})
 
     def moved(self, frame: Frame) -> float:
         """How far the points are from where they were audited, as a share of the lines' lengths."""

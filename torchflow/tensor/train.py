@@ -62,7 +62,7 @@ def mirror(cores: Cores) -> Cores:
 
 def carry(matrix: Tensor, core: Tensor) -> Tensor:
     """matrix [m, r] times core [r, n, r'], as [m, n, r']."""
-    return (matrix @ core.flatten(1)).unflatten(1, core.shape[1:])
+    return (matrix @ core.flatten(1)).view(len(matrix), *core.shape[1:])
 
 
 def along(matrix: Tensor, core: Tensor) -> Tensor:

@@ -38,11 +38,8 @@ class Choice:
             return False
         bonds = zip(train.ranks[1:], oversampling, self.origin.train.ranks[1:], self.oversampling)
         ample = all(rank + extra <= before + spare + 1 for rank, extra, before, spare in bonds)
-        return (
-            ample
-            and self.steps < min(_MOST_STEPS, _MOST_AGE * steps)
-            and self.change < _MOST_CHANGE
-        )
+        young = self.steps < min(_MOST_STEPS, _MOST_AGE * steps)
+        return ample and young and self.change < _MOST_CHANGE
 
     def resumed(self, plan: Plan, chart: Chart, interval: Interval) -> Dynamics | None:
         """Unless the frame has moved far, or a callback has changed a coefficient."""
@@ -51,5 +48,7 @@ class Choice:
             dynamics = Dynamics(plan, chart.lines, fibres, interval)
             dynamics.operators(self.origin.t, self.origin.pose.frame, audit=True)
         dynamics.interval = interval
+        if dynamics.plan is not plan or dynamics.lines != chart.lines:
+            return None
         near = dynamics.moved(chart.frame) < _AHEAD * NEAR
-        return dynamics if near and dynamics.plan is plan and dynamics.unchanged() else None
+        return dynamics if near and dynamics.unchanged() else None
