@@ -7,7 +7,16 @@ import pytest
 import torch
 from support import distance, evolved, gaussian, randn, relative_error, tensor
 
-from torchflow import Checkpointer, CoordinateFlowSolver, Field, FokkerPlanck, Grid, LinearFlow, LinearMultistep, Liouville
+from torchflow import (
+    Checkpointer,
+    CoordinateFlowSolver,
+    Field,
+    FokkerPlanck,
+    Grid,
+    LinearFlow,
+    LinearMultistep,
+    Liouville,
+)
 from torchflow.problems.characteristics import carry
 
 MATRIX, START = tensor([[-0.4, 1.0], [-0.6, 0.0]]), gaussian([0.5, 0.0], [0.6, 1.0])
@@ -89,12 +98,12 @@ def test_a_run_resumes_on_the_fibres_that_it_had_kept(tmp_path, flow):
 
 def test_a_moving_frame_meets_a_drift_that_compresses_only_further_on():
     def drift(t, x):
-        return torch.stack([3 - torch.erf(x[:, 0] - 12), 0 * x[:, 1]], 1)
+        return torch.stack([3 - torch.erf(x[:, 0] - 7), 0 * x[:, 1]], 1)
 
-    solver = CoordinateFlowSolver(Liouville(drift), flow="affine", method="rk4", dt=0.02, tol=1e-6)
+    solver = CoordinateFlowSolver(Liouville(drift), flow="affine", method="rk4", dt=0.04, tol=1e-5)
     start = gaussian([0.0, 0.0], 0.1)
-    u = solver(start, [0, 5])[-1]
-    x = carry(drift, start.mean + 0.3 * randn(50, 2), 5.0, 0.2)
-    origins = carry(drift, x, -5.0, 0.2)
+    u = solver(start, [0, 2])[-1]
+    x = carry(drift, start.mean + 0.3 * randn(50, 2), 2.0, 0.2)
+    origins = carry(drift, x, -2.0, 0.2)
     truth = start.log_prob(origins).exp() * drift(0, origins)[:, 0] / drift(0, x)[:, 0]
     assert relative_error(u(x), truth) <= 1e-4

@@ -179,7 +179,9 @@ def test_fibres_sample_the_entries_they_name(shape):
 def test_cross_rebuilds_a_train_of_higher_rank_than_its_fibres_were_chosen_for(shape, scale, rough):
     array = dense(random_train(shape, 3))
     fibres = fibres_of(random_train(shape, 2, seed=1), extra=4)
-    rebuilt = rebuild(fibres, scale * on_fibres(array, fibres), 1e-12 * scale, check=True, rough=rough)
+    rebuilt = rebuild(
+        fibres, scale * on_fibres(array, fibres), 1e-12 * scale, check=True, rough=rough
+    )
     assert relative_error(dense(Train(rebuilt.cores)) / scale, array) < 1e-10
     assert max(Train(rebuilt.cores).ranks) <= 3
     assert max(rebuilt.shortfall, default=0.0) < 1e-9 * scale

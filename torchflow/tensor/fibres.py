@@ -122,12 +122,17 @@ class Fibres:
 
     def by_group(self, samples: Tensor) -> tuple[Tensor, ...]:
         """A flat sample [..., N], cut into its groups."""
-        return samples.split_with_sizes([sum(self.sizes[k] for k in group) for group in self.groups], -1)
+        return samples.split_with_sizes(
+            [sum(self.sizes[k] for k in group) for group in self.groups], -1
+        )
 
     def by_block(self, samples: Tensor, group: range | None = None) -> list[Tensor]:
         """A flat sample [..., N] of one group, or of all, as blocks [..., I, n, J]."""
         axes = group or range(len(self.sizes))
-        parts, batch = samples.split_with_sizes([self.sizes[k] for k in axes], -1), samples.shape[:-1]
+        parts, batch = (
+            samples.split_with_sizes([self.sizes[k] for k in axes], -1),
+            samples.shape[:-1],
+        )
         return [part.view(*batch, *self.blocks[k]) for k, part in zip(axes, parts, strict=True)]
 
     def sample(self, cores: Cores) -> Tensor:
