@@ -31,6 +31,7 @@ Integrand = Callable[[Tensor], Tensor]  # x [N, d] → [N, k]
 _REPLICATES = 8  # independent scramblings, whose scatter estimates its error
 _MOST_DRAWS = 1 << 16  # of each
 _BEST_ORDER = 0.75  # at which the error may be hoped to fall with the draws
+_HOPELESS = 10.0  # times the goal: a moment that all the draws would leave so far off gets no more
 _BUDGET = 100_000_000  # coordinates that a cross may sample before quasi-Monte Carlo takes over
 _CARRIED_BUDGET = 600_000  # the same, where each point costs a trajectory
 
@@ -328,7 +329,7 @@ def _by_sampling(
         if not estimates.isfinite().all():
             raise Breakdown("the integrand is not finite where the field lives", "Check it")
         reach = error * (drawn / _MOST_DRAWS) ** _BEST_ORDER
-        enough = (settled and error <= goal) or (white and reach > goal)
+        enough = (settled and error <= goal) or (white and reach > _HOPELESS * goal)
         if (enough and not reach <= aim < error) or drawn >= _MOST_DRAWS:
             return mass * sums.sum(0) / weights.sum(), log_mass, error
         count = drawn
