@@ -1,7 +1,6 @@
 """The mean and covariance of an orbit of radius 7,000 km, from ±1 km and ±1 m/s: their time over
 the solve's, and their error in the worst direction, against Kepler's closed form."""
 
-import argparse
 import math
 import time
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ from scipy.special import roots_hermitenorm
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from experiments.common import positive, table
+from experiments.common import make_parser, positive, report, table
 from torchflow import CoordinateFlowSolver, Liouville
 from torchflow.problems.gaussians import tensor
 
@@ -63,7 +62,7 @@ def errors(found: Sequence[Tensor], truth: Sequence[Tensor]) -> tuple[float, flo
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, device=False)
     parser.add_argument("--tol", type=positive, default=1e-3, help="of the solve")
     parser.add_argument("--turns", type=positive, nargs="+", default=(1, 10), help="of each run")
     args, rows = parser.parse_args(argv), []
@@ -78,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         misses = (f"{e / args.tol:.2g}" for e in errors(found, true_moments(turns * PERIOD)))
         rows.append((f"{turns:g}", f"{solve:.2f}", f"{ratio:.2f}", *misses))
     header = "turns", "solve, s", "both moments / solve", "mean / tol", "covariance / tol"
-    print(table(header, rows))
+    report(table(header, rows), args.logdir / "orbit_moments.md")
 
 
 if __name__ == "__main__":
