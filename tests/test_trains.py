@@ -8,7 +8,10 @@ import tntorch
 import torch
 from support import randn, relative_error
 
+from torchflow.operators import dynamics
 from torchflow.randomness import Randomness
+from torchflow.space.bases import get_basis
+from torchflow.space.line import Line
 from torchflow.tensor import train as tt
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.fibres import Fibres
@@ -226,6 +229,17 @@ def test_the_derivative_of_rounding_at_repeated_singular_values():
     train, weights = Train(cores), randn(6, 6, seed=1)
     expected = torch.autograd.grad((dense(train) * weights).sum(), cores)
     found = torch.autograd.grad((dense(follow(train, canonical(train))) * weights).sum(), cores)
+    assert max(map(relative_error, found, expected)) < 1e-12
+
+
+def test_jets_by_fourier_multipliers_are_those_by_matrices():
+    line = Line(get_basis("box", 64, torch.float64, torch.device("cpu")), scale=2.5)
+    train, matrices = random_train((64, 64)), randn(1, 2, 2) + randn(1, 2, 2).mT
+    found, expected = (
+        Jets(fibres_of(train), train.cores, [operator] * 2, matrices).on(range(2))
+        for operator in (dynamics._derivatives(line), line.operators)
+    )
+    assert dynamics._derivatives(line).is_complex()
     assert max(map(relative_error, found, expected)) < 1e-12
 
 

@@ -17,18 +17,29 @@ from torchflow.fields.expansion import rescaled
 from torchflow.flows.motion import Pose
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.operator import Operator, pull_back, with_walls
+from torchflow.space.bases import Fourier
 from torchflow.space.frames import Frame
-from torchflow.space.line import Lines
+from torchflow.space.line import Line, Lines
 from torchflow.tensor.fibres import Fibres
 from torchflow.tensor.jets import Jets
 from torchflow.tensor.train import Cores
 
 # Of each line's length: points that move less stay about where an audit has seen the coefficients.
 NEAR = 0.03
+_FFT_POINTS = 64  # from which a transform is faster than a matrix, if the count has small factors
 _MARKERS = 64  # points that show how far a frame has moved, and whether a coefficient has changed
 _UNIFORM = 1e-3  # of tol: the most that a growth which counts as uniform may err by, in the run
 
 Derivatives = tuple[Tensor, Tensor, Tensor]  # v [N], ∇v [d, N], C_m : ∇²v [M, N]
+
+
+def _derivatives(line: Line) -> Tensor:
+    """As `Jets` takes them."""
+    if not (isinstance(line.basis, Fourier) and line.n >= _FFT_POINTS and line.n % 8 == 0):
+        return line.operators
+    k = line.basis.wavenumbers[1::2] / line.scale
+    first = torch.nn.functional.pad(k, (1, 0)) * 1j
+    return torch.stack([first, first * first])
 
 
 def _undefined(terms: Terms, x: Tensor) -> Tensor | None:
@@ -75,6 +86,10 @@ class Dynamics:
     @cached_property
     def points(self) -> list[Tensor]:
         return self.fibres.coordinates([line.nodes for line in self.lines])
+
+    @cached_property
+    def _derivatives(self) -> list[Tensor]:
+        return list(map(_derivatives, self.lines))
 
     @cached_property
     def _log_weights(self) -> tuple[Tensor, ...]:
@@ -158,9 +173,7 @@ class Dynamics:
         jets = None
         for group, operator in zip(self.fibres.groups, operators, strict=True):
             if jets is None or not torch.equal(jets.matrices, operator.matrices):
-                jets = Jets(
-                    self.fibres, cores, [line.operators for line in self.lines], operator.matrices
-                )
+                jets = Jets(self.fibres, cores, self._derivatives, operator.matrices)
             yield jets.on(group)
 
     def source(

@@ -16,7 +16,11 @@ _FEW_AXES = 3
 def _derived(core: Tensor, operator: Tensor, order: int) -> Tensor:
     """A core and its derivatives up to that order, as [1 + order, r, n, r']."""
     r, n, _ = core.shape
-    slopes = torch.nn.functional.linear(core.mT.reshape(-1, n), operator[n : (1 + order) * n])
+    fibres = core.mT.reshape(-1, n)
+    if operator.is_complex():
+        slopes = torch.fft.irfft(torch.fft.rfft(fibres).unsqueeze(1) * operator[:order], n)
+    else:
+        slopes = torch.nn.functional.linear(fibres, operator[n : (1 + order) * n])
     return torch.cat([core[None], slopes.view(r, -1, order, n).permute(2, 0, 3, 1)])
 
 
@@ -33,7 +37,9 @@ def _extended(stack: Tensor | None, chosen: Selection, core: Tensor) -> Tensor:
 class Jets:
     """v, ∇v and C_m : ∇²v for M constant symmetric matrices C [M, d, d], weighted as samples.
 
-    `operators[k]` is [3 n_k, n_k]: the identity and the first and second derivative, stacked.
+    `operators[k]` is [3 n_k, n_k]: the identity and the first and second derivative, stacked. For a
+    Fourier basis it may be the two derivatives' complex multipliers [2, n_k // 2 + 1].
+
     Each side of a bond carries a stack [rows, 1 + M + axes, rank] of its value, its share of
     each C_m : ∇²v, and its derivative along each of its own axes. For a few axes it carries
     every partial derivative instead.
