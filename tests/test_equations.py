@@ -30,6 +30,7 @@ from torchflow import (
     PeriodicAxis,
     WalledAxis,
 )
+from torchflow.equations.diffusion import DiffusionField
 
 TOL = 1e-4
 START = gaussian([0.5, -0.3], [[0.5, 0.1], [0.1, 0.4]])
@@ -214,3 +215,15 @@ def test_the_stratonovich_correction_against_differences(noise_type):
     equation = FokkerPlanck.from_sde(sde)
     assert relative_error(equation.drift(t, x), correction - x / 2) < 1e-8
     assert list(equation.parameters()) == [sde.rate]
+
+
+def test_an_audit_finds_where_a_diffusion_begins_to_vary_along_its_own_axis():
+    def diffusion(t, x):
+        return 1 + x.flip(1).sin() / 2 + (x - 3).relu() ** 3
+
+    x, t = randn(3000, 2), torch.zeros((), dtype=torch.float64)
+    field = DiffusionField(diffusion, "diffusion", x[0]).expecting(False, True)
+    with torch.no_grad():
+        assert field.evaluate(t, x.clamp_max(2), True, True).slope is None
+        slope = field.evaluate(t, x, True, True).slope
+    assert slope.any() and torch.allclose(slope, 3 * (x - 3).relu() ** 2)

@@ -94,15 +94,16 @@ def with_stencil(x: Tensor) -> Tensor:
 
 def nonlinear_part(values: Tensor, x: Tensor, slope: Tensor) -> Tensor:
     """f(x) − f(x₀) − slope · (x − x₀) at points x [..., P, d], of which x₀ is the first."""
-    values, x = by_axis(values), by_axis(x)
-    return (values - values[..., :1] - slope @ (x - x[..., :1])).mT
+    return values - values[..., :1, :] - (x - x[..., :1, :]) @ slope.mT
 
 
 def is_affine(values: Tensor, x: Tensor, slope: Tensor) -> Tensor:
     """Whether the `nonlinear_part` is only the rounding error of a sum of d terms."""
-    size = values[..., 0, :, None].abs() + 2 * slope.abs() @ by_axis(x).abs().amax(-1, keepdim=True)
-    limit = _ROUNDING * (2 + x.shape[-1] ** 0.5) * torch.finfo(x.dtype).eps * size
-    return (nonlinear_part(values, x, slope).mT.abs().amax(-1, keepdim=True) <= limit).all()
+    values, x = by_axis(values.detach()), by_axis(x.detach())
+    size = values[..., :1].abs() + 2 * slope.abs() @ x.abs().amax(-1, keepdim=True)
+    limit = _ROUNDING * (2 + x.shape[-2] ** 0.5) * torch.finfo(x.dtype).eps * size
+    rest = (slope.detach() @ (x - x[..., :1]) - values).add_(values[..., :1])
+    return (rest.abs_().amax(-1, keepdim=True) <= limit).all()
 
 
 class VectorField:

@@ -112,10 +112,12 @@ class DiffusionField:
             values = self(t, x)
             if len(values) == 1 or (values == values[:1]).all():
                 return self._constant(values, len(x), audit)
-        if self._divergence_free and not (audit or keep) and len(x) > _FEW:
+        if self._divergence_free and not keep and len(x) > _FEW:
+            if audit and self._ignores_own_axes(t, x, values := _simplest(self(t, x), False)):
+                return self._spanned(values, True)
             # It had no divergence at the start, so a share of these points is check enough.
             share = x[:: (len(x) // _FEW + 1) | 1]
-            if self.evaluate(t, share, second, True).slope is None:
+            if not audit and self.evaluate(t, share, second, True).slope is None:
                 return self.without_divergence(t, x)
         with torch.enable_grad():
             x = tracked(x)
@@ -129,6 +131,18 @@ class DiffusionField:
             return result
         parts = {name: part.detach() for name, part in vars(result).items() if part is not None}
         return Diffusion(**parts)
+
+    def _ignores_own_axes(self, t: Tensor, x: Tensor, values: Tensor) -> bool:
+        """Whether each D_ii of a diagonal stays the same when x_i is taken from another point.
+        That shows what its derivative would, in half the time."""
+        if values.shape != x.shape:
+            return False
+        for k, others in enumerate(by_axis(x).roll(len(x) // 3 | 1, 1)):
+            moved = x.clone()
+            moved[:, k] = others
+            if not torch.equal(self.diagonal(t, moved)[:, k], values[:, k]):
+                return False
+        return True
 
     def without_divergence(self, t: Tensor, x: Tensor) -> Diffusion:
         """For points at which it is known to have none."""

@@ -220,7 +220,7 @@ class Dynamics:
                 kept.append(found)
             values.append(found[0])
             rates.append(rate)
-        return torch.cat(values), torch.cat(rates)
+        return (values[0], rates[0]) if len(rates) == 1 else (torch.cat(values), torch.cat(rates))
 
     def linearized(
         self, t: float, frame: Frame, log_scale: float, kept: list[Derivatives]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from torchflow.clock import Clock
 from torchflow.control.state import Interval, Plan, State
 from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.operators.dynamics import Dynamics
 from torchflow.operators.sample import Sample, Tendency, fibres_for
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.rounding import round_train
@@ -22,10 +23,11 @@ def normal_norm(plan: Plan, state: State, interval: Interval, tol: float) -> flo
         return math.nan
     rounded = replace(whole, train=round_train(whole.train, tol).train)
     oversampling = tuple(4 + rank // 8 for rank in whole.train.ranks[1:-1])
-    space, fibres = (
-        TangentSpace(rounded.train),
-        fibres_for(TangentSpace(whole.train), oversampling, 0),
-    )
-    sample = Sample(replace(plan, clock=Clock()), state.t, interval, rounded, space, fibres)
+    space, plan = TangentSpace(rounded.train), replace(plan, clock=Clock())
+    fibres = fibres_for(TangentSpace(whole.train), oversampling, 0)
+    unaudited = Dynamics(
+        plan, whole.chart.lines, fibres, interval
+    )  # the steps audit for themselves
+    sample = Sample(plan, state.t, interval, rounded, space, fibres, dynamics=unaudited)
     rate = Tendency(sample, plan.flow.motion(sample.situation).start).rate
     return space.normal_norm(Train(rebuild(fibres, rate, 0.0, rough=True).cores))

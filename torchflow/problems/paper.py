@@ -20,6 +20,7 @@ from torchflow.problems.problem import Problem
 from torchflow.problems.quadrature import Quadrature, box_rule, normal_rule
 
 _ALPHA, _SIDE = 4.73, 30.0
+_STEP = 5.0  # of the vortex's reference, which is then good to 1e-13
 _B = ((0.0, 1.0, 0.0), (-1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
 _TIMES_3D = (0.0, 0.1, 0.5, 1.0)
 _BOUNDS_3D = ((-12.0, 12.0),) * 3
@@ -50,7 +51,7 @@ def vortex() -> Problem:
         if t == 0:
             return box_rule(bounds, 211)  # a prime, to keep the points off the solver's nodes
         before = max((time for time in times if time < t), default=0.0)
-        return traced(before).moved(carry(drift, traced(before).points, before - t, step=5.0))
+        return traced(before).moved(carry(drift, traced(before).points, before - t, step=_STEP))
 
     def quadrature(t: float) -> Quadrature:
         return replace(traced(0.0), values=initial.log_prob(traced(float(t)).points).exp())
@@ -63,7 +64,7 @@ def vortex() -> Problem:
         times=times,
         initial=initial,
         bounds=bounds,
-        reference=lambda t, x: initial.log_prob(carry(drift, x, -float(t), step=3.5)).exp(),
+        reference=lambda t, x: initial.log_prob(carry(drift, x, -float(t), step=_STEP)).exp(),
         quadrature=quadrature,
     )
 

@@ -1,6 +1,6 @@
 """A train's values and first two derivatives on fibres, straight from its cores."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations_with_replacement
 
 import torch
@@ -32,6 +32,18 @@ def _extended(stack: Tensor | None, chosen: Selection, core: Tensor) -> Tensor:
     if stack is None:
         return slices * weight
     return torch.bmm(stack.index_select(0, chosen.parent) * weight, slices)
+
+
+def _products(pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """The matrix products, flattened and joined: without a copy, unless they have a graph."""
+    if torch.is_grad_enabled():
+        return torch.cat([a.mm(b).view(-1) for a, b in pairs])
+    shapes = [(a.shape[0], b.shape[1]) for a, b in pairs]
+    sizes = [rows * columns for rows, columns in shapes]
+    joined = pairs[0][0].new_empty(sum(sizes))
+    for pair, shape, part in zip(pairs, shapes, joined.split_with_sizes(sizes), strict=True):
+        torch.mm(*pair, out=part.view(shape))
+    return joined
 
 
 class Jets:
@@ -122,20 +134,22 @@ class Jets:
             stacks.append(stack.view(len(stack), -1, core.shape[3]))
         return stacks
 
-    def _partials(self, k: int, wanted: list[tuple[int, ...]]) -> list[Tensor]:
-        """On block k, the derivative [N_k] along each tuple of axes."""
+    def _partials(self, k: int, wanted: list[tuple[int, ...]]) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each tuple of axes, two matrices whose product is block k's derivative along them."""
         lefts, rights = self._lefts[k].unbind(1), self._rights[k].permute(1, 2, 0).unbind()
-        core, last = self._cores[k], len(self._cores) - 1
+        variants, rank = self._cores[k].flatten(1, 2).unbind(), self._cores[k].shape[1]
         closed: dict[tuple[int, int], Tensor] = {}
-        variants, found = core.flatten(1, 2).unbind(), []
         for axes in wanted:
             left = sum(len(variants) ** (k - 1 - i) for i in axes if i < k)
             right = sum(len(variants) ** (i - k - 1) for i in axes if i > k)
-            if (key := (axes.count(k), right)) not in closed:
-                part = variants[key[0]].mm(rights[right]) if k < last else variants[key[0]]
-                closed[key] = part.view(core.shape[1], -1)
-            found.append((lefts[left].mm(closed[key]) if k else closed[key]).view(-1))
-        return found
+            own = variants[order := axes.count(k)]
+            if k == 0:
+                yield own, rights[right]
+                continue
+            if (order, right) not in closed:
+                whole = own if k == len(self._cores) - 1 else own.mm(rights[right])
+                closed[order, right] = whole.view(rank, -1)
+            yield lefts[left], closed[order, right]
 
     def _from_partials(self, group: range) -> tuple[Tensor, Tensor, Tensor]:
         d = len(self._cores)
@@ -143,9 +157,11 @@ class Jets:
         entries = [(i, j) for i, j in pairs if self._mixed or i == j]
         wanted = [(), *((i,) for i in range(d)), *entries]
         blocks = [self._partials(k, wanted) for k in group]
-        rows = torch.cat([part for row in zip(*blocks) for part in row]).view(len(wanted), -1)
+        rows = _products([pair for row in zip(*blocks) for pair in row]).view(len(wanted), -1)
         curvatures = rows[1 + d :]
         if entries:
             both = 2 * self.matrices - self._diagonals.diag_embed()  # an entry and its mirror image
-            curvatures = both.flatten(1)[:, [i * d + j for i, j in entries]] @ curvatures
+            mixing = both.flatten(1)[:, [i * d + j for i, j in entries]]
+            if self._mixed or not torch.equal(mixing, torch.diag(mixing.new_ones(d))):
+                curvatures = mixing @ curvatures
         return rows[0], rows[1 : 1 + d], curvatures

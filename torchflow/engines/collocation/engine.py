@@ -126,7 +126,7 @@ class _Attempts:
             search = StepSearch(start, self.interval[1], source)
             stepper = self.stepper or (_STIFF if self.memory.stiff else _ACCURATE)
             if plan.dt:
-                trial = search.fixed(stepper, plan.dt, self.state.totals, self.choice.steps > 0)
+                trial = search.fixed(stepper, plan.dt, self.state.totals, self.memory.last_error)
             else:
                 trial = search.adaptive(stepper, self.memory.step)
             result = start.truncate(trial.proposal, trial.delta)

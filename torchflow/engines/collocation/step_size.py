@@ -15,8 +15,9 @@ from torchflow.errors import Breakdown, UndefinedCoefficient
 from torchflow.integrate.runge_kutta import step_factor
 from torchflow.tensor.train import Cores
 
-_ESTIMATE_EVERY = 8  # fixed steps, in a run of more than `_MANY_STEPS`
+_ESTIMATE_EVERY = 8  # fixed steps, if their error is smooth or they are over `_MANY_STEPS`
 _MANY_STEPS = 500
+_SMALL = 1e-3  # an error over the whole run, far from `_GROSS`
 _GROSS = 0.2  # a fixed step is the user's own choice of accuracy, refused only for such an error
 _AT_REST = 1 / 30  # of tol: a solution that would change less in the whole run is held still
 # A perturbation mixes all the parameters, and each one's part has to survive truncation.
@@ -79,12 +80,17 @@ class StepSearch:
         sample, train = self.start.sample, self.start.sample.expansion.train
         sample.dynamics.rate(train.cores, sample.t + h, self.start.motion.start, train.log_scale)
 
-    def fixed(self, stepper: Stepper, dt: float, totals: Totals, similar: bool) -> Trial:
-        """If v is `similar` to that of an estimate just made, so is the error."""
+    def fixed(self, stepper: Stepper, dt: float, totals: Totals, last_error: float) -> Trial:
+        """`last_error` is the latest estimate, per unit time."""
         plan, t = self.start.sample.plan, self.start.sample.t
         h = budget.within(dt, self.end - t, fixed=True)
-        few = plan.duration < _MANY_STEPS * dt and (h == self.end - t or not similar)
-        estimate = few or totals.steps % _ESTIMATE_EVERY == 0
+        # A steady, linear equation's small error changes smoothly, unless the step is unstable. The
+        # estimate before an output would show that.
+        smooth = plan.model.autonomous and plan.model.linear and last_error * plan.duration < _SMALL
+        sudden = not smooth or h == self.end - t or totals.steps < _ESTIMATE_EVERY
+        estimate = totals.steps % _ESTIMATE_EVERY == 0 or (
+            sudden and plan.duration < _MANY_STEPS * dt
+        )
         try:
             system, proposal, delta = self._take(stepper, h, estimate)
             if totals.time_error + proposal.error + abs(totals.mass_correction) < _GROSS:
