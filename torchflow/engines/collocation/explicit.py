@@ -25,7 +25,7 @@ class RungeKutta(Stepper):
         return system.rebuild(samples, True)
 
     def _stage(self, system: System, samples: Tensor) -> Cores:
-        return system.rebuild(samples, rough=True).cores
+        return system.rebuild(samples, stage=True).cores
 
     def step(self, system: System, h: float, estimate: bool) -> Proposal:
         tableau, slopes = self.tableau, [system.first]

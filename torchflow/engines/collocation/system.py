@@ -62,10 +62,11 @@ class System:
             )
         return rate if self.source is None else rate + self.source
 
-    def rebuild(self, samples: Tensor, check: bool = False, rough: bool = False) -> Rebuilt:
-        """A `rough` fit will do for a stage, since the step's result is fitted on the same rows."""
+    def rebuild(self, samples: Tensor, check: bool = False, stage: bool = False) -> Rebuilt:
+        """A fixed step's `stage` gets a rough fit. An adaptive step strays from its fibres."""
         if not math.isfinite(samples.detach().sum()):
             raise FloatingPointError
+        rough = stage and self.dynamics.plan.dt is not None
         return rebuild(self.dynamics.fibres, samples, self.floor, check=check, rough=rough)
 
     def relative(self, samples: Tensor) -> float:
