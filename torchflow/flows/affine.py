@@ -11,20 +11,20 @@ from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.coupling import uncoupling_frame
+from torchflow.flows.forecast import NEARLY_LINEAR
 from torchflow.flows.motion import Motion, Pose
 from torchflow.flows.turning import Surroundings, Turning
 
-# Axes are mixed only if the drift's curvature is this small beside its coupling: a frame that
-# turns would spread each nonlinear term over all the axes.
-_NEARLY_LINEAR = 0.02
 _ROUNDING = 1e-7  # of the rate: a smaller coupling is none
 _MAX_MIXED = 12  # axes, for which the least-squares system of a full generator is small
 _SAMPLES = 20_000  # in that system
 
 
-def _closure(situation: Situation, rival: Pose | None = None) -> Closure | None:
+def _closure(
+    situation: Situation, rival: Pose | None = None, mixes: bool = False
+) -> Closure | None:
     """The Gaussian closure, if the drift is close enough to linear for it to beat a still frame,
-    or one that moves as the `rival`."""
+    or one that moves as the `rival`. If it `mixes`, a forecast has already said so."""
     if situation.model.drift is None:
         return None
     closure = Closure(situation)
@@ -43,9 +43,11 @@ def _closure(situation: Situation, rival: Pose | None = None) -> Closure | None:
     if coupled.norm() <= _ROUNDING * situation.rate.norm():
         # No rank is at stake, but a stiff axis needs a frame that moves within the step.
         return closure if situation.slows(closure.start, 0.1, rival) else None
+    if mixes:
+        return closure
     pairs = zip(situation.velocities, points, strict=True)
     curved = situation.transported([b - torch.addmm(shift[:, None], slope, y) for b, y in pairs])
-    return closure if curved.norm() < _NEARLY_LINEAR * coupled.norm() else None
+    return closure if curved.norm() < NEARLY_LINEAR * coupled.norm() else None
 
 
 def _least_change(situation: Situation, mixed: bool) -> Pose:
@@ -95,20 +97,22 @@ class AffineFlow(Flow):
 
 
 class AutoFlow(AffineFlow):
-    """Mixes axes for a nearly linear drift, or if it `turns` with the operator. It moves at all
-    only when that pays."""
+    """Moves only when that pays. For a whole run it may be told that it `turns` with the operator,
+    or that it `mixes` the axes as the drift's linear part does."""
 
     name = "auto"
 
-    def __init__(self, turns: bool = False) -> None:
-        self.turns = turns
+    def __init__(self, turns: bool = False, mixes: bool = False) -> None:
+        self.turns, self.mixes = turns, mixes
 
     def motion(self, situation: Situation) -> Motion:
-        if not self.turns:
+        if not situation.free.any():
             return super().motion(situation)
+        if not self.turns:
+            return _closure(situation, None, self.mixes) or Motion(self._otherwise(situation))
         model, chart, profiles = situation.model, situation.chart, situation.space.profiles
         turning = Turning(Surroundings(model, chart, profiles, situation.t, situation.interval))
-        return _closure(situation, turning.start) or turning
+        return _closure(situation, turning.start, self.mixes) or turning
 
     @property
     def insists(self) -> bool:

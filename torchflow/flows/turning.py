@@ -1,12 +1,12 @@
 """A frame that turns and shears with the operator, so that both ranks stay as they are at rest."""
 
+from copy import copy
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchflow.equations.model import Model
-from torchflow.fields.expansion import Expansion
 from torchflow.flows.invariance import Invariance, Kept
 from torchflow.flows.motion import Interval, Motion, Pose, lifted
 from torchflow.flows.symbol import coupling_strengths
@@ -15,7 +15,6 @@ from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.resolution import shape_of
-from torchflow.tensor.tangent import TangentSpace
 
 MAX_DIMENSION = 48  # the system has d⁴ entries
 _SPARE = 16  # points beyond the 2 d that the system needs
@@ -49,6 +48,7 @@ class Surroundings:
     ) -> None:
         self.model, self.frame, self.t, self.interval = model, chart.frame, t, interval
         (centres, widths), like, d = shape_of(chart.lines, profiles), chart.like, chart.dimension
+        self.centres, self.own_widths = centres, widths
         if model.diffusion is not None:
             widths = widths.maximum(_spread(model, chart.frame, centres, interval))
         ends = [(ln.free, ln.domain.low, ln.domain.high) for ln in chart.lines]
@@ -69,6 +69,13 @@ class Surroundings:
     @cached_property
     def now(self) -> Invariance:
         return self.system(0.0)
+
+    def at(self, t: float) -> "Surroundings":
+        """The same place at another time."""
+        other = copy(self)
+        other.t = t
+        other.now = other.system(0.0)
+        return other
 
     def in_y(self, velocity: Tensor) -> Tensor:
         """[d, d + 1]. The axes that are not free stay exactly as they are."""
@@ -106,6 +113,11 @@ class Turning(Motion):
     def exact(self) -> bool:
         """Whether the operator's rank stays just as it is."""
         return self._kept is not None
+
+    @property
+    def uniform(self) -> bool:
+        """Whether one generator serves the step that is expected."""
+        return self._series is None
 
     def _pose(self, frame: Frame, sigma: Tensor) -> Pose:
         velocity = self._around.in_y(sigma)
@@ -175,20 +187,16 @@ class Turning(Motion):
         return bool(moving < _GAIN * still)
 
 
-def worth_turning(model: Model, start: Expansion, interval: Interval, tol: float) -> bool:
-    """Whether the frame should turn in a run over this interval. That is judged at the first of a
-    few times at which the operator's couplings change, or its linear part spins."""
-    chart, (first, last) = start.chart, interval
-    profiles, rest = (
-        TangentSpace(start.train).profiles,
-        chart.like.new_zeros(chart.dimension, chart.dimension + 1),
-    )
-    for look in range(1 if model.autonomous else _LOOKS):
-        t = first + (last - first) * (look / _LOOKS) ** 1.5
-        around = Surroundings(model, chart, profiles, t, interval)
-        changes = not around.now.holds(rest, Kept.COUPLINGS)
-        if changes or around.now.spins:
-            motion = Turning(around)
+def paying_turn(around: Surroundings, tol: float) -> Turning | None:
+    """The turn, if the frame should make it in a run over the whole interval. That is judged at the
+    first of a few times at which the operator's couplings change, or its linear part spins."""
+    (first, last), d = around.interval, len(around.free)
+    for look in range(1 if around.model.autonomous else _LOOKS):
+        then = around.at(first + (last - first) * (look / _LOOKS) ** 1.5) if look else around
+        changes = not then.now.holds(around.free.new_zeros(d, d + 1), Kept.COUPLINGS)
+        if changes or then.now.spins:
+            motion = Turning(then)
             # Later on, the start's frame no longer shows what the couplings will be.
-            return bool(look and changes and motion.exact) or motion.pays(abs(last - first), tol)
-    return False
+            pays = (look and changes and motion.exact) or motion.pays(abs(last - first), tol)
+            return motion if pays else None
+    return None

@@ -149,9 +149,11 @@ class CoordinateFlowSolver(nn.Module):
         stops: Sequence[float] = (),
         parameters: Sequence[Tensor] | None = None,
         known: Plan | None = None,
+        settling: bool = False,
     ) -> Run:
         """A plain run; or, given the `parameters` of its equation, one that makes its own graph.
-        The model's structure is that of a `known` plan, or else it is found."""
+        The model's structure is that of a `known` plan, or else it is found. A run that is
+        `settling` to a steady state needs a frame that comes to rest too."""
         learning, graph = torch.is_grad_enabled(), parameters is not None
         with torch.set_grad_enabled(graph):
             first = self._start(u0, tol)
@@ -175,7 +177,7 @@ class CoordinateFlowSolver(nn.Module):
                     plan = with_room_for_gradients(plan, parameters or (), given.chart.eps)
                 run.plan, run.graph = plan, graph
                 ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
-                run.plan = start.with_turning(plan, ready)
+                run.plan = plan if settling else replace(plan, flow=start.steered(plan, ready))
             if point.place_of(first._expansion) is None:
                 run.outputs = [Field(ready)] * count
             if plan.perturbation:
@@ -228,12 +230,14 @@ class CoordinateFlowSolver(nn.Module):
         """
         (now,) = options.times_of([t])
         with self._timed() as clock:
-            run = self._begin(u0, (now, now + 1), clock, self.tol)
+            run = self._begin(u0, (now, now + 1), clock, self.tol, settling=True)
             derivative = Derivative.of(self, u0, run)
 
             def march(u: Field, duration: float) -> Solution:
                 times = now, now + duration
-                return self._begin(u, times, clock, self.tol, known=run.plan).complete()
+                return self._begin(
+                    u, times, clock, self.tol, known=run.plan, settling=True
+                ).complete()
 
             with torch.no_grad(), run.guarded():
                 found = steady_state(run.plan, run.state, march)
@@ -260,8 +264,8 @@ class CoordinateFlowSolver(nn.Module):
         plan = self._plan(like, times, self.tol, clock)
         if record["flow"] != plan.flow.name:
             plan = replace(plan, flow=options.flow_of(record["flow"]))
-        if record.get("turns"):
-            plan = replace(plan, flow=AutoFlow(turns=True))
+        if any(steering := record.get("steering", ())):
+            plan = replace(plan, flow=AutoFlow(*steering))
         drift = plan.model.frozen_drift if plan.model.drift else None
         first = checkpoint.decode_expansion(record["outputs"][0], drift, like)
         plan, engines = plan.examined(times, start.probe_points(first)), self._engines()

@@ -178,7 +178,7 @@ class _Instant:
         return {
             "options": run.options,
             "flow": run.plan.flow.name,
-            "turns": run.plan.flow.turns,
+            "steering": [run.plan.flow.turns, run.plan.flow.mixes],
             "times": list(run.times),
             "stops": list(run.plan.stops),
             "state": checkpoint.encode_state(self.state, run.engine_of(self.state)),

@@ -19,11 +19,14 @@ from torchflow.flows.affine import AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.coupling import curvature_coupling, uncoupled
+from torchflow.flows.forecast import worth_mixing
+from torchflow.flows.motion import Motion, Pose
 from torchflow.flows.polynomial import PolynomialFlow
 from torchflow.gradients.dependencies import learns
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
+from torchflow.tensor.tangent import TangentSpace
 
 _MAX_BENT_DIMENSION = 4  # above this, the polynomial flow is not chosen automatically
 
@@ -111,7 +114,7 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
         if model.diffusion is None:
             return CharacteristicFlow()
         found = None if _separate(plan, start.chart, times[0], x) else survey(plan, start, times[0])
-        if found and not _learns(plan, start):
+        if found and not (_learns(plan, start) or steered(plan, start).mixes):
             return WeakNoiseFlow(*found)
     return PolynomialFlow() if _bends(plan, start.chart, times[0], x) else plan.flow
 
@@ -142,19 +145,26 @@ def with_flow(
 
 
 @torch.no_grad()
-def with_turning(plan: Plan, start: Expansion) -> Plan:
-    """The plan with a frame that turns with the operator, if that pays at some time of the run."""
-    model, d = plan.model, plan.dimension
-    free = sum(line.free for line in start.chart.lines)
+def steered(plan: Plan, start: Expansion) -> Flow:
+    """The plan's flow. The automatic one is told whether it pays, over the whole run, to turn with
+    the operator or to follow the drift's linear part."""
+    model, chart, interval = plan.model, start.chart, (plan.outputs[0], plan.outputs[-1])
+    free = sum(line.free for line in chart.lines)
     curved = model.drift is not None and not (model.structure.affine or model.opaque)
     # In a plane a full grid is cheap at any rank. In three variables, only sweeps can beat it.
-    suits = MAX_DIMENSION + (not model.linear) <= d <= turning.MAX_DIMENSION and free > 1
-    if not (isinstance(plan.flow, AutoFlow) and curved and suits and plan.duration) or start.zero:
-        return plan
-    turns = turning.worth_turning(
-        model, start.detach(), (plan.outputs[0], plan.outputs[-1]), plan.tol
+    suits = MAX_DIMENSION + (not model.linear) <= plan.dimension <= turning.MAX_DIMENSION
+    if not (isinstance(plan.flow, AutoFlow) and curved and suits and free > 1 and plan.duration):
+        return plan.flow
+    if start.zero or model.custom or not chart.frame.affine:
+        return plan.flow
+    around = turning.Surroundings(
+        model, chart, TangentSpace(start.train.detach()).profiles, interval[0], interval
     )
-    return replace(plan, flow=AutoFlow(turns=True)) if turns else plan
+    if (turn := turning.paying_turn(around, plan.tol)) is not None:
+        turn.expect(interval[1] - interval[0])
+    known = MAX_DIMENSION < free == plan.dimension and (turn is None or turn.uniform)
+    mixes = known and worth_mixing(around, turn or Motion(Pose(chart.frame)), plan.tol)
+    return AutoFlow(turn is not None, mixes)
 
 
 def fed_by_a_wall() -> Breakdown:
