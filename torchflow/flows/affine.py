@@ -11,10 +11,12 @@ from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.coupling import uncoupling_frame
-from torchflow.flows.forecast import NEARLY_LINEAR
 from torchflow.flows.motion import Motion, Pose
 from torchflow.flows.turning import Surroundings, Turning
 
+# Axes are mixed only if the drift's curvature is this small beside its coupling: a frame that
+# turns would spread each nonlinear term over all the axes. Once they are mixed, that harm is done.
+_NEARLY_LINEAR, _ONCE_MIXED = 0.02, 0.15
 _ROUNDING = 1e-7  # of the rate: a smaller coupling is none
 _MAX_MIXED = 12  # axes, for which the least-squares system of a full generator is small
 _SAMPLES = 20_000  # in that system
@@ -47,7 +49,8 @@ def _closure(
         return closure
     pairs = zip(situation.velocities, points, strict=True)
     curved = situation.transported([b - torch.addmm(shift[:, None], slope, y) for b, y in pairs])
-    return closure if curved.norm() < NEARLY_LINEAR * coupled.norm() else None
+    share = _NEARLY_LINEAR if rival or situation.chart.frame.diagonal else _ONCE_MIXED
+    return closure if curved.norm() < share * coupled.norm() else None
 
 
 def _least_change(situation: Situation, mixed: bool) -> Pose:

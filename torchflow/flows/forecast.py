@@ -15,7 +15,6 @@ from torchflow.flows.turning import Surroundings
 from torchflow.randomness import Randomness
 from torchflow.sde import linear
 
-NEARLY_LINEAR = 0.02  # a drift's curvature beside its linear coupling, under which it hardly counts
 _PARTS = 12  # of the run, in each of which the fit is held
 _PAIRS = 32  # of points, beyond the 2 d that the fit needs
 # Measured on chains, oscillators, networks and shear flows: a still frame is the faster up to the
@@ -48,29 +47,20 @@ def worth_mixing(around: Surroundings, motion: Motion, tol: float) -> bool:
     h, covariances = (last - first) / _PARTS, [torch.diag(2 * around.own_widths**2)]
     z = Randomness().normal(mean, 2 * d + _PAIRS, d)
     z = torch.linalg.qr(torch.cat([z, -z])).Q * (2 * len(z)) ** 0.5
-    # In widths: what the curvature and the linear coupling move, and the Gaussian's change.
-    bend = coupling = change = 0.0
+    needed = float(_CHEAP_RANK)  # the rank in the `motion` at which the two would cost the same
     for k in range(_PARTS):
         root, pose = linear.factor(covariances[-1])[0], motion.at((k + 0.5) * h)
         y, whitening = mean + z @ root.T, torch.linalg.inv_ex(root).inverse
         found = Coefficients(around.model, pose, z.new_tensor(first + (k + 0.5) * h), y)
         drift, to_z = h * found.velocity @ whitening.T, whitening @ pose.frame.matrix
         force, slope = drift.mean(0), drift.T @ z / len(z)
-        mixed = (root @ slope @ whitening).fill_diagonal_(0)
-        bend += float((drift - force - z @ slope.T).square().mean().sqrt())
-        coupling += float((whitening @ mixed @ root).norm()) / d**0.5
-        noise = abs(h) * to_z @ found.values.matrices.mean(0) @ to_z.T
-        change += float(force.norm() + (slope + slope.T + 2 * noise).norm() / 2) / d**0.5
-        # A coupling that only relaxes the Gaussian costs a still frame few steps.
-        slight = NEARLY_LINEAR * math.sqrt(coupling * change)
-        if not bend < max(_BEND * math.log(_HIGHEST / _CHEAP_RANK), 2 * slight):
+        bend = float((drift - force - z @ slope.T).square().mean().sqrt())
+        if not (needed := needed * math.exp(min(bend / _BEND, _HIGHEST))) < _HIGHEST:
             return False
+        noise = abs(h) * to_z @ found.values.matrices.mean(0) @ to_z.T
         law = linear.law_after(linear.packed(slope, force, noise))
         spread = law.propagator @ law.propagator.T + law.covariance
         mean, covariances = mean + root @ law.shift[:, 0], [*covariances, root @ spread @ root.T]
         if not covariances[-1].isfinite().all():
             return False
-    if bend < slight:
-        return True
-    needed = _CHEAP_RANK * math.exp(bend / _BEND)
     return any(gaussian_rank(covariance, tol) > needed for covariance in covariances[::-2])

@@ -26,6 +26,9 @@ _MAX_STEPS = 2000  # of the scouts: a run that needs more would cost too much at
 # is the error of taking the noise to be uniform in the labels.
 _NEGLIGIBLE = 0.03  # a smaller bend needs no curved frame, and a smaller distortion no flow box
 _MOST_DISTORTION = 1.5  # that a train of low rank can hold
+# Errors are judged in the labels, and grow where the flow compresses more than elsewhere. This is
+# the most that the log of the volume may scatter.
+_UNEVEN = 0.3
 _GAIN = 3.0  # the least ratio of the bend to the distortion
 # A density that travels so many widths costs every other engine dearly. If the labels then distort
 # it only slightly, a lesser gain will do.
@@ -143,6 +146,8 @@ class _Survey:
     def assess(self, box: FlowBox | None) -> _Assessment:
         scouts = self._drawn(SCOUTS, 1.0)
         seen, (*_, last) = self._noises(scouts, self._shape, box)
+        if not torch.linalg.slogdet(last.differences).logabsdet.std() < _UNEVEN:
+            raise Breakdown("the flow compresses unevenly", "Use another frame")
         bent = torch.linalg.solve(last.differences.mean(0), self._curved(scouts, last.points[0]).T)
         distortion = self._error(seen, seen.mean(1, keepdim=True))
         if box:  # it bends the start
