@@ -49,7 +49,7 @@ def _closure(
         return closure
     pairs = zip(situation.velocities, points, strict=True)
     curved = situation.transported([b - torch.addmm(shift[:, None], slope, y) for b, y in pairs])
-    share = _NEARLY_LINEAR if rival or situation.chart.frame.diagonal else _ONCE_MIXED
+    share = _NEARLY_LINEAR if situation.chart.frame.diagonal else _ONCE_MIXED
     return closure if curved.norm() < share * coupled.norm() else None
 
 

@@ -162,7 +162,7 @@ def steered(plan: Plan, start: Expansion) -> Flow:
     )
     if (turn := turning.paying_turn(around, plan.tol)) is not None:
         turn.expect(interval[1] - interval[0])
-    known = MAX_DIMENSION < free == plan.dimension and (turn is None or turn.uniform)
+    known = MAX_DIMENSION < free == plan.dimension and (turn is None or turn.resolved)
     mixes = known and worth_mixing(around, turn or Motion(Pose(chart.frame)), plan.tol)
     return AutoFlow(turn is not None, mixes)
 
