@@ -32,16 +32,20 @@ def uncoupled(jacobians: Tensor, frame: Frame, x: Tensor) -> bool:
 
 
 def _unmixing(jacobians: Tensor, x: Tensor) -> Frame | None:
-    """If the drift is a linear mixture of independent ones, its Jacobians [N, d, d] share their
-    eigenvectors, and this frame is along those. In a plane, ranks cost too little to look."""
+    """If the drift's curvature is a linear mixture of independent ones, the differences of its
+    Jacobians [N, d, d] share their eigenvectors. This frame is along those, in the order of the
+    springs between them. In a plane, ranks cost too little to look."""
     if jacobians.shape[1] <= 2 or not jacobians.isfinite().all():
         return None
-    blend = torch.tensordot(Randomness().normal(x, len(jacobians)), jacobians, 1)
-    widths = x.std(0)
+    mean, widths = jacobians.mean(0), x.std(0)
+    blend = torch.tensordot(Randomness().normal(x, len(jacobians)), jacobians - mean, 1)
     values, vectors = torch.linalg.eig((blend * widths / widths[:, None]).cpu())
     if values.imag.any() or not torch.linalg.cond(vectors.real) < _SKEWED:
         return None
-    return Frame.spanned(widths[:, None] * vectors.real.to(x), x.mean(0))
+    columns = widths[:, None] * vectors.real.to(x)
+    slope = torch.linalg.solve(columns, mean @ columns)
+    springs = (slope + slope.T).fill_diagonal_(0) ** 4  # a frame's turn and weak strain drop out
+    return Frame.spanned(columns[:, reframing.chain_order(springs)], x.mean(0))
 
 
 @torch.no_grad()

@@ -114,7 +114,7 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
         if model.diffusion is None:
             return CharacteristicFlow()
         found = None if _separate(plan, start.chart, times[0], x) else survey(plan, start, times[0])
-        if found and not (_learns(plan, start) or steered(plan, start).mixes):
+        if found and not _learns(plan, start):
             return WeakNoiseFlow(*found)
     return PolynomialFlow() if _bends(plan, start.chart, times[0], x) else plan.flow
 

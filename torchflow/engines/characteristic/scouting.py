@@ -33,6 +33,7 @@ _GAIN = 3.0  # the least ratio of the bend to the distortion
 # A density that travels so many widths costs every other engine dearly. If the labels then distort
 # it only slightly, a lesser gain will do.
 _FAR, _SLIGHT, _LESSER_GAIN = 10.0, 0.3, 0.5
+_FOLLOWED = 0.5  # under this bend an affine frame follows it cheaply, however far it travels
 _REACH = 6.0  # of a flow box, in standard deviations of the phase
 _BOX_STEPS = (2, 4, 8, 16, 32)  # that are tried
 _BOX_ERROR = 0.03  # of tol, in widths
@@ -223,7 +224,8 @@ def survey(plan: Plan, start: Expansion, t: float) -> tuple[Labels, FlowBox | No
         best = found.assess(None)
         if min(best.bend, best.distortion) > _NEGLIGIBLE and (box := found.flow_box()):
             best = min(best, found.assess(box), key=lambda one: one.distortion)
-        gain = _LESSER_GAIN if found.travel > _FAR and best.distortion < _SLIGHT else _GAIN
+        dear = found.travel > _FAR and best.bend > _FOLLOWED
+        gain = _LESSER_GAIN if dear and best.distortion < _SLIGHT else _GAIN
         if (
             best.bend > max(_NEGLIGIBLE, gain * best.distortion)
             and best.distortion < _MOST_DISTORTION

@@ -16,7 +16,7 @@ from torchflow.fields.fitting.refitting import flattened, in_frame
 from torchflow.fields.statistics.sampling import typical_places, typical_points
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.frames import Frame
-from torchflow.space.resolution import moments
+from torchflow.space.resolution import shape_of
 from torchflow.tensor.rounding import round_train
 from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Cores
@@ -62,9 +62,7 @@ def _schatten(expansion: Expansion) -> tuple[float, Tensor]:
 
 def widths_of(expansion: Expansion) -> tuple[Tensor, Tensor]:
     """The centre and width [d] of v² along each axis of y."""
-    pairs = zip(expansion.chart.lines, expansion.profiles(), strict=True)
-    centres, widths = expansion.chart.like.new_tensor([moments(*pair) for pair in pairs]).T
-    return centres, widths
+    return shape_of(expansion.chart.lines, expansion.profiles())
 
 
 def _rank_sum(expansion: Expansion, tol: float) -> int:
@@ -113,17 +111,21 @@ def _descend(source: Expansion, start: Expansion, tol: float, clock: Clock) -> F
     return current.chart.frame
 
 
-def _chain_order(expansion: Expansion) -> Frame | None:
-    """Axes reordered so that strongly coupled ones are neighbours, by the Fiedler vector."""
+def chain_order(coupling: Tensor) -> Tensor:
+    """The order [d] of axes, by the Fiedler vector, in which strongly coupled ones are close."""
+    coupling = coupling + 1e-6 * coupling.max()
+    return torch.linalg.eigh(torch.diag(coupling.sum(1)) - coupling).eigenvectors[:, 1].argsort()
+
+
+def _reordered(expansion: Expansion) -> Frame | None:
+    """The frame with its axes in `chain_order`, if that brings the couplings clearly closer."""
     frame, widths = expansion.chart.frame, widths_of(expansion)[1]
     y = typical_points(expansion, orientation.HESSIANS, 1.0)
     coupling = orientation.hessians(construction.log_of(expansion.in_frame), y, torch.diag(widths))
     if len(widths) < 4 or not len(coupling):
         return None
     coupling = coupling.abs().mean(0).fill_diagonal_(0)
-    coupling = coupling + 1e-6 * coupling.max()
-    order = torch.linalg.eigh(torch.diag(coupling.sum(1)) - coupling).eigenvectors[:, 1].argsort()
-    index = torch.arange(len(widths), device=widths.device)
+    order, index = chain_order(coupling), torch.arange(len(widths), device=widths.device)
     distance = (index[:, None] - index).abs()
     if (coupling[order][:, order] * distance).sum() > 0.8 * (coupling * distance).sum():
         return None
@@ -140,7 +142,7 @@ def _candidates(expansion: Expansion) -> list[Frame]:
     columns, share = orientation.product_axes(construction.log_of(expansion), peak, x)
     if share < 0.5:
         found.append(Frame.spanned(columns, x.mean(0)))
-    order = _chain_order(expansion)
+    order = _reordered(expansion)
     return found if order is None else [*found, order]
 
 
