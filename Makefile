@@ -14,6 +14,7 @@ run: $(VENV)/.package
 	$(PY) -m experiments.vortex
 	$(PY) -m experiments.liouville
 	$(PY) -m experiments.fokker_planck
+	$(PY) -m experiments.turning
 	@echo
 	@echo "To see the runs: $(VENV)/bin/tensorboard --logdir runs/, then open http://localhost:6006/?smoothing=0"
 

@@ -29,6 +29,12 @@ def twisting(t, x):
     return pad(x[:, :2].flip(1) * x.new_tensor([-1, 1]) * x[:, :2].square().sum(1, True), (0, 2))
 
 
+def spun_up(t, x):
+    rate = torch.diag(x.new_ones(3), 1) - torch.diag(x.new_ones(3), -1)
+    turn = torch.linalg.matrix_exp((t + t**2) * rate)
+    return (1 + 2 * t) * x @ rate.T - (x @ turn) ** 3 @ turn.T
+
+
 def start(mean, variance, grid=None):
     return Field.from_distribution(gaussian(mean, variance), grid, tol=1e-4)
 
@@ -47,6 +53,7 @@ CASES = {
         0.1,
         {},
     ),
+    "turning": ("sweeps", FokkerPlanck(spun_up, 0.3), ([0.4] * 4, 0.2), 0.3, {}),
     "collocation": (
         "collocation",
         FokkerPlanck(double_well, 0.3),

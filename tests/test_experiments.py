@@ -8,12 +8,13 @@ from functools import partial
 
 import pytest
 
-from experiments import benchmark, flows, liouville, revisions, sweep
+from experiments import benchmark, flows, liouville, revisions, sweep, turning
 from experiments.isolation import Result, isolated
 from experiments.work_precision import OURS, Contest, ratios
 
 SCRIPTS = "vortex liouville fokker_planck fit_drift filter sweep flows benchmark references"
 SCRIPTS += " random_problems.__main__ decisions gradient_costs fit_chain revisions orbit_moments"
+SCRIPTS += " turning frames"
 
 
 def rows(text):
@@ -100,3 +101,12 @@ def test_a_regression_is_marked():
     old, new = Result(seconds=1.0, megabytes=100), Result(seconds=1.3, megabytes=110)
     (row,) = rows(revisions.comparison({"case": (old, new)}, "old"))
     assert (row["time"], row["memory"]) == ("1.30× !", "1.10×")
+
+
+def test_turning_wells_beside_fixed_axes(tmp_path, capsys):
+    turning.main(["--logdir", str(tmp_path), "--dimension", "3", "--pictures", "1"])
+    fixed, moving = rows(capsys.readouterr().out)
+    assert float(moving["rank of the solution"]) == 1 < float(fixed["rank of the solution"])
+    assert float(moving["rank of the operator"]) == 2 < float(fixed["rank of the operator"])
+    assert 0 < float(moving["relative L² error"]) < 3e-3
+    assert (tmp_path / "turning" / "curves.png").exists()

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from torchflow.fields import Field
 from torchflow.fields.storage import Record
+from torchflow.operators.normal import Push
 from torchflow.solution import Stats
 
 
@@ -17,7 +18,7 @@ class Observed(Protocol):
 
     def field(self) -> Field: ...
     def stats(self) -> Stats: ...
-    def normal_norm(self) -> float: ...
+    def push(self) -> Push: ...
     def record(self) -> Record: ...
 
 
@@ -43,9 +44,13 @@ class Snapshot:
         return self._observed.stats()
 
     @cached_property
+    def _push(self) -> Push:
+        return self._observed.push()
+
+    @property
     def normal_norm(self) -> float:
         """‖the part of v_t normal to the manifold‖ / ‖v‖: how hard the rank is being pushed."""
-        return self._observed.normal_norm()
+        return self._push.normal_norm
 
 
 class Callback:

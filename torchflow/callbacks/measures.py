@@ -18,9 +18,10 @@ _ERROR_POINTS = 1024
 
 def describe(snapshot: Snapshot) -> dict[str, float]:
     """Everything that needs no reference, by tag."""
-    u = snapshot.field
+    u, operator_rank = snapshot.field, snapshot._push.operator_rank
     return {
         **_ranks(u.ranks),
+        **({} if math.isnan(operator_rank) else {"rank/operator": operator_rank}),
         **_frame(u.frame.matrix.double().cpu()),
         "solution/mass": float(u.integral()),
         "solution/normal_norm": snapshot.normal_norm,

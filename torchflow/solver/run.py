@@ -23,7 +23,7 @@ from torchflow.errors import Breakdown, out_of_memory
 from torchflow.fields import Field, storage
 from torchflow.fields.expansion import Expansion
 from torchflow.gradients.tape import Tape
-from torchflow.operators.normal import normal_norm
+from torchflow.operators.normal import Push, push
 from torchflow.solution import Solution, SolverError, Stats
 from torchflow.solver import checkpoint
 from torchflow.solver.loop import advance
@@ -169,9 +169,9 @@ class _Instant:
         return self.run.stats(self.state)
 
     @torch.no_grad()
-    def normal_norm(self) -> float:
+    def push(self) -> Push:
         run, count = self.run, min(len(self.outputs), len(self.run.times) - 1)
-        return normal_norm(run.plan, self.state, (run.times[count - 1], run.times[count]), run.tol)
+        return push(run.plan, self.state, (run.times[count - 1], run.times[count]), run.tol)
 
     def record(self) -> storage.Record:
         run = self.run

@@ -22,6 +22,9 @@ _GROSS = 0.2  # a fixed step is the user's own choice of accuracy, refused only 
 _AT_REST = 1 / 30  # of tol: a solution that would change less in the whole run is held still
 # A perturbation mixes all the parameters, and each one's part has to survive truncation.
 _PERTURBED_SHARE = 0.07
+# Of tol, in one step: the fibres may miss several times what is truncated, and few long steps have
+# no later ones to find that.
+_MOST_SHARE = 0.1
 _FAULTS = (FloatingPointError, torch.linalg.LinAlgError, Breakdown)
 
 
@@ -49,7 +52,7 @@ def _truncation(plan: Plan, h: float, eps: float) -> float:
     share = (
         0.2 * math.sqrt(min(plan.dt / plan.duration, 0.1))
         if plan.dt
-        else min(max(3 * abs(h) / plan.duration, 0.01), 0.3)
+        else min(max(3 * abs(h) / plan.duration, 0.01), _MOST_SHARE)
     )
     share *= _PERTURBED_SHARE if plan.perturbation else 1
     return max(plan.tol * share / math.sqrt(max(plan.dimension - 1, 1)), 30 * eps)
