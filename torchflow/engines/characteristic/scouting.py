@@ -26,14 +26,15 @@ _MAX_STEPS = 2000  # of the scouts: a run that needs more would cost too much at
 # is the error of taking the noise to be uniform in the labels.
 _NEGLIGIBLE = 0.03  # a smaller bend needs no curved frame, and a smaller distortion no flow box
 _MOST_DISTORTION = 1.5  # that a train of low rank can hold
-# Errors are judged in the labels, and grow where the flow compresses more than elsewhere. This is
-# the most that the log of the volume may scatter.
-_UNEVEN = 0.3
+# Errors are judged in the labels, so they grow where the flow compresses the tails more than the
+# centre. This is the most that it may, on average.
+_SQUEEZE = 2.0
 _GAIN = 3.0  # the least ratio of the bend to the distortion
 # A density that travels so many widths costs every other engine dearly. If the labels then distort
 # it only slightly, a lesser gain will do.
 _FAR, _SLIGHT, _LESSER_GAIN = 10.0, 0.3, 0.5
-_FOLLOWED = 0.5  # under this bend an affine frame follows it cheaply, however far it travels
+# Under this bend an affine frame follows it too, and beats a polynomial of more than so many terms.
+_FOLLOWED, _FEW_TERMS = 0.5, 330
 _REACH = 6.0  # of a flow box, in standard deviations of the phase
 _BOX_STEPS = (2, 4, 8, 16, 32)  # that are tried
 _BOX_ERROR = 0.03  # of tol, in widths
@@ -71,12 +72,10 @@ def _bundles(
 ) -> Iterator[Bundle]:
     """The bundle from z in the middle of each part of the run, and then at its end."""
     bundle, steps, d = Bundle.start(t, z, shape, box), iter(range(_MAX_STEPS)), len(shape)
-    volume = torch.linalg.slogdet(bundle.nudges).logabsdet
 
     def watch(seen: Bundle) -> None:
-        squeeze = volume - torch.linalg.slogdet(seen.differences[0]).logabsdet
         # Once each axis has shrunk by e, the noise has taken over from the start.
-        if next(steps, None) is None or not squeeze < d:
+        if next(steps, None) is None or not _log_volumes(seen)[0] > -d:
             raise Breakdown("the flow contracts, or is too long", "Use another frame")
 
     for share in [*((k + 0.5) / _TIMES for k in range(_TIMES)), 1.0]:
@@ -112,6 +111,7 @@ class _Survey:
             raise Breakdown("there is no noise", "Use another frame")
         self._centre, self._first_shape = first.mean(0), torch.linalg.cholesky(spread)
         seen, bundles = self._noises(self._centre[None], self._first_shape, None)
+        self._log_volume = _log_volumes(bundles[-1])
         self._added = torch.linalg.qr(math.sqrt(2 * self._part) * seen.mT.flatten(0, 2), "r").R
         self._shape = torch.linalg.cholesky(spread + self._added.T @ self._added)
         self._whitening = torch.linalg.inv_ex(self._shape).inverse
@@ -147,8 +147,9 @@ class _Survey:
     def assess(self, box: FlowBox | None) -> _Assessment:
         scouts = self._drawn(SCOUTS, 1.0)
         seen, (*_, last) = self._noises(scouts, self._shape, box)
-        if not torch.linalg.slogdet(last.differences).logabsdet.std() < _UNEVEN:
-            raise Breakdown("the flow compresses unevenly", "Use another frame")
+        squeeze = self._log_volume - _log_volumes(last)
+        if not (box or squeeze.exp().mean() < _SQUEEZE):
+            raise Breakdown("the flow compresses the tails", "Use another frame")
         bent = torch.linalg.solve(last.differences.mean(0), self._curved(scouts, last.points[0]).T)
         distortion = self._error(seen, seen.mean(1, keepdim=True))
         if box:  # it bends the start
@@ -189,11 +190,11 @@ class _Survey:
         costs = 1 + (squares[-1] / squares.abs()).log() / (2 * math.log(_DECAY))
         return turn.T @ self._whitening, costs.nan_to_num(1.0).clamp_max(_MAX_COST).tolist()
 
-    def labels(self, assessment: _Assessment) -> Labels | None:
-        """With the fewest terms that fit the noise, if any do."""
+    def labels(self, assessment: _Assessment, most: int) -> Labels | None:
+        """With the fewest terms that fit the noise, if about `most` or fewer do."""
         (whitening, costs), allowed = self._variables(assessment), FIT * self._plan.tol
         z, seen, wanted = assessment.scouts[:0], assessment.noise[:, :0], 0.0
-        for count in (count for count in _TERMS if count >= min(wanted, _TERMS[-1])):
+        for count in (count for count in _TERMS if min(wanted, most) <= count <= most):
             terms = leading_terms(costs, count)
             if len(z) < _OVERSAMPLING * len(terms):
                 z = self._drawn(_OVERSAMPLING * max(len(terms), _TERMS[2]), _WIDER)
@@ -207,6 +208,12 @@ class _Survey:
             # At best the error falls as the square of the terms.
             wanted = len(terms) * math.sqrt(error / allowed) / 2
         return None
+
+
+def _log_volumes(bundle: Bundle) -> Tensor:
+    """log |∂x/∂z| [N]."""
+    volumes = (torch.linalg.slogdet(part).logabsdet for part in (bundle.differences, bundle.nudges))
+    return torch.sub(*volumes)
 
 
 def _in_widths(offsets: Tensor, shape: Tensor) -> float:
@@ -224,13 +231,13 @@ def survey(plan: Plan, start: Expansion, t: float) -> tuple[Labels, FlowBox | No
         best = found.assess(None)
         if min(best.bend, best.distortion) > _NEGLIGIBLE and (box := found.flow_box()):
             best = min(best, found.assess(box), key=lambda one: one.distortion)
-        dear = found.travel > _FAR and best.bend > _FOLLOWED
-        gain = _LESSER_GAIN if dear and best.distortion < _SLIGHT else _GAIN
+        gain = _LESSER_GAIN if found.travel > _FAR and best.distortion < _SLIGHT else _GAIN
         if (
             best.bend > max(_NEGLIGIBLE, gain * best.distortion)
             and best.distortion < _MOST_DISTORTION
         ):
-            labels = found.labels(best)
+            rivalled = best.bend < min(_FOLLOWED, _GAIN * best.distortion)
+            labels = found.labels(best, _FEW_TERMS if rivalled else _TERMS[-1])
             return (labels, best.box) if labels else None
     except (Breakdown, torch.linalg.LinAlgError):
         pass
