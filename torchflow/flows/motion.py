@@ -70,6 +70,11 @@ class Motion:
     def still(self) -> bool:
         return self.start.generator is None
 
+    @property
+    def error(self) -> float:
+        """By how much the frame may stray from its rule, over the step that is expected."""
+        return 0.0
+
     def expect(self, h: float) -> None:
         """Poses will be asked for at many times up to `h`."""
 

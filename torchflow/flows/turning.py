@@ -22,7 +22,6 @@ _NODES = 13  # in a step, where the generator changes: enough for a turn by 4 ra
 _PASSES = 6  # over those nodes, where what is kept depends on the frames that the last pass found
 _LOOKS = 4  # at the operator, in a run whose coefficients change
 _LEFT = 0.5  # of the change of the couplings, at most, in a frame that is not exact
-_ROUGHLY = 1e-2  # the error of a frame that still serves for a forecast
 _GAIN = 0.9  # a frame moves only if it leaves less than this share of the couplings
 
 
@@ -116,9 +115,8 @@ class Turning(Motion):
         return self._kept is not None
 
     @property
-    def resolved(self) -> bool:
-        """Whether the step that is expected is short enough for the frame to be roughly right."""
-        return self._series is None or float(self._series[-1, :, :-1].abs().max()) < _ROUGHLY
+    def error(self) -> float:
+        return 0.0 if self._series is None else float(self._series[-2:, :, :-1].abs().max())
 
     def _pose(self, frame: Frame, sigma: Tensor) -> Pose:
         velocity = self._around.in_y(sigma)

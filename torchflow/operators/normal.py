@@ -38,12 +38,12 @@ def push(plan: Plan, state: State, interval: Interval, tol: float) -> Push:
     oversampling = tuple(4 + rank // 8 for rank in whole.train.ranks[1:-1])
     space, plan = TangentSpace(rounded.train), replace(plan, clock=Clock())
     fibres = fibres_for(TangentSpace(whole.train), oversampling, 0)
-    unaudited = Dynamics(
-        plan, whole.chart.lines, fibres, interval
-    )  # the steps audit for themselves
+    # The steps audit the coefficients for themselves.
+    unaudited = Dynamics(plan, whole.chart.lines, fibres, interval)
     sample = Sample(plan, state.t, interval, rounded, space, fibres, dynamics=unaudited)
     pose = plan.flow.motion(sample.situation).start
-    normal = space.normal_norm(Train(rebuild(fibres, Tendency(sample, pose).rate, 0.0).cores))
+    rate = rebuild(fibres, Tendency(sample, pose).rate, 0.0, rough=True)
+    normal = space.normal_norm(Train(rate.cores))
     if plan.model.custom or plan.dimension == 1 or not pose.frame.affine:
         return Push(normal)
     now, y = clamp_inside(state.t, *interval, whole.chart.eps), typical_points(rounded, _POINTS)

@@ -28,6 +28,7 @@ from torchflow.space.chart import Chart
 from torchflow.space.line import Line
 from torchflow.tensor.tangent import TangentSpace
 
+_ROUGH_FRAME = 1e-2  # the error of a frame that still serves for a forecast
 _MAX_BENT_DIMENSION = 4  # above this, the polynomial flow is not chosen automatically
 
 
@@ -162,7 +163,7 @@ def steered(plan: Plan, start: Expansion) -> Flow:
     )
     if (turn := turning.paying_turn(around, plan.tol)) is not None:
         turn.expect(interval[1] - interval[0])
-    known = MAX_DIMENSION < free == plan.dimension and (turn is None or turn.resolved)
+    known = MAX_DIMENSION < free == plan.dimension and (turn is None or turn.error < _ROUGH_FRAME)
     mixes = known and worth_mixing(around, turn or Motion(Pose(chart.frame)), plan.tol)
     return AutoFlow(turn is not None, mixes)
 

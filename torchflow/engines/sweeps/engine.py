@@ -4,6 +4,7 @@ Neither stability nor a time error limits such a step: it is as long as a few sw
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -106,16 +107,18 @@ def _entry(
 ) -> Memory | str:
     """How to begin, from one look at the field on its fibres; or why sweeps should not."""
     plan, totals, d = field.plan, state.totals, field.plan.dimension
-    try:
-        fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
-    except Breakdown:  # they would not fit in memory, so collocation is no rival
+    fibres = None
+    # Collocation is no rival if its fibres would not fit in memory, or if it would have to
+    # differentiate all d² entries of a diffusion that turns.
+    with suppress(Breakdown):
+        if plan.model.structure.uniform or plan.flow.mixes or not plan.flow.turns:
+            fibres = fibres_for(field.space, (least_oversampling(d),) * (d - 1), 64 * totals.steps)
+    if fibres is None:
         speed, conserves = _speed_bound(field, pose, now), None
     else:
         sample = Sample(plan, state.t, interval, field.expansion, field.space, fibres)
-        speed, conserves = (
-            sample.situation.change(sample.situation.rate_in(pose)),
-            sample.conserves_mass,
-        )
+        speed = sample.situation.change(sample.situation.rate_in(pose))
+        conserves = sample.conserves_mass
         in_pieces = field.expansion.chart.in_pieces  # which collocation cannot take
         if reason := not in_pieces and _better_on_fibres(sample, speed, totals.last_step):
             return reason
@@ -237,6 +240,8 @@ def _step(
         try:
             if generator is None or not generator.steady:
                 motion.expect(h)
+                if motion.error > max(negligible * abs(h) / 10, plan.floor / plan.tol):
+                    raise TooQuick  # it would stray so far as to couple the axes
                 around = plan.model, start.chart, motion, field.space.profiles
                 generator = Generator.find(*around, state.t, h, interval, negligible / 10)
         except TooQuick:
