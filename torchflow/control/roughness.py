@@ -1,5 +1,6 @@
 """Find the coefficients' jumps and kinks near the solution, and estimate the errors they cause."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -139,12 +140,12 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
         rows = clouds.new_tensor([(*segments[one.segment][:2], one.place) for one in found])
         x = anchors[rows[:, 0].long()].scatter(1, rows[:, 1:2].long(), rows[:, 2:])
         shares, axes = _presence(expansions, clouds, x, rows[:, 1].long()), set()
-        for one, presence, width in zip(found, shares, widths[rows[:, 1].long()].tolist()):
+        for one, presence in zip(found, shares):
             k, across = segments[one.segment][1], any(map(one.matches, again))
             if across and any(abs(one.place - place) <= 2 * one.uncertainty for place in known[k]):
                 continue
             presence = 1.0 if lines[k].layout and across else presence
-            result.append(_with_errors(plan, one, names[one.column], k, across, width, presence))
+            result.append(_with_errors(plan, one, names, k, across, widths.tolist(), presence))
             if across:
                 known[k].add(one.place)
                 axes.add(k)
@@ -164,13 +165,23 @@ def _presence(expansions: list[Expansion], clouds: Tensor, x: Tensor, axes: Tens
 
 
 def _with_errors(
-    plan: Plan, one: breaks.Found, name: str, k: int, across: bool, width: float, presence: float
+    plan: Plan,
+    one: breaks.Found,
+    names: list[str],
+    k: int,
+    across: bool,
+    widths: list[float],
+    presence: float,
 ) -> Break:
-    model = plan.model
+    model, name, d = plan.model, names[one.column], len(widths)
     order = 0 if name == "reaction" else 1 + bool(model.diffusion and name == model.diffusion.name)
     # How many more derivatives of this coefficient the equation takes than it has.
     excess = max(order - (not model.density), 0) - (not one.jump)
-    effect = one.change * (1 if one.jump else width) * presence * plan.duration / width**order
+    # An entry of a vector or a matrix has the units of its own axes, and a number those of any.
+    entry, count = one.column - names.index(name), names.count(name)
+    own = (k, k) if count == 1 else (entry, entry) if count == d else divmod(entry, d)
+    rate = one.change * (1 if one.jump else widths[k]) / math.prod(widths[j] for j in own[:order])
+    effect = rate * presence * plan.duration
     small = excess == 0 or (excess > 0 and not one.jump)
     sampled = effect * (_SAMPLED**2 if excess < 0 else _SAMPLED if small else 1)
     kind = "jump" if one.jump else "kink"
