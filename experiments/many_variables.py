@@ -123,7 +123,7 @@ def device(measure: Measure) -> Iterator[Row]:
 
 
 def largest(measure: Measure) -> Iterator[Row]:
-    yield "quartic chain, 512D", str(_quartic(measure, 512))
+    yield _relative("quartic chain, 512D / 64D", _quartic(measure, 512), _quartic(measure, 64))
 
 
 PARTS = {p.__name__: p for p in (paths, further, cliffs, scaling, limits, device, largest)}

@@ -10,13 +10,15 @@ from experiments.peers import solve_on_grid
 from torchflow import AdvectionDiffusionReaction, CoordinateFlowSolver, FokkerPlanck, problems
 from torchflow.engines.base import Declined, Step
 from torchflow.engines.dense import DenseEngine
+from torchflow.engines.gaussian import GaussianEngine
 from torchflow.engines.sweeps import engine
+from torchflow.engines.sweeps.path import SweptStep
 from torchflow.space.bases import get_basis
 from torchflow.tensor import krylov
 from torchflow.tensor.factors import Factor
 from torchflow.tensor.rounding import canonical
 from torchflow.tensor.sweeps import Accuracy, Sweeps
-from torchflow.tensor.train import Train
+from torchflow.tensor.train import Train, orthogonalize
 
 
 @pytest.fixture
@@ -103,6 +105,40 @@ def test_sweeps_from_rank_one_against_the_full_matrix():
     first, second = torch.matrix_exp(0.15 * torch.tensordot(blends, whole, 1))
     assert relative_error(end, second @ first @ full(start)) < 1e-7
     assert changes[-1] < 1e-7 < changes[0]
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_split_sweep_is_exact_at_full_rank(mirrored):
+    sizes, blends = (3, 4, 4, 3), tensor([[1.0, 0.2], [-0.3, 0.8]])
+    factors, whole = random_operator(sizes, (0, 2, 3, 1, 0), 100)
+    ranks = 1, 3, 12, 3, 1
+    start = canonical(
+        Train([randn(ranks[k], n, ranks[k + 1], seed=k) for k, n in enumerate(sizes)])
+    )
+    start = (orthogonalize(start) if mirrored else start).cores
+    sweeps = Sweeps(start, factors, blends, 0.1, 0, mirrored)
+    x, mean = full(start), torch.tensordot(blends.mean(0), whole, 1)
+    assert sweeps.first_growth() == pytest.approx(0.1 * float(x @ mean @ x))
+    sweeps.sweep(Accuracy(1e-10, 1e-10, 64), split=True)
+    end = full(sweeps.mixture([0.0, 1.0])) * math.exp(sweeps.growth)
+    first, second = torch.matrix_exp(0.05 * torch.tensordot(blends, whole, 1))
+    assert relative_error(end, second @ first @ x) < 1e-7
+
+
+def test_a_long_chain_that_contracts_is_split_and_right_in_its_transient(monkeypatch):
+    splits, split, d, end = [], SweptStep._split, 40, 0.25
+    monkeypatch.setattr(SweptStep, "_split", lambda *given: splits.append(split(*given)))
+    monkeypatch.setattr(GaussianEngine, "step", lambda *_: Declined("switched off"))
+    monkeypatch.setattr("torchflow.engines.sweeps.path._MOST_GROWTH", 10.0)
+    one = torch.eye(d, dtype=torch.float64)
+    matrix = torch.ones_like(one).triu(-1).tril(1) / 2 - 2.5 * one
+    equation = FokkerPlanck(lambda t, x: x @ matrix, 1.0)
+    solver = CoordinateFlowSolver(equation, flow="cartesian", tol=1e-2)
+    u = solver(gaussian([0.0] * d, 1.0), [0, end])[-1]
+    decay = torch.matrix_exp(2 * end * matrix)
+    truth = gaussian([0.0] * d, decay + torch.linalg.solve(matrix, decay - one))
+    x = randn(200, d) @ truth.scale_tril.T / math.sqrt(2)
+    assert splits and (u(x) / truth.log_prob(x).exp() - 1).square().mean().sqrt() < 1e-2
 
 
 def test_conservative_derivatives_keep_the_mass_of_a_rough_function():

@@ -60,7 +60,8 @@ def blind_axes(model: Model, expansion: Expansion, t: float, tol: float) -> list
     axes = [k for k, line in enumerate(chart.lines) if not line.fixed and line.n <= _MAX_POINTS]
     if not axes:
         return []
-    anchors = typical_points(expansion, max(12 // d, 1) if d > 1 else 1)
+    # With many axes, a draw from |v| would somewhere fall where v is only noise.
+    anchors = typical_points(expansion, max(12 // d, 1) if d > 1 else 1, max(0.5, 1 - 16 / d))
     fibres, now = _fibres(expansion, anchors), anchors.new_tensor(t)
     (centers, scales), reach = chart.placement, model.structure.reach
 

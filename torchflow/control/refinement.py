@@ -8,7 +8,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchflow.control import aliasing
-from torchflow.control.budget import tail_target
+from torchflow.control.budget import attainable, tail_target
 from torchflow.control.state import Plan
 from torchflow.errors import ROUNDING, Breakdown
 from torchflow.fields.expansion import Expansion
@@ -64,10 +64,12 @@ class Refinement:
         x = typical_places(self.expansion, FEW, 0.1)
         return model.affine_at(x.new_tensor(t), x)
 
-    def adapt(self, t: float, steps: int, conservative: bool = False) -> None:
-        """Refine the lines that need it, and trim the others every `_TRIM_EVERY` steps."""
+    def adapt(self, t: float, steps: int, conservative: bool = False, share: float = 1.0) -> None:
+        """Refine the lines that need it, and trim the others every `_TRIM_EVERY` steps. Their tails
+        may have this `share` of the usual norm."""
         plan, trim, lines = self.plan, steps % _TRIM_EVERY == 0, []
-        target = tail_target(plan, self.expansion.chart, conservative)
+        chart = self.expansion.chart
+        target = attainable(share * tail_target(plan, chart, conservative), chart)
         fewest = resolution.FEWEST if plan.perturbation or not self._affine(t) else 0
         for k, (line, profile) in enumerate(zip(self.lines, self.space.profiles, strict=True)):
             least = max(fewest, self.least[k] if self.least else 0)

@@ -106,7 +106,7 @@ class OnTrain:
             raise FloatingPointError
         blend, factors = u.chart.like.new_ones(1, 1), generator.factors(field.lines)
         sweeps = _InverseSweeps(u.train.cores, factors, blend, h, 0)
-        sweeps.sweep(Accuracy(tol, tol, plan.max_rank), plan.clock.check)
+        sweeps.sweep(Accuracy(tol, tol, plan.max_rank), lambda *_: plan.clock.check())
         train = round_train(Train([core.clone() for core in sweeps.mixture([1.0])]), tol).train
         self._field = Refinement(plan, replace(u, train=Train(train.cores)), field.least)
         return self._field.expansion

@@ -89,8 +89,9 @@ class Factor:
         after = (self.weights[:, :, 0, :-1] @ rights.flatten(2)).view(count, slots, b, b)
         before[:, :n] += left[:, -1:]
         after[:, :n] += right[:, -1:].mT
-        joined = torch.einsum("mscd,mcij->sijmd", self.weights[:, :through, 1:, :-1], lefts)
-        joined = joined.flatten(2)
+        if through:
+            joined = torch.einsum("mscd,mcij->sijmd", self.weights[:, :through, 1:, :-1], lefts)
+            joined, rights = joined.flatten(2), rights.permute(2, 0, 1, 3)
         inputs, fluxes = left.new_empty(slots + n, a * b), left.new_empty(slots, a, b)
         copies, computed, own = (
             inputs[:copied].view(self.copies, -1),
@@ -102,10 +103,10 @@ class Factor:
 
         def frozen(blend: Tensor) -> Product:
             first, second, matrix = (
-                torch.tensordot(blend, part, 1) for part in (before, after, self.own)
+                (blend @ part.flatten(1)).view(part.shape[1:]) for part in (before, after, self.own)
             )
             matrix = torch.cat([self.probes, matrix])
-            closing = (rights * blend[:, None, None, None]).permute(2, 0, 1, 3).flatten(1)
+            closing = (rights * blend[:, None, None]).flatten(1) if through else rights
 
             def product(x: Tensor, out: Tensor) -> None:
                 copies.copy_(x)
@@ -119,3 +120,18 @@ class Factor:
             return product
 
         return map(frozen, blends)
+
+
+def bond_products(left: Tensor, right: Tensor, blends: Tensor) -> Iterator[Product]:
+    """As `Factor.products`, for two sides that meet at a bond, on flat matrices [a, b]."""
+    a, b = (torch.diag_embed(torch.ones_like(side[:, :1, 0])) for side in (left, right))
+    lefts, rights = torch.cat([a, left], 1), torch.cat([right.flip(1), b], 1).flatten(0, 1).mT
+
+    def frozen(blend: Tensor) -> Product:
+        wide = (lefts * blend[:, None, None, None]).permute(2, 0, 1, 3).flatten(1)
+        shape = len(wide), -1
+        return lambda x, out: torch.mm(
+            wide, (x.view(shape) @ rights).flatten(0, 1), out=out.view(shape)
+        )
+
+    return map(frozen, blends.to(left))

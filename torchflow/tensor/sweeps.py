@@ -5,6 +5,11 @@ With the other cores held, the equation for one core is a small linear ODE, whic
 the whole step. The span of that path, and the strongest directions of the residual, then make the
 basis that the next core sees.
 
+A path's bases span every time in the step on all the axes at once, so they grow with the root of
+their number. A sweep may instead split the projector: a basis then holds only the core's end, and
+the matrix at the bond is run back to the start, for the next core to take the same step from there.
+That is of first order, and unstable if the step is long for a bond's stiffest direction.
+
 Inside this module a core is indexed [node, left, right], and a side is as in `Factor.opened`.
 """
 
@@ -17,7 +22,7 @@ from torch import Tensor
 
 from torchflow.randomness import Randomness
 from torchflow.tensor import krylov
-from torchflow.tensor.factors import Factor
+from torchflow.tensor.factors import Factor, bond_products
 from torchflow.tensor.rounding import rank_for
 from torchflow.tensor.train import Cores, magnitude, mirror
 
@@ -25,6 +30,11 @@ _ENRICHED, _ENRICHED_SHARE = 3, 1 / 8  # directions from the residual, and more 
 _SKETCH = 8  # random vectors that a side is tested against, outside its basis
 _UNFORESEEN = 1e-3  # the least weight of a coupling, which may be idle where the field now is
 _COSTLY = 25_000  # points times rank cubed, past which arithmetic outweighs the cost of calls
+_STRIDE = 7919  # a prime, so that no two random matrices of a sweep line up
+
+# From an axis and the path's profile [n, q, m] on it: None if its nodes will do, or else the matrix
+# that carries it to other nodes, and the operator there.
+Regrid = Callable[[int, Tensor], tuple[Tensor, Factor] | None]
 
 
 class PathTooWide(Exception):
@@ -43,56 +53,59 @@ class Sweeps:
     """The path over a time `h` that starts at the train `cores`, at their precision.
 
     In each of P equal parts of the step, A is held at a row of `blends` [P, M]. Each sweep ends by
-    reversing the train, so the next one again runs from the first core.
+    reversing the train, so the next one again runs from the first core. The start is orthonormal
+    but for its first core; or, if it is to be `mirrored` at once, but for its last.
     """
 
+    @torch.inference_mode()
     def __init__(
-        self, cores: Cores, factors: list[Factor], blends: Tensor, h: float, seed: int
+        self,
+        cores: Cores,
+        factors: list[Factor],
+        blends: Tensor,
+        h: float,
+        seed: int,
+        mirrored: bool = False,
     ) -> None:
-        self.h, self._random, self._mirrored = h, Randomness(seed), False
+        self.h, self._random, self._mirrored = h, Randomness(seed), mirrored
+        if mirrored:
+            cores, factors = mirror(cores), [factor.mirrored() for factor in factors[::-1]]
         self._cores = [core.permute(1, 0, 2) for core in cores]
         self._rows = self._cores[0][None]  # [q, n, a, b]: the first core, once for each row
         self._edge = cores[0].new_zeros(blends.shape[1], 1, 1, 1)
-        self._guess = krylov.Guess()
+        self._guess = self._back = krylov.Guess()
         self.blends = blends
         self._spanned: list[int] = []  # at each bond, the rank before the residual's directions
-        self._prepare(factors)
-        self._growth = cores[0].new_zeros(())
-        self.widest = 0  # the most rows that a costly core's path has had
-        self.capped = False  # the last sweep wanted more than the highest rank
-        self.profiles: list[Tensor] = []  # [n, q, m] for each axis and row, in the last sweep
-
-    @property
-    def growth(self) -> float:
-        """The log of the end's norm over the start's."""
-        return float(self._growth)
-
-    def _prepare(self, factors: list[Factor]) -> None:
+        self._drawn, self._place = self._edge[:0], 0
         self._factors, sides = [factor.to(self._edge) for factor in factors], [self._edge]
         for core, factor in zip(self._cores[:0:-1], self._factors[:0:-1], strict=True):
             sides.append(self._side(factor.mirrored().opened(sides[-1], core.mT), core.mT))
         self._sides, self._solved = sides[::-1], False
+        self._growth = self._earlier = cores[0].new_zeros(())  # in the last solve, and before it
+        self.widest = 0  # the most rows that a costly core's path has had
+        self.stiffness = 0.0  # of a split sweep: the step times the bonds' mean rate
+        self.capped = False  # the last sweep wanted more than the highest rank
 
-    def move(self, matrices: list[Tensor | None], factors: list[Factor]) -> None:
-        """Carry each axis to other nodes by its matrix, and go on with the operator there."""
-        if self._mirrored:
-            matrices, factors = matrices[::-1], [factor.mirrored() for factor in factors[::-1]]
-        cores = [self._rows[:, :, 0].transpose(0, 1), *self._cores[1:]]
-        cores = [
-            core if matrix is None else torch.tensordot(matrix.to(core), core, 1)
-            for matrix, core in zip(matrices, cores, strict=True)
-        ]
-        for k in range(len(cores) - 1, 0, -1):
-            basis, bond = torch.linalg.qr(cores[k].mT.flatten(0, 1))
-            cores[k] = basis.unflatten(0, (len(cores[k]), -1)).mT
-            cores[k - 1] = cores[k - 1] @ (bond.T / bond.norm())
-        rows = cores[0].transpose(0, 1)[:, :, None]
-        self._cores, self._rows = cores, rows / rows[0].norm()
-        self._prepare(factors)
+    @property
+    def growth(self) -> float:
+        """The log of the end's norm over the start's."""
+        return float(self._growth + self._earlier)
+
+    @torch.inference_mode()
+    def first_growth(self) -> float:
+        """Before any sweep: the `growth` if the start's own rate were to last."""
+        start, mean = self._rows[0], self.blends.mean(0, keepdim=True).to(self._edge)
+        right, rate = self._sides[0][:, :, : start.shape[2]], start.new_empty(start.numel())
+        next(self._factors[0].products(self._edge, right, mean))(start.flatten(), rate)
+        return self.h * float(rate @ start.flatten())
 
     def _noise(self, rows: int, columns: int) -> Tensor:
-        """A random matrix that keeps the norm of what it multiplies on the left, on average."""
-        return (self._random.uniform(self._edge, rows, columns) - 0.5) * math.sqrt(12 / rows)
+        """A random matrix that keeps the norm of what it multiplies on the left, on average. Its
+        numbers are drawn once and read from a new place each time, which is far cheaper."""
+        if len(self._drawn) < 2 * (count := rows * columns):
+            self._drawn = self._random.uniform(self._edge, 4 * count) - 0.5
+        self._place = (self._place + _STRIDE) % (len(self._drawn) - count + 1)
+        return self._drawn[self._place :][:count].view(rows, columns) * math.sqrt(12 / rows)
 
     def _side(self, opened: Tensor, basis: Tensor) -> Tensor:
         """The side beyond a core `basis` [n, a, r], from the operator `opened` on it."""
@@ -103,14 +116,22 @@ class Sweeps:
         tested = tests @ opened.permute(1, 3, 0, 2, 4).reshape(n * rows, -1)
         return tested.view(-1, count, bond, rank).permute(1, 2, 0, 3).contiguous()
 
+    def _centred(self, left: Tensor, right: Tensor, blends: Tensor) -> tuple[Tensor, ...]:
+        """Two sides less their own rate of growth, and what that comes to in the step. In a long
+        train it would swamp the rest of the operator, and spoil Arnoldi's process."""
+        rates, left = left[:, -1, 0, 0] + right[:, -1, 0, 0], left.clone()
+        left[:, -1].diagonal(dim1=1, dim2=2).sub_(rates[:, None])
+        return left, right, self.h * blends.to(left).double().mean(0) @ rates.double()
+
     def _solve(self, k: int, left: Tensor, blends: Tensor, tol: float) -> Tensor:
         """Solve for the first core's path. Gives how far its end has moved."""
         _, n, a, b = self._rows.shape
-        sides = left[:, :, :a], self._sides[k][:, :, :b]
-        products = self._factors[k].products(*sides, blends.to(left))
+        left, right, shift = self._centred(left[:, :, :a], self._sides[k][:, :, :b], blends)
+        products = self._factors[k].products(left, right, blends.to(left))
         h, tol, rows = self.h / len(blends), tol / math.sqrt(len(blends)), self._rows.flatten(1)
         path = krylov.evolve(products, rows[0], h, tol, self._guess)
-        self._rows, self._growth, self._guess = path.rows.view(-1, n, a, b), path.growth, path.guess
+        self._rows, self._guess = path.rows.view(-1, n, a, b), path.guess
+        self._growth = path.growth + shift
         return torch.linalg.vector_norm(path.rows[1] - rows[:2][-1])
 
     @torch.inference_mode()
@@ -139,27 +160,56 @@ class Sweeps:
         self.capped = self.capped or rank > highest
         return basis[:, : min(rank, highest)]
 
-    def _enriched(self, k: int, left: Tensor, flat: Tensor, paths: Tensor) -> Tensor:
-        """The basis `flat` [n a, r], with the directions of A w that neither side's basis holds."""
+    def _enriched(self, k: int, left: Tensor, flat: Tensor, paths: Tensor, count: int) -> Tensor:
+        """The basis `flat` [n a, r], with `count` directions of A w that neither side holds."""
         (_, n, a, b), rank = self._rows.shape, flat.shape[1]
-        count = min(_ENRICHED + int(_ENRICHED_SHARE * rank), n * a - rank)
-        if count < 1:
+        if (count := min(count, n * a - rank)) < 1:
             return flat
         # Couplings lead out of both bases at once, and are closed on the right side's sketch.
         sketch = self._sides[k][:, :-1, b:].flip(1)
         floor = _UNFORESEEN * magnitude(sketch) if sketch.numel() else 0.0
         sketch = sketch + floor * self._noise(1, sketch.numel()).view(sketch.shape)
-        # What freezing in time leaves out of the left part is closed on the right basis itself.
-        changes = self._noise(1, len(sketch)).view(-1, 1, 1, 1)
-        changes = (changes - changes.mean()) * self._noise(sketch.shape[2], b)
-        sketch = torch.cat([sketch, changes], 1)
-        closing = torch.einsum("rqb,mcsb->mcrqs", (flat.T @ paths).view(rank, -1, b), sketch)
-        closing = closing.flatten(3) @ self._noise(count + 2, math.prod(closing.shape[3:])).T
+        if len(sketch) > 1:
+            # What freezing in time leaves out of the left part is closed on the right basis itself.
+            changes = self._noise(1, len(sketch)).view(-1, 1, 1, 1)
+            changes = (changes - changes.mean()) * self._noise(sketch.shape[2], b)
+            sketch = torch.cat([sketch, changes], 1)
+        closing = (flat.T @ paths).view(-1, b) @ sketch.mT
+        closing = closing.view(*sketch.shape[:2], rank, paths.shape[1] // b * sketch.shape[2])
+        closing = closing @ self._noise(count + 2, closing.shape[3]).T
         opened = self._factors[k].opened(left[:, :, :a], flat.reshape(n, a, rank))
-        residual = torch.einsum("mncar,mcrj->naj", opened, closing).flatten(0, 1)
+        opened = opened[:, :, : sketch.shape[1]].permute(1, 3, 0, 2, 4)
+        residual = opened.reshape(n * a, -1) @ closing.flatten(0, 2)
         residual = torch.addmm(residual, flat, flat.T @ residual, alpha=-1)
         directions = torch.linalg.svd(residual, full_matrices=False).U
         return torch.linalg.qr(torch.cat([flat, directions[:, :count]], 1)).Q
+
+    def _new_basis(
+        self, k: int, left: Tensor, accuracy: Accuracy, split: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Make core k a basis for its path. Gives the side beyond it, and the matrices [2, r, b]
+        at the bond for the path's start and end; or both for the end alone, if it is `split`."""
+        rows = self._rows[1:2] if split else self._rows
+        q, n, a, b = rows.shape
+        paths = rows.permute(1, 2, 0, 3).reshape(n * a, q * b)
+        span = self._span(paths, b, accuracy)
+        more = int(_ENRICHED_SHARE * span.shape[1])
+        # The residual's weaker directions are the stiffest, and would limit a split step.
+        flat = self._enriched(k, left, span, paths, max(more, 2) if split else _ENRICHED + more)
+        self._spanned.append(span.shape[1])
+        self._cores[k] = basis = flat.reshape(n, a, -1)
+        bonds = flat.T @ rows[:2].flatten(1, 2)
+        return self._side(self._factors[k].opened(left, basis), basis), bonds
+
+    def _run_back(self, k: int, left: Tensor, bond: Tensor, tol: float) -> Tensor:
+        """The matrix [1, r, b] beyond core k at the step's start, from that at its end."""
+        (_, r, b), blends = bond.shape, self.blends.flip(0)
+        left, right, shift = self._centred(left[:, :, :r], self._sides[k][:, :, :b], blends)
+        h, tol = -self.h / len(blends), tol / math.sqrt(len(blends))
+        path = krylov.evolve(bond_products(left, right, blends), bond.flatten(), h, tol, self._back)
+        self.stiffness += abs(h) * len(blends) * path.guess.rate / (len(self._cores) - 1)
+        self._back, self._earlier = path.guess, self._earlier + self._growth + path.growth - shift
+        return path.rows[1].view(1, r, b)
 
     def novelty(self) -> float:
         """The norm of the path's end in the directions that the last sweep took from residuals.
@@ -173,38 +223,45 @@ class Sweeps:
             centre = bond @ core
         return float(torch.stack(parts).norm())
 
+    def _resolved(self, k: int, left: Tensor, tol: float, regrid: Regrid) -> list[Tensor]:
+        """Solve for core k until its nodes hold its path. Gives how far each solve has moved it."""
+        moves = [self._solve(k, left, self.blends, tol)] if k or not self._solved else []
+        axis = len(self._cores) - 1 - k if self._mirrored else k
+        while True:
+            # It may call users' functions, and what it caches may later enter a graph.
+            with torch.inference_mode(False), torch.no_grad():
+                if not (finer := regrid(axis, self._rows.transpose(0, 1).flatten(2))):
+                    return moves
+            matrix, factor = finer[0].to(left), finer[1].to(left)
+            self._factors[k] = factor.mirrored() if self._mirrored else factor
+            rows = torch.einsum("mn,qnab->qmab", matrix, self._rows[:2])
+            self._rows = rows / rows[0].norm()
+            moves.append(self._solve(k, left, self.blends, tol))
+
     @torch.inference_mode()
-    def sweep(self, accuracy: Accuracy, check: Callable[[], None] = lambda: None) -> float:
+    def sweep(
+        self, accuracy: Accuracy, regrid: Regrid = lambda *_: None, split: bool = False
+    ) -> float:
         """Pass from the first core to the last, and turn round. Gives how far the end moved.
 
-        `check` is called before each core's solve, and may raise.
+        `regrid` is called after each core's solve, and may raise. A `split` sweep takes the whole
+        step, and no other may follow it.
         """
-        left, lefts, moves, self.profiles = self._edge, [], [], []
+        left, lefts, moves = self._edge, [], []
         self.capped, self._spanned = False, []
-        for k, factor in enumerate(self._factors):
-            check()
-            if k or not self._solved:
-                moves.append(self._solve(k, left, self.blends, accuracy.krylov))
+        for k in range(len(self._cores)):
+            moves += self._resolved(k, left, accuracy.krylov, regrid)
             q, n, a, b = self._rows.shape
             if n * a * b * min(a, b) > _COSTLY:
                 self.widest = max(self.widest, q)
                 if q > accuracy.max_rows:
                     raise PathTooWide
-            by_node = self._rows.transpose(0, 1)
-            self.profiles.append(by_node.flatten(2))
             lefts.append(left)
             if k + 1 == len(self._cores):
                 break
-            paths = by_node.transpose(1, 2).reshape(n * a, q * b)
-            span = self._span(paths, b, accuracy)
-            flat = self._enriched(k, left, span, paths)
-            self._spanned.append(span.shape[1])
-            ends = (flat.T @ paths[:, : 2 * b]).view(-1, 2, b)
-            self._cores[k] = basis = flat.reshape(n, a, -1)
-            left = self._side(factor.opened(left, basis), basis)
-            self._rows = torch.einsum("rqb,nbc->qnrc", ends, self._cores[k + 1])
-        if self._mirrored:
-            self.profiles.reverse()
+            left, bonds = self._new_basis(k, left, accuracy, split)
+            bonds = self._run_back(k, left, bonds, accuracy.krylov) if split else bonds
+            self._rows = bonds[:, None] @ self._cores[k + 1]
         self._cores = [core.mT for core in reversed(self._cores)]
         self._factors = [factor.mirrored() for factor in reversed(self._factors)]
         self._rows, self._sides = self._rows.mT, lefts[::-1]

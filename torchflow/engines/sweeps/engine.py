@@ -14,7 +14,7 @@ from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, from_record, reserved_for_collocation
-from torchflow.engines.sweeps.path import SHARE, SweptStep, TooLong
+from torchflow.engines.sweeps.path import SHARE, SweptStep, TooLong, mass_share
 from torchflow.equations.checks import reacts_linearly
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
@@ -168,7 +168,9 @@ class SweepEngine(Engine):
             return Step(state.expansion, remaining, memory, True, time_error=error, stiff=True)
         field = Refinement(plan, state.expansion, memory.least if memory else ())
         now = clamp_inside(state.t, *interval, field.expansion.chart.eps)
-        field.adapt(now, steps, conservative=memory is not None)
+        # Lines are finer still before an output, whose scale the mass in their tails would spoil.
+        share = mass_share(plan) ** (2 if abs(remaining) <= 2 * memory.step else 1) if memory else 1
+        field.adapt(now, steps, memory is not None, share)
         motion = _motion(field, state.t, interval, memory)
         if memory is None:  # later, each step looks along its own path
             field.resolve_coefficients(now)
@@ -187,7 +189,7 @@ class SweepEngine(Engine):
         train, chart, finer = state.expansion.train, state.expansion.chart, tol
         while state.totals.log_mass is not None and finer > _FINEST * tol:
             lost = state.totals.log_mass - chart.log_mass(round_train(train, finer).train)
-            if abs(lost) <= SHARE * tol:
+            if abs(lost) <= SHARE * tol / 2:
                 break
             finer /= 2
         result = super().output(plan, state, finer)
@@ -252,7 +254,7 @@ def _step(
         generator, rejected = replace(generator, h=h), rejected + 1
         conserves = _conserves_mass(start, generator, memory)
         path = SweptStep(
-            trial, generator, memory.part, memory.fineness, seed, economical=rejected == 1
+            trial, generator, memory.part, memory.fineness, state.totals, economical=rejected == 1
         )
         try:
             path.settle(conserves)

@@ -1,6 +1,7 @@
-"""Sweep one step's path until it settles. Lines grow between the sweeps."""
+"""Sweep one step's path until it settles. Lines grow as the sweeps reach them."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 
 import torch
@@ -8,25 +9,29 @@ from torch import Tensor
 
 from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
+from torchflow.control.state import Plan, Totals
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.operators.train.generator import Generator
 from torchflow.space import resolution
-from torchflow.space.line import Lines, transfer
+from torchflow.space.line import transfer
 from torchflow.tensor.factors import Factor
 from torchflow.tensor.rounding import round_train
 from torchflow.tensor.sweeps import Accuracy, Sweeps
-from torchflow.tensor.train import Train, mirror, orthogonalize
+from torchflow.tensor.train import Train, add, log_norm, mirror, orthogonalize
 
 SHARE = 0.4  # of tol: what each kind of error may cost in the run
 _LEAST_SHARE = 0.01  # of tol, in one step
-# The path and its spectral tails may err by this many times what rounding may. The path's estimate
-# is of what has already been mended, and its rows hold the start, the end and the mean.
-_LOOSER = 2.0
+# The path and its spectral tails may err by so many times what rounding may. The path's estimate is
+# of what has already been mended, and its rows hold the start, the end and the mean.
+_LOOSER, _TAILS = 2.0, 1.5
+# Short steps have small shares. To save a sweep, one may take this share of what the run has yet to
+# spend of this share of tol.
+_FREE = 0.6
 # Only the last core's solve sets the answer, so it is this many times finer than a core's share of
 # the error. The others only choose bases, and are as many times coarser.
 _KRYLOV = 2.0
-_MAX_SWEEPS = 6  # on the same lines, and changes of the lines
+_MAX_SWEEPS = 6  # in a step, and changes of a line
 _FEW = 48, 512  # points that any step may ask of a smooth line, and of one in pieces
 _DIVERGING = 0.5  # how far a sweep after the first may move the step's end
 _CONVERGENCE = 3.0  # the least by which a sweep divides the error
@@ -34,15 +39,29 @@ _MOST_STRETCH, _LEAST_STRETCH = 4.0, 0.7  # of the next step, over this one
 # A long path needs ranks far above those of its ends, and a product costs their cube. Its rows
 # measure that, and grow about as the step to the power 1 / _ROW_POWER.
 _ROWS, _ROW_POWER = 14, 2.5
-_OVER = 1.25  # an economical try gives up at this many times the rows that pay
+_OVER = 1.2  # an economical try gives up at this many times the rows that pay
 _MAX_PARTS = 12  # of a step, over which coefficients that change are frozen
 _ORDER = 4  # of the Magnus scheme
+_MANY_AXES = 32  # past which a small norm no longer bounds the mass of an error
+# What a path's bases leave out is a product over all the axes. If the norm changes by e^g in a
+# step, the equation goes on to magnify that. Past this g √d the step is split, which errs on each
+# axis alone.
+_MOST_GROWTH = 28.0
+_FINER = 3.0  # than a core's share of the error: every solve and basis of two split sweeps counts
+_SPLIT_STRETCH, _WARY_STRETCH = 3.0, 1.2  # the most after a split step, and if one had just failed
+_STABLE = 8.0  # the `stiffness` up to which running back keeps rounding errors small
+_MOST_MOVE = 0.5  # of an axis in a split step, as aliasing is checked only around its end
 _PROBE = 32  # rows: enough for a product to take a device's fast route
 _LEAST_NOISE = 20.0  # machine epsilons that a core's solve loses, however mild it is
 
 
 class TooLong(Exception):
     """A shorter step may do."""
+
+
+def mass_share(plan: Plan) -> float:
+    """A factor on each axis's tolerance. Their errors add in squares, but their masses in full."""
+    return math.sqrt(min(_MANY_AXES / plan.dimension, 1.0))
 
 
 def _compressed(profile: Tensor, like: Tensor) -> Tensor:
@@ -75,25 +94,39 @@ class SweptStep:
         generator: Generator,
         part: float,
         fineness: float,
-        seed: int,
+        totals: Totals,
         economical: bool,
     ) -> None:
-        self._field, self._generator, self._first_lines = field, generator, field.lines
+        self._field, self._generator, self._lines = field, generator, list(field.lines)
+        self._profiles, self._regrids = dict[int, Tensor](), Counter[int]()
         plan, chart, h = field.plan, field.expansion.chart, generator.h
         share = max(SHARE * math.sqrt(abs(h) / plan.duration), _LEAST_SHARE) * fineness
         self._rounding = budget.attainable(share * plan.tol, chart)
         self._allowed = budget.attainable(min(_LOOSER * share, SHARE * fineness) * plan.tol, chart)
+        unspent = max((_FREE * plan.tol) ** 2 - budget.estimate(plan, totals) ** 2, 0.0)
+        self._accepted = max(self._allowed, _FREE * fineness * math.sqrt(unspent))
+        self._target = budget.tail_target(plan, chart, conservative=True)
         self._rows = max(_ROWS, -2 * math.log10(self._allowed))
         per_core = max(self._allowed / math.sqrt(plan.dimension), 30 * chart.eps)
         most = _OVER * self._rows if economical else math.inf
-        self._accuracy = Accuracy(per_core, _KRYLOV * per_core, 2 * plan.max_rank, most)
-        factors = generator.factors(field.lines)
-        like = _working_precision(chart.like, factors, h, per_core)
-        cores = [core.to(like) for core in field.expansion.train.cores]
+        bonds = per_core * min(SHARE * plan.tol * mass_share(plan) / self._allowed, 1.0)
+        self._accuracy = Accuracy(
+            max(bonds, 30 * chart.eps), _KRYLOV * per_core, 2 * plan.max_rank, most
+        )
+        self._like = _working_precision(chart.like, generator.factors(field.lines), h, per_core)
         self._parts = min(max(math.ceil(abs(h) / part), generator.history.fewest_parts), _MAX_PARTS)
-        self._sweeps = Sweeps(cores, factors, generator.history.frozen(self._parts), h, seed)
+        self._seed = totals.steps
+        self._sweeps = self._begun(generator.history.frozen(self._parts))
         self.error = self.next_step = 0.0
         self.next_part = part
+
+    def _begun(self, blends: Tensor, mirrored: bool = False) -> Sweeps:
+        field, generator = self._field, self._generator
+        cores, factors = field.expansion.train.cores, generator.factors(field.lines)
+        if mirrored:
+            cores = [*field.space.left, field.space.centres[-1]]
+        cores = [core.to(self._like) for core in cores]
+        return Sweeps(cores, factors, blends, generator.h, self._seed, mirrored)
 
     @property
     def _affordable_stretch(self) -> float:
@@ -106,30 +139,32 @@ class SweptStep:
 
     @property
     def profiles(self) -> list[Tensor]:
-        like, found = self._field.expansion.chart.like, self._sweeps.profiles
-        return [_compressed(rows.flatten(1), like) / math.sqrt(3) for rows in found]
+        like = self._field.expansion.chart.like
+        return [_compressed(self._profiles[k].flatten(1), like) for k in range(len(like))]
 
-    def _refined_lines(self) -> Lines:
-        """Lines that hold the path as it now looks."""
-        plan, chart, lines = self._field.plan, self._field.expansion.chart, list(self._field.lines)
-        target, found = budget.tail_target(plan, chart, conservative=True), self._sweeps.profiles
-        tops = (line.basis.tail.to(found[0]) for line in lines)
-        tails = torch.stack([(top @ rows.flatten(1)).norm() for top, rows in zip(tops, found)])
-        for k, excess in enumerate((tails / (math.sqrt(3) * _LOOSER * target)).tolist()):
-            line = lines[k]
-            if excess <= 1 and line.basis.kind != "box":
-                continue
-            start = _compressed(found[k][:, 0], chart.like)
-            whole = _compressed(found[k].flatten(1), chart.like) / math.sqrt(3)
-            if excess > 1 and not line.fixed:
-                lines[k] = refinement.enlarged(line, start, whole, 4 * excess, target)
-                if lines[k].n > max(2 * self._first_lines[k].n, _FEW[bool(line.layout)]):
-                    raise TooLong
-            elif refinement.movable(plan, line) and resolution.defect(line, whole) > max(
-                2 * _LOOSER * target, 3 * resolution.defect(line, start)
-            ):
-                raise TooLong  # the line has to be moved along, between steps
-        return tuple(lines)
+    def _regrid(self, k: int, rows: Tensor) -> tuple[Tensor, Factor] | None:
+        """A line for axis k that holds the path as it now looks, if its own does not."""
+        plan, line, target = self._field.plan, self._lines[k], self._target
+        plan.clock.check()
+        self._profiles[k] = whole = rows / math.sqrt(3)
+        excess = float((line.basis.tail.to(rows) @ whole.flatten(1)).norm()) / (_TAILS * target)
+        if excess <= 1 and line.basis.kind != "box":
+            return None
+        start, whole = (_compressed(part, line.nodes) for part in (rows[:, 0], whole.flatten(1)))
+        if excess > 1 and not line.fixed:
+            self._lines[k] = finer = refinement.enlarged(line, start, whole, 4 * excess, target)
+            if finer == line:
+                return None
+            self._regrids[k] += 1
+            most = max(2 * self._field.lines[k].n, _FEW[bool(line.layout)])
+            if finer.n > most or self._regrids[k] > _MAX_SWEEPS:
+                raise TooLong
+            return transfer(line, finer), self._generator.factor(k, finer)
+        if refinement.movable(plan, line) and resolution.defect(line, whole) > max(
+            2 * _LOOSER * target, 3 * resolution.defect(line, start)
+        ):
+            raise TooLong  # the line has to be moved along, between steps
+        return None
 
     def _time_error(self) -> float:
         """Solve the last core finely. Gives the error that freezing A then leaves, or infinity if
@@ -150,33 +185,64 @@ class SweptStep:
         self._sweeps.blends = history.frozen(self._parts)
         return math.inf
 
+    def _outgrows(self, growth: float) -> bool:
+        d = len(self._lines)
+        return d > _MANY_AXES and abs(growth) * math.sqrt(d) > _MOST_GROWTH
+
     def settle(self, conservative: bool) -> None:
         """Unless the mass is `conservative`, and so known, two sweeps must agree on the growth."""
-        field, sweeps, regrids, since = self._field, self._sweeps, 0, 0
-        changes: list[float] = []
-        while since < _MAX_SWEEPS and regrids <= _MAX_SWEEPS:
+        growth = self._sweeps.first_growth()
+        if self._seed and self._outgrows(growth):  # a start's bases seldom hold the couplings
+            self._split(conservative)
+        elif self._outgrows(growth / 2):
+            raise TooLong
+        else:
+            self._iterate(conservative)
+
+    def _split(self, conservative: bool) -> None:
+        """Two sweeps take the step from opposite ends, so that their errors have opposite signs."""
+        field, first, root = self._field, self._sweeps, math.sqrt(len(self._lines))
+        tol = max(self._accepted / root, self._accuracy.truncation) / _FINER
+        accuracy = Accuracy(tol, tol, self._accuracy.max_rank)
+        move = first.sweep(accuracy, self._regrid, split=True)
+        field.move_to(tuple(self._lines))
+        finer = self._generator.history.frozen(2 * self._parts + 1)
+        self._sweeps = second = self._begun(finer, mirrored=True)
+        second.sweep(accuracy, lambda *_: field.plan.clock.check(), split=True)
+        surplus = 0.0 if conservative else first.growth - second.growth
+        ends = Train(first.mixture([0.0, 1.0]), surplus), Train(second.mixture([0.0, 1.0]))
+        gap = add([end.to(field.expansion.chart.like) for end in ends], [1.0, -1.0])
+        self.error = math.exp(min(log_norm(gap), 0.0))
+        if first.capped or second.capped or not self.error <= self._accepted:
+            raise TooLong
+        strain = max(
+            math.sqrt(self.error / self._accepted),
+            second.stiffness / _STABLE,
+            move / (_MOST_MOVE * root),
+            1 / (_SPLIT_STRETCH if self._accuracy.max_rows < math.inf else _WARY_STRETCH),
+        )
+        self.next_step = abs(self._generator.h) / strain
+
+    def _iterate(self, conservative: bool) -> None:
+        sweeps, changes = self._sweeps, list[float]()
+        for count in range(1, _MAX_SWEEPS + 1):
             growth = sweeps.growth if changes else math.inf
-            changes.append(sweeps.sweep(self._accuracy, field.plan.clock.check))
-            since += 1
-            if sweeps.capped or (len(changes) > 1 and not changes[-1] <= _DIVERGING):
+            changes.append(sweeps.sweep(self._accuracy, self._regrid))
+            if sweeps.capped or self._outgrows(sweeps.growth / 2):
                 break
-            lines, self.error = (
-                self._refined_lines(),
-                math.hypot(self._time_error(), sweeps.novelty()),
-            )
+            if count > 1 and not changes[-1] <= _DIVERGING:
+                break
+            self.error = math.hypot(self._time_error(), sweeps.novelty())
             if not conservative:
                 self.error = math.hypot(self.error, (sweeps.growth - growth) / _CONVERGENCE)
-            if lines != field.lines:
-                moves = [None if a == b else transfer(a, b) for a, b in zip(field.lines, lines)]
-                sweeps.move(moves, self._generator.factors(lines))
-                field.move_to(lines)
-                regrids, since = regrids + 1, 0
-            elif self.error <= self._allowed:
+            if self.error <= self._accepted:
                 # A first sweep should move the end by about its norm at most. A step that one
                 # sweep has settled was not too long, however far it went.
-                change = max(1 / (changes[0] + 1e-9), 1.0 if since == 1 else 0.0)
-                stretch = min(_MOST_STRETCH / since**1.5, change, self._affordable_stretch)
+                change = max(1 / (changes[0] + 1e-9), 1.0 if count == 1 else 0.0)
+                needed = max(count - (not self._seed), 1)  # a run's first sweep only finds bases
+                stretch = min(_MOST_STRETCH / needed, change, self._affordable_stretch)
                 self.next_step = abs(self._generator.h) * max(stretch, _LEAST_STRETCH)
+                self._field.move_to(tuple(self._lines))
                 return
         raise TooLong
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -32,19 +33,17 @@ class TooQuick(Exception):
     """The coefficients change too much in time for so long a step."""
 
 
-def _drawn(
-    lines: Lines, profiles: list[Tensor], count: int, power: float, random: Randomness
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Random nodes from this `power` of a function's marginals, each [count, d]: their indices,
-    their places, and random places in their cells."""
-    found = []
-    for line, profile in zip(lines, profiles, strict=True):
-        cells = line.basis.roots.square()
-        index = random.choose((profile.square().sum(1) / cells) ** (power / 2) * cells, count)
-        moved = line.nodes[index] + line.scale * cells[index] * (random.uniform(cells, count) - 0.5)
-        found.append((index, line.nodes[index], moved.clamp(line.nodes[0], line.nodes[-1])))
-    indices, places, jittered = (torch.stack(part, 1) for part in zip(*found, strict=True))
-    return indices, places, jittered
+def _drawn(line: Line, profile: Tensor, count: int, power: float, random: Randomness) -> Tensor:
+    """The indices of random nodes, from this `power` of a function's marginal."""
+    cells = line.basis.roots.square()
+    return random.choose((profile.square().sum(1) / cells) ** (power / 2) * cells, count)
+
+
+def _jittered(line: Line, index: Tensor, random: Randomness) -> Tensor:
+    """Random places in the cells of these nodes."""
+    cells = line.scale * line.basis.roots[index].square()
+    moved = line.nodes[index] + cells * (random.uniform(cells, len(index)) - 0.5)
+    return moved.clamp(line.nodes[0], line.nodes[-1])
 
 
 def _derivatives(line: Line) -> tuple[Tensor, Tensor]:
@@ -102,7 +101,8 @@ class Generator:
         """Around a function with these profiles, if the operator's rank is low once terms whose
         rate is under `floor` are left out. Raises `TooQuick`."""
         random, like = Randomness(), chart.like
-        y = _drawn(chart.lines, profiles, PROBES, _WIDE, random)[2]
+        indices = (_drawn(*pair, PROBES, _WIDE, random) for pair in zip(chart.lines, profiles))
+        y = torch.stack([_jittered(*pair, random) for pair in zip(chart.lines, indices)], 1)
         points = torch.stack([y, random.normal(y, *y.shape) / y.std(0)])
 
         def now(share: float) -> Tensor:
@@ -128,7 +128,7 @@ class Generator:
         """Whether the operator is known to be the same at all times, and so for any step."""
         return self.model.autonomous and self.motion.still
 
-    @property
+    @cached_property
     def ranks(self) -> list[int]:
         """By bond, the number of terms that couple the two sides."""
         return [max(bond) for bond in zip(*(symbol.ranks for symbol in self.symbols), strict=True)]
@@ -140,13 +140,18 @@ class Generator:
         """The operator on these lines."""
         missing = [k for k, line in enumerate(lines) if (k, line) not in self.known]
         for n in {lines[k].n for k in missing}:
-            self._learn([k for k in missing if lines[k].n == n], lines)
+            self._learn({k: lines[k] for k in missing if lines[k].n == n})
         return [self.known[key][1] for key in enumerate(lines)]
 
-    def _learn(self, axes: list[int], lines: Lines) -> None:
-        ranks, parts = self.ranks, [symbol.cores(axes, lines) for symbol in self.symbols]
+    def factor(self, k: int, line: Line) -> Factor:
+        """The operator on another line of axis k."""
+        self._learn({k: line})
+        return self.known[k, line][1]
+
+    def _learn(self, lines: dict[int, Line]) -> None:
+        ranks, parts = self.ranks, [symbol.cores(lines) for symbol in self.symbols]
         width = max(part.shape[-1] for part in parts)
-        cores = parts[0].new_zeros(len(axes), len(parts), *parts[0].shape[1:3], width, width)
+        cores = parts[0].new_zeros(len(lines), len(parts), *parts[0].shape[1:3], width, width)
         for core, part in zip(cores.unbind(1), parts, strict=True):
             used = part.shape[-1]
             core[..., :used, : used - 1], core[..., :used, -1] = part[..., :-1], part[..., -1]
@@ -154,35 +159,36 @@ class Generator:
         present[..., 0, -1] = False
         present = torch.stack([present.flatten(2).any(2), present[..., 1:, :-1].flatten(2).any(2)])
         counts = (present * torch.arange(1, 4, device=present.device)).amax(2).T.tolist()
-        for k, core, (orders, through) in zip(axes, cores, counts, strict=True):
+        for k, core, (orders, through) in zip(lines, cores, counts, strict=True):
             core = core[..., : 1 + ranks[k], :]
             core = torch.cat([core[..., : ranks[k + 1]], core[..., -1:]], 4)
             self.known[k, lines[k]] = core, _factor(lines[k], core, max(orders, 1), through)
 
     def _symbols_at(
-        self, lines: Lines, indices: Tensor, widths: Tensor, random: Randomness
+        self, lines: Lines, indices: list[Tensor], widths: Tensor, random: Randomness
     ) -> tuple[Tensor, Tensor]:
-        """The trains' values [N, M] at nodes [N, d], and the random slopes [N, d] used."""
+        """The trains' values [N, M] at each line's nodes [N], and the random slopes [N, d] used."""
         self.factors(lines)
         like, slopes = self.chart.like, []
         # The points run along the last index, where sums over the short ones are fast.
-        state = like.new_ones(1, len(self.symbols), len(indices))
+        state = like.new_ones(1, len(self.symbols), len(indices[0]))
         one, total = state, 0 * state[0]
-        for k, (index, width) in enumerate(zip(indices.T.contiguous(), widths, strict=True)):
+        for k, (index, width) in enumerate(zip(indices, widths, strict=True)):
             p = (2 + random.uniform(like, lines[k].n)) / width
             plain, once, twice = self.known[k, lines[k]][0].permute(1, 3, 4, 0, 2)
             matrices = plain + p * (once + p * twice)
             matrices = matrices.gather(3, index.expand(*matrices.shape[:3], -1))
             state = matrices.mul_(state[:, None]).sum(0)
             state, total = torch.cat([one, state[:-1]]), total + state[-1]
-            slopes.append(p[index])
+            slopes.append(p.index_select(0, index))
         return total.T, torch.stack(slopes).T
 
     def misfit(self, lines: Lines, profiles: list[Tensor], seed: int) -> float:
         """The typical error in the operator's rates at fresh nodes and times around a function.
         Raises `Breakdown` if the equation is not of this form there."""
         random, count = Randomness(seed + 1), min(_CHECKS, 4 * math.prod(ln.n for ln in lines))
-        indices, y, _ = _drawn(lines, profiles, count, _NEAR, random)
+        indices = [_drawn(*pair, count, _NEAR, random) for pair in zip(lines, profiles)]
+        y = torch.stack([ln.nodes.index_select(0, index) for ln, index in zip(lines, indices)]).T
         values, p = self._symbols_at(lines, indices, y.std(0), random)
         times = 1 if self.steady else MAX_TERMS
         shares = (torch.arange(times).to(y) + random.uniform(y, times)) / times

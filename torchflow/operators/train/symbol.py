@@ -20,7 +20,7 @@ from torch.nn.functional import pad
 from torchflow.equations.model import Model
 from torchflow.flows.motion import Pose
 from torchflow.flows.symbol import Coefficients
-from torchflow.space.line import Lines
+from torchflow.space.line import Line
 from torchflow.space.locality import find_reach, offsets
 
 _CANDIDATES = 16  # for the anchors on each side
@@ -125,9 +125,10 @@ class Symbol:
         inverses = torch.linalg.inv_ex(crossed).inverse - unused
         return Symbol(model, pose, t, reach, *sides, inverses, kept.sum(1).tolist())
 
-    def cores(self, axes: list[int], lines: Lines) -> Tensor:
-        """The cores of these axes, whose lines have equally many points, as [K, 3, n, α, β]: the
+    def cores(self, lines: dict[int, Line]) -> Tensor:
+        """The cores on these axes' lines, which have equally many points, as [K, 3, n, α, β]: the
         coefficients of 1, p and p² at each node. α and β are as in `Factor`, before trimming."""
+        axes = list(lines)
         # Each axis's nodes, and then ∗.
         nodes = self.candidates[0, 0, 0].repeat(lines[axes[0]].n + 1, 1)
         nodes[:-1, axes] = torch.stack([lines[k].nodes for k in axes], 1)
