@@ -101,12 +101,13 @@ class AffineFlow(Flow):
 
 class AutoFlow(AffineFlow):
     """Moves only when that pays. For a whole run it may be told that it `turns` with the operator,
-    or that it `mixes` the axes as the drift's linear part does."""
+    which it `steadies` if that is then the same at all times; or that it `mixes` the axes as the
+    drift's linear part does."""
 
     name = "auto"
 
-    def __init__(self, turns: bool = False, mixes: bool = False) -> None:
-        self.turns, self.mixes = turns, mixes
+    def __init__(self, turns: bool = False, mixes: bool = False, steadies: bool = False) -> None:
+        self.turns, self.mixes, self.steadies = turns, mixes, steadies
 
     def motion(self, situation: Situation) -> Motion:
         if not situation.free.any():

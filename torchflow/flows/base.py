@@ -85,7 +85,7 @@ class Flow:
     follows = False  # the frame, and a box with it, is placed on the solution
     needs_free_axes = False
     differentiable = False  # the frame itself carries the derivative of the solution
-    turns = mixes = False  # as in `AutoFlow`
+    turns = mixes = steadies = False  # as in `AutoFlow`
 
     def __repr__(self) -> str:
         return self.name

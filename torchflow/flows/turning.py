@@ -22,6 +22,7 @@ _NODES = 13  # in a step, where the generator changes: enough for a turn by 4 ra
 _PASSES = 6  # over those nodes, where what is kept depends on the frames that the last pass found
 _LOOKS = 4  # at the operator, in a run whose coefficients change
 _LEFT = 0.5  # of the change of the couplings, at most, in a frame that is not exact
+_STEADY = 1e-7  # of a coefficient: a smaller change in time is none
 _GAIN = 0.9  # a frame moves only if it leaves less than this share of the couplings
 
 
@@ -167,6 +168,23 @@ class Turning(Motion):
         frame = Frame(first.matrix + moved[:, :-1], first.offset + moved[:, -1])
         whole = change + torch.diag(torch.ones_like(change[0]))
         return self._pose(frame, torch.linalg.solve(whole, rate[:-1], left=False))
+
+    def steadies(self, times: list[float], x: Tensor) -> bool:
+        """Whether one generator keeps the coefficients at the points x [N, d] the same, as they are
+        carried along, at all these times."""
+        around, joined = self._around, self.start.joined
+        if self._series is not None or self._kept is not Kept.ALL or joined is None:
+            return False
+        t, frame = x.new_tensor(times), lifted(around.frame.matrix, around.frame.offset, 1)
+        maps = torch.linalg.matrix_exp((t - around.t)[:, None, None] * joined) @ frame
+        matrices, y = maps[:, :-1, :-1], around.frame.locate(x)[0]
+        places = torch.linalg.solve_ex(matrices.mT, y - maps[:, None, :-1, -1], left=False).result
+        values = around.model.values(t, places)
+        spread = matrices[:, None] @ values.matrices @ matrices[:, None].mT
+        return around.model.linear and all(
+            (part - part[0]).abs().max() <= _STEADY * part[0].abs().max()
+            for part in (values.drift @ matrices.mT, spread)
+        )
 
     def pays(self, duration: float, tol: float) -> bool:
         """Whether the operator, a little later, couples the axes less than in a still frame.

@@ -171,13 +171,16 @@ class CoordinateFlowSolver(nn.Module):
                     plan = plan.with_timeline(form, times, x)
             plan, given = start.with_flow(plan, given, probe_times(times), x)
             with run.guarded():
-                if plan.dt is None:
-                    plan = plan.with_stops(stops, graph)
                 if graph and not plan.flow.differentiable:
                     plan = with_room_for_gradients(plan, parameters or (), given.chart.eps)
                 run.plan, run.graph = plan, graph
                 ready = plan.flow.prepare(given, plan.model, times[0], plan.tol / 10, plan.effort)
-                run.plan = plan if settling else replace(plan, flow=start.steered(plan, ready))
+                plan = plan if settling else replace(plan, flow=start.steered(plan, ready))
+                if plan.dt is None:
+                    # The turn itself is no reason to cut the run.
+                    cut = graph or stops or not plan.flow.steadies
+                    plan = plan.with_stops(stops, graph) if cut else plan
+                run.plan = plan
             if point.place_of(first._expansion) is None:
                 run.outputs = [Field(ready)] * count
             if plan.perturbation:

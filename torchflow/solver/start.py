@@ -165,7 +165,9 @@ def steered(plan: Plan, start: Expansion) -> Flow:
         turn.expect(interval[1] - interval[0])
     known = MAX_DIMENSION < free == plan.dimension and (turn is None or turn.error < _ROUGH_FRAME)
     mixes = known and worth_mixing(around, turn or Motion(Pose(chart.frame)), plan.tol)
-    return AutoFlow(turn is not None, mixes)
+    if turn is None or plan.timeline is None:
+        return AutoFlow(mixes=mixes)
+    return AutoFlow(True, mixes, turn.steadies(plan.timeline.times, plan.timeline.x))
 
 
 def fed_by_a_wall() -> Breakdown:
