@@ -156,7 +156,7 @@ def test_the_gradient_of_a_turning_run():
 
 @pytest.mark.parametrize("build", [partial(models.chain, 6), models.limit_cycles])
 def test_the_frame_stays_where_turning_would_not_pay(build):
-    assert solve(build(), [0.0, 0.1]).stats.flow == "scaled"
+    assert solve(build(), [0.0, 0.3]).stats.flow == "scaled"
 
 
 def test_a_slight_term_that_turns_does_not_turn_the_frame():

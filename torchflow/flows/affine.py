@@ -12,7 +12,8 @@ from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.coupling import uncoupling_frame
 from torchflow.flows.motion import Motion, Pose
-from torchflow.flows.turning import Surroundings, Turning
+from torchflow.flows.surroundings import Surroundings
+from torchflow.flows.turning import Turning
 
 # Axes are mixed only if the drift's curvature is this small beside its coupling: a frame that
 # turns would spread each nonlinear term over all the axes. Once they are mixed, that harm is done.

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchflow.flows.motion import Motion
+from torchflow.flows.surroundings import Surroundings
 from torchflow.flows.symbol import Coefficients
-from torchflow.flows.turning import Surroundings
 from torchflow.randomness import Randomness
 from torchflow.sde import linear
 

@@ -48,7 +48,7 @@ class Invariance:
         now, x = clamp_inside(t, *interval, eps), frame.place(torch.cat([z, z[:1] * 0]))
         jacobians = frame.matrix @ model.drift.jacobians(z.new_tensor(now), x) @ frame.columns
         self._jacobians, self._slope = jacobians[:-1], jacobians[-1]
-        self._rate = float(jacobians.square().sum(2).mean().sqrt())
+        self._rate = float(jacobians.nan_to_num(0, 0, 0).square().sum(2).mean().sqrt())
         room = max((end - now for end in interval), key=abs)
         # Rounding spoils a short difference sooner in a lower precision.
         span = (

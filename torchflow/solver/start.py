@@ -1,5 +1,6 @@
 """Fit the start, the grid and the flow to the equation, before any stepping."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -14,21 +15,19 @@ from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import typical_places
-from torchflow.flows import turning
+from torchflow.flows import steering
 from torchflow.flows.affine import AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.coupling import curvature_coupling, uncoupled
-from torchflow.flows.forecast import worth_mixing
-from torchflow.flows.motion import Motion, Pose
 from torchflow.flows.polynomial import PolynomialFlow
+from torchflow.flows.surroundings import Surroundings
 from torchflow.gradients.dependencies import learns
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line
 from torchflow.tensor.tangent import TangentSpace
 
-_ROUGH_FRAME = 1e-2  # the error of a frame that still serves for a forecast
 _MAX_BENT_DIMENSION = 4  # above this, the polynomial flow is not chosen automatically
 
 
@@ -149,25 +148,19 @@ def with_flow(
 def steered(plan: Plan, start: Expansion) -> Flow:
     """The plan's flow. The automatic one is told whether it pays, over the whole run, to turn with
     the operator or to follow the drift's linear part."""
-    model, chart, interval = plan.model, start.chart, (plan.outputs[0], plan.outputs[-1])
-    free = sum(line.free for line in chart.lines)
+    model, chart, d = plan.model, start.chart, plan.dimension
+    free, interval = sum(line.free for line in chart.lines), (plan.outputs[0], plan.outputs[-1])
     curved = model.drift is not None and not (model.structure.affine or model.opaque)
     # In a plane a full grid is cheap at any rank. In three variables, only sweeps can beat it.
-    suits = MAX_DIMENSION + (not model.linear) <= plan.dimension <= turning.MAX_DIMENSION
-    if not (isinstance(plan.flow, AutoFlow) and curved and suits and free > 1 and plan.duration):
-        return plan.flow
-    if start.zero or model.custom or not chart.frame.affine:
-        return plan.flow
-    around = turning.Surroundings(
-        model, chart, TangentSpace(start.train.detach()).profiles, interval[0], interval
-    )
-    if (turn := turning.paying_turn(around, plan.tol)) is not None:
-        turn.expect(interval[1] - interval[0])
-    known = MAX_DIMENSION < free == plan.dimension and (turn is None or turn.error < _ROUGH_FRAME)
-    mixes = known and worth_mixing(around, turn or Motion(Pose(chart.frame)), plan.tol)
-    if turn is None or plan.timeline is None:
-        return AutoFlow(mixes=mixes)
-    return AutoFlow(True, mixes, turn.steadies(plan.timeline.times, plan.timeline.x))
+    suits = MAX_DIMENSION + (not model.linear) <= d <= steering.MAX_DIMENSION and free > 1
+    automatic = isinstance(plan.flow, AutoFlow) and plan.duration and not start.zero
+    if automatic and curved and suits and plan.timeline:
+        # This looks further than the run may go. A real fault recurs there, and keeps the results.
+        with suppress(ArithmeticError, Breakdown, RuntimeError, ValueError):
+            profiles = TangentSpace(start.train.detach()).profiles
+            around = Surroundings(model, chart, profiles, interval[0], interval)
+            return steering.steered(around, plan.timeline, plan.tol, MAX_DIMENSION < free == d)
+    return plan.flow
 
 
 def fed_by_a_wall() -> Breakdown:

@@ -23,8 +23,9 @@ from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.fields.storage import Record
 from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion, Pose
+from torchflow.flows.surroundings import Surroundings
 from torchflow.flows.symbol import Coefficients
-from torchflow.flows.turning import Surroundings, Turning
+from torchflow.flows.turning import Turning
 from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.operators.sample import Sample, Tendency, fibres_for, least_oversampling
 from torchflow.operators.train.generator import Generator, TooQuick
