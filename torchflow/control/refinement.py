@@ -70,7 +70,8 @@ class Refinement:
         plan, trim, lines = self.plan, steps % _TRIM_EVERY == 0, []
         chart = self.expansion.chart
         target = attainable(share * tail_target(plan, chart, conservative), chart)
-        fewest = resolution.FEWEST if plan.perturbation or not self._affine(t) else 0
+        fixed = all(line.fixed for line in self.lines)
+        fewest = resolution.FEWEST if fixed or plan.perturbation or not self._affine(t) else 0
         for k, (line, profile) in enumerate(zip(self.lines, self.space.profiles, strict=True)):
             least = max(fewest, self.least[k] if self.least else 0)
             goal = Goal(target, trim, movable(plan, line), points=least)

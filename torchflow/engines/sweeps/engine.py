@@ -155,7 +155,7 @@ class SweepEngine(Engine):
     step_cost = 0.1
 
     def needs_smoothness(self, plan: Plan) -> bool:
-        return True
+        return not (reserved_for_collocation(plan) or plan.flow.insists)
 
     @torch.no_grad()
     def step(
