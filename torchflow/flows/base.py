@@ -118,6 +118,10 @@ class Flow:
     def motion(self, situation: Situation) -> Motion:
         return Motion(Pose(situation.chart.frame))
 
+    def continued(self, situation: Situation, recent: Pose) -> Motion:
+        """The motion, where v has hardly changed since this flow chose the `recent` pose."""
+        return self.motion(situation)
+
 
 def steppable(start: Expansion, effort: Effort, curved: bool = False) -> Expansion:
     """The start in a frame that has a velocity: affine, or polynomial if `curved`."""

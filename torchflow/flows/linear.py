@@ -150,6 +150,9 @@ class LinearFlow(Flow):
         least = _least_normal if self.cost == "normal" else _least_total
         return _Linear(Pose(chart.frame, least(situation, basis).view(d, d), zero), self._constrain)
 
+    def continued(self, situation: Situation, recent: Pose) -> Motion:
+        return _Linear(replace(recent, frame=situation.chart.frame), self._constrain)
+
     def _constrain(self, matrix: Tensor) -> Tensor:
         if self.group == "SO":
             left, _, right = torch.linalg.svd(matrix)

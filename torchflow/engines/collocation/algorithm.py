@@ -20,6 +20,7 @@ from dataclasses import dataclass
 
 from torchflow.engines.collocation.system import Past, Proposal, Stepper, System
 from torchflow.fields.expansion import Expansion
+from torchflow.flows.motion import Pose
 from torchflow.operators import conservation
 from torchflow.operators.sample import Sample, Tendency
 from torchflow.space.chart import Chart
@@ -43,14 +44,18 @@ class Truncated:
 
 
 class MovingFrameStep:
-    """Steps 1 to 3, which any h shares. `basis` is the train that the fibres were chosen from."""
+    """Steps 1 to 3, which any h shares. `basis` is the train that the fibres were chosen from,
+    and `recent` the pose at that time, if it was an earlier step's."""
 
-    def __init__(self, sample: Sample, basis: Train, history: tuple[Past, ...]) -> None:
+    def __init__(
+        self, sample: Sample, basis: Train, history: tuple[Past, ...], recent: Pose | None
+    ) -> None:
         self.basis, self.history = basis, history
         # 1. G_y(v_k) is `sample.rate`.
         self.sample = sample
         # 2. Σ, as `motion.start.generator`: see `flows/linear.py` and `flows/variational.py`.
-        self.motion = sample.plan.flow.motion(sample.situation)
+        flow, situation = sample.plan.flow, sample.situation
+        self.motion = flow.continued(situation, recent) if recent else flow.motion(situation)
         # 3. Q_y(v_k) = G_y(v_k) − (Σ y)·∇v_k.
         self.tendency = Tendency(sample, self.motion.start)
         self.corrections = conservation.corrections(self.tendency)

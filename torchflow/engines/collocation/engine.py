@@ -37,6 +37,7 @@ from torchflow.tensor.tangent import TangentSpace
 _ACCURATE, _STIFF = RungeKutta("dopri5", DORMAND_PRINCE), Exponential()
 _FULL_ATTEMPTS = 4  # after which the step is halved too
 _FIRST_OVERSAMPLING = 2  # times the usual: a start of low rank says little of where to look
+_HELD = 0.002  # Σ is solved for again once v has changed by this share
 _MAX_LEAKS = 2  # refinements in one step
 _SURVEY_EVERY = 16  # steps between looks at the coefficients between the nodes
 _OVERRUN = 6.0  # times the target tail: a step that ends above this is taken again
@@ -110,7 +111,16 @@ class _Attempts:
         sample = Sample(
             plan, state.t, self.interval, expansion, field.space, fibres, kept.stiff, dynamics
         )
-        start = MovingFrameStep(sample, basis, () if field.maps else kept.history)
+        # A multistep scheme advances Γ too, and needs a Σ that changes smoothly.
+        held = (
+            dynamics is not None
+            and self.choice.change < _HELD
+            and not (self.stepper and self.stepper.memory)
+        )
+        recent = self.choice.origin.pose if held else None
+        start = MovingFrameStep(sample, basis, () if field.maps else kept.history, recent)
+        if dynamics is None:
+            self.choice = replace(self.choice, origin=replace(origin, pose=start.motion.start))
         if self.first and not (self.stepper or kept.stiff or isinstance(start.motion, Closure)):
             reach = first_step(self.plan, start.tendency.speed) * start.tendency.stiffness
             if start.tendency.separable or (self.plan.model.diffusive and reach > _UNSTABLE):
