@@ -92,30 +92,27 @@ class Factor:
         if through:
             joined = torch.einsum("mscd,mcij->sijmd", self.weights[:, :through, 1:, :-1], lefts)
             joined, rights = joined.flatten(2), rights.permute(2, 0, 1, 3)
-        inputs, fluxes = left.new_empty(slots + n, a * b), left.new_empty(slots, a, b)
-        copies, computed, own = (
-            inputs[:copied].view(self.copies, -1),
-            inputs[copied:],
-            inputs[slots:],
-        )
-        stacked, flat = inputs[:slots].view(slots, a, b), fluxes.view(slots, -1)
-        direct, indirect, scatter = flat[:n], flat[n:], self.scatter
+        # The slots' fluxes and then their inputs, so that one product takes the last and the first.
+        work = left.new_empty(2 * slots, a * b)
+        fluxes, stacked = work.view(2, slots, a, b)
+        copies, probed = work[slots : slots + copied].view(self.copies, -1), work[slots + copied :]
+        direct, others, first_copy = work[:n], work[n : slots + n], work[slots : slots + n]
 
         def frozen(blend: Tensor) -> Product:
             first, second, matrix = (
                 (blend @ part.flatten(1)).view(part.shape[1:]) for part in (before, after, self.own)
             )
-            matrix = torch.cat([self.probes, matrix])
+            matrix = torch.cat([self.scatter, matrix], 1)
             closing = (rights * blend[:, None, None]).flatten(1) if through else rights
 
             def product(x: Tensor, out: Tensor) -> None:
                 copies.copy_(x)
-                torch.mm(matrix, x.view(n, -1), out=computed)
+                torch.mm(self.probes, first_copy, out=probed)
                 torch.bmm(first, stacked, out=fluxes).baddbmm_(stacked, second)
                 if through:
                     closed = stacked[:through].flatten(0, 1) @ closing
                     fluxes[:through].baddbmm_(joined, closed.view(through, -1, b))
-                torch.add(own, direct, out=out.view(n, -1)).addmm_(scatter, indirect)
+                torch.addmm(direct, matrix, others, out=out.view(n, -1))
 
             return product
 

@@ -30,6 +30,7 @@ _ENRICHED, _ENRICHED_SHARE = 3, 1 / 8  # directions from the residual, and more 
 _SKETCH = 8  # random vectors that a side is tested against, outside its basis
 _UNFORESEEN = 1e-3  # the least weight of a coupling, which may be idle where the field now is
 _COSTLY = 25_000  # points times rank cubed, past which arithmetic outweighs the cost of calls
+_ROOM, _OVERSAMPLED = 1.2, 6  # a random span's width, over the likely rank and beyond the true one
 _STRIDE = 7919  # a prime, so that no two random matrices of a sweep line up
 
 # From an axis and the path's profile [n, q, m] on it: None if its nodes will do, or else the matrix
@@ -143,14 +144,14 @@ class Sweeps:
         self._guess = guess
         return float(move.hypot(self._growth - growth))
 
-    def _span(self, paths: Tensor, old: int, accuracy: Accuracy) -> Tensor:
-        """An orthonormal basis of the columns of `paths` [n a, q b]."""
-        width, highest = 2 * old + 8, accuracy.max_rank
+    def _span(self, paths: Tensor, likely: int, accuracy: Accuracy) -> Tensor:
+        """An orthonormal basis of the columns of `paths` [n a, q b], whose rank is `likely`."""
+        width, highest = int(_ROOM * likely) + _OVERSAMPLED, accuracy.max_rank
         while 3 * width < 2 * min(paths.shape):
             space = torch.linalg.qr(paths @ self._noise(width, paths.shape[1]).T).Q
             _, values, turn = torch.linalg.svd(paths.T @ space, full_matrices=False)
             rank = rank_for(values.tolist(), accuracy.truncation)
-            if rank < 0.8 * width or rank > highest:
+            if rank <= width - _OVERSAMPLED or rank > highest:
                 basis = space @ turn[:rank].T
                 break
             width *= 2
@@ -192,7 +193,7 @@ class Sweeps:
         rows = self._rows[1:2] if split else self._rows
         q, n, a, b = rows.shape
         paths = rows.permute(1, 2, 0, 3).reshape(n * a, q * b)
-        span = self._span(paths, b, accuracy)
+        span = self._span(paths, self._spanned[-1] if k > 1 else 2 * b, accuracy)
         more = int(_ENRICHED_SHARE * span.shape[1])
         # The residual's weaker directions are the stiffest, and would limit a split step.
         flat = self._enriched(k, left, span, paths, max(more, 2) if split else _ENRICHED + more)

@@ -24,10 +24,13 @@ SHARE = 0.4  # of tol: what each kind of error may cost in the run
 _LEAST_SHARE = 0.01  # of tol, in one step
 # The path and its spectral tails may err by so many times what rounding may. The path's estimate is
 # of what has already been mended, and its rows hold the start, the end and the mean.
-_LOOSER, _TAILS = 2.0, 1.5
+_LOOSER, _TAILS = 2.0, 1.4
 # Short steps have small shares. To save a sweep, one may take this share of what the run has yet to
 # spend of this share of tol.
-_FREE = 0.6
+_FREE = 0.67
+# A run that spends this share of tol is repeated, as its output is rounded too. On the way there
+# its steps get finer, down to the second share.
+_FULL, _SPARING = 0.85, 0.5
 # Only the last core's solve sets the answer, so it is this many times finer than a core's share of
 # the error. The others only choose bases, and are as many times coarser.
 _KRYLOV = 2.0
@@ -100,11 +103,13 @@ class SweptStep:
         self._field, self._generator, self._lines = field, generator, list(field.lines)
         self._profiles, self._regrids = dict[int, Tensor](), Counter[int]()
         plan, chart, h = field.plan, field.expansion.chart, generator.h
+        spent = budget.estimate(plan, totals) / plan.tol
+        fineness *= min(max((_FULL - spent) / (_FULL - _FREE), _SPARING), 1.0)
         share = max(SHARE * math.sqrt(abs(h) / plan.duration), _LEAST_SHARE) * fineness
         self._rounding = budget.attainable(share * plan.tol, chart)
         self._allowed = budget.attainable(min(_LOOSER * share, SHARE * fineness) * plan.tol, chart)
-        unspent = max((_FREE * plan.tol) ** 2 - budget.estimate(plan, totals) ** 2, 0.0)
-        self._accepted = max(self._allowed, _FREE * fineness * math.sqrt(unspent))
+        unspent = math.sqrt(max(_FREE**2 - spent**2, 0.0)) * plan.tol
+        self._accepted = max(self._allowed, _FREE * fineness * unspent)
         self._target = budget.tail_target(plan, chart, conservative=True)
         self._rows = max(_ROWS, -2 * math.log10(self._allowed))
         per_core = max(self._allowed / math.sqrt(plan.dimension), 30 * chart.eps)
@@ -226,7 +231,7 @@ class SweptStep:
     def _iterate(self, conservative: bool) -> None:
         sweeps, changes = self._sweeps, list[float]()
         for count in range(1, _MAX_SWEEPS + 1):
-            growth = sweeps.growth if changes else math.inf
+            growth, before = (sweeps.growth, self.error) if changes else (math.inf, math.inf)
             changes.append(sweeps.sweep(self._accuracy, self._regrid))
             if sweeps.capped or self._outgrows(sweeps.growth / 2):
                 break
@@ -244,6 +249,9 @@ class SweptStep:
                 self.next_step = abs(self._generator.h) * max(stretch, _LEAST_STRETCH)
                 self._field.move_to(tuple(self._lines))
                 return
+            if before < _CONVERGENCE * self.error < math.inf:  # what is left comes from freezing A
+                self._parts = min(self._parts + 1, _MAX_PARTS)
+                sweeps.blends = self._generator.history.frozen(self._parts)
         raise TooLong
 
     def end(self) -> tuple[Expansion, float]:
