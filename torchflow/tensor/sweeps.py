@@ -26,7 +26,7 @@ from torchflow.tensor.factors import Factor, bond_products
 from torchflow.tensor.rounding import rank_for
 from torchflow.tensor.train import Cores, magnitude, mirror
 
-_ENRICHED, _ENRICHED_SHARE = 3, 1 / 8  # directions from the residual, and more for each in a basis
+_ENRICHED, _ENRICHED_SHARE = 3, 1 / 20  # directions from the residual, and more for each in a basis
 _SKETCH = 8  # random vectors that a side is tested against, outside its basis
 _UNFORESEEN = 1e-3  # the least weight of a coupling, which may be idle where the field now is
 _COSTLY = 25_000  # points times rank cubed, past which arithmetic outweighs the cost of calls

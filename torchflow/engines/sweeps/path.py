@@ -22,9 +22,9 @@ from torchflow.tensor.train import Train, add, log_norm, mirror, orthogonalize
 
 SHARE = 0.4  # of tol: what each kind of error may cost in the run
 _LEAST_SHARE = 0.01  # of tol, in one step
-# The path and its spectral tails may err by so many times what rounding may. The path's estimate is
-# of what has already been mended, and its rows hold the start, the end and the mean.
-_LOOSER, _TAILS = 2.0, 1.4
+# The path and its spectral tails may err by this many times what rounding may. The path's estimate
+# is of what has already been mended, and its rows hold the start, the end and the mean.
+_LOOSER = 2.0
 # Short steps have small shares. To save a sweep, one may take this share of what the run has yet to
 # spend of this share of tol.
 _FREE = 0.67
@@ -152,7 +152,7 @@ class SweptStep:
         plan, line, target = self._field.plan, self._lines[k], self._target
         plan.clock.check()
         self._profiles[k] = whole = rows / math.sqrt(3)
-        excess = float((line.basis.tail.to(rows) @ whole.flatten(1)).norm()) / (_TAILS * target)
+        excess = float((line.basis.tail.to(rows) @ whole.flatten(1)).norm()) / (_LOOSER * target)
         if excess <= 1 and line.basis.kind != "box":
             return None
         start, whole = (_compressed(part, line.nodes) for part in (rows[:, 0], whole.flatten(1)))
