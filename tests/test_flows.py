@@ -128,7 +128,9 @@ def test_lorenz_96():
     problem = problems.lorenz96()
     u = CoordinateFlowSolver(problem.equation)(problem.start(), problem.times)[-1]
     assert problem.error(u) <= 1e-4
-    assert (u.mean() - tensor([o.value for o in problem.observables.values()])).abs().max() <= 0.01
+    with pytest.warns(RuntimeWarning, match="not settled"):
+        mean = u.mean()
+    assert (mean - tensor([o.value for o in problem.observables.values()])).abs().max() <= 0.01
 
 
 def test_points_whose_past_blows_up_have_no_density():

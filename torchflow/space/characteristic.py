@@ -149,6 +149,12 @@ class CharacteristicFrame(Frame):
         """The same frame, which follows a point far beyond the field's mass."""
         return CharacteristicFrame(self.base, replace(self.paths, room=_FOR_MOMENTS), self.mark)
 
+    def coarsened(self, tol: float) -> CharacteristicFrame:
+        """A cheaper frame, if this one was made for a finer `tol`."""
+        looser = max(tol / self.paths.tol, 1.0) if self.paths.tol else 1.0
+        paths = replace(self.paths, accuracy=looser * self.paths.accuracy)
+        return CharacteristicFrame(self.base, paths, self.mark)
+
     def like(self, tensor: Tensor) -> Frame:
         self._check_unchanged()
         paths = self.paths

@@ -303,6 +303,8 @@ def _by_sampling(
             for seed in range(_REPLICATES)
         ]
     goal = max(expansion.tol, SAMPLED_TOL / (2 if _carried(expansion) else 4))
+    if isinstance(frame, CharacteristicFrame):
+        frame = frame.coarsened(goal)
     sums, weights, drawn, count = like.new_zeros(()), like.new_zeros(()), 0, 1024
     edge = max(chart.eps, 1e-3 * expansion.tol)  # further out, the CDF is noise
     while True:
@@ -329,7 +331,9 @@ def _by_sampling(
         if not estimates.isfinite().all():
             raise Breakdown("the integrand is not finite where the field lives", "Check it")
         reach = error * (drawn / _MOST_DRAWS) ** _BEST_ORDER
-        enough = (settled and error <= goal) or (white and reach > _HOPELESS * goal)
+        # A moment that is sure to miss its aim, and so to warn, is not worth the last digit.
+        hopeless = reach > _HOPELESS * (aim if error < _HOPELESS * goal else goal)
+        enough = (settled and error <= goal) or (white and hopeless)
         if (enough and not reach <= aim < error) or drawn >= _MOST_DRAWS:
             return mass * sums.sum(0) / weights.sum(), log_mass, error
         count = drawn
