@@ -110,7 +110,8 @@ class SweptStep:
         self._allowed = budget.attainable(min(_LOOSER * share, SHARE * fineness) * plan.tol, chart)
         unspent = math.sqrt(max(_FREE**2 - spent**2, 0.0)) * plan.tol
         self._accepted = max(self._allowed, _FREE * fineness * unspent)
-        self._target = budget.tail_target(plan, chart, conservative=True)
+        # Many like axes all come to the limit at once, and would spend the whole of tol there.
+        self._target = budget.tail_target(plan, chart, True) * max(mass_share(plan), 1 / _LOOSER)
         self._rows = max(_ROWS, -2 * math.log10(self._allowed))
         per_core = max(self._allowed / math.sqrt(plan.dimension), 30 * chart.eps)
         most = _OVER * self._rows if economical else math.inf
