@@ -61,6 +61,8 @@ class Motion:
     `constrain` returns a nearby matrix to the flow's group, for schemes that leave it.
     """
 
+    error = 0.0  # by how much the frame may stray from its rule, over the step that is expected
+
     def __init__(self, start: Pose, constrain: Callable[[Tensor], Tensor] | None = None) -> None:
         self.start = start
         self.constrain = constrain
@@ -69,11 +71,6 @@ class Motion:
     @property
     def still(self) -> bool:
         return self.start.generator is None
-
-    @property
-    def error(self) -> float:
-        """By how much the frame may stray from its rule, over the step that is expected."""
-        return 0.0
 
     def expect(self, h: float) -> None:
         """Poses will be asked for at many times up to `h`."""

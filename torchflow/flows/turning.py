@@ -1,5 +1,7 @@
 """A frame that turns and shears with the operator, so that both ranks stay as they are at rest."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,8 @@ from torchflow.space.frames import Frame
 
 _NODES = 13  # in a step, where the generator changes: enough for a turn by 4 radians
 _PASSES = 6  # over those nodes, where what is kept depends on the frames that the last pass found
+_SETTLED = 1e-4  # the most that the last of them may change the frames
+_SLIGHT_TURN = 0.3  # radians: if they do not settle in such a step, no shorter one is asked for
 _LEFT = 0.5  # of the change of the couplings, at most, in a frame that is not exact
 
 
@@ -20,8 +24,10 @@ def _best(system: Invariance) -> tuple[Tensor, Kept | None]:
     for kept in Kept:
         if system.holds(sigma := system.solve(kept), kept):
             return sigma, kept
-    moving, still = (system.change(share * sigma, Kept.COUPLINGS) for share in (1, 0))
-    return system.solve(Kept.CURVATURE) * (moving < _LEFT * still), None
+    # The stricter system also sets the stretches and the shifts, so it is preferred.
+    stricter = system.solve(Kept.CURVATURE)
+    least, more, still = (system.change(s, Kept.COUPLINGS) for s in (sigma, stricter, 0 * sigma))
+    return (stricter if _LEFT * more < least else sigma) * (least < _LEFT * still), None
 
 
 def _collocated(rates: Tensor, weights: Tensor) -> Tensor:
@@ -56,10 +62,6 @@ class Turning(Motion):
         """About the radians by which an axis turns in unit time."""
         return float(self._sigma.norm()) / len(self._sigma) ** 0.5
 
-    @property
-    def error(self) -> float:
-        return 0.0 if self._series is None else float(self._series[-2:, :, :-1].abs().max())
-
     def _pose(self, frame: Frame, sigma: Tensor) -> Pose:
         velocity = self.around.in_y(sigma)
         return Pose(frame, velocity[:, :-1], velocity[:, -1])
@@ -68,6 +70,7 @@ class Turning(Motion):
         """Unless one generator serves the whole step, let it change: the map M(τ) from z at the
         start solves M′ = σ M, by collocation."""
         self._span, self._series, self._poses = h, None, {0.0: self.start}
+        self.error = 0.0
         held = lifted(self._sigma[:, :-1], self._sigma[:, -1], 0)
         times = [h * share for share in chebyshev.nodes(_NODES)]
         maps = torch.linalg.matrix_exp(held.new_tensor(times)[:, None, None] * held)
@@ -79,11 +82,16 @@ class Turning(Motion):
             sigmas = torch.nn.functional.pad(torch.stack(found), (0, 0, 0, 1))
             # As M′ = M S, since S = M⁻¹ σ M hardly depends on the frame in which it was found.
             before, maps = maps, _collocated(torch.linalg.solve_ex(maps, sigmas @ maps)[0], weights)
-            if not (maps - before).abs().max() > torch.finfo(held.dtype).eps ** (1 / 3):
+            change = float((maps - before).abs().max())
+            if not change > torch.finfo(held.dtype).eps ** (1 / 3):
                 break
-        if maps.isfinite().all():
+        # If the passes have not settled, the first generator is the better guess.
+        if change < (_SETTLED if kept is Kept.COUPLINGS else math.inf):
             self._series = chebyshev.series(maps - identity)
             self.start = self._poses[0.0] = self._advance(0.0)
+            self.error = float(self._series[-2:, :, :-1].abs().max())
+        elif self.rate * abs(h) > _SLIGHT_TURN:
+            self.error = math.inf
 
     def _kept_by_changing(self, times: list[float], maps: Tensor) -> Kept | None:
         """What a generator that changes would keep at these times; None if the first does as well.
