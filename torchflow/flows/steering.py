@@ -15,6 +15,9 @@ from torchflow.flows.symbol import coupling_strengths
 from torchflow.flows.turning import Turning
 
 MAX_DIMENSION = 48  # the operator's system has d⁴ entries
+# From so many variables on, the system costs as much as a plain run, and is solved only if there are
+# both signs of a turn. And collocation, which following the linear part needs, loses to sweeps.
+_MANY = 20
 _LOOKS = 4  # at the operator, in a run whose coefficients change
 _GAIN = 0.9  # a frame turns only if it leaves less than this share of the couplings
 _ROUGH = 1e-2  # the error of a frame that still serves for a forecast
@@ -29,6 +32,8 @@ def _pays(turn: Turning, tol: float) -> bool:
     """
     around, (first, last) = turn.around, turn.around.interval
     room = last - around.t
+    if not turn.rate * abs(room) > tol:
+        return False
     turn.expect(tau := room / max(turn.rate * abs(room), 1.0) / 2)
 
     def couplings(pose: Pose) -> Tensor:
@@ -39,13 +44,13 @@ def _pays(turn: Turning, tol: float) -> bool:
 
 
 def _paying_turn(around: Surroundings, tol: float) -> Turning | None:
-    """The turn, if the frame should make it. That is judged at the first of a few times at which
-    the operator's couplings change, or its linear part spins."""
+    """The turn, if the frame should make it. That is judged at the first of a few times with a
+    sign of it: the operator's couplings change, or its linear part spins."""
     (first, last), d = around.interval, len(around.free)
     for look in range(1 if around.model.autonomous else _LOOKS):
         then = around.at(first + (last - first) * look / _LOOKS) if look else around
         changes = not then.now.holds(around.free.new_zeros(d, d + 1), Kept.COUPLINGS)
-        if changes or then.now.spins:
+        if (changes or then.now.spins) if d < _MANY else (changes and then.now.spins):
             turn = Turning(then)
             # Later on, the start's frame no longer shows what the couplings will be.
             return turn if (look and changes and turn.exact) or _pays(turn, tol) else None
@@ -75,6 +80,7 @@ def _steadies(turn: Turning, timeline: Timeline) -> bool:
 
 def steered(around: Surroundings, timeline: Timeline, tol: float, may_mix: bool) -> AutoFlow:
     """The flow for a run over the whole interval, from its start."""
+    may_mix = may_mix and len(around.free) < _MANY
     if (turn := _paying_turn(around, tol)) is None:
         return AutoFlow(mixes=may_mix and worth_mixing(around, Motion(Pose(around.frame)), tol))
     if turn.around is not around:
