@@ -16,18 +16,24 @@ _UNMIXED = 1e3  # times less coupling, for which a frame along the drift's eigen
 _SKEWED = 1e3  # the condition number past which eigenvectors make no frame
 
 
+def _in_frame(jacobians: Tensor, frame: Frame) -> Tensor:
+    if frame.diagonal:
+        return jacobians * (frame.matrix.diagonal()[:, None] / frame.matrix.diagonal())
+    return frame.matrix @ jacobians @ frame.columns
+
+
 def curvature_coupling(jacobians: Tensor, frame: Frame, x: Tensor) -> float:
     """The scatter of the off-diagonal entries of `jacobians` [N, d, d] in a frame, in units of the
     spread of the points x."""
     widths = frame.locate(x)[0].std(0)
-    local = (frame.matrix @ jacobians @ frame.columns) * widths / widths[:, None]
+    local = _in_frame(jacobians, frame) * widths / widths[:, None]
     variation = (local - local.mean(0)).square().sum(0)
     return float(variation.fill_diagonal_(0).sum())
 
 
 def uncoupled(jacobians: Tensor, frame: Frame, x: Tensor) -> bool:
     """Whether the drift bends each of the frame's axes only along itself."""
-    along = (frame.matrix @ (jacobians - jacobians.mean(0)) @ frame.columns).diagonal(0, 1, 2)
+    along = _in_frame(jacobians - jacobians.mean(0), frame).diagonal(0, 1, 2)
     return curvature_coupling(jacobians, frame, x) <= _NEGLIGIBLE * float(along.square().sum())
 
 

@@ -15,8 +15,8 @@ from torchflow.flows.symbol import coupling_strengths
 from torchflow.flows.turning import Turning
 
 MAX_DIMENSION = 48  # the operator's system has d⁴ entries
-# From so many variables on, the system costs as much as a plain run, and is solved only if there are
-# both signs of a turn. And collocation, which following the linear part needs, loses to sweeps.
+# From so many variables on, the system costs as much as a plain run, and is solved only on both
+# signs of a turn. And collocation, which following the linear part needs, loses to sweeps.
 _MANY = 20
 _LOOKS = 4  # at the operator, in a run whose coefficients change
 _GAIN = 0.9  # a frame turns only if it leaves less than this share of the couplings

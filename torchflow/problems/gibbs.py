@@ -43,7 +43,7 @@ def duffing() -> Problem:
 def quartic_chain(d: int = 10) -> Problem:
     """Drift −∇V and D = I, with V = Σ (x_i²/2 + x_i⁴/4) + ¼ Σ (x_{i+1} − x_i)².
 
-    The transient left at the end is under 3e-5 (relative L²) at d = 3; expect growth like √d.
+    The transient left at the end is under 3e-5 (relative L²) at d = 3, and grows with d.
     """
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ def pendulum() -> Problem:
 def rotor_chain(d: int = 6) -> Problem:
     """Overdamped angles, drift −∇V and D = I, with V = −Σ cos θ_i − ½ Σ cos(θ_{i+1} − θ_i).
 
-    The transient left at the end is 8e-5 (relative L²) at d = 3; expect growth like √d.
+    The transient left at the end is 8e-5 (relative L²) at d = 3, and grows with d.
     """
 
     def drift(t: Tensor, x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchflow.calculus import not_differentiable
 from torchflow.control import cutting, roughness
 from torchflow.control.state import Plan
-from torchflow.engines.characteristic import WeakNoiseFlow, survey
+from torchflow.engines.characteristic import WEAK_NOISE_DIMENSIONS, WeakNoiseFlow, survey
 from torchflow.equations import checks
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
@@ -92,7 +92,7 @@ def _bends(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
 def _separate(plan: Plan, chart: Chart, t: float, x: Tensor) -> bool:
     """Whether the drift couples no axes nonlinearly, so that following it saves no rank."""
     assert plan.model.drift is not None
-    if not (chart.frame.affine and plan.dimension > MAX_DIMENSION):
+    if not (chart.frame.affine and plan.dimension in WEAK_NOISE_DIMENSIONS):
         return False
     return uncoupled(plan.model.drift.jacobians(x.new_tensor(t), x[:12]), chart.frame, x)
 

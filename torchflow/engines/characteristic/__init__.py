@@ -2,6 +2,6 @@
 
 from torchflow.engines.characteristic.engine import CharacteristicEngine
 from torchflow.engines.characteristic.noise import WeakNoiseFlow
-from torchflow.engines.characteristic.scouting import survey
+from torchflow.engines.characteristic.scouting import WEAK_NOISE_DIMENSIONS, survey
 
-__all__ = ["CharacteristicEngine", "WeakNoiseFlow", "survey"]
+__all__ = ["WEAK_NOISE_DIMENSIONS", "CharacteristicEngine", "WeakNoiseFlow", "survey"]

@@ -17,7 +17,7 @@ from torchflow.randomness import Randomness
 from torchflow.space.flow_box import FlowBox
 
 # In fewer variables a full array is cheap. In more, a polynomial of any use has too many terms.
-_DIMENSIONS = range(4, 13)
+WEAK_NOISE_DIMENSIONS = range(4, 13)
 SCOUTS = 128  # trajectories that stand for the solution
 _TIMES = 16  # in the run, at which the noise is sampled
 _MAX_STEPS = 2000  # of the scouts: a run that needs more would cost too much at each u(x)
@@ -224,7 +224,12 @@ def _in_widths(offsets: Tensor, shape: Tensor) -> float:
 def survey(plan: Plan, start: Expansion, t: float) -> tuple[Labels, FlowBox | None] | None:
     """None unless the flow bends a density far more than its uneven noise would in the labels."""
     model = plan.model
-    if not (model.density and model.diffusion and plan.dimension in _DIMENSIONS and plan.duration):
+    if not (
+        model.density
+        and model.diffusion
+        and plan.dimension in WEAK_NOISE_DIMENSIONS
+        and plan.duration
+    ):
         return None
     try:
         found = _Survey(plan, start, t)
