@@ -201,3 +201,10 @@ def test_chebyshev_calculus():
     slope = chebyshev.evaluate(chebyshev.derivative(chebyshev.series(s.exp())), s)
     assert (slope - s.exp()).abs().max() < 1e-11
     assert (chebyshev.integrals(13, s) @ s.exp() - s.expm1()).abs().max() < 1e-13
+
+
+def test_a_bend_that_lasts_keeps_the_axes_unmixed():
+    """At first these oscillators look nearly linear, but a frame that followed them would stall."""
+    with pytest.raises(SolverError, match="max_steps") as stopped:
+        solve(models.oscillators(2.0), max_steps=1)
+    assert stopped.value.partial.stats.flow == "scaled"

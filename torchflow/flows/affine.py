@@ -16,18 +16,18 @@ from torchflow.flows.surroundings import Surroundings
 from torchflow.flows.turning import Turning
 
 # Axes are mixed only if the drift's curvature is this small beside its coupling: a frame that
-# turns would spread each nonlinear term over all the axes. Once they are mixed, that harm is done.
-_NEARLY_LINEAR, _ONCE_MIXED = 0.02, 0.15
+# turns would spread each nonlinear term over all the axes. Once it has mixed them, that is done.
+_NEARLY_LINEAR, _ONCE_MIXED = 0.02, 0.5
 _ROUNDING = 1e-7  # of the rate: a smaller coupling is none
 _MAX_MIXED = 12  # axes, for which the least-squares system of a full generator is small
 _SAMPLES = 20_000  # in that system
 
 
 def _closure(
-    situation: Situation, rival: Pose | None = None, mixes: bool = False
+    situation: Situation, rival: Pose | None = None, mixes: bool | None = None
 ) -> Closure | None:
     """The Gaussian closure, if the drift is close enough to linear for it to beat a still frame,
-    or one that moves as the `rival`. If it `mixes`, a forecast has already said so."""
+    or one that moves as the `rival`. `mixes` is a forecast's verdict, if it has one."""
     if situation.model.drift is None:
         return None
     closure = Closure(situation)
@@ -46,11 +46,12 @@ def _closure(
     if coupled.norm() <= _ROUNDING * situation.rate.norm():
         # No rank is at stake, but a stiff axis needs a frame that moves within the step.
         return closure if situation.slows(closure.start, 0.1, rival) else None
-    if mixes:
-        return closure
+    if mixes is not None:
+        return closure if mixes else None
     pairs = zip(situation.velocities, points, strict=True)
     curved = situation.transported([b - torch.addmm(shift[:, None], slope, y) for b, y in pairs])
-    share = _NEARLY_LINEAR if situation.chart.frame.diagonal else _ONCE_MIXED
+    mixed = situation.under_way and not situation.chart.frame.diagonal
+    share = _ONCE_MIXED if mixed else _NEARLY_LINEAR
     return closure if curved.norm() < share * coupled.norm() else None
 
 
@@ -102,12 +103,14 @@ class AffineFlow(Flow):
 
 class AutoFlow(AffineFlow):
     """Moves only when that pays. For a whole run it may be told that it `turns` with the operator,
-    which it `steadies` if that is then the same at all times; or that it `mixes` the axes as the
-    drift's linear part does."""
+    which it `steadies` if that is then the same at all times; and whether it `mixes` the axes as
+    the drift's linear part does."""
 
     name = "auto"
 
-    def __init__(self, turns: bool = False, mixes: bool = False, steadies: bool = False) -> None:
+    def __init__(
+        self, turns: bool = False, mixes: bool | None = None, steadies: bool = False
+    ) -> None:
         self.turns, self.mixes, self.steadies = turns, mixes, steadies
 
     def motion(self, situation: Situation) -> Motion:

@@ -40,6 +40,7 @@ class Situation:
     points: list[Tensor]  # y [d, N], by group
     gradients: list[Tensor]  # ∇v [d, N], by group
     velocities: list[Tensor]  # the equation's own transport in y [d, N], by group
+    under_way: bool = False  # the run has left its start
 
     def some_points(self) -> tuple[Tensor, Tensor]:
         """The time, and a few of the fibres' points x [N, d]."""
@@ -85,7 +86,8 @@ class Flow:
     follows = False  # the frame, and a box with it, is placed on the solution
     needs_free_axes = False
     differentiable = False  # the frame itself carries the derivative of the solution
-    turns = mixes = steadies = False  # as in `AutoFlow`
+    turns = steadies = False  # as in `AutoFlow`
+    mixes: bool | None = None
 
     def __repr__(self) -> str:
         return self.name

@@ -20,6 +20,7 @@ _PAIRS = 32  # of points, beyond the 2 d that the fit needs
 # Measured on chains, oscillators, networks and shear flows: a still frame is the faster up to the
 # first rank. Each factor of e beyond it outweighs a bend of this many widths.
 _CHEAP_RANK, _BEND = 9, 0.4
+_FAR = 50.0  # widths: a longer way costs a still frame too many steps
 _HIGHEST, _MODES = 256, 8  # the rank that is counted, and the correlations that it is counted from
 
 
@@ -41,26 +42,31 @@ def gaussian_rank(covariance: Tensor, tol: float) -> int:
     return most
 
 
-def worth_mixing(around: Surroundings, motion: Motion, tol: float) -> bool:
-    """Whether following the linear part beats the `motion`, over the whole of the interval."""
+def worth_mixing(around: Surroundings, motion: Motion, tol: float) -> bool | None:
+    """Whether following the linear part beats the `motion`, over the whole of the interval. None if
+    neither is sure to do well, which leaves the choice to each step."""
     (first, last), mean, d = around.interval, around.centres, len(around.centres)
     h, covariances = (last - first) / _PARTS, [torch.diag(2 * around.own_widths**2)]
     z = Randomness().normal(mean, 2 * d + _PAIRS, d)
     z = torch.linalg.qr(torch.cat([z, -z])).Q * (2 * len(z)) ** 0.5
-    needed = float(_CHEAP_RANK)  # the rank in the `motion` at which the two would cost the same
+    # In widths: what the curvature moves, what the noise leaves of that, and the Gaussian's way.
+    bend = lasting = travel = 0.0
     for k in range(_PARTS):
         root, pose = linear.factor(covariances[-1])[0], motion.at((k + 0.5) * h)
         y, whitening = mean + z @ root.T, torch.linalg.inv_ex(root).inverse
         found = Coefficients(around.model, pose, z.new_tensor(first + (k + 0.5) * h), y)
         drift, to_z = h * found.velocity @ whitening.T, whitening @ pose.frame.matrix
         force, slope = drift.mean(0), drift.T @ z / len(z)
-        bend = float((drift - force - z @ slope.T).square().mean().sqrt())
-        if not (needed := needed * math.exp(min(bend / _BEND, _HIGHEST))) < _HIGHEST:
-            return False
+        more = float((drift - force - z @ slope.T).square().mean().sqrt())
         noise = abs(h) * to_z @ found.values.matrices.mean(0) @ to_z.T
+        bend, travel = bend + more, travel + float(force.norm()) / d**0.5
+        lasting = (lasting + more) / (1 + float(noise.trace()) / d)
         law = linear.law_after(linear.packed(slope, force, noise))
         spread = law.propagator @ law.propagator.T + law.covariance
         mean, covariances = mean + root @ law.shift[:, 0], [*covariances, root @ spread @ root.T]
         if not covariances[-1].isfinite().all():
-            return False
-    return any(gaussian_rank(covariance, tol) > needed for covariance in covariances[::-2])
+            return None
+    rank = max(gaussian_rank(covariance, tol) for covariance in covariances[::-2])
+    if bend < _BEND * math.log(rank / _CHEAP_RANK):
+        return True
+    return False if lasting > _BEND / 2 and rank < 2 * _CHEAP_RANK and travel < _FAR else None

@@ -82,9 +82,10 @@ def steered(around: Surroundings, timeline: Timeline, tol: float, may_mix: bool)
     """The flow for a run over the whole interval, from its start."""
     may_mix = may_mix and len(around.free) < _MANY
     if (turn := _paying_turn(around, tol)) is None:
-        return AutoFlow(mixes=may_mix and worth_mixing(around, Motion(Pose(around.frame)), tol))
+        still = Motion(Pose(around.frame))
+        return AutoFlow(mixes=worth_mixing(around, still, tol) if may_mix else None)
     if turn.around is not around:
         return AutoFlow(turns=True)
     turn.expect(around.interval[1] - around.t)
-    mixes = may_mix and turn.error < _ROUGH and worth_mixing(around, turn, tol)
+    mixes = worth_mixing(around, turn, tol) if may_mix and turn.error < _ROUGH else None
     return AutoFlow(True, mixes, not turn.error and _steadies(turn, timeline))

@@ -87,6 +87,7 @@ class Sample:
             dynamics.points,
             [found[1] for found in jets],
             [operator.velocity for operator in self.operators],
+            plan.outputs[:1] != (t,),
         )
 
     @cached_property

@@ -267,8 +267,8 @@ class CoordinateFlowSolver(nn.Module):
         plan = self._plan(like, times, self.tol, clock)
         if record["flow"] != plan.flow.name:
             plan = replace(plan, flow=options.flow_of(record["flow"]))
-        if any(steering := record.get("steering", ())):
-            plan = replace(plan, flow=AutoFlow(*steering))
+        if isinstance(plan.flow, AutoFlow):
+            plan = replace(plan, flow=AutoFlow(*record.get("steering", ())))
         drift = plan.model.frozen_drift if plan.model.drift else None
         first = checkpoint.decode_expansion(record["outputs"][0], drift, like)
         plan, engines = plan.examined(times, start.probe_points(first)), self._engines()
