@@ -208,3 +208,13 @@ def test_a_bend_that_lasts_keeps_the_axes_unmixed():
     with pytest.raises(SolverError, match="max_steps") as stopped:
         solve(models.oscillators(2.0), max_steps=1)
     assert stopped.value.partial.stats.flow == "scaled"
+
+
+def test_a_mixture_of_wells_and_linear_axes_is_unmixed():
+    turn = torch.linalg.matrix_exp(models.generator(5, False))
+
+    def drift(t, x):
+        y = x @ turn
+        return (-y * torch.arange(1, 6) / 3 - pad(y[:, :2] ** 3, (0, 3))) @ turn.T
+
+    assert max(solve(replace(models.wells(5), drift=drift), [0.0, 0.3])[-1].ranks) == 1

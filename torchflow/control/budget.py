@@ -11,6 +11,9 @@ from torchflow.space.chart import Chart
 FEWEST_STEPS = 4  # in a run, so that callbacks see more than its start and its end
 _STRETCH = 0.92  # a step that covers this share of the way to an output is stretched to it
 _MOST_GROWTH = 4.0  # the largest factor by which an error message suggests raising max_rank
+# Of the fibres' shortfalls. Their sum is about the error that they cause, but it is only a guess,
+# so it has a run repeated only well past tol.
+_UNSEEN = 1 / 3
 _STEPS_PER_RELAXATION = 50  # about how many steps the solution takes to forget an error
 
 
@@ -57,18 +60,23 @@ def reach(plan: Plan, state: State, interval: Interval) -> Interval:
     return (start, end) if h == end - state.t else (state.t, state.t + h)
 
 
+def _relaxations(totals: Totals) -> float:
+    return max(totals.steps / _STEPS_PER_RELAXATION, 1)
+
+
 def estimate(plan: Plan, totals: Totals) -> float:
     """The relative L² error so far, if the dynamics neither damp nor magnify it."""
     time = totals.time_error if plan.dt else math.sqrt(totals.time_error)
-    rank = math.sqrt(totals.rank_error)
+    rank = math.hypot(
+        math.sqrt(totals.rank_error), _UNSEEN * totals.sampling_error / _relaxations(totals)
+    )
     return math.hypot(time, rank, totals.space_error, mass_error(plan, totals))
 
 
 def mass_error(plan: Plan, totals: Totals) -> float:
     """The error that the mass corrections point to. Each axis, and each relaxation time, adds
     its own leak, and the corrections undo most of it."""
-    relaxations = max(totals.steps / _STEPS_PER_RELAXATION, 1)
-    return abs(totals.mass_correction) / (2 * math.sqrt(plan.dimension) * relaxations)
+    return abs(totals.mass_correction) / (2 * math.sqrt(plan.dimension) * _relaxations(totals))
 
 
 def rank_exceeded(plan: Plan, totals: Totals, needed: int, loss: float) -> Breakdown:

@@ -96,6 +96,7 @@ class Totals:
     methods: Mapping[str, float] = field(default_factory=dict)  # the time covered, by scheme
     time_error: float = 0.0  # a sum of squares, or for a fixed step a plain sum
     rank_error: float = 0.0  # a sum of squares
+    sampling_error: float = 0.0  # a plain sum, as each step misses the same directions
     space_error: float = 0.0  # the largest of any step
     log_mass: float | None = None  # the log of the mass, while the steps conserve it
     mass_correction: float = 0.0  # the log of the product of the factors that restored the mass

@@ -46,6 +46,7 @@ class Step:
     cost: float = 0.0
     stiff: bool = False  # taken by matrix exponentials
     replay: Replay | None = None  # for the backward pass, if the field has no graph of its own
+    sampling_error: float = 0.0  # what fibres were too few to capture
     method: str = ""  # the scheme's name, if it is neither "exponential" (`stiff`) nor "dopri5"
 
 

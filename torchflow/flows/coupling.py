@@ -37,17 +37,19 @@ def uncoupled(jacobians: Tensor, frame: Frame, x: Tensor) -> bool:
     return curvature_coupling(jacobians, frame, x) <= _NEGLIGIBLE * float(along.square().sum())
 
 
-def _unmixing(jacobians: Tensor, x: Tensor) -> Frame | None:
-    """If the drift's curvature is a linear mixture of independent ones, the differences of its
-    Jacobians [N, d, d] share their eigenvectors. This frame is along those, in the order of the
-    springs between them. In a plane, ranks cost too little to look."""
+def _unmixing(jacobians: Tensor, x: Tensor, curvature: bool) -> Frame | None:
+    """If the drift is a linear mixture of independent ones, its Jacobians [N, d, d] share their
+    eigenvectors; if only its `curvature` is, their differences do. This frame is along those, in
+    the order of the springs between them. In a plane, ranks cost too little to look."""
     if jacobians.shape[1] <= 2 or not jacobians.isfinite().all():
         return None
     mean, widths = jacobians.mean(0), x.std(0)
-    blend = torch.tensordot(Randomness().normal(x, len(jacobians)), jacobians - mean, 1)
+    blend = torch.tensordot(Randomness().normal(x, len(jacobians)), jacobians - curvature * mean, 1)
     values, vectors = torch.linalg.eig((blend * widths / widths[:, None]).cpu())
     if values.imag.any() or not torch.linalg.cond(vectors.real) < _SKEWED:
         return None
+    if curvature and (values.abs() < _NEGLIGIBLE * values.abs().max()).sum() > 1:
+        return None  # it says nothing of the axes that do not bend
     columns = widths[:, None] * vectors.real.to(x)
     slope = torch.linalg.solve(columns, mean @ columns)
     springs = (slope + slope.T).fill_diagonal_(0) ** 4  # a frame's turn and weak strain drop out
@@ -71,9 +73,10 @@ def uncoupling_frame(start: Expansion, model: Model, t: float, effort: Effort) -
         return None
     here = curvature_coupling(jacobians, frame, x)
     own = None if frame.diagonal else Frame.identity(d, frame.offset)
+    unmixed = [(_unmixing(jacobians, x, curvature), _UNMIXED) for curvature in (False, True)]
     better = [
-        (max(there, _NEGLIGIBLE * here), option)  # the user's axes win a tie
-        for option, gain in ((own, 2.0), (_unmixing(jacobians, x), _UNMIXED))
+        (max(there, _NEGLIGIBLE * here), option)  # the earlier wins a tie
+        for option, gain in ((own, 2.0), *unmixed)
         if option and (there := curvature_coupling(jacobians, option, x)) < here / gain
     ]
     best = min(better, key=lambda pair: pair[0])[1] if better else None

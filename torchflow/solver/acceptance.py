@@ -93,6 +93,7 @@ def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Inter
         cost=totals.cost + (step.cost or engine.step_cost),
         time_error=totals.time_error + step.time_error ** (1 if plan.dt else 2),
         rank_error=totals.rank_error + step.rank_error**2,
+        sampling_error=totals.sampling_error + step.sampling_error,
         space_error=max(totals.space_error, step.space_error),
         log_mass=log_mass,
         mass_correction=totals.mass_correction + correction,

@@ -280,4 +280,5 @@ class _Attempts:
             space_error,
             rejected=self.rejected,
             stiff=trial.stepper.stiff,
+            sampling_error=0.0 if plan.dt else math.hypot(*proposal.shortfall),
         )
