@@ -37,6 +37,12 @@ def diagonal_of(flat: Tensor, d: int) -> Tensor:
     return (flat[..., :: d + 1] if flat.shape[-1] > d else flat).expand(*flat.shape[:-1], d)
 
 
+def entry_scales(flat: Tensor, d: int) -> Tensor:
+    """√|D_ii D_jj| [..., d²]: the size, in any units, beside which an entry D_ij is judged."""
+    roots = diagonal_of(flat, d).abs().sqrt()
+    return (roots[..., None] * roots[..., None, :]).flatten(-2)
+
+
 def as_matrices(values: Tensor, d: int) -> Tensor:
     """Scalars [N], diagonals [N, d] or matrices, as [N, d, d]."""
     if values.ndim == 3:

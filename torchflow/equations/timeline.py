@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchflow.clock import Clock
-from torchflow.equations.diffusion import diagonal_of
+from torchflow.equations.diffusion import entry_scales
 from torchflow.equations.model import Model, vectorised
 from torchflow.integrate import chebyshev
 from torchflow.parameters import perturbation
@@ -153,8 +153,7 @@ def _scales(samples: Tensor, d: int) -> Tensor:
     sizes = samples.abs().amax(0, keepdim=True)
     if sizes.shape[2] <= d:
         return sizes
-    roots = diagonal_of(sizes, d).sqrt()
-    return sizes.maximum((roots[..., None] * roots[..., None, :]).flatten(2))
+    return sizes.maximum(entry_scales(sizes, d))
 
 
 def _misfit(samples: Tensor, degree: int) -> float:

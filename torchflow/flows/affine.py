@@ -12,7 +12,6 @@ from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.coupling import uncoupling_frame
 from torchflow.flows.motion import Motion, Pose
-from torchflow.flows.surroundings import Surroundings
 from torchflow.flows.turning import Turning
 
 # Axes are mixed only if the drift's curvature is this small beside its coupling: a frame that
@@ -118,8 +117,7 @@ class AutoFlow(AffineFlow):
             return super().motion(situation)
         if not self.turns:
             return _closure(situation, None, self.mixes) or Motion(self._otherwise(situation))
-        model, chart, profiles = situation.model, situation.chart, situation.space.profiles
-        turning = Turning(Surroundings(model, chart, profiles, situation.t, situation.interval))
+        turning = Turning.of(situation)
         return _closure(situation, turning.start, self.mixes) or turning
 
     @property

@@ -12,7 +12,7 @@ from torchflow.fields.fitting.approximation import Effort
 from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion, Pose
-from torchflow.flows.turning import Surroundings, Turning
+from torchflow.flows.turning import Turning
 from torchflow.flows.variational import MANIFOLD_TOL, NormalEquations, least_normal, stacked
 from torchflow.integrate.exponential import Exponential
 from torchflow.space.chart import Chart
@@ -60,12 +60,12 @@ def _algebra(group: str, like: Tensor) -> Tensor:
 def _following(situation: Situation, basis: Tensor, operator: bool) -> tuple[Tensor, Tensor]:
     """The Σ [d²] that follows the drift's linear part, and v_t [N] in that frame. If asked, it
     holds a nonlinear `operator` still instead, where some frame can."""
-    model, chart, profiles = situation.model, situation.chart, situation.space.profiles
+    model, chart = situation.model, situation.chart
     if model.drift is None:
         return torch.zeros_like(basis[:, 0]), situation.rate
     generator = None
     if operator and not model.structure.affine:
-        turning = Turning(Surroundings(model, chart, profiles, situation.t, situation.interval))
+        turning = Turning.of(situation)
         generator = turning.start.generator if turning.exact else None
     if generator is None:
         generator = -Closure(situation).linear_part()[0].nan_to_num(0, 0, 0)

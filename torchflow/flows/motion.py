@@ -85,13 +85,13 @@ class Motion:
         return self._poses[tau]
 
     def _advance(self, tau: float) -> Pose:
-        start, frame = self.start, self.start.frame
-        assert start.joined is not None and start.shift is not None
+        start, frame, joined = self.start, self.start.frame, self.start.joined
+        assert joined is not None and start.shift is not None
         # Balanced first, since axes in different units would wreck the scaling and squaring.
         units = torch.cat(
             [frame.matrix.new_ones(len(start.shift)), 1 + (tau * start.shift).abs().max()[None]]
         )
-        joined = start.joined * units[:, None] / units
+        joined = joined * units[:, None] / units
         flow = (torch.linalg.matrix_exp(tau * joined) / units[:, None] * units)[:-1]
         matrix, offset = flow[:, :-1] @ frame.matrix, flow[:, :-1] @ frame.offset + flow[:, -1]
         if isinstance(frame, PolynomialFrame) and start.bend_rates is not None:

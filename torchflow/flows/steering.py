@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchflow.equations.diffusion import diagonal_of
+from torchflow.equations.diffusion import entry_scales
 from torchflow.equations.timeline import Timeline
 from torchflow.errors import ROUNDING
 from torchflow.flows.affine import AutoFlow
@@ -69,10 +69,9 @@ def _steadies(turn: Turning, timeline: Timeline) -> bool:
     values = around.model.values(t, torch.linalg.solve_ex(matrices.mT, y - offsets, left=False)[0])
     drift = values.drift @ matrices.mT
     spread = (matrices[:, None] @ values.matrices @ matrices[:, None].mT).flatten(2)
-    roots = diagonal_of(spread[0], y.shape[1]).abs().sqrt()
-    sizes = drift[0].abs().amax(0), (roots[:, :, None] * roots[:, None]).flatten(1)
+    sizes = drift[0].abs().amax(0), entry_scales(spread[0], y.shape[1])
     noise = ROUNDING * torch.finfo(t.dtype).eps
-    return around.model.linear and all(
+    return all(
         ((part - part[0]).abs() <= _STEADY * size + noise * size.max()).all()
         for part, size in zip((drift, spread), sizes)
     )
@@ -88,4 +87,5 @@ def steered(around: Surroundings, timeline: Timeline, tol: float, may_mix: bool)
         return AutoFlow(turns=True)
     turn.expect(around.interval[1] - around.t)
     mixes = worth_mixing(around, turn, tol) if may_mix and turn.error < _ROUGH else None
-    return AutoFlow(True, mixes, not turn.error and _steadies(turn, timeline))
+    steadies = around.model.linear and not turn.error and _steadies(turn, timeline)
+    return AutoFlow(True, mixes, steadies)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchflow.flows.base import Situation
 from torchflow.flows.invariance import Invariance, Kept
 from torchflow.flows.motion import Motion, Pose, lifted
 from torchflow.flows.surroundings import Surroundings
@@ -21,11 +22,13 @@ _LEFT = 0.5  # of the change of the couplings, at most, in a frame that is not e
 def _best(system: Invariance) -> tuple[Tensor, Kept | None]:
     """The velocity that holds the most of the operator still, and how much that is. If none is
     exact, it is the nearest, or zero if that leaves most of the change."""
+    found = {}
     for kept in Kept:
-        if system.holds(sigma := system.solve(kept), kept):
+        found[kept] = sigma = system.solve(kept)
+        if system.holds(sigma, kept):
             return sigma, kept
     # The stricter system also sets the stretches and the shifts, so it is preferred.
-    stricter = system.solve(Kept.CURVATURE)
+    stricter = found[Kept.CURVATURE]
     least, more, still = (system.change(s, Kept.COUPLINGS) for s in (sigma, stricter, 0 * sigma))
     return (stricter if _LEFT * more < least else sigma) * (least < _LEFT * still), None
 
@@ -51,6 +54,11 @@ class Turning(Motion):
             sigma, self._kept = _best(system)
         self._sigma = sigma
         super().__init__(self._pose(around.frame, sigma))
+
+    @staticmethod
+    def of(situation: Situation) -> "Turning":
+        model, chart, profiles = situation.model, situation.chart, situation.space.profiles
+        return Turning(Surroundings(model, chart, profiles, situation.t, situation.interval))
 
     @property
     def exact(self) -> bool:
