@@ -21,7 +21,9 @@ LINEAR = FokkerPlanck([[-1.0, 0.5], [0.0, -0.5]], 0.2)
 # From the top down. A part imports only from those after it.
 LAYERS = "problems solver transitions steady callbacks plotting solution gradients engines "
 LAYERS += "mesh operators control flows sde equations fields space calculus "
-LAYERS += "calling parameters tensor integrate randomness torch_internals clock errors"
+LAYERS += (
+    "calling parameters tensor integrate randomness deterministic torch_internals clock errors"
+)
 
 
 def stats(equation, start=START, **options):

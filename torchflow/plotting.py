@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import as_tensor, ordinary_tensors
+from torchflow.deterministic import median
 from torchflow.fields.field import Field, checked_axes
 from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.space.frames import Frame
@@ -122,7 +123,7 @@ def _anchor(u: Field, at: Any) -> Tensor:
     if isinstance(at, str):
         if at != "center":
             raise ValueError(f"at must be None, 'center' or a point, got {at!r}")
-        return u.frame.inverse(typical_points(u._expansion, 2 * PROBES, 1.0).median(0).values)
+        return u.frame.inverse(median(typical_points(u._expansion, 2 * PROBES, 1.0)))
     point = torch.atleast_1d(as_tensor(at, "at", u.frame.offset))
     if point.shape != u.frame.offset.shape or not point.isfinite().all():
         raise ValueError(f"at must be a finite point of shape [{len(u.frame.offset)}], got {at!r}")

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
+
 
 class Randomness:
     """A private stream, drawn on the CPU so that every device sees the same numbers."""
@@ -22,6 +24,6 @@ class Randomness:
 
     def choose(self, weights: Tensor, count: int) -> Tensor:
         """`count` indices, with replacement, in proportion to `weights` [n]."""
-        cumulative = weights.cumsum(0)
+        cumulative = cumsum(weights)
         levels = self.uniform(weights, count) * cumulative[-1]
         return torch.searchsorted(cumulative, levels).clamp_max(len(weights) - 1)

@@ -73,7 +73,7 @@ class WeightedPaths:
 
     def _quantile(self, values: Tensor) -> float:
         """The `_QUANTILE` of the values [N], kept above zero."""
-        return float(values.kthvalue(math.ceil(_QUANTILE * len(values))).values) + 1e-300
+        return float(values.sort().values[math.ceil(_QUANTILE * len(values)) - 1]) + 1e-300
 
     def _step(self, end: float) -> None:
         """One step toward the time `end`, or none if it proves too long."""

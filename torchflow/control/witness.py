@@ -14,6 +14,7 @@ from torch import Tensor
 from torchflow.control import paths
 from torchflow.control.paths import WeightedPaths, stratified_draws
 from torchflow.control.state import Plan
+from torchflow.deterministic import cumsum
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import PROBES
 from torchflow.fields.statistics.signs import is_one_signed
@@ -41,7 +42,7 @@ class Discrepancy:
 def _distance(x: Tensor, x_weights: Tensor, y: Tensor, y_weights: Tensor) -> tuple[float, int]:
     """The largest Kolmogorov-Smirnov distance between two samples' marginals, and its axis."""
     signed = torch.cat([x_weights / x_weights.sum(), -y_weights / y_weights.sum()])
-    gap, axis = signed[torch.cat([x, y]).argsort(0)].cumsum(0).abs().amax(0).max(0)
+    gap, axis = cumsum(signed[torch.cat([x, y]).argsort(0)]).abs().amax(0).max(0)
     return float(gap), int(axis)
 
 

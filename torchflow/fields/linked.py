@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import finite_rows
+from torchflow.deterministic import cumsum
 from torchflow.fields import functional
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.functional import Integral, Logs, Term, Values
@@ -162,7 +163,7 @@ class Linked:
 
         def terms(weights: Tensor) -> list[Term]:
             weights, (ends, order) = weights.flatten() * factor, x.sort()
-            above = torch.nn.functional.pad(weights[order].flip(0).cumsum(0).flip(0), (0, 1))
+            above = torch.nn.functional.pad(cumsum(weights[order].flip(0)).flip(0), (0, 1))
 
             def steps(points: Tensor) -> Tensor:
                 return above[torch.searchsorted(ends, points[:, 0].contiguous())]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchflow.deterministic import cumsum
 from torchflow.integrate.arnoldi import Arnoldi, Product
 from torchflow.integrate.exponential import Exponential, orbit_times
 
@@ -125,7 +126,7 @@ def by_products(
         orbit = _Orbit(whole[:-1], drain, span, DOUBLINGS + _FINER)
         # The residual is along the last vector, and the error is at most its integral.
         residuals = orbit.states[:, -1].abs() / orbit.states.norm(dim=1)
-        errors = residuals.cumsum(0) * (whole[-1, -1] * abs(span) / count)
+        errors = cumsum(residuals) * (whole[-1, -1] * abs(span) / count)
         good = _leading(errors <= allowed(errors.new_tensor(orbit.times)))
         if good == count and span != most and not failed:
             span = min(2 * span, most, key=abs)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
 from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.equation import MeshEquation, reaction_at
 from torchflow.mesh.mesh import Mesh
@@ -22,7 +23,7 @@ _LEAST_POINTS = (1024, 256, 192)  # on a fibre, by dimension
 def _fibres(mesh: Mesh, table: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
     """A few columns of a profile along axis k, spread over the function: y [F, d] on each, their
     indices, and their values [F, n]."""
-    count, sizes = min(_FIBRES, table.shape[1]), table.norm(dim=0).cumsum(0)
+    count, sizes = min(_FIBRES, table.shape[1]), cumsum(table.norm(dim=0))
     levels = (torch.arange(count, device=sizes.device).to(sizes) + 0.5) / count * sizes[-1]
     chosen = rest = torch.searchsorted(sizes, levels).clamp_max(len(sizes) - 1)
     y = table.new_zeros(count, mesh.dimension)

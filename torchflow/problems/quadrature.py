@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
+
 Bounds = Sequence[tuple[float, float]]
 
 _CELLS = 400  # on each axis, of the proposal
@@ -109,7 +111,7 @@ def _draw(sites: Tensor, bonds: list[Tensor], uniform: Tensor) -> tuple[Tensor, 
     for transition, level in zip(reversed(transitions), uniform.T):
         # Row r is lifted by r, so that one sorted list serves every conditional distribution.
         rows = len(transition)
-        cumulative = transition.cumsum(1) + torch.arange(rows)[:, None]
+        cumulative = cumsum(transition, 1) + torch.arange(rows)[:, None]
         row = cells[-1] % rows
         found = torch.searchsorted(cumulative.flatten(), row + level) - row * n
         cells.append(found.clamp(0, n - 1))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import median
 from torchflow.errors import ROUNDING
 
 # The values [L, n, m] at places [L, n] on some of the segments [L].
@@ -94,7 +95,7 @@ def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
         start = (middle - 2 * step).clamp(places[segments, 0], places[segments, -1] - 4 * step)
         finer = start[:, None] + step[:, None] / 4 * offsets
         second = (along(segments, finer).double() / sizes).diff(n=2, dim=1).nan_to_num(0, 0, 0)
-        second = (second - second.median(1, keepdim=True).values).abs()
+        second = (second - median(second, 1)[:, None]).abs()
         bends, (height, cell) = second.sum(1), second.amax(2).max(1)
         seen = (height > noise) & (step > noise / 100 * middle.abs())
         middle = torch.where(seen, finer.gather(1, cell[:, None] + 1)[:, 0], middle)

@@ -14,6 +14,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
 from torchflow.space.adaptation import recut
 from torchflow.space.bases import LADDER, next_count
 from torchflow.space.line import Line, carried, transfer
@@ -118,7 +119,7 @@ def _place_open(line: Line, profile: Tensor, level: float, snug: bool = False) -
     points, values, waves = line.basis.phase_space
     densities = torch.stack([values @ profile, *(waves @ profile)]).square().sum(2)
     densities = torch.stack([densities[0], densities[0].flip(0), densities[1] + densities[2]])
-    ends = points[(densities.cumsum(1) < level**2).sum(1).clamp_max(len(points) - 1)]
+    ends = points[(cumsum(densities, 1) < level**2).sum(1).clamp_max(len(points) - 1)]
     low, high, wavenumber = ends.tolist()
     high, wavenumber = -high, -wavenumber
     if not (high > low and wavenumber > 0):
@@ -200,7 +201,7 @@ def trimmed(line: Line, profile: Tensor, target: float, movable: bool, least: in
     placed = placed_for(line, profile, target) if movable else line
     moved, best = carried(line, placed, profile), line
     energies = (placed.basis.analysis @ moved).square().sum(1)
-    tails = energies.flip(0).cumsum(0).flip(0).sqrt().tolist()  # the norm from each mode up
+    tails = cumsum(energies.flip(0)).flip(0).sqrt().tolist()  # the norm from each mode up
     for n in reversed([n for n in LADDER if least <= n <= line.n]):
         smaller = placed.resized(n)
         if tails[n - smaller.basis.band] > target / (2 if n < line.n else 1):
@@ -229,7 +230,7 @@ def smooth_line(line: Line, profile: Tensor, target: float, most: int) -> Line:
 
 def count_above(energy: Tensor, level: float) -> int:
     """How many leading entries leave at most the share level² in the rest."""
-    rest = energy.flip(0).cumsum(0)
+    rest = cumsum(energy.flip(0))
     return int((rest > level**2 * rest[-1]).sum())
 
 

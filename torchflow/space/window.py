@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
 from torchflow.space.bases import LADDER, Fourier, hermite_functions, next_count
 from torchflow.space.line import Line
 
@@ -86,7 +87,7 @@ def open_line(line: Line, profile: Tensor, floor: float) -> tuple[Line, Tensor]:
     """For a function on a window: an open line that holds it to within `floor`, and the matrix
     that carries stored values there."""
     projection, stretch = _hermite_projection(line.basis), math.sqrt(line.n / (2 * math.pi))
-    tails = (projection @ profile).square().sum(1).flip(0).cumsum(0) / stretch
+    tails = cumsum((projection @ profile).square().sum(1).flip(0)) / stretch
     needed = max(int((tails > floor**2).sum()) + 2, Fourier.min_points)
     hermite = Line.hermite(next_count(needed), profile, line.center, line.scale / stretch)
     return hermite, hermite.basis.analysis.T[:, : len(projection)] @ projection[: hermite.n]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchflow.control.state import Plan
+from torchflow.deterministic import cumsum
 from torchflow.fields.expansion import Expansion, log_magnitude
 from torchflow.fields.fitting import construction, refitting
 from torchflow.fields.fitting.approximation import Effort
@@ -78,7 +79,7 @@ def everywhere(plan: Plan, u: Expansion, wells: Tensor, tilt: float) -> Expansio
     places, widths = torch.cat([cloud.mean(0)[None], wells]), 1.5 * cloud.std(0)
     chart, heights = (
         refitting.unbounded(u.chart),
-        cloud.new_ones(len(places)).cumsum(0) * tilt / len(wells),
+        cumsum(cloud.new_ones(len(places))) * tilt / len(wells),
     )
 
     def bumps(x: Tensor) -> tuple[Tensor, Tensor]:

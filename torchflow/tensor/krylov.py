@@ -12,6 +12,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
 from torchflow.integrate.arnoldi import Arnoldi, Product
 from torchflow.integrate.exponential import SERIES_REACH, Exponential, orbit_times
 
@@ -96,7 +97,7 @@ class _Space(Arnoldi):
         norms = torch.linalg.vector_norm(columns, dim=0)
         columns = (columns / norms).nan_to_num_(1.0, 1.0, 1.0)
         directions, sizes, _ = torch.linalg.svd(columns * spans.sqrt(), False)
-        gathered = (columns[-1].abs() * spans).cumsum(0)[early:]
+        gathered = cumsum(columns[-1].abs() * spans)[early:]
         parts = (
             whole.abs().sum(0),
             whole.diagonal(-1),

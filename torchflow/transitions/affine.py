@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import is_affine, nonlinear_part, slopes, stencil, with_stencil
+from torchflow.deterministic import median
 from torchflow.errors import Breakdown
 from torchflow.integrate import magnus
 from torchflow.randomness import Randomness
@@ -142,7 +143,7 @@ def closed_form(sde: Sde, pairs: Pairs) -> Tensor | None:
     ends = (x.repeat_interleave(shares.shape[1], 0) for x in (fixed.x0, fixed.x1))
     if not _holds_at(sde, fixed.times(shares).flatten(), torch.stack([*ends, between], 1)):
         return None
-    centre, unit = fixed.x0.median(0).values, natural_units(sde, fixed).amax(0)
+    centre, unit = median(fixed.x0), natural_units(sde, fixed).amax(0)
     if not _holds_at(sde, *_probes(sde, fixed, centre, unit)):
         return None
     if sde.steady:

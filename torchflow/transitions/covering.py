@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import median
 from torchflow.space import breaks
 from torchflow.space.layout import Domain, End, Layout
 from torchflow.space.line import Line, carried
@@ -133,7 +134,7 @@ class Covering:
     @cached_property
     def width(self) -> Tensor:
         """A typical one [d] of the `widths`."""
-        return self.widths.flatten(0, 1).median(0).values
+        return median(self.widths.flatten(0, 1))
 
     def _effects(self, k: int, lines: Pairs, positions: Tensor) -> Tensor:
         """The coefficients [L, n, m] at `positions` [L, n] on axis k, in units of log density."""

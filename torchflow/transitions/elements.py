@@ -40,9 +40,9 @@ class Elements(Basis):
         rounding = 8 * torch.finfo(like.dtype).eps * max(map(abs, layout.edges)) / layout.extent
         margins = (_AT_A_WALL * self._halves[[0, -1], 0]).clamp_min(rounding)
         places = places.clamp(margins[0] - 1, 1 - margins[1]).flatten()
-        self._weights, new = self._halves * self._piece.roots**2, torch.ones_like(places).long()
+        self._weights, new = self._halves * self._piece.roots**2, torch.ones_like(places)
         new[:: layout.points][1:] = broken
-        spread = torch.nn.functional.one_hot(new.cumsum(0) - 1).to(like)
+        spread = torch.nn.functional.one_hot(new.long().cumsum(0) - 1).to(like)
         spread = spread[:, int(low == "absorbing") : spread.shape[1] - int(high == "absorbing")]
         self.n, self.nodes = spread.shape[1], places[spread.argmax(0)]
         self.roots = (self._weights.flatten() @ spread).sqrt()

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics import closed_form
 from torchflow.fields.statistics.sampling import cell_edges, quantiles
@@ -24,7 +25,7 @@ class _Antiderivative:
         self._basis, self._modal = line.basis, line.basis.analysis @ core.flatten()
         self._rule = gauss_rule(core.new_tensor([0.0, 1.0]), _GAUSS_POINTS)
         self.edges = cell_edges(line, _CELLS_PER_MODE * max(line.n, 16))
-        sums = self._between(self.edges[:-1], self.edges[1:]).cumsum(0)
+        sums = cumsum(self._between(self.edges[:-1], self.edges[1:]))
         self._table = torch.nn.functional.pad(sums, (1, 0)) / sums[-1]
         self._modal = self._modal / sums[-1]
 

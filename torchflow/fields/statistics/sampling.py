@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
 from torchflow.fields.expansion import Expansion
 from torchflow.randomness import Randomness
 from torchflow.space.line import Line
@@ -55,7 +56,7 @@ def _conditional_quantiles(
     cells = 1 << min(int(line.n**0.5 * 2 / max(tol, 1e-7) ** 0.5).bit_length(), 15)
     edges = cell_edges(line, cells)
     density = line.basis.modes((edges[1:] + edges[:-1]) / 2) @ weights
-    table = torch.nn.functional.pad((density * edges.diff()[:, None]).cumsum(0), (0, 0, 1, 0))
+    table = torch.nn.functional.pad(cumsum(density * edges.diff()[:, None]), (0, 0, 1, 0))
     cell, fraction = _invert(table.detach(), state.detach(), levels)
     standard = torch.lerp(edges[cell], edges[cell + 1], fraction)
     if not (table.requires_grad or state.requires_grad):
@@ -125,7 +126,7 @@ def typical_points(expansion: Expansion, count: int = PROBES, power: float = 0.5
         slices = core if state is None else (state @ core.flatten(1)).view(count, *core.shape[1:])
         basis, cells = line.basis, line.basis.roots.square()
         odds = (slices.square().sum(2) / cells) ** power * cells + 1e-30
-        sums = odds.cumsum(1)
+        sums = cumsum(odds, 1)
         targets = levels.view(len(sums), -1) * sums[:, -1:]
         node = torch.searchsorted(sums, targets).flatten().clamp_max_(line.n - 1)
         state = None

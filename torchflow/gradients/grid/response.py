@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
 from torchflow.equations.model import Values
 from torchflow.gradients.problem import Problem
 from torchflow.mesh.coefficients import Coefficients
@@ -74,7 +75,7 @@ def response(
         t, plain = (t[:1], part[:1]) if steady else (t, part)
         weights, plain = _weights(problem, mesh, t, part, duals), (plain / mesh.roots).flatten(1)
         ordered, order = weights.abs().sum((0, 1, 3)).sort()
-        used = order[ordered.cumsum(0) > _NEGLIGIBLE * problem.plan.tol * ordered.sum()]
+        used = order[cumsum(ordered) > _NEGLIGIBLE * problem.plan.tol * ordered.sum()]
         for rows in used.split(_CHUNK) if len(used) else ():
             problem.plan.clock.check()
             with torch.enable_grad():

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
 from torchflow.fields import functional
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.functional import Integral, Logs, Quadratic
@@ -49,7 +50,7 @@ def _sample_of(
         copies = math.ceil(pairs / len(x))
         return Logs(x.repeat(copies, 1), weights.repeat(copies) / copies)
     turns = torch.arange(index * pairs, (index + 1) * pairs, dtype=x.dtype, device=x.device)
-    sums = weights.abs().cumsum(0)
+    sums = cumsum(weights.abs())
     chosen = torch.searchsorted(sums, (turns * _GOLDEN + 0.5) % 1 * sums[-1])
     return Logs(x[chosen], weights[chosen].sign() * sums[-1] / pairs)
 

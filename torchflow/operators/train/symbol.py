@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchflow.deterministic import median
 from torchflow.equations.model import Model
 from torchflow.flows.motion import Pose
 from torchflow.flows.symbol import Coefficients
@@ -94,7 +95,7 @@ class Symbol:
         """From points (y, p) [2, N, d]. None if the rank is high even once terms whose rate is
         under `floor` are left out."""
         count, d = 1 + _CANDIDATES, points.shape[2]
-        reference = torch.stack([points[0].median(0).values, 0 * points[1, 0]])[:, None]
+        reference = torch.stack([median(points[0]), 0 * points[1, 0]])[:, None]
         left, right = (torch.cat([reference, part], 1) for part in points.split(_CANDIDATES, 1)[:2])
 
         def terms(points: Tensor) -> Tensor:
