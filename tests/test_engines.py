@@ -19,7 +19,9 @@ DATA, PACKAGE = Path(__file__).parent / "data", Path(torchflow.__file__).parent
 START = gaussian([0.5, 0.0], 0.3)
 LINEAR = FokkerPlanck([[-1.0, 0.5], [0.0, -0.5]], 0.2)
 # From the top down. A part imports only from those after it.
-LAYERS = "problems solver transitions steady callbacks plotting solution gradients engines "
+LAYERS = (
+    "problems solver transitions steady callbacks plotting boundary solution gradients engines "
+)
 LAYERS += "mesh operators control flows sde equations fields space calculus "
 LAYERS += (
     "calling parameters tensor integrate randomness deterministic torch_internals clock errors"

@@ -74,6 +74,7 @@ class SolverError(RuntimeError):
     """The run cannot be trusted or cannot go on.
 
     `partial` holds the outputs reached, and `last` the field at the time `t` where it stopped.
+    If there is no field yet, `partial` is empty and `last` is None.
     """
 
     def __init__(self, cause: str, remedy: str, t: float, partial: Solution, last: Field) -> None:

@@ -6,7 +6,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import ordinary_tensors
-from torchflow.clock import Clock
 from torchflow.control.state import Plan, State
 from torchflow.equations.timeline import DEGREE, EXACT_DEGREE
 from torchflow.fields import Field
@@ -25,7 +23,7 @@ from torchflow.fields.link import Link, on_cores
 from torchflow.gradients import routes
 from torchflow.gradients.dependencies import Dependencies
 from torchflow.gradients.problem import Answer, Problem, tolerance
-from torchflow.parameters.graph import gradients, with_backward
+from torchflow.parameters.graph import Guard, gradients, with_backward
 from torchflow.tensor.train import Train
 from torchflow.torch_internals import backward_pass_id
 
@@ -44,7 +42,7 @@ class BackwardPass:
     # Another run, from a start and with these output times; on a tape if the flag is set.
     solve: Callable[[Any, Sequence[float], bool], list[Expansion]]
     begin: Callable[[Problem, Plan], State]  # see `Problem`
-    guarded: Callable[[], AbstractContextManager[None]]  # turns a failure into a `SolverError`
+    guarded: Guard  # turns a failure into a `SolverError`
     report: Callable[[Answer], None]
     steady: bool = False  # the one output is the limit of a long run
     _received: dict[int, Terms] = field(default_factory=dict)  # by `backward_pass_id`
@@ -98,7 +96,7 @@ class BackwardPass:
 
     def _problem(self, terms: Terms) -> Problem:
         known, plan = self.dependencies, self.plan
-        plan = replace(plan, model=known.model, clock=Clock(plan.clock.limit))
+        plan = replace(plan, model=known.model)
         # The grid route halves its own pieces of time, and pays much for each.
         degree = DEGREE if self.engines == {"dense"} else EXACT_DEGREE
         plan = plan.with_stops(plan.stops, gradients=True, degree=degree)

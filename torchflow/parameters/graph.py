@@ -1,7 +1,8 @@
 """Autograd's graph: walk it, differentiate it, and add a node with a backward pass of our own."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -13,6 +14,9 @@ Edge = tuple[Any, int]  # a node, and the index of one of its outputs
 Gradients = Sequence[Tensor | None]
 # From a node's inputs and the gradients of its outputs, to the gradients of its inputs.
 Backward = Callable[[Sequence[Tensor], Sequence[Tensor]], Gradients]
+Guard = Callable[[], AbstractContextManager[None]]
+# A node that is made within a solver's call runs its backward pass within that call's boundary.
+backward_guard: ContextVar[Guard] = ContextVar("backward_guard", default=nullcontext)
 
 
 def _edges(values: Tensor, ends: Iterable[Edge] = ()) -> Iterator[Edge]:
@@ -82,14 +86,15 @@ class _Node(torch.autograd.Function):
     def forward(
         ctx: Any, pull: Backward, values: list[Tensor], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.pull, ctx.skips = pull, []
+        ctx.pull, ctx.skips, ctx.guard = pull, [], backward_guard.get()
         ctx.save_for_backward(*inputs)  # so autograd checks that none is changed in place
         return tuple(value.clone() for value in values)
 
     @staticmethod
     def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
         if not torch.is_grad_enabled():
-            return None, None, *ctx.pull(ctx.saved_tensors, weights)
+            with ctx.guard():
+                return None, None, *ctx.pull(ctx.saved_tensors, weights)
         if ctx.skips:
             return (None,) * len(ctx.needs_input_grad)
         raise RuntimeError(

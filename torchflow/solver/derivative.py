@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,8 +11,9 @@ from typing import Any, Protocol
 import torch
 from torch.distributions import Distribution
 
+from torchflow.boundary import in_backward
 from torchflow.calculus import VectorField
-from torchflow.clock import Clock
+from torchflow.clock import Clock, check_time
 from torchflow.control import roughness, spreading
 from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Plan, State, first_interval
@@ -50,9 +52,15 @@ class Solver(Protocol):
 def check_jumps(run: Run, first: Expansion, outputs: Sequence[Field]) -> None:
     """Warn if a parameter moves a jump; also without a `Derivative`, since `x > c` keeps c out of
     the graph."""
-    if torch.is_grad_enabled():
-        fields = [first, *(u._expansion for u in outputs)]
-        breaks.warn_of_a_moving_jump(run.plan, run.times, fields)
+    if not torch.is_grad_enabled():
+        return
+    try:
+        with run.guarded():
+            fields = [first, *(u._expansion for u in outputs)]
+            breaks.warn_of_a_moving_jump(run.plan, run.times, fields)
+    except SolverError as error:  # the answer is finished, so it is not given up for this
+        message = f"no search could be made for a jump that a parameter moves: {error.cause}"
+        warnings.warn(message, RuntimeWarning, stacklevel=6)
 
 
 def _seed(problem: Problem, plan: Plan) -> Expansion:
@@ -105,10 +113,10 @@ class Derivative:
 
         def fit() -> Expansion:
             u = solver._start(u0, tol)._expansion
-            return spreading.started(replace(plan, clock=Clock(None)), u, first_interval(times))
+            return spreading.started(plan, u, first_interval(times))
 
-        start, like = Start(u0, fit), first.chart.like
         with run.guarded():
+            start, like = Start(u0, fit), first.chart.like
             # The plain run's model was bound under no_grad, so it cannot tell.
             if not (start.learns or start.link or learns(solver.equation._bind(like), plan, times)):
                 return None
@@ -168,6 +176,7 @@ class Derivative:
                 run = solver._begin(u0, tuple(times), clock, solver.tol, (), parameters, known)
                 return [u._expansion for u in run.complete()]
             except SolverError as error:
+                check_time()
                 if graph and any(u.outline.in_pieces for u in outputs):
                     raise Breakdown(
                         "this gradient needs a run on a tape, which cannot follow the lines in "
@@ -176,13 +185,12 @@ class Derivative:
                         "dimensions, values, log_prob, integrals and moments need no tape",
                     ) from error
                 raise
-            finally:
-                clock.stop()
 
         # An engine's memory can be large, and only a failure's report needs the run.
         spent = replace(self.run, state=replace(self.run.state, memory=None))
         plain = outputs if steady else [self.first, *outputs[1:]]
-        details = times, plain, engines, solve, _cut_start, spent.guarded, report, steady
+        guarded = partial(in_backward, spent.plan.clock, times[0], spent.failure)
+        details = times, plain, engines, solve, _cut_start, guarded, report, steady
         links = BackwardPass(self.dependencies, spent.plan, *details).links()
         return list(map(Field, outputs, links))
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchflow.boundary import guarded
 from torchflow.callbacks import Callback, Snapshot
 from torchflow.calling import ordinary_tensors, require_no_transform
 from torchflow.clock import Clock
@@ -112,14 +113,9 @@ class CoordinateFlowSolver(nn.Module):
         check_tol(self.tol, u0.dtype)
         return u0
 
-    @contextmanager
-    def _timed(self) -> Iterator[Clock]:
+    def _clock(self) -> Clock:
         require_no_transform()
-        clock = Clock(self.max_seconds)
-        try:
-            yield clock
-        finally:
-            clock.stop()
+        return Clock(self.max_seconds)
 
     def _engines(self) -> list[Engine]:
         return options.engines_for(options.stepper_of(self.method, self.dt))
@@ -155,7 +151,7 @@ class CoordinateFlowSolver(nn.Module):
         The model's structure is that of a `known` plan, or else it is found. A run that is
         `settling` to a steady state needs a frame that comes to rest too."""
         learning, graph = torch.is_grad_enabled(), parameters is not None
-        with torch.set_grad_enabled(graph):
+        with torch.set_grad_enabled(graph), guarded(clock, times[0]):
             first = self._start(u0, tol)
             first = Field(first._linked.with_graph()) if graph else first.detach()
             given, count = first._expansion, times.count(times[0])
@@ -163,14 +159,14 @@ class CoordinateFlowSolver(nn.Module):
             given = spreading.started(plan, given, interval)
             state, x = State(times[0], given), start.probe_points(given)
             run = Run(plan, self._engines(), times, state, [first] * count, tol, self._options())
-            if known:
-                plan = plan.knowing(known.model.structure, known.timeline)
-            else:
-                form = checks.examine(plan.model, probe_times(times), x)
-                with run.guarded(), torch.set_grad_enabled(learning):
-                    plan = plan.with_timeline(form, times, x)
-            plan, given = start.with_flow(plan, given, probe_times(times), x)
             with run.guarded():
+                if known:
+                    plan = plan.knowing(known.model.structure, known.timeline)
+                else:
+                    form = checks.examine(plan.model, probe_times(times), x)
+                    with torch.set_grad_enabled(learning):
+                        plan = plan.with_timeline(form, times, x)
+                plan, given = start.with_flow(plan, given, probe_times(times), x)
                 if graph and not plan.flow.differentiable:
                     plan = with_room_for_gradients(plan, parameters or (), given.chart.eps)
                 run.plan, run.graph = plan, graph
@@ -197,21 +193,21 @@ class CoordinateFlowSolver(nn.Module):
     ) -> Solution:
         """The fields at the times `t`, hit exactly; `t[0]` is the time of `u0`."""
         times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
-        with self._timed() as clock:
-            run = self._begin(u0, times, clock, self.tol)
-            begin = partial(self._begin, u0, times, clock, known=run.plan)
-            derivative, first = Derivative.of(self, u0, run), run.state.expansion
-            if derivative and derivative.needs_own_graph:
-                begin, derivative = partial(derivative.begin, u0, times, clock), None
-                run = begin(self.tol)
-            try:
-                run.complete(observers)
-                solution = verified(run, begin)
-            except SolverError as error:
-                error.partial = derivative.linked(error.partial) if derivative else error.partial
-                raise
-            check_jumps(run, first, solution[1:])
-            return derivative.linked(solution) if derivative else solution
+        clock = self._clock()
+        run = self._begin(u0, times, clock, self.tol)
+        begin = partial(self._begin, u0, times, clock, known=run.plan)
+        derivative, first = Derivative.of(self, u0, run), run.state.expansion
+        if derivative and derivative.needs_own_graph:
+            begin, derivative = partial(derivative.begin, u0, times, clock), None
+            run = begin(self.tol)
+        try:
+            run.complete(observers)
+            check_jumps(run, first, run.outputs[1:])
+            solution = verified(run, begin)
+        except SolverError as error:
+            error.partial = derivative.linked(error.partial) if derivative else error.partial
+            raise
+        return derivative.linked(solution) if derivative else solution
 
     @ordinary_tensors
     def resume(
@@ -219,8 +215,12 @@ class CoordinateFlowSolver(nn.Module):
     ) -> Solution:
         """Go on from a `Checkpointer`'s file to the end of its run. No gradient is kept."""
         observers = options.callbacks_of(callbacks, progress)
-        with torch.no_grad(), self._timed() as clock:
-            run = storage.read(path, "checkpoint", partial(self._restore, clock))
+        clock = self._clock()
+        with torch.no_grad():
+            run, has_stops = storage.read(path, "checkpoint", partial(self._restore, clock))
+            with run.guarded():
+                plan = run.plan.examined(run.times, start.probe_points(run.expansions[0]))
+                run.plan = plan if has_stops or plan.dt else plan.with_stops()
             run.complete(observers)
             begin = partial(self._begin, run.outputs[0], run.times, clock, known=run.plan)
             return verified(run, begin)
@@ -232,31 +232,31 @@ class CoordinateFlowSolver(nn.Module):
         The coefficients must not depend on time; `t` only labels the start.
         """
         (now,) = options.times_of([t])
-        with self._timed() as clock:
-            run = self._begin(u0, (now, now + 1), clock, self.tol, settling=True)
-            derivative = Derivative.of(self, u0, run)
+        clock = self._clock()
+        run = self._begin(u0, (now, now + 1), clock, self.tol, settling=True)
+        derivative = Derivative.of(self, u0, run)
 
-            def march(u: Field, duration: float) -> Solution:
-                times = now, now + duration
-                return self._begin(
-                    u, times, clock, self.tol, known=run.plan, settling=True
-                ).complete()
+        def march(u: Field, duration: float) -> Solution:
+            times = now, now + duration
+            return self._begin(u, times, clock, self.tol, known=run.plan, settling=True).complete()
 
-            with torch.no_grad(), run.guarded():
-                found = steady_state(run.plan, run.state, march)
-            check_jumps(run, run.state.expansion, [found.field])
-            return found._replace(field=derivative.at_rest(found.field)) if derivative else found
+        with torch.no_grad(), run.guarded():
+            found = steady_state(run.plan, run.state, march)
+        check_jumps(run, run.state.expansion, [found.field])
+        return found._replace(field=derivative.at_rest(found.field)) if derivative else found
 
     @ordinary_tensors
     def log_transition(
         self, x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None = None
     ) -> Tensor:
         """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. Times are numbers or [N]."""
-        with self._timed() as clock:
+        clock = self._clock()
+        with guarded(clock, math.nan):
             plan_for = partial(bound_now(self)._plan, tol=self.tol, clock=clock)
             return log_transition(plan_for, x0, x1, t0, t1, grid)
 
-    def _restore(self, clock: Clock, record: storage.Record) -> Run:
+    def _restore(self, clock: Clock, record: storage.Record) -> tuple[Run, bool]:
+        """The run, with its model yet to be examined; and whether the file has its stops."""
         if record["options"] != self._options():
             raise ValueError(
                 f"the checkpoint was made with {record['options']}, "
@@ -270,13 +270,8 @@ class CoordinateFlowSolver(nn.Module):
         if isinstance(plan.flow, AutoFlow):
             plan = replace(plan, flow=AutoFlow(*record.get("steering", ())))
         drift = plan.model.frozen_drift if plan.model.drift else None
-        first = checkpoint.decode_expansion(record["outputs"][0], drift, like)
-        plan, engines = plan.examined(times, start.probe_points(first)), self._engines()
-        if "stops" in record:
-            plan = replace(plan, stops=tuple(record["stops"]))
-        elif plan.dt is None:
-            plan = plan.with_stops()
-        drift = plan.model.frozen_drift if plan.model.drift else None
+        plan, engines = replace(plan, stops=tuple(record.get("stops", ()))), self._engines()
         state = checkpoint.decode_state(record["state"], engines, drift, like)
         outputs = [Field(checkpoint.decode_expansion(u, drift, like)) for u in record["outputs"]]
-        return Run(plan, engines, times, state, outputs, self.tol, self._options())
+        run = Run(plan, engines, times, state, outputs, self.tol, self._options())
+        return run, "stops" in record

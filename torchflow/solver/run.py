@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
@@ -13,13 +13,14 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
+from torchflow import boundary
 from torchflow.callbacks.base import Callback, Snapshot
-from torchflow.clock import OutOfTime
+from torchflow.clock import Clock
 from torchflow.control import budget
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import Engine
 from torchflow.equations.timeline import same
-from torchflow.errors import Breakdown, out_of_memory
+from torchflow.errors import Breakdown
 from torchflow.fields import Field, storage
 from torchflow.fields.expansion import Expansion
 from torchflow.gradients.tape import Tape
@@ -85,24 +86,15 @@ class Run:
         return self.state.t == self.times[len(self.outputs) - 1]
 
     def failure(self, error: Breakdown) -> SolverError:
-        last = self.outputs[-1] if self.at_output else Field(self.output(self.state))
+        last = self.outputs[-1] if self.at_output else Field(self.state.expansion)
+        if not self.at_output:
+            with suppress(Exception):  # the report must not fail in turn
+                last = Field(self.output(self.state))
         return SolverError(error.cause, error.remedy, self.state.t, self.solution(), last)
 
-    @contextmanager
-    def guarded(self) -> Iterator[None]:
+    def guarded(self) -> AbstractContextManager[None]:
         """Turn any failure into a `SolverError` with the time and the results so far."""
-        try:
-            yield
-        except Breakdown as error:
-            raise self.failure(error) from None
-        except OutOfTime:
-            cause = f"the run has used its max_seconds = {self.plan.clock.limit:g}"
-            raise self.failure(Breakdown(cause, "Raise max_seconds or tol")) from None
-        except (MemoryError, RuntimeError) as error:
-            if not out_of_memory(error):
-                raise
-            shortage = Breakdown("the memory has run out", "Lower max_rank, or raise tol")
-            raise self.failure(shortage) from None
+        return boundary.guarded(self.plan.clock, self.times[0], self.failure)
 
     def _step(self) -> None:
         count, outputs = len(self.outputs), self.outputs
@@ -171,7 +163,8 @@ class _Instant:
     @torch.no_grad()
     def push(self) -> Push:
         run, count = self.run, min(len(self.outputs), len(self.run.times) - 1)
-        return push(run.plan, self.state, (run.times[count - 1], run.times[count]), run.tol)
+        with boundary.guarded(Clock(), self.state.t, run.failure):
+            return push(run.plan, self.state, (run.times[count - 1], run.times[count]), run.tol)
 
     def record(self) -> storage.Record:
         run = self.run

@@ -134,7 +134,7 @@ def with_flow(
         )
     by_values = plan.dimension <= MAX_DIMENSION and not plan.method and isinstance(flow, AutoFlow)
     if model.opaque and not by_values:
-        raise not_differentiable(model.opaque)
+        raise ValueError(str(not_differentiable(model.opaque)))
     start = replace(start, chart=chart)
     if isinstance(flow, AutoFlow) and all(line.free for line in chart.lines):
         flow = _automatic(plan, start, times, x)

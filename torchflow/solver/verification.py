@@ -41,15 +41,10 @@ def _until(run: Run, count: int) -> Run:
     return replace(run, outputs=run.outputs[:count], state=state)
 
 
-def _finer(run: Run, begin: Begin, factor: float, stops: Sequence[float] = ()) -> Run | None:
-    """The run again at a lower tolerance, or None if it cannot be had."""
+def _finer(run: Run, begin: Begin, factor: float, stops: Sequence[float] = ()) -> Run:
+    """The run again at a lower tolerance."""
     fine = begin(budget.attainable(run.tol / factor, run.state.expansion.chart), stops)
-    try:
-        fine.complete()
-    except SolverError:
-        with run.guarded():
-            run.plan.clock.check()
-        return None
+    fine.complete()
     return fine
 
 
@@ -62,18 +57,28 @@ def _flushed(run: Run, fine: Run, gaps: Sequence[float]) -> bool:
 
 
 def _with_warning(run: Run, warning: str) -> Run:
-    return replace(run, state=run.state.with_totals(warning=warning))
+    both = filter(None, (run.state.totals.warning, warning))
+    return replace(run, state=run.state.with_totals(warning="; ".join(both)))
+
+
+def _unconfirmed(run: Run, reason: str, error: SolverError) -> Run:
+    """For a run that had a `reason` to be repeated, and whose repetition has ended in `error`."""
+    return _with_warning(run, f"{reason}, and no finer run could be had, since {error.cause}")
 
 
 def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | None]:
     """The first run that a finer one confirms, and its error."""
     coarse, gaps, factor = run, [math.inf], _REFINEMENT if magnifies else _CONFIRMATION
     for _ in range(_MAX_REFINEMENTS):
-        if (fine := _finer(coarse, begin, factor)) is None:
-            if coarse is run and not magnifies:
-                warning = "the start was smoothed, and no finer run could be had"
-                return _with_warning(run, warning), None
-            break
+        try:
+            fine = _finer(coarse, begin, factor)
+        except SolverError as error:
+            if coarse is run:
+                reason = "small errors may have grown" if magnifies else "the start was smoothed"
+                return _unconfirmed(run, reason, error), None
+            if not run.plan.clock.expired:
+                break
+            return _unconfirmed(coarse, f"two runs differ by {max(gaps):.0e}", error), gaps[-1]
         gaps = list(map(difference, coarse.expansions, fine.expansions))
         if coarse is run and max(gaps) <= run.tol:
             return run, max(gaps[-1], fine.tol)
@@ -93,8 +98,7 @@ def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | No
 
 
 def _discrepancy(run: Run) -> witness.Discrepancy | None:
-    with run.guarded():
-        return witness.discrepancy(run.plan, run.times, run.expansions, run.state.totals.cost)
+    return witness.discrepancy(run.plan, run.times, run.expansions, run.state.totals.cost)
 
 
 def _checked_by_paths(run: Run, begin: Begin) -> Run:
@@ -102,8 +106,13 @@ def _checked_by_paths(run: Run, begin: Begin) -> Run:
     if (first := _discrepancy(run)) is None:
         return run
     stops = first.times[:: len(first.times) // _MAX_STOPS + 1]
-    again = _finer(run, begin, math.sqrt(_REFINEMENT), stops)
-    last = first if again is None else _discrepancy(again)
+    try:
+        again = _finer(run, begin, math.sqrt(_REFINEMENT), stops)
+        with again.guarded():
+            last = _discrepancy(again)
+    except SolverError as error:
+        again = _unconfirmed(run, f"sample paths disagree with the solution ({first.cause})", error)
+        last = None if run.plan.clock.expired else first
     if last and last.certain:
         raise _until(run, last.index).failure(
             Breakdown(
@@ -113,7 +122,7 @@ def _checked_by_paths(run: Run, begin: Begin) -> Run:
                 "output times around it",
             )
         )
-    return again or run
+    return again
 
 
 @torch.no_grad()
@@ -140,16 +149,32 @@ def _decayed(run: Run) -> bool:
     return first.log_mass - last.log_mass > _DECAY
 
 
+def _improved(run: Run, begin: Begin) -> Run:
+    """For a run whose own estimate is above its tolerance."""
+    estimate = run.stats(run.state).error_estimate
+    try:
+        return _finer(run, begin, min(estimate / run.tol / _AIM, _REFINEMENT))
+    except SolverError as error:
+        return _unconfirmed(run, f"the error may be {estimate:.1e}", error)
+
+
 def verified(run: Run, begin: Begin) -> Solution:
-    """The run's solution, or a finer one's."""
+    """The run's solution, or a finer one's. Only a check that refutes it can make it an error."""
     plan, totals, tol = run.plan, run.state.totals, run.tol
     if plan.dt is not None or not totals.steps:
         return run.solution()
-    run, error = _checked_by_paths(run, begin), None
-    if (magnifies := _decayed(run) or _may_magnify(run)) or totals.mollified:
-        run, error = _converged(run, begin, magnifies)
-    elif (estimate := run.stats(run.state).error_estimate) > tol and not totals.warning:
-        run = _finer(run, begin, min(estimate / tol / _AIM, _REFINEMENT)) or run
+    error = None
+    try:
+        with run.guarded():
+            run = _checked_by_paths(run, begin)
+            if (magnifies := _decayed(run) or _may_magnify(run)) or totals.mollified:
+                run, error = _converged(run, begin, magnifies)
+            elif run.stats(run.state).error_estimate > tol and not totals.warning:
+                run = _improved(run, begin)
+    except SolverError as failure:
+        if not plan.clock.expired:
+            raise
+        run = _with_warning(run, f"the checks of the answer were cut short: {failure.cause}")
     solution = run.solution()
     solution.stats = replace(solution.stats, error_estimate=error or solution.stats.error_estimate)
     if warning := run.state.totals.warning:
