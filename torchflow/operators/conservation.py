@@ -6,13 +6,13 @@ cancel it for a smooth fit of the drift. They vanish on a resolved function, wha
 """
 
 import math
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from torchflow.operators.sample import Tendency
 from torchflow.space.bases import Basis
+from torchflow.space.cache import cached
 from torchflow.space.line import Line
 
 _LEAST_POINTS = 8  # fewer do not determine the fit
@@ -22,7 +22,7 @@ _DEGREE, _WAVES = 5, 0.5
 _RIDGE = 0.03  # on the waves, so that a polynomial needs none
 
 
-@lru_cache(maxsize=32)
+@cached
 def _smoother(basis: Basis) -> Tensor:
     """The matrices [2, n, n] from values at the nodes to a fit's values and slopes there."""
     reach = basis.nodes[-1]

@@ -27,6 +27,7 @@ _CONFIRMATION = 5.0  # tol is divided by this if only the smoothing of the start
 _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # if the log of the norm falls by more, early errors may outlast the solution
 _AIM = 0.4  # a repeated run aims its error estimate at this share of tol
+_ROUNDED = 0.3  # of eps |x| / σ: about the middle of the measured errors of rounding x
 _MAX_STOPS = 200  # of the sample paths' times, at most so many become stops of a repeated run
 
 
@@ -149,6 +150,17 @@ def _decayed(run: Run) -> bool:
     return first.log_mass - last.log_mass > _DECAY
 
 
+@torch.no_grad()
+def _rounding_error(run: Run) -> float:
+    """About the relative error of holding x in float32, which no finer run mends."""
+    if run.plan.model.dtype == torch.float64:
+        return 0.0
+    ends = run.expansions[run.times.count(run.times[0])], run.expansions[-1]
+    places = (typical_places(u, PROBES, 1.0).double() for u in ends if not u.zero)
+    distance = max((float((x.mean(0) / x.std(0)).norm()) for x in places), default=0.0)
+    return _ROUNDED * ends[0].chart.eps * distance
+
+
 def _improved(run: Run, begin: Begin) -> Run:
     """For a run whose own estimate is above its tolerance."""
     estimate = run.stats(run.state).error_estimate
@@ -175,8 +187,15 @@ def verified(run: Run, begin: Begin) -> Solution:
         if not plan.clock.expired:
             raise
         run = _with_warning(run, f"the checks of the answer were cut short: {failure.cause}")
+    if (rounding := _rounding_error(run)) > tol:
+        run = _with_warning(
+            run,
+            "the solution is so narrow, for its distance from 0, that rounding x costs about "
+            f"{rounding:.0e}. Use float64, or measure x from a nearer origin",
+        )
     solution = run.solution()
-    solution.stats = replace(solution.stats, error_estimate=error or solution.stats.error_estimate)
+    error = max(error or solution.stats.error_estimate, rounding)
+    solution.stats = replace(solution.stats, error_estimate=error)
     if warning := run.state.totals.warning:
         warnings.warn(
             f"{warning}. The result may miss tol = {tol:g}.", RuntimeWarning, stacklevel=6

@@ -6,13 +6,13 @@ some node sees soon shows in the solution's spectral tail. One that none sees le
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from torchflow.space.bases import Basis
+from torchflow.space.cache import cached
 from torchflow.space.frames import Frame
 from torchflow.space.line import Line
 from torchflow.space.pieces import Pieces
@@ -49,7 +49,7 @@ def _rule(basis: Basis, least: int) -> FineRule:
     return FineRule(basis, points, rows, rows[: len(fine)].T * weights, nearest)
 
 
-_known_rule = lru_cache(maxsize=64)(_rule)
+_known_rule = cached(_rule)
 
 
 def fine_rule(line: Line, least: int) -> FineRule:

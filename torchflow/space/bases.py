@@ -15,6 +15,7 @@ from scipy import special
 from torch import Tensor
 
 from torchflow.errors import FLOAT32_ROUNDING
+from torchflow.space.cache import cached
 
 # The counts of points that lines take. They are few, so that bases recur.
 LADDER = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256,
@@ -402,10 +403,9 @@ WALLS = tuple(f"{a}/{b}" for a in ("reflecting", "absorbing") for b in ("reflect
 KINDS = ("open", "periodic", "box", *WALLS)
 
 
-@lru_cache(maxsize=256)
+@cached
 def get_basis(kind: str, n: int, dtype: torch.dtype, device: torch.device) -> Basis:
     """The shared basis of one of `KINDS`."""
-    with torch.inference_mode(False):
-        if kind in WALLS:
-            return Legendre(kind, n, dtype, device)
-        return {"open": Hermite, "periodic": Fourier, "box": Box}[kind](n, dtype, device)
+    if kind in WALLS:
+        return Legendre(kind, n, dtype, device)
+    return {"open": Hermite, "periodic": Fourier, "box": Box}[kind](n, dtype, device)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchflow.space.bases import Basis, Legendre, get_basis
+from torchflow.space.cache import cached
 from torchflow.space.layout import Domain, End, Layout
 from torchflow.space.pieces import Pieces, gauss_rule, get_pieces
 
@@ -197,8 +198,7 @@ def _transfer(source: Basis, target: Basis, shift: float, stretch: float) -> Ten
     return spacing * target.rows(points).T @ source.rows(shift + stretch * points)
 
 
-_small_transfer = lru_cache(maxsize=512)(_transfer)
-_large_transfer = lru_cache(maxsize=16)(_transfer)
+_known_transfer = cached(_transfer)
 
 
 def _cell_edges(line: Line) -> Tensor:
@@ -237,6 +237,4 @@ def transfer(source: Line, target: Line) -> Tensor:
     stretch = round(target.scale / source.scale, 13)
     if source.basis.kind == "window":  # its places seldom recur
         return _transfer(source.basis, target.basis, shift, stretch)
-    cached = _small_transfer if max(source.n, target.n) <= 128 else _large_transfer
-    with torch.inference_mode(False):
-        return cached(source.basis, target.basis, shift, stretch)
+    return _known_transfer(source.basis, target.basis, shift, stretch)

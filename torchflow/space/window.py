@@ -5,13 +5,14 @@ coming round.
 """
 
 import math
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchflow.deterministic import cumsum
 from torchflow.space.bases import LADDER, Fourier, hermite_functions, next_count
+from torchflow.space.cache import cached
 from torchflow.space.line import Line
 
 SPONGE_CELLS = 3  # at each end
@@ -55,10 +56,9 @@ class Window(Fourier):
         return get_window(n | 1, self.nodes.dtype, self.nodes.device)
 
 
-@lru_cache(maxsize=64)
+@cached
 def get_window(n: int, dtype: torch.dtype, device: torch.device) -> Window:
-    with torch.inference_mode(False):
-        return Window(n, dtype, device)
+    return Window(n, dtype, device)
 
 
 def window(low: float, high: float, n: int, like: Tensor) -> Line:
@@ -73,7 +73,7 @@ def around(line: Line) -> Line:
     return window(low, high, int(2 * reach**2 / math.pi), line.basis.nodes)
 
 
-@lru_cache(maxsize=32)
+@cached
 def _hermite_projection(basis: Window) -> Tensor:
     """From stored values to Hermite coefficients, at the scale where the window's reach equals
     its top wavenumber."""

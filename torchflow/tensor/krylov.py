@@ -12,6 +12,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.deterministic import cumsum
 from torchflow.integrate.arnoldi import Arnoldi, Product
 from torchflow.integrate.exponential import SERIES_REACH, Exponential, orbit_times
@@ -90,6 +91,7 @@ class _Space(Arnoldi):
 
     def _trial(self, h: float, count: int) -> _Trial:
         """Over the first `count` even parts of h."""
+        check_time()
         size, rate = self.size, self.guess.rate * _RATE_MARGIN
         whole = self.hessenberg
         early = max(math.ceil(math.log2(abs(h) * rate / (SERIES_REACH * _EVEN) + 1e-30)), 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
+from torchflow.clock import check_time
 from torchflow.errors import Breakdown
 from torchflow.tensor.train import Train, magnitude, orthogonalize
 
@@ -46,6 +47,7 @@ def round_train(
     noise = max(8 * train.eps, _SPARE_DEPTH * per_bond)
     discarded, needed, spectra = 0.0, [], []
     for k in range(len(cores) - 1, 0, -1):
+        check_time()
         # The tall form is the faster one in LAPACK.
         right, values, left = torch.linalg.svd(cores[k].flatten(1).T, full_matrices=False)
         spectrum = values.tolist()
