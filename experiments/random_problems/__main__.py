@@ -1,6 +1,7 @@
 """Solve seeded random problems with default options, and count the answers that are silently wrong.
 
 Seeds 0 to 149 are for tuning. Seeds from 1400 on are kept for runs that nothing was tuned on.
+The family "long" holds long times and rare events; `--kinds escape`, say, keeps one kind of it.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from experiments.common import (
     table,
 )
 from experiments.random_problems import FAMILIES, KINDS, RandomProblem, random_problem, reference
+from experiments.random_problems.long.generator import LONG_KINDS
 from experiments.random_problems.summary import HEADER, Run, cells, draw, verdict
 from experiments.random_problems.worker import NO_REFERENCE, Outcome, Worker
 
@@ -69,7 +71,7 @@ def _options(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--kinds",
         nargs="+",
-        choices=(*KINDS, "1D", "2D", "3D"),
+        choices=list(dict.fromkeys((*KINDS, *LONG_KINDS, "1D", "2D", "3D"))),
         default=(),
         metavar="KIND",
         help="keep the problems that have all of these: %(choices)s",

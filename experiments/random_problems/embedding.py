@@ -9,7 +9,11 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from experiments.random_problems.draws import Draws
 from experiments.random_problems.model import Interval, Mixture, Model
+from torchflow.problems.gaussians import tensor
+
+_UNITS = 1e6  # from its inverse up to it
 
 
 def side_by_side(blocks: Sequence[Model]) -> Model:
@@ -122,6 +126,13 @@ class Units:
             turned = self._turn(self._turn(square).mT)
             entries = (turned + turned.mT) / 2
         return entries * (lengths**2 if entries.ndim == 2 else lengths.outer(lengths))
+
+
+def random_units(draws: Draws, d: int) -> Units:
+    if not draws.kind({"": 1, "units": 1}):
+        return Units(tensor([1.0] * d), tensor([0.0] * d))
+    duration, *lengths = (draws.log_uniform(1 / _UNITS, _UNITS) for _ in range(d + 1))
+    return Units(tensor(lengths), tensor([draws.uniform(-5, 5) for _ in lengths]), duration)
 
 
 def _moved(axis: Interval, length: float, shift: float) -> Interval:

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from experiments.random_problems.draws import Draws
 from experiments.random_problems.drifts import STYLES, along_walls, inertial_drift, random_drift
-from experiments.random_problems.embedding import Units
+from experiments.random_problems.embedding import Units, random_units
 from experiments.random_problems.everyday import STARTS, WALLS, restarted, rewalled
 from experiments.random_problems.forcing import forced, pulsed
+from experiments.random_problems.long.generator import long_problem
 from experiments.random_problems.model import Interval, Model
 from experiments.random_problems.noises import random_diffusion, random_rate, random_start
 from experiments.random_problems.problem import RandomProblem
@@ -30,7 +31,6 @@ _AXES = {"open": 6, "periodic": 1.5, "reflecting": 1, "absorbing": 1, "mixed": 0
 _EMBEDDINGS = {"product": 5, "rotated-pairs": 3, "rotated": 2}
 # The odds of tol = 1e-3, 1e-4 and 1e-5. References are dear in three dimensions.
 _TOLS = {1: (6, 2, 2), 2: (7, 2, 1), 3: (9, 1, 0)}
-_UNITS = 1e6  # from its inverse up to it
 
 KINDS = (
     *("smooth", "rough", *ROUGHNESS, "embedded", *_EMBEDDINGS, "linear", *STYLES, *_AXES),
@@ -42,8 +42,10 @@ KINDS = (
 
 def random_problem(seed: int, family: str = "standard") -> RandomProblem:
     """The same problem for the same arguments, on every machine."""
+    if family == "long":
+        return long_problem(seed)
     draws = Draws(f"{family} {seed}")
-    blocks, units, tol = FAMILIES[family](draws)
+    blocks, units, tol = _SHORT[family](draws)
     motion, began = None, 0.0
     if "turning" in draws.kinds:
         motion = random_turning(draws, len(units.lengths), blocks[0].end)
@@ -75,7 +77,7 @@ def standard(draws: Draws) -> tuple[Sequence[Model], Units, float]:
     if advective:
         model = replace(model, drift=along_walls(model.drift, axes))
     (tol,) = draws.choices((1e-3, 1e-4, 1e-5), _TOLS[d])
-    return [model], _units(draws, d), tol
+    return [model], random_units(draws, d), tol
 
 
 def everyday(draws: Draws) -> tuple[Sequence[Model], Units, float]:
@@ -102,7 +104,7 @@ def everyday(draws: Draws) -> tuple[Sequence[Model], Units, float]:
     if not (blocks[0].advective or "dying-noise" in draws.kinds):
         blocks[0] = _timed(draws, blocks[0])
     (tol,) = draws.choices((1e-3, 1e-4, 1e-5), _TOLS.get(d, (1, 0, 0)))
-    return blocks, _units(draws, d), tol
+    return blocks, random_units(draws, d), tol
 
 
 def turning(draws: Draws) -> tuple[Sequence[Model], Units, float]:
@@ -126,7 +128,7 @@ def turning(draws: Draws) -> tuple[Sequence[Model], Units, float]:
         blocks[0] = blocks[0] if draws.kinds & {"mixture", "state-dependent"} else blocks[1]
     blocks[0] = _timed(draws, blocks[0])
     (tol,) = draws.choices((1e-3, 1e-4), (1, 0) if 3 in sizes else (5, 1))
-    return blocks, _units(draws, d), tol
+    return blocks, random_units(draws, d), tol
 
 
 def _embedded(draws: Draws) -> tuple[Sequence[Model], Units, float]:
@@ -149,7 +151,7 @@ def _embedded(draws: Draws) -> tuple[Sequence[Model], Units, float]:
         planes = list(combinations(range(d), 2)) if embedding == "rotated" else pairs_of_axes
         rotation = _rotation(draws, d, planes)
     blocks[0] = _timed(draws, blocks[0])
-    return blocks, replace(_units(draws, d), rotation=rotation), 1e-3
+    return blocks, replace(random_units(draws, d), rotation=rotation), 1e-3
 
 
 def _block(
@@ -205,13 +207,6 @@ def _timed(draws: Draws, model: Model) -> Model:
     return {"forced": forced, "pulse": pulsed}[kind](draws, model) if kind else model
 
 
-def _units(draws: Draws, d: int) -> Units:
-    if not draws.kind({"": 1, "units": 1}):
-        return Units(tensor([1.0] * d), tensor([0.0] * d))
-    duration, *lengths = (draws.log_uniform(1 / _UNITS, _UNITS) for _ in range(d + 1))
-    return Units(tensor(lengths), tensor([draws.uniform(-5, 5) for _ in lengths]), duration)
-
-
 def _rotation(draws: Draws, d: int, planes: Sequence[tuple[int, int]]) -> Tensor:
     rotation = torch.eye(d, dtype=torch.float64)
     for plane in map(list, planes):
@@ -221,4 +216,5 @@ def _rotation(draws: Draws, d: int, planes: Sequence[tuple[int, int]]) -> Tensor
     return rotation
 
 
-FAMILIES: dict[str, Family] = {"standard": standard, "everyday": everyday, "turning": turning}
+_SHORT: dict[str, Family] = {"standard": standard, "everyday": everyday, "turning": turning}
+FAMILIES = (*_SHORT, "long")

@@ -21,7 +21,7 @@ Coefficient = Callable[[Tensor, Tensor], Tensor]
 class Interval:
     """One variable's range. Both `ends` are "open" or "periodic", or each is a kind of wall.
 
-    A wall may also hold a value, and `high` may be infinite. `breaks` are the places where a
+    A wall may also hold a value, and one end may be infinite. `breaks` are the places where a
     coefficient has a jump or a kink. `far_walls` on an open axis are out of the solution's reach.
     """
 

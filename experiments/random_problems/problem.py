@@ -23,6 +23,8 @@ from torchflow import (
     WalledAxis,
 )
 
+TRUSTED = 1 / 3  # of tol, for the gap between a reference's two finest grids
+
 
 @dataclass(frozen=True)
 class RandomProblem:
@@ -94,6 +96,7 @@ def _axis(axis: Interval) -> OpenAxis | PeriodicAxis | WalledAxis:
     if axis.far_walls:
         return WalledAxis(*axis.far_walls)
     if axis.walled:
-        boundary = axis.ends if math.isfinite(axis.high) else axis.ends[0]
+        walls = [end for end, x in zip(axis.ends, (axis.low, axis.high)) if math.isfinite(x)]
+        boundary = axis.ends if len(walls) == 2 else walls[0]
         return WalledAxis(axis.low, axis.high, boundary=boundary)
     return OpenAxis() if axis.open else PeriodicAxis(axis.low, axis.high)

@@ -45,8 +45,8 @@ def verdict(runs: Sequence[Run]) -> str:
     """Counts by group, then the two figures that matter."""
     rows = []
     for group, members in {**_groups(runs), "all": runs}.items():
-        counts = Counter(outcome.status for _, outcome in members)
-        wrong = sum(silently_wrong(outcome) for _, outcome in members)
+        counts = Counter(outcome.status for _, outcome in members if not silently_wrong(outcome))
+        wrong = len(members) - counts.total()
         rows.append((group, len(members), *(counts[status] for status in STATUSES), wrong))
     judged = [(problem, outcome) for problem, outcome in runs if outcome.status != NO_REFERENCE]
     seeds = [problem.seed for problem, outcome in judged if silently_wrong(outcome)]
@@ -54,8 +54,8 @@ def verdict(runs: Sequence[Run]) -> str:
         f"Silently wrong, by over {WRONG:g}·tol: {len(seeds)} of {len(judged)}"
         + (f", seeds {seeds}." if seeds else ".")
     ]
-    for name, smooth in (("Smooth", True), ("Other", False)):
-        if ends := [o.status for p, o in judged if ("smooth" in p.kinds) == smooth]:
+    for name in ("Smooth", "Long", "Other"):
+        if ends := [o.status for p, o in judged if _sort(p) == name]:
             quiet, warned = ends.count(ANSWERED), ends.count(WARNED)
             lines.append(
                 f"{name} problems answered without a warning: {quiet} of {len(ends)}, or "
@@ -84,11 +84,19 @@ def draw(runs: Sequence[Run]) -> Figure:
     return figure
 
 
+def _sort(problem: RandomProblem) -> str:
+    return (
+        "Long" if problem.family == "long" else "Smooth" if "smooth" in problem.kinds else "Other"
+    )
+
+
 def _groups(runs: Sequence[Run]) -> dict[str, list[Run]]:
     groups: dict[str, list[Run]] = {}
     for problem, outcome in runs:
         special = [kind for kind in ("turning", "embedded", "rough") if kind in problem.kinds]
         plain = "smooth" if "smooth" in problem.kinds else "start or wall,"
         group = special[0] if special else f"{plain} {problem.dimension}D"
+        if problem.family == "long":
+            group = f"{problem.kinds[0]} {problem.dimension}D"
         groups.setdefault(group, []).append((problem, outcome))
     return dict(sorted(groups.items()))

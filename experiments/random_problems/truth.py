@@ -13,13 +13,13 @@ from torch import Tensor
 from experiments.random_problems.embedding import Units
 from experiments.random_problems.galerkin import GridValues, outer, step_times
 from experiments.random_problems.lines import Line, gauss, line
+from experiments.random_problems.long.problem import LongProblem, LongReference, long_reference
 from experiments.random_problems.model import Interval, Model
-from experiments.random_problems.problem import RandomProblem
+from experiments.random_problems.problem import TRUSTED, RandomProblem
 from experiments.random_problems.refinement import Refined, refine
 from experiments.references import CACHE, save
 
 VERSION = 1  # of the method. Raise it with any change to the lines or the refinement.
-TRUSTED = 1 / 3  # of tol, for the gap between the two finest grids
 
 # Quadrature points to a node, by dimension: an error may be finer than the reference.
 _DENSITY = {1: 4.0, 2: 1.5, 3: 1.2}
@@ -71,8 +71,12 @@ class Reference:
         return math.sqrt(np.sum(weights * gaps**2) / norm)
 
 
-def reference(problem: RandomProblem, cache: Path | str | None = CACHE) -> Reference:
+def reference(
+    problem: RandomProblem, cache: Path | str | None = CACHE
+) -> Reference | LongReference:
     """The problem's reference, from the directory `cache` if it is there. `None` keeps nothing."""
+    if isinstance(problem, LongProblem):
+        return long_reference(problem, cache)
     tol = problem.tol / len(problem.blocks)
     found = []
     for model in problem.blocks:

@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 
 from experiments.random_problems.generator import random_problem
+from experiments.random_problems.long.problem import Answers
 from experiments.random_problems.problem import RandomProblem
 from experiments.random_problems.truth import reference
 from torchflow import Field, SolverError
@@ -37,7 +38,7 @@ class Outcome:
     rank: int | None = None  # the answer's largest
 
 
-def attempt(problem: RandomProblem) -> tuple[Outcome, Field | None]:
+def attempt(problem: RandomProblem) -> tuple[Outcome, Field | Answers | None]:
     """Solve in this process. The outcome has no error yet."""
     began, u = time.process_time(), None
     with warnings.catch_warnings(record=True) as caught, torch.no_grad():
@@ -50,7 +51,8 @@ def attempt(problem: RandomProblem) -> tuple[Outcome, Field | None]:
             outcome = Outcome(CRASHED, message=repr(error))
         else:
             said = [str(w.message) for w in caught if not issubclass(w.category, _IRRELEVANT)]
-            u, engine = solution[-1], str(getattr(solution.stats, "engine", ""))
+            u = solution if isinstance(solution, Answers) else solution[-1]
+            engine = str(getattr(solution.stats, "engine", ""))
             outcome = Outcome(WARNED if said else ANSWERED, None, engine, message="".join(said[:1]))
     return replace(outcome, seconds=time.process_time() - began), u
 
