@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchflow.deterministic import cumsum
-from torchflow.space.bases import LADDER, Fourier, hermite_functions, next_count
+from torchflow.space.bases import LADDER, Basis, Fourier, hermite_functions, next_count
 from torchflow.space.cache import cached
 from torchflow.space.line import Line
 
@@ -74,7 +74,7 @@ def around(line: Line) -> Line:
 
 
 @cached
-def _hermite_projection(basis: Window) -> Tensor:
+def _hermite_projection(basis: Basis) -> Tensor:
     """From stored values to Hermite coefficients, at the scale where the window's reach equals
     its top wavenumber."""
     fine, stretch = basis.resized(3 * basis.n // 2), math.sqrt(basis.n / (2 * math.pi))
