@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from contextvars import ContextVar
+from datetime import date, timedelta
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchflow.clock import check_time
 from torchflow.parameters.binding import bound_now
 from torchflow.parameters.graph import leaves
 from torchflow.torch_internals import (
@@ -93,6 +95,28 @@ def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def _as_array(value: Any, name: str) -> np.ndarray:
+    """A copy in double precision. What is masked or missing becomes NaN, to be refused as such."""
+    try:
+        array = np.array(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    items = list(array.flat) if array.dtype == object else []
+    if array.dtype.kind in "mM" or any(isinstance(item, (date, timedelta)) for item in items):
+        raise TypeError(
+            f"{name} must be numbers, got dates or durations. Choose a unit, the one that the "
+            "coefficients use, and divide by it, as in (t - t[0]) / np.timedelta64(1, 'D')"
+        )
+    items = [np.nan if type(item).__name__ == "NAType" else item for item in items]  # of pandas
+    array = np.reshape(items, array.shape) if items else array
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be numbers or a tensor, got {type(value).__name__}")
+    array = array.astype(complex if array.dtype.kind == "c" else float)
+    if isinstance(value, np.ma.MaskedArray):
+        array[np.ma.getmaskarray(value)] = np.nan
+    return array
+
+
 def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
     """Numbers, nested lists, arrays or tensors, as `like`'s dtype. Gradients are kept."""
     if isinstance(value, (list, tuple)) and holds_tensor(value):
@@ -101,13 +125,7 @@ def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
             raise ValueError(f"{name} is ragged: got shapes {[tuple(p.shape) for p in parts]}")
         return torch.stack(parts)
     if not isinstance(value, Tensor):
-        try:
-            array = np.array(value)
-        except ValueError as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must be numbers or a tensor, got {type(value).__name__}")
-        value = torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float))
+        value = torch.from_numpy(_as_array(value, name))
     if value.is_complex():
         raise TypeError(f"{name} must be real, got {value.dtype}")
     return value.to(like)
@@ -135,7 +153,7 @@ def finite_rows(x: Tensor) -> Tensor:
 def holds_tensor(value: Any) -> bool:
     if isinstance(value, (list, tuple)):
         return any(map(holds_tensor, value))
-    return isinstance(value, Tensor)
+    return isinstance(value, (Tensor, np.ma.MaskedArray))  # np.array would drop a graph or a mask
 
 
 def check_signature(function: Callable[..., Any], name: str, arguments: tuple[str, ...]) -> None:
@@ -181,6 +199,7 @@ class UserFunction:
         self._uses_autograd = False  # as the gradient of a potential does, even under no_grad
 
     def __call__(self, *arguments: Tensor) -> Tensor:
+        check_time()
         first, self._called = not self._called, True
         cached = cached_parametrizations() is not None
         if first and cached:
