@@ -17,6 +17,7 @@ from torchflow.calculus import VectorField
 from torchflow.calling import UserFunction, as_tensor, check_signature, ordinary_tensors
 from torchflow.fields import functional, slices, storage
 from torchflow.fields.distribution import FieldDistribution
+from torchflow.fields.error import Error
 from torchflow.fields.estimation import density
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import refitting, reframing, sources
@@ -28,6 +29,7 @@ from torchflow.parameters.binding import bound_now
 from torchflow.space.characteristic import CharacteristicFrame
 from torchflow.space.frames import Frame, as_points
 from torchflow.space.grid import Grid, grid_of
+from torchflow.torch_internals import inside_transform
 
 
 class Field:
@@ -37,26 +39,39 @@ class Field:
     No method changes a field.
     """
 
-    _link: Link | None = None  # also for a field that an earlier release has pickled
+    # These defaults also serve a field that an earlier release has pickled.
+    _link: Link | None = None
+    _error: Error | None = None
 
-    def __init__(self, expansion: Expansion, link: Link | None = None) -> None:
+    def __init__(
+        self, expansion: Expansion, link: Link | None = None, error: Error | None = None
+    ) -> None:
         if not isinstance(expansion, Expansion):
             raise TypeError("make a Field with from_distribution, from_function or from_tntorch")
-        self._expansion, self._link = expansion, link
+        self._expansion, self._link, self._error = expansion, link, error
 
     @property
     def _linked(self) -> Linked:
         return Linked(self._expansion, self._link)
 
+    @property
+    def _known_error(self) -> Error:
+        return self._error or Error.of(self._expansion)
+
     def _derived(
         self,
         apply: Callable[[Expansion], Expansion],
         pull: Callable[[Term], list[Term] | None] = lambda term: None,
+        carry: Callable[[Error, Expansion], Error] = lambda error, result: error,
     ) -> Field:
-        """The field that `apply` makes of this one. `pull` is as in `Derivation`."""
+        """The field that `apply` makes of this one. `pull` is as in `Derivation`, and `carry`
+        gives the result's error from this field's."""
         source = self._linked.now()
         link = source.link and source.link.then(Derivation(ordinary_tensors(apply), pull))
-        return Field(apply(source.expansion), link)
+        if (result := apply(source.expansion)).zero or inside_transform():
+            return Field(result, link)
+        with tail.probing(), torch.no_grad():
+            return Field(result, link, carry(self._known_error, result))
 
     @classmethod
     @ordinary_tensors
@@ -215,7 +230,9 @@ class Field:
         def pull(term: Term) -> list[Term] | None:
             return slices.marginal_transposed(self._expansion, kept, summed, term)
 
-        result = self._derived(lambda u: marginal.marginal(u, kept), pull)
+        result = self._derived(
+            lambda u: marginal.marginal(u, kept), pull, lambda error, _: error.on_axes(kept)
+        )
         summed = result._expansion
         return result
 
@@ -235,7 +252,10 @@ class Field:
             if value.numel() != 1 or not value.isfinite().all():
                 raise ValueError(f"axis {k} must be given one finite number, got {value.tolist()}")
         at = torch.cat([value.reshape(1) for value in given])
-        return self._derived(lambda u: conditional.conditional(u, axes, at))
+        return self._derived(
+            lambda u: conditional.conditional(u, axes, at),
+            carry=lambda error, result: error.sliced(self._expansion, axes, at, result).checked(),
+        )
 
     @ordinary_tensors
     def multiply(self, g: Callable[[Tensor], Any]) -> Field:
@@ -247,17 +267,21 @@ class Field:
 
         def product(u: Expansion) -> Expansion:
             with tail.probing(), fitting():
-                return refitting.multiply(u, factor)
+                return refitting.multiply(u, factor, self._known_error)
 
         return self._derived(
-            product, partial(functional.multiply_transposed, lambda x: factor(x.to(like))[0].to(x))
+            product,
+            partial(functional.multiply_transposed, lambda x: factor(x.to(like))[0].to(x)),
+            lambda error, result: error.multiplied(self._expansion, factor, result).checked(),
         )
 
     @ordinary_tensors
     def normalize(self) -> Field:
         """The field divided by its integral."""
         return self._derived(
-            integrals.normalized, partial(functional.normalize_transposed, self._expansion)
+            integrals.normalized,
+            partial(functional.normalize_transposed, self._expansion),
+            lambda error, _: error.normalized(self._expansion),
         )
 
     @ordinary_tensors
@@ -279,13 +303,13 @@ class Field:
         like = self._expansion.chart.like.to(*args, **kwargs)
         if like.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {like.dtype}")
-        if like.device != self.device:  # terms would have to move back
-            return self._derived(lambda u: u.to(like))
-        return self._derived(lambda u: u.to(like), _unchanged)
+        # On another device, terms would have to move back.
+        pull = _unchanged if like.device == self.device else lambda term: None
+        return self._derived(lambda u: u.to(like), pull, lambda error, _: error.to(like))
 
     def detach(self) -> Field:
         """The same values, cut off from the graph."""
-        return Field(self._expansion.detach())
+        return Field(self._expansion.detach(), None, self._error)
 
     def save(self, path: str | os.PathLike[str], *, without_drift: bool = False) -> None:
         """Write the field, atomically.
@@ -299,7 +323,7 @@ class Field:
                 "u.reframe(), which needs no drift, or use u.save(path, without_drift=True) and "
                 "Field.load(path, drift=f)"
             )
-        storage.write(path, "field", storage.encode(self._expansion))
+        storage.write(path, "field", storage.encode(self._expansion, self._error))
 
     @classmethod
     @ordinary_tensors
@@ -308,7 +332,12 @@ class Field:
     ) -> Field:
         """Read a saved field, on the CPU. No code in the file is run."""
         field = None if drift is None else VectorField(drift, "drift")
-        return cls(storage.read(path, "field", lambda record: storage.decode(record, field)))
+
+        def decode(record: storage.Record) -> Field:
+            error = Error(**record["error"]) if "error" in record else None
+            return cls(storage.decode(record, field), None, error)
+
+        return storage.read(path, "field", decode)
 
 
 def _unchanged(term: Term) -> list[Term] | None:

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.torch_version import TorchVersion
 
 from torchflow.calculus import VectorField
+from torchflow.fields.error import Error
 from torchflow.fields.expansion import Expansion
 from torchflow.space.bases import KINDS, Basis, get_basis
 from torchflow.space.characteristic import CharacteristicFrame, Trajectories
@@ -139,6 +140,10 @@ def _stored(tensor: Tensor) -> Tensor:
     return tensor.detach().cpu().clone()
 
 
+def _stored_parts(record: Record) -> Record:
+    return {k: _stored(v) if isinstance(v, Tensor) else v for k, v in record.items()}
+
+
 def encode_train(train: Train) -> Record:
     return {"cores": [_stored(core) for core in train.cores], "log_scale": float(train.log_scale)}
 
@@ -165,7 +170,7 @@ def encode_frame(frame: Frame) -> Record:
     record: Record = {"matrix": _stored(frame.matrix), "offset": _stored(frame.offset)}
     if isinstance(frame, FlowBoxFrame):
         box = {name: part for name, part in vars(frame.box).items() if name != "drift"}
-        record["box"] = {k: _stored(v) if isinstance(v, Tensor) else v for k, v in box.items()}
+        record["box"] = _stored_parts(box)
     return (
         record | {"bends": _stored(frame.bends)} if isinstance(frame, PolynomialFrame) else record
     )
@@ -187,7 +192,7 @@ def decode_frame(record: Record, drift: VectorField | None) -> Frame:
     return CharacteristicFrame(decode_frame(record["base"], drift), paths, record["mark"])
 
 
-def encode(expansion: Expansion) -> Record:
+def encode(expansion: Expansion, error: Error | None = None) -> Record:
     lines = [
         {
             "kind": ln.basis.kind,
@@ -204,7 +209,7 @@ def encode(expansion: Expansion) -> Record:
         "frame": encode_frame(expansion.chart.frame),
         "tol": float(expansion.tol),
         "padded": expansion.padded,
-    }
+    } | ({"error": _stored_parts(vars(error))} if error else {})
 
 
 def decode_layout(record: Record) -> Layout:

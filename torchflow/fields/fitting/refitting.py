@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
+from torchflow.fields.error import TYPICAL, Error, with_headroom
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
 from torchflow.fields.fitting import construction
 from torchflow.fields.fitting.approximation import REFIT_SLACK, Effort, approximate
@@ -70,9 +71,10 @@ def flattened(expansion: Expansion, effort: Effort) -> Expansion:
         ) from None
 
 
-def multiply(expansion: Expansion, factor: Target) -> Expansion:
+def multiply(expansion: Expansion, factor: Target, error: Error) -> Expansion:
     """The product with a function of x, in a frame and on lines that suit the product."""
-    chart, tol = expansion.chart, min(expansion.tol, 1e-6)
+    chart = expansion.chart
+    tol = min(expansion.tol, 1e-6, with_headroom(error.tol, chart.dimension))
     if expansion.zero:
         return expansion
     if chart.frame.affine and chart.frame.diagonal and (chart.frame.matrix >= 0).all():
@@ -99,7 +101,8 @@ def multiply(expansion: Expansion, factor: Target) -> Expansion:
     )
     if found is None:
         return replace(expansion, train=Train(expansion.train.detach().times(0.0).cores))
-    _check_overlap(expansion, found.seeds[:1], log_magnitude(product(found.seeds[:1])))
+    known = replace(expansion, tol=min(expansion.tol, max(error.noise / TYPICAL, tol)))
+    _check_overlap(known, found.seeds[:1], log_magnitude(product(found.seeds[:1])))
     effort = Effort(slack=max(expansion.tol / tol, REFIT_SLACK))
     if open_only:
         # In x, so that the user's own axes are among the frames tried.
