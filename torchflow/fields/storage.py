@@ -1,5 +1,6 @@
 """Files: plain containers of tensors and numbers, with a version and a checksum."""
 
+import glob
 import hashlib
 import io
 import math
@@ -29,7 +30,8 @@ from torchflow.space.line import Line
 from torchflow.space.pieces import get_pieces
 from torchflow.tensor.train import Train
 
-FORMATS = {"field": 2, "checkpoint": 3}  # the newest versions; every earlier one is read
+# The newest versions. Every earlier one is read.
+FORMATS = {"field": 2, "checkpoint": 3, "checkpoint addition": 1}
 Record = dict[str, Any]
 T = TypeVar("T")
 _SAFE_TORCH = "2.6"  # before it, weights_only=True can be made to run code (CVE-2025-32434)
@@ -65,23 +67,31 @@ def _version(kind: str, content: Record) -> int:
     return FORMATS[kind]
 
 
+def to_bytes(kind: str, content: Record) -> bytes:
+    """torch.save would turn a full disk into a RuntimeError, so it is not given the file."""
+    checksum, data = _digest(content, hashlib.sha256()).hexdigest(), io.BytesIO()
+    version = _version(kind, content)
+    torch.save(
+        {"torchflow": kind, "format": version, "checksum": checksum, "content": content}, data
+    )
+    return data.getvalue()
+
+
+def remove_leftovers(path: str | os.PathLike[str]) -> None:
+    """Of the writes to `path` that were killed."""
+    for temporary in Path(path).parent.glob(f".{glob.escape(Path(path).name)}.{'?' * 32}.tmp"):
+        with suppress(OSError):
+            temporary.unlink()
+
+
 def write(path: str | os.PathLike[str], kind: str, content: Record) -> None:
     """Replace the file in one step, so that a kill leaves the old one or the new one."""
-    checksum = _digest(content, hashlib.sha256()).hexdigest()
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("wb") as file:
-            torch.save(
-                {
-                    "torchflow": kind,
-                    "format": _version(kind, content),
-                    "checksum": checksum,
-                    "content": content,
-                },
-                file,
-            )
+            file.write(to_bytes(kind, content))
             file.flush()
             os.fsync(file.fileno())
         _replace(temporary, path)
@@ -105,14 +115,20 @@ def _replace(source: Path, path: Path) -> None:
 
 
 def read(path: str | os.PathLike[str], kind: str, decode: Callable[[Record], T]) -> T:
+    return from_bytes(Path(path).read_bytes(), path, kind, decode)
+
+
+def from_bytes(
+    data: bytes, path: str | os.PathLike[str], kind: str, decode: Callable[[Record], T]
+) -> T:
+    """`path` is only named in errors."""
     if TorchVersion(torch.__version__) < _SAFE_TORCH:
         raise RuntimeError(
             f"{path} was not read: torch {torch.__version__} can run code that is hidden in a "
             f"file. Upgrade to torch {_SAFE_TORCH} or later"
         )
-    data = io.BytesIO(Path(path).read_bytes())
     try:
-        record = torch.load(data, map_location="cpu", weights_only=True)
+        record = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive can fail in any way
         raise ValueError(f"{path} is truncated, damaged or not a torchflow {kind}") from error
     found = record.get("torchflow") if isinstance(record, dict) else None
