@@ -3,6 +3,7 @@
 import functools
 import inspect
 import numbers
+import re
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from contextvars import ContextVar
@@ -12,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
 from torchflow.clock import check_time
@@ -20,6 +22,7 @@ from torchflow.parameters.graph import leaves
 from torchflow.torch_internals import (
     cached_parametrizations,
     inside_transform,
+    intercept_operators,
     suspend_saved_tensor_hooks,
 )
 
@@ -29,6 +32,8 @@ MAX_TRIED_WIDTH = 128  # columns, when only calling a function shows how many it
 _TIMES, _STATES = {"t", "time"}, {"x", "y", "state"}
 _CASTS = {"float", "double", "half"}
 _WRITES = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"}
+# As Apple's MPS and Intel's XPU put it. The first advises float32, which would not help.
+_NO_FLOAT64 = re.compile("doesn't support float64|fp64 is not supported")
 # Whether the user called us in grad mode. Most of a solve runs under no_grad even then.
 _gradient_wanted: ContextVar[bool] = ContextVar("gradient_wanted", default=False)
 
@@ -44,6 +49,7 @@ class _Promotion(TorchFunctionMode):
         super().__init__()
         self.dtype = dtype
         self.acted = False
+        self.fault: Exception | None = None  # TorchScript would pass it on without its message
 
     def _cast(self, item: Any) -> Any:
         if isinstance(item, Tensor):
@@ -63,14 +69,36 @@ class _Promotion(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name in ("__get__", "__set__"):
-            return func(*args, **(kwargs or {}))
+            # A weight also reports that dtype: a recurrent layer compares it with its input's.
+            found = func(*args, **(kwargs or {}))
+            return self._cast(found) if isinstance(found, torch.dtype) else found
         if name in _CASTS:
             self.acted = True
             return args[0].to(self.dtype)
+        return self._run(func, name, args, kwargs or {})
+
+    def _run(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
         kept = int(name in _WRITES or (name.endswith("_") and not name.endswith("__")))
-        options = {k: v if k == "out" else self._cast(v) for k, v in (kwargs or {}).items()}
+        options = {k: v if k == "out" else self._cast(v) for k, v in kwargs.items()}
         result = func(*args[:kept], *self._cast(tuple(args[kept:])), **options)
         return result if kept or not isinstance(result, Tensor) else self._cast(result)
+
+    def _run_operator(self, func: Any, args: Any, kwargs: Any) -> Any:
+        try:
+            if func.is_view:  # it must share its argument's memory
+                return func(*args, **kwargs)
+            return self._run(func, func.overloadpacket.__name__, args, kwargs)
+        except Exception as error:
+            self.fault = error
+            raise
+
+    def reach_scripts(self, stack: ExitStack) -> None:
+        """Until the `stack` closes. TorchScript's calls show only beneath autograd, so what that
+        saves for the backward pass is cast too."""
+        intercept_operators(stack, self._run_operator)
+        stack.enter_context(saved_tensors_hooks(lambda x: self._cast(x.detach()), lambda x: x))
+        # An optimised script would keep the constants that it folds in our dtype.
+        stack.enter_context(torch.jit.optimized_execution(False))
 
 
 def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
@@ -90,7 +118,15 @@ def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
                 stack.enter_context(torch.no_grad())
             if torch.is_grad_enabled():
                 stack.callback(_gradient_wanted.reset, _gradient_wanted.set(True))
-            return function(*args, **kwargs)
+            try:
+                return function(*args, **kwargs)
+            except (TypeError, ValueError, RuntimeError) as error:
+                if not _NO_FLOAT64.search(str(error)):
+                    raise
+                raise TypeError(
+                    "this device has no float64, which torchflow needs for times, sums and "
+                    "gradients even in a float32 run. Move the start and the solver to the CPU"
+                ) from error
 
     return wrapped
 
@@ -190,6 +226,7 @@ class UserFunction:
     """A user's callable. It gets copies of its tensors, and gives a tensor of their dtype."""
 
     _called = True  # for one that an earlier release has pickled
+    _scripted = False  # it calls TorchScript that fails in the working dtype
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.function = function
@@ -243,10 +280,20 @@ class UserFunction:
                 result = self.function(*copies)
                 if getattr(result, "dtype", None) == like.dtype:
                     return result, copies
-            except RuntimeError:
+            except (RuntimeError, ValueError):
                 pass  # A branch not seen before may mix dtypes; a real fault recurs below.
         copies = [argument.clone() for argument in arguments]
-        with _Promotion(like.dtype) as promotion:
-            result = self.function(*copies)
+        try:
+            with _Promotion(like.dtype) as promotion, ExitStack() as stack:
+                if self._scripted:
+                    promotion.reach_scripts(stack)
+                result = self.function(*copies)
+        except RuntimeError as error:
+            if promotion.fault:
+                raise promotion.fault from error
+            if self._scripted or "TorchScript" not in str(error):
+                raise
+            self._scripted = True
+            return self._call(arguments)
         self._plain = isinstance(result, Tensor) and not promotion.acted
         return as_tensor(result, f"the result of {self.name}", like), copies

@@ -7,7 +7,7 @@ function that needs it then falls back on something safe, or says what is missin
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -125,11 +125,11 @@ def _seeded_call(generator_on: Callable[..., Any], func: Any, args: Any, kwargs:
 
 
 @cache
-def _seeding_mode(base: type) -> type:
-    class Seeding(base):
-        def __init__(self) -> None:
+def _interceptor(base: type) -> type:
+    class Interceptor(base):
+        def __init__(self, call: Callable[[Any, Any, Any], Any]) -> None:
             super().__init__()
-            self.generator_on = cache(lambda device: torch.Generator(device).manual_seed(0))
+            self.call = call
 
         @classmethod
         def _should_skip_dynamo(cls) -> bool:
@@ -137,9 +137,22 @@ def _seeding_mode(base: type) -> type:
             return False
 
         def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-            return _seeded_call(self.generator_on, func, args, kwargs or {})
+            return self.call(func, args, kwargs or {})
 
-    return Seeding
+    return Interceptor
+
+
+def intercept_operators(stack: ExitStack, call: Callable[[Any, Any, Any], Any]) -> bool:
+    """Until the `stack` closes, `call(operator, args, kwargs)` runs each of this thread's
+    operators, beneath autograd and also within TorchScript. False if torch has no way to."""
+    names = "TorchDispatchMode", "_push_mode", "_pop_mode"
+    base, push, pop = (_find(f"utils._python_dispatch.{name}") for name in names)
+    if not (base and push and pop and _find("ops.aten.rand.default._schema")):
+        return False
+    # Entering the mode would also set process-wide flags, which two threads can leave set.
+    push(_interceptor(base)(call))
+    stack.callback(pop)
+    return True
 
 
 @contextmanager
@@ -148,14 +161,9 @@ def private_generators() -> Iterator[None]:
 
     The fallback seeds the global generator and restores it, which other threads could notice.
     """
-    names = "TorchDispatchMode", "_push_mode", "_pop_mode"
-    base, push, pop = (_find(f"utils._python_dispatch.{name}") for name in names)
+    generator_on = cache(lambda device: torch.Generator(device).manual_seed(0))
     with ExitStack() as stack:
-        if base and push and pop and _find("ops.aten.rand.default._schema"):
-            # Entering the mode would also set process-wide flags, which two threads can leave set.
-            push(_seeding_mode(base)())
-            stack.callback(pop)
-        else:
+        if not intercept_operators(stack, partial(_seeded_call, generator_on)):
             stack.enter_context(torch.random.fork_rng())
             torch.manual_seed(0)
         yield
