@@ -89,9 +89,9 @@ def _traits(func):
 
 
 class _Operators(TorchDispatchMode):
-    def __init__(self, reads, waits):
+    def __init__(self, reads, waits, float64):
         super().__init__()
-        self.reads, self.waits = reads, waits
+        self.reads, self.waits, self.float64 = reads, waits, float64
 
     @classmethod
     def _should_skip_dynamo(cls):
@@ -119,6 +119,10 @@ class _Operators(TorchDispatchMode):
         result = func(*plain, **(named | {"device": torch.device("cpu")} if target else named))
         if not stays:
             return result
+        if not self.float64 and getattr(result, "dtype", None) == torch.float64:
+            raise TypeError(
+                "the MPS framework doesn't support float64. Please use float32 instead."
+            )
         if not mutable:
             return _remote(result)
         written = kwargs.get("out", args[0])
@@ -169,11 +173,12 @@ def _indices(items):
 
 class StandIn:
     """Inside this context `DEVICE` works. By the function of torchflow that caused them, `reads`
-    counts values brought to the host, and `waits` the factorisations that check their status."""
+    counts values brought to the host, and `waits` the factorisations that check their status.
+    Without `float64` it refuses that dtype, in the words of Apple's MPS."""
 
-    def __init__(self):
+    def __init__(self, float64=True):
         self.reads, self.waits = Counter(), Counter()
-        self._modes = _Constructors(), _Operators(self.reads, self.waits)
+        self._modes = _Constructors(), _Operators(self.reads, self.waits, float64)
 
     def __enter__(self):
         for mode in self._modes:

@@ -110,6 +110,22 @@ def test_an_engine_and_its_checkpoint(name, tmp_path):
     assert relative_error(values, expected(x)) < 1e-2
 
 
+@pytest.mark.parametrize("entry", ["solve", "move", "distribution", "samples"])
+def test_a_device_without_float64_is_named_as_the_cause(entry):
+    u0 = start([0.5, 0], 0.4)
+    with StandIn(float64=False):
+        solver = CoordinateFlowSolver(FokkerPlanck(double_well, 0.3), tol=1e-2).float().to(DEVICE)
+        there, ones = u0.to(DEVICE, torch.float32), torch.ones(9).to(DEVICE)
+        calls = {
+            "solve": lambda: solver(there, [0, 0.1]),
+            "move": lambda: u0.to(DEVICE),
+            "distribution": lambda: solver(torch.distributions.Normal(ones[0], ones[0]), [0, 0.1]),
+            "samples": lambda: Field.from_samples(ones.cumsum(0)),
+        }
+        with pytest.raises(TypeError, match="even in a float32 run"):
+            calls[entry]()
+
+
 @pytest.mark.parametrize(("d", "route"), [(1, "gaussian"), (1, "grid"), (4, "paths")])
 def test_a_gradient(d, route):
     """Under the drift −x the variance v obeys v' = 2 D − 2 v."""

@@ -2,6 +2,8 @@
 
 import ast
 import operator
+import subprocess
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -30,6 +32,19 @@ def remove(monkeypatch):
 
 def test_a_missing_name_is_none():
     assert internals._find("_no_such_module.name") is None
+
+
+def test_the_package_imports_while_every_private_name_is_missing():
+    names = [*DISPATCH, *SAVING, "_C._current_graph_task_id", "_C._are_functorch_transforms_active"]
+    names += ["_functorch.pyfunctorch.temporarily_clear_interpreter_stack"]
+    names += ["nn.utils.parametrize._cache", "nn.utils.parametrize._cache_enabled"]
+    code = f"""
+import operator, torch, torch._functorch.pyfunctorch
+for owner, _, name in (path.rpartition(".") for path in {names}):
+    vars(operator.attrgetter(owner)(torch)).pop(name, None)
+import torchflow
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)
 
 
 def test_each_backward_pass_has_its_own_id(remove):
