@@ -1,14 +1,22 @@
-# Every target sets up what it needs in .venv, once.
+# Every target sets up what it needs in .venv, once. test-oldest has the folder OLDEST instead.
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 VENV := .venv
 PY := $(VENV)/bin/python
+OLDEST ?= .venv-oldest
 PIP := $(PY) -m pip install --quiet --disable-pip-version-check
 
-.PHONY: test run bench lint wheel-check clean
+# About two minutes of the tests that lean most on torch, NumPy, SciPy and the rest.
+QUICK := autograd bad_input checkpoints devices distribution engines platforms plotting promotion \
+	storage tensorboard torch_internals trains transition_usage
+
+.PHONY: test test-oldest run bench lint wheel-check clean
 
 test: $(VENV)/.extra-test
 	OMP_NUM_THREADS=1 $(PY) -m pytest -n 2 $(ARGS)
+
+test-oldest: $(OLDEST)/.ready
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest $(or $(ARGS),$(QUICK:%=tests/test_%.py))
 
 run: $(VENV)/.package
 	$(PY) -m experiments.vortex
@@ -38,6 +46,10 @@ $(PY):
 $(VENV)/.package: setup.cfg | $(PY)
 	$(PIP) '$(TORCH)'
 	$(PIP) --editable .
+	touch $@
+
+$(OLDEST)/.ready: setup.cfg .ci/oldest-setup
+	bash .ci/oldest-setup $(PYTHON) $(OLDEST)
 	touch $@
 
 $(VENV)/.extra-%: $(VENV)/.package
