@@ -71,9 +71,9 @@ def _check_diffusion(model: Model, t: Tensor, x: Tensor, backward: bool) -> None
 
 def _form_in_x(model: Model, t: Tensor, x: Tensor) -> Structure:
     drift, noise = model.drift, model.diffusion
-    given = [part for part in (drift, noise if noise and callable(noise.given) else None) if part]
+    given = [part for part in (noise if noise and callable(noise.given) else None, drift) if part]
     opaque = [part.name for part in given if not _differentiable(model, part.name, t, x)]
-    affine = drift and drift.name not in opaque and drift.expecting(True).is_affine_at(t, x)
+    affine = drift and drift.expecting(True).is_affine_at(t, x)
     if noise is None or noise.name in opaque:
         return Structure(bool(affine), noise is None, opaque=next(iter(opaque), ""))
     uniform = noise.uniform_at(t, x)

@@ -7,16 +7,16 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from torchflow.calculus import VectorField
+from torchflow.calculus import VectorField, slopes, stencil
 from torchflow.equations.diffusion import DiffusionField, indefinite
 
 _CHUNK = 1 << 15  # points in one call of a user's function, whose own memory is unknown
-_FEW_TIMES = 4  # up to which a loop costs less than a vmap
+FEW_TIMES = 4  # up to which a loop costs less than a vmap
 
 # (u [N], ∇u [N, d], B_m : ∇²u [M, N]) → [N]
 Source = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -35,7 +35,7 @@ class Structure:
     affine: bool = False  # the drift is A x + b
     uniform: bool = False  # the diffusion does not depend on x
     divergence_free: bool = False  # it does, but Σ_i ∂_i D_ij = 0
-    opaque: str = ""  # the name of a coefficient that autograd cannot follow in x
+    opaque: str = ""  # the name of a coefficient that autograd cannot follow in x, the drift last
     reach: int | None = None  # of the `Model.columns`, if it is short (`space/locality.py`)
     autonomous: bool = False  # no coefficient depends on t
     batched: bool = False  # many times can be given in one call, by vmap
@@ -109,8 +109,10 @@ class Model:
         """A copy that takes the shortcuts which this structure allows."""
         model = copy(self)
         model.structure = structure
-        if self.drift is not None:
-            model.drift = self.drift.expecting(structure.affine)
+        if model.drift is not None:
+            if structure.opaque == model.drift.name != self.opaque:
+                model.drift = VectorField(partial(_differenced, model.drift), structure.opaque)
+            model.drift = model.drift.expecting(structure.affine)
         if self.diffusion is not None:
             model.diffusion = self.diffusion.expecting(structure.uniform, structure.divergence_free)
         return model
@@ -122,6 +124,11 @@ class Model:
     @property
     def opaque(self) -> str:
         return self.structure.opaque
+
+    @property
+    def differentiable(self) -> bool:
+        """In x. Differences serve for an opaque drift, but a diffusion needs second derivatives."""
+        return not (self.diffusion and self.opaque == self.diffusion.name)
 
     @property
     def linear(self) -> bool:
@@ -193,7 +200,7 @@ class Model:
             found = _at_one_time(function, times[0], points)
         else:
             found = []
-            if self.structure.batched and len(t) > _FEW_TIMES:
+            if self.structure.batched and len(t) > FEW_TIMES:
                 with suppress(Exception):  # a real fault recurs in the loop
                     found = vectorised(function, times, points)
             found = found or _in_turn(function, times, points)
@@ -205,12 +212,28 @@ class Model:
         raise NotImplementedError
 
 
+def _differenced(drift: VectorField, t: Tensor, x: Tensor) -> Tensor:
+    """The drift, with a first derivative in x that comes from central differences."""
+    values = drift(t, fixed := x.detach())
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return values
+    eps, span = torch.finfo(x.dtype).eps, fixed.amax(0) - fixed.amin(0)
+    points = stencil(fixed, eps ** (1 / 3) * span + eps**0.5 * fixed.abs())
+    jacobians = slopes(drift(t, points.flatten(0, 1)).detach().reshape(points.shape), points)
+    return values + (jacobians.nan_to_num(0, 0, 0) @ (x - fixed)[..., None])[..., 0]
+
+
 def _joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     """Results for several batches as one. A part that is uniform in only some is spread out."""
     if len(parts) == 1:
         return list(parts[0])
     shapes = [torch.broadcast_shapes(*(p.shape[1:] for p in column)) for column in zip(*parts)]
     return [torch.cat([p.expand(len(p), *s) for p in c]) for c, s in zip(zip(*parts), shapes)]
+
+
+def stacked(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """Results [n, m] for several times as [T, n, m]."""
+    return [torch.stack(torch.broadcast_tensors(*column)) for column in zip(*parts)]
 
 
 def _in_chunks(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
@@ -230,6 +253,8 @@ def _at_one_time(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
 def _in_turn(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
     """One call for each distinct time."""
     times, which, counts = t.unique(return_inverse=True, return_counts=True)
+    if len(times) == len(t):
+        return stacked([_in_chunks(function, *one) for one in zip(t, x)])
     order = which.argsort(stable=True)
     batches = zip(times, x[order].split(counts.tolist()))
     found = _joined([_at_one_time(function, *batch) for batch in batches])

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchflow.calculus import not_differentiable
@@ -56,7 +57,9 @@ class Sample:
         stiff: bool = False,
         dynamics: Dynamics | None = None,
     ) -> None:
-        if plan.model.opaque:
+        # Differences give the drift no second derivative, which a gradient would need.
+        learning = plan.perturbation or torch.is_grad_enabled()
+        if not plan.model.differentiable or (plan.model.opaque and learning):
             raise not_differentiable(plan.model.opaque)
         self.plan, self.t, self.expansion, self.fibres = plan, t, expansion, fibres
         self.profiles = space.profiles
