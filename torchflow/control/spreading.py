@@ -4,12 +4,15 @@ Diffusion removes much finer detail of a start by the first output, so that need
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
+from torchflow.equations.timeline import Timeline
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import point
 from torchflow.randomness import Randomness
@@ -24,7 +27,7 @@ _STRAIN = 4.0  # paths are trusted while time · std(drift) / std(x) is at most 
 _SHORTER, _TRIES = 4.0, 16  # until they are, the time is divided by the first, so many times
 _DEPENDENT = 1e-6  # a conditional deviation under this share of the plain one counts as zero
 _SLOWEST = 0.1  # `finest` is this quantile, over the paths, of the length that diffusion smooths
-_LATE = 1e-2  # the factor on a spread that only untrusted paths show
+_LATE = 1e-2  # the factor on a spread that only untrusted paths show, or only a later noise
 _POINT = 0.1  # a point is replaced by a Gaussian of width _POINT · √tol · spread
 
 
@@ -48,6 +51,7 @@ def _conditional_deviations(x: Tensor) -> Tensor:
     return (sizes * shares * (shares > _DEPENDENT)).nan_to_num(0, 0, 0)
 
 
+@np.errstate(all="ignore")  # paths that prove too long may overflow in a user's NumPy
 def _simulated(
     plan: Plan, lines: Lines, points: Tensor, t: float, time: float
 ) -> tuple[Spread, bool]:
@@ -107,6 +111,21 @@ def spread(plan: Plan, lines: Lines, x: Tensor, interval: Interval) -> Spread | 
     return found
 
 
+@torch.no_grad()
+def _by_brief_noise(plan: Plan, lines: Lines, x: Tensor, interval: Interval) -> Spread | None:
+    """The spread of x [1, d] by a noise that acts only between the steps of the paths."""
+    timeline = Timeline.of(plan.model, interval, x.expand(_PAIRS + x.shape[1], -1), plan.clock)
+    edges = [interval[0], *timeline.stops(plan.model, plan.tol, plan.clock), interval[1]]
+    widths = [0.0] * len(lines)
+    for piece in pairwise(edges[:_TRIES]):
+        if piece[0] < piece[1] and (found := spread(plan, lines, x, piece)):
+            share = 1.0 if piece[0] == interval[0] else _LATE
+            widths = [old or share * new for old, new in zip(widths, found.widths)]
+            if min(widths) > 0:
+                return replace(found, widths=widths, finest=[0.0] * len(lines))
+    return None
+
+
 def started(plan: Plan, start: Expansion, interval: Interval) -> Expansion:
     """The start itself or, for a point mass, a Gaussian too narrow to change any output."""
     if (x := point.place_of(start)) is None or interval[0] == interval[1]:
@@ -115,18 +134,21 @@ def started(plan: Plan, start: Expansion, interval: Interval) -> Expansion:
         raise ValueError("a start at a point needs a built-in equation; give a narrow Normal")
     lines = start.chart.lines
     found = spread(plan, lines, x.detach()[None], interval)
+    if found and not min(found.widths) > 0:
+        found = _by_brief_noise(plan, lines, x.detach()[None], interval) or found
     if not found or not min(found.widths) > 0:
         still = [k for k in range(len(lines)) if not (found and found.widths[k] > 0)]
         raise ValueError(
             f"the noise does not spread the point along the axes {still} by t = {interval[1]:g}, "
             "so the solution has no density. Add noise, or start from a narrow Normal"
         )
-    widths = []
+    # Relative to its place: a narrower bump would have no distinct nodes.
+    widths, least = [], max(1e4 * torch.finfo(torch.float64).eps, start.chart.eps / 2)
     for line, place, width, finest in zip(lines, x.tolist(), found.widths, found.finest):
         low, high = line.domain.low, line.domain.high
         length = width if line.free else min(finest or width, line.domain.length)
         width = _POINT * math.sqrt(plan.tol) * length
         if not line.domain.periodic:  # a wall would cut the Gaussian, and shift its mean
             width = min(width, max(min(place - low, high - place) / 8, width * math.sqrt(plan.tol)))
-        widths.append(max(width, 1e4 * torch.finfo(torch.float64).eps * abs(place)))
+        widths.append(max(width, least * abs(place)))
     return point.widened(start, x, widths, plan.tol / 100)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import bisect
 import math
+import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -16,25 +17,31 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.overrides import TorchFunctionMode
 
 from torchflow.clock import Clock
+from torchflow.equations import cuts
 from torchflow.equations.diffusion import entry_scales
-from torchflow.equations.model import Model, vectorised
-from torchflow.integrate import chebyshev
+from torchflow.equations.model import FEW_TIMES, Model, stacked, vectorised
 from torchflow.parameters import perturbation
 from torchflow.parameters.graph import leaves
-from torchflow.space.breaks import bisected
 
-SAMPLES = 1024  # over a run: a pulse that lasts longer than their spacing is sure to be seen
+# Over a run: a pulse that lasts longer than their spacing is sure to be seen. The number of gaps is
+# prime, so that the samples meet a periodic coefficient at all phases.
+SAMPLES = 1032
+_INSET = 1e-6  # of the run: how far inside it the samples begin and end
+# Where there are jumps or pulses, the samples are doubled until so many doublings in a row show
+# nothing new, or up to so many. The first figure holds if each sample costs a call.
+_QUIET, _MOST_SAMPLES = (1, 3), (1 << 15, 1 << 19)
+_MOST_VALUES = 1 << 24  # in all samples
+_ROUGH, _NEW = 1 / 4, 2.0  # the least `sharpening` of a jump, and of a feature not seen before
 _FEW_SAMPLES = 16  # if the time seems not to be touched at all
 _POINTS = 12  # at which the coefficients are sampled
 _WIDER = 6.0  # the last of them lies this many times as far out as the start
 DEGREE = 10  # of a polynomial that must describe each piece
 EXACT_DEGREE = 4  # the same, where no error estimate covers the gradient: a step integrates it
 _NEGLIGIBLE = 0.03  # a piece may miss this share of tol of a coefficient's integral
-_FEWEST = 4  # a piece with no jump is not cut if it has at most so many samples
-_MAX_CUTS = 512
 _BLIND = 8  # samples between stops, if nothing is known: a quadrature has that many nodes
 
 
@@ -43,6 +50,14 @@ def same(first: dict[str, Tensor], second: dict[str, Tensor]) -> bool:
         torch.equal(part.nan_to_num(0.123), second[name].nan_to_num(0.123))
         for name, part in first.items()
     )
+
+
+def _sample_times(start: float, end: float, count: int, like: Tensor) -> Tensor:
+    """Even times just inside a run. The margins differ, so that no time is a round number."""
+    rounding = 4 * torch.finfo(like.dtype).eps * max(abs(start), abs(end))
+    margin = min(_INSET * (end - start) + rounding, (end - start) / 4)
+    first, gap = start + margin, (end - start - math.e * margin) / (count - 1)
+    return like.new_tensor([first + k * gap for k in range(count)])
 
 
 def _use_of_time(model: Model, t: Tensor, x: Tensor) -> tuple[bool, bool]:
@@ -105,15 +120,12 @@ class _Probe:
 
     model: Model
     x: Tensor
-    clock: Clock
 
     def at(self, t: Tensor, x: Tensor | None = None) -> list[Tensor]:
-        self.clock.check()
         return list(self.model.coefficients(t, self.x if x is None else x).values())
 
-    def together(self, times: Sequence[float]) -> list[Tensor] | None:
+    def together(self, t: Tensor) -> list[Tensor] | None:
         """Each coefficient [T, n, m] from a batched call, if that agrees with plain ones."""
-        t = self.x.new_tensor(times)
         try:
             found = vectorised(self.at, t, self.x.expand(len(t), -1, -1))
         except Exception:  # such as a branch on the time; a real fault recurs in the loop
@@ -127,9 +139,9 @@ class _Probe:
             )
         return found if agrees else None
 
-    def in_turn(self, times: Sequence[float]) -> Iterator[list[Tensor]]:
+    def in_turn(self, times: Tensor) -> Iterator[list[Tensor]]:
         """The coefficients at each time, by a call of its own."""
-        for t in self.x.new_tensor(times):
+        for t in times:
             try:
                 yield self.at(t)
             except (MemoryError, RuntimeError):  # the run meets it there, and keeps its results
@@ -139,56 +151,42 @@ class _Probe:
 def _stacked(samples: Sequence[list[Tensor]], like: Sequence[Tensor]) -> list[Tensor]:
     """Coefficients at several times as [T, n, m]. Where a call has failed, they are zeros `like`
     those of another."""
-    rows = (parts or [torch.zeros_like(part) for part in like] for parts in samples)
-    return [torch.stack(torch.broadcast_tensors(*column)) for column in zip(*rows)]
+    return stacked([parts or [torch.zeros_like(part) for part in like] for parts in samples])
 
 
-def _flat(samples: Sequence[Tensor]) -> Tensor:
-    return torch.cat([part.flatten(1) for part in samples], 1).nan_to_num(0, 0, 0)
+def _compact(samples: Tensor) -> Tensor:
+    """Finite samples [T, n, m], or just the first if all are the same."""
+    samples = (samples if samples.stride(0) else samples[:1]).nan_to_num(0, 0, 0)
+    return samples[:1] if (samples == samples[0]).all() else samples
 
 
-def _scales(samples: Tensor, d: int) -> Tensor:
-    """The size [1, n, m] of each entry of a coefficient [T, n, m]. That of a diffusion's D_ij is
-    √(D_ii D_jj), beside which the rounding error in R D Rᵀ is no change."""
-    sizes = samples.abs().amax(0, keepdim=True)
-    if sizes.shape[2] <= d:
-        return sizes
-    return sizes.maximum(entry_scales(sizes, d))
+def _interleaved(old: Tensor, new: Tensor, count: int) -> Tensor:
+    """`count` samples, and those between them. Either may be `_compact`."""
+    if len(old) == len(new) == 1 and (old == new).all():
+        return old
+    both = old.new_empty(2 * count - 1, *torch.broadcast_shapes(old.shape[1:], new.shape[1:]))
+    both[::2], both[1::2] = old, new
+    return both
 
 
-def _misfit(samples: Tensor, degree: int) -> float:
-    """The largest sum over the samples [n, m] of what a polynomial leaves of a column."""
-    index = torch.arange(len(samples), dtype=samples.dtype, device=samples.device)
-    count = min(degree, len(samples) // 3) + 1
-    basis = torch.linalg.qr(chebyshev.polynomials((index + 0.5) / len(samples), count)).Q
-    return float((samples - basis @ (basis.T @ samples)).abs().sum(0).max())
+def _scaling(samples: Sequence[Tensor], d: int) -> Callable[[Sequence[Tensor]], Tensor] | None:
+    """A map from coefficients [T, n, m] to columns [T, c]: the entries that change among these
+    `samples`, over their sizes. None if none changes."""
+    entries = []
+    for k, part in enumerate(samples):
+        if len(part) > 1:
+            # A coefficient may be singular at an end of the run.
+            inner, sizes = part[1:-1].abs().amax(0), part.abs().amax(0)
+            sizes = inner.where(inner > 0, sizes)
+            if sizes.shape[1] > d:  # beside √(D_ii D_jj), the rounding in R D Rᵀ is no change
+                sizes = sizes.maximum(entry_scales(sizes, d))
+            entries.append((k, sizes, (part != part[0]).any(0)))
 
+    def columns(parts: Sequence[Tensor]) -> Tensor:
+        found = [(parts[k] / sizes)[:, changes] for k, sizes, changes in entries]
+        return torch.cat(found, 1).nan_to_num(0, 0, 0)
 
-def _cuts(
-    signal: Callable[[float], Tensor],
-    times: list[float],
-    samples: Tensor,
-    limit: float,
-    degree: int,
-) -> list[float]:
-    """Split the samples' range, at a jump or else in the middle, until each piece is smooth."""
-    cuts: list[float] = []
-    pending = [(0, len(times))]
-    while pending and len(cuts) < _MAX_CUTS:
-        first, last = pending.pop(0)
-        if last - first < 2 or _misfit(samples[first:last], degree) <= limit:
-            continue
-        steps = samples[first:last].diff(dim=0)
-        # A jump stands out from the steps beside it.
-        sharp = (2 * steps - steps.roll(1, 0) - steps.roll(-1, 0)) if len(steps) > 2 else steps
-        at = first + 1 + int(sharp.norm(dim=1).argmax())
-        cut = bisected(signal, times[at - 1], times[at], samples.dtype)
-        if cut is None and last - first <= _FEWEST:
-            continue
-        at = (first + last) // 2 if cut is None else at
-        cuts.append((times[at - 1] + times[at]) / 2 if cut is None else cut)
-        pending += [(first, at), (at, last)]
-    return cuts
+    return columns if entries else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,9 +208,8 @@ class Timeline:
         (start, end), now = sorted((outputs[0], outputs[-1])), x.new_tensor(outputs[0])
         with torch.no_grad():
             touched, reaches = _use_of_time(model, now, x)
-            probe = _Probe(model, _spread_out(model, now, x), clock)
-            count = SAMPLES if touched else _FEW_SAMPLES
-            times = [start + (end - start) * (k + 0.5) / count for k in range(count)]
+            probe = _Probe(model, _spread_out(model, now, x))
+            times = _sample_times(start, end, SAMPLES if touched else _FEW_SAMPLES, x)
             first, samples = probe.at(now), None
             if touched and not _keeps_tensors(model, now, probe.x):
                 samples = probe.together(times)
@@ -221,29 +218,65 @@ class Timeline:
         if samples is None:
             found = []
             with torch.set_grad_enabled(torch.is_grad_enabled() and reaches):
-                for t, parts in zip(times, probe.in_turn(times)):
+                for t, parts in zip(times.tolist(), probe.in_turn(times)):
                     if new := {id(p) for part in parts for p in leaves(part)} - known:
                         known, learning_times = known | new, [*learning_times, t]
                     found.append([part.detach() for part in parts])
             samples = [part[1:] for part in _stacked([first, *found], first)]
-        samples = [(part if part.stride(0) else part[:1]).nan_to_num(0, 0, 0) for part in samples]
-        samples = [part[:1] if (part == part[0]).all() else part for part in samples]
+        samples = list(map(_compact, samples))
         steady = not reaches and all(len(part) == 1 for part in samples)
-        return Timeline(tuple(outputs), probe.x, times, samples, steady, batched, learning_times)
+        return Timeline(
+            tuple(outputs), probe.x, times.tolist(), samples, steady, batched, learning_times
+        )
 
-    def _signal(
-        self, probe: _Probe, parameters: list[Tensor], times: Sequence[float], batched: bool
-    ) -> Tensor:
-        """[T, m]: the coefficients that change, and then how all of them respond to a change of
-        the `parameters`."""
+    def _sampled(self, probe: _Probe, parameters: list[Tensor], t: Tensor) -> list[Tensor]:
+        """The coefficients [T, n, m], and then how they respond to a change of the `parameters`."""
         with torch.set_grad_enabled(bool(parameters)):
-            parts = probe.together(times) if batched else None
-            parts = parts or _stacked(list(probe.in_turn(times)), [s[0] for s in self.samples])
-            pairs = [(p.expand(-1, *s.shape[1:]), s) for p, s in zip(parts, self.samples)]
-            signals = [part.detach() for part, sampled in pairs if len(sampled) > 1]
+            parts = probe.together(t) if self.batched and len(t) > 2 * FEW_TIMES else None
+            parts = parts or _stacked(list(probe.in_turn(t)), [s[0] for s in self.samples])
             if parameters:
-                signals.append(perturbation.tangent(_flat([p for p, _ in pairs]), parameters))
-        return _flat(signals)
+                whole = (p.expand(-1, *s.shape[1:]).flatten(1) for p, s in zip(parts, self.samples))
+                flat = torch.cat(list(whole), 1).nan_to_num(0, 0, 0)
+                parts = [*parts, perturbation.tangent(flat, parameters)[:, :, None]]
+        return [part.detach() for part in parts]
+
+    def _cuts(
+        self,
+        sampled: Callable[[Tensor], list[Tensor]],
+        parts: list[Tensor],
+        tol: float,
+        degree: int,
+    ) -> list[float]:
+        """Times between which the `parts`, as `sampled` at the timeline's times, are polynomials.
+        What those times show of jumps or pulses is first followed up between them."""
+        t, d = self.x.new_tensor(self.times), self.x.shape[1]
+        eps = torch.finfo(t.dtype).eps
+        limit = max(_NEGLIGIBLE * tol, 30 * eps) * len(t)
+        columns = _scaling(parts, d)
+        if not columns or cuts.misfits(signal := columns(parts), degree) <= limit:
+            return []
+        # Even a smooth signal may be the beat of the samples with a train of pulses.
+        rough, quiet, new = cuts.sharpening(signal, limit) > _ROUGH, 0, False
+        while quiet < (_QUIET[self.batched] if rough else self.batched):
+            most = min(
+                _MOST_SAMPLES[self.batched], max(_MOST_VALUES // signal.shape[1], 2 * SAMPLES)
+            )
+            if len(t) > most or t[1] - t[0] < 16 * eps * t.abs().max():
+                break
+            between = (t[:-1] + t[1:]) / 2
+            pairs = zip([t, *parts], [between, *map(_compact, sampled(between))])
+            t, *parts = (_interleaved(old, more, len(between) + 1) for old, more in pairs)
+            columns = _scaling(parts, d) or columns
+            sharpening = cuts.sharpening(signal := columns(parts), limit)
+            new = sharpening > _NEW or cuts.has_spike(signal, limit)
+            rough, quiet = sharpening > _ROUGH, 0 if new else quiet + 1
+        if new:
+            message = f"a coefficient has more pulses or jumps than {len(t)} times of the run show"
+            advice = "The result may miss some: solve over shorter spans, one after another."
+            warnings.warn(f"{message}. {advice}", RuntimeWarning, stacklevel=2)
+        jumps, cells = cuts.jumps(lambda t: columns(sampled(t)), t, signal, limit)
+        halves = cuts.halvings(signal, pad(cells, (1, 0)), limit, degree, len(self.times) / len(t))
+        return torch.cat([jumps, (t[halves - 1] + t[halves]) / 2]).tolist()
 
     def stops(
         self, model: Model, tol: float, clock: Clock, gradients: bool = False, degree: int = DEGREE
@@ -251,38 +284,24 @@ class Timeline:
         """The times, in rising order, at which a step must end. For `gradients`, what a change of
         the parameters would add to the coefficients is also a polynomial of this `degree` between
         them."""
-        probe, changing = _Probe(model, self.x, clock), [s for s in self.samples if len(s) > 1]
+        probe, parts = _Probe(model, self.x), self.samples
         with torch.enable_grad():
-            used = probe.in_turn(self.learning_times if gradients and not self.autonomous else [])
+            times = self.learning_times if gradients and not self.autonomous else []
+            used = probe.in_turn(self.x.new_tensor(times))
             found = (leaf for parts in used for p in parts for leaf in leaves(p))
             parameters = list({id(leaf): leaf for leaf in found}.values())
-        if not (changing or parameters):
-            return []
-        signal = partial(self._signal, probe, parameters)
+        sampled = partial(self._sampled, probe, parameters)
         try:
-            samples = signal(self.times, self.batched) if parameters else _flat(changing)
+            if parameters:
+                parts = list(map(_compact, sampled(self.x.new_tensor(self.times))))
         except RuntimeError:  # a function has no second backward pass, so the response is unknown
             return sorted({*self.stops(model, tol, clock), *self.times[_BLIND::_BLIND]})
-        varying, eps = (samples != samples[0]).any(0), torch.finfo(self.x.dtype).eps
-        sizes = samples.abs().amax(0)
-        if changing:
-            scales = _flat([_scales(part, self.x.shape[1]) for part in changing])[0]
-            sizes[: len(scales)] = scales
-        if not varying.any():
-            return []
-        sizes = sizes[varying]
-        cuts = _cuts(
-            lambda t: signal([t], False)[0, varying] / sizes,
-            self.times,
-            samples[:, varying] / sizes,
-            max(_NEGLIGIBLE * tol, 30 * eps) * len(samples),
-            degree if parameters else DEGREE,
-        )
+        inner = self._cuts(sampled, parts, tol, degree if parameters else DEGREE)
         ends = sorted(self.outputs)
-        near = 8 * eps * max(abs(ends[0]), abs(ends[-1]))
+        near = 8 * torch.finfo(self.x.dtype).eps * max(abs(ends[0]), abs(ends[-1]))
 
         def snapped(t: float) -> float:
             k = bisect.bisect(ends, t)
             return next((end for end in ends[max(k - 1, 0) : k + 1] if abs(t - end) <= near), t)
 
-        return sorted(map(snapped, cuts))
+        return sorted(map(snapped, inner))
