@@ -20,6 +20,9 @@ class Mixture:
     def to(self, like: Tensor) -> Mixture:
         return Mixture(self.log_masses.to(like), self.means.to(like), self.columns.to(like))
 
+    def __getitem__(self, components: slice) -> Mixture:
+        return Mixture(*(part[components] for part in vars(self).values()))
+
     @property
     def widths(self) -> Tensor:
         """Each component's standard deviations [K, d]."""

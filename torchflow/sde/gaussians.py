@@ -1,4 +1,4 @@
-"""Carry a mixture of Gaussians over a stride of time, as if the SDE were linear.
+"""Carry a mixture of Gaussians over a row of strides in time, as if the SDE were linear.
 
 The force b(t) is interpolated by a polynomial, whose powers of time join the state. So the error
 does not depend on how stiff the slope A is. If A or D change, the Magnus scheme freezes them.
@@ -8,19 +8,19 @@ With grad mode on, the result has a graph to the mixture and to the coefficients
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchflow.calculus import is_affine, slopes, stencil
+from torchflow.deterministic import cumsum
 from torchflow.equations.model import Model, Values
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.mixture import Mixture
 from torchflow.integrate import magnus
-from torchflow.integrate.runge_kutta import clamp_inside
 from torchflow.randomness import Randomness
 from torchflow.sde.linear import Law, law_after, linearised, packed, unpacked
 
@@ -28,19 +28,12 @@ OVERSTATED = 4.0  # the least change from halving a stride, over the error that 
 _PURITY = 1 / 30  # of tol: what a Gaussian field may have in its higher modes
 _DIFFERENCE = 1 / 16  # of |x|: a step of a difference that is long enough to hide rounding
 _SAME = 64  # machine epsilons, within which a slope is constant in time
+_STIFF = 2.0  # a stride times the slope, past which Magnus steps lose their order in the force
 _WIDER = 2.2  # a cloud of points than the solution, so that it reaches the tails
-# The times of the samples, as shares of the stride: Simpson's nodes for the whole and for its two
-# parts. These are unequal, so that no periodic coefficient looks constant.
-_CUT = (3 - math.sqrt(5)) / 2
-_NODES = (0.0, _CUT / 2, _CUT, 0.5, (1 + _CUT) / 2, 1.0)
-
-
-class _Scheme(NamedTuple):
-    """Indices of `_NODES`."""
-
-    edges: list[int]  # of the Magnus steps
-    simpson: list[int]  # three for each of those
-    forces: list[int]  # where the force is interpolated
+# The times of the samples, as shares of the stride: four equal gaps in each of its two parts. These
+# are unequal, so that no periodic coefficient looks constant.
+_CUT = 1 / math.sqrt(5)
+_NODES = (*(_CUT * k / 4 for k in range(4)), *(_CUT + (1 - _CUT) * k / 4 for k in range(5)))
 
 
 def single_gaussian(expansion: Expansion, tol: float) -> Mixture | None:
@@ -57,121 +50,183 @@ def single_gaussian(expansion: Expansion, tol: float) -> Mixture | None:
 
 
 class Stride:
-    """The mixture `before`, from the time t to t + h within the `interval`.
+    """The mixture `before` of K components, over S strides in a row, which are taken as one batch.
 
+    Each goes from a time t to t + h within an `interval`; for S = 1 these need not be in lists.
     The SDE is linearised at the first mean, in z = (x − origin) / unit. Whether it is linear
     elsewhere is for the caller to check, on a `cloud`.
     """
 
     def __init__(
-        self, model: Model, before: Mixture, t: float, h: float, interval: tuple[float, float]
+        self,
+        model: Model,
+        before: Mixture,
+        t: float | Sequence[float],
+        h: float | Sequence[float],
+        interval: Sequence[float] | Sequence[Sequence[float]],
     ) -> None:
-        self.model, self.before, self.h = model, before, h
+        self.model, self.before = model, before
         self.origin, self.unit = before.means[0].detach(), before.widths[0].detach()
-        eps, nodes = torch.finfo(model.dtype).eps, _NODES[:1] if model.autonomous else _NODES
-        self.times = self.unit.new_tensor([clamp_inside(t + s * h, *interval, eps) for s in nodes])
-        self.stencil = self._stencil()
-        values = model.values(self.times, self.stencil.expand(len(nodes), -1, -1))
+        like, nodes = self.unit, _NODES[:1] if model.autonomous else _NODES
+        self.h, ends = like.new_tensor(h).view(-1), like.new_tensor(interval).view(-1, 2)
+        times = like.new_tensor(t).view(-1, 1) + self.h[:, None] * like.new_tensor(nodes)
+        # Just inside the interval, so that a jump at either end is never seen.
+        low, high = ends.aminmax(dim=1, keepdim=True)
+        margin = (2 * torch.finfo(model.dtype).eps * high.maximum(-low)).minimum((high - low) / 4)
+        self.times = times.clamp(low + margin, high - margin).flatten()  # [S Q]
+        self.stencil, values = self._around_the_origin()
         noise = Values(values.drift, values.diffusion[:, :1]).matrices[:, 0]
-        self.generators = linearised(values.drift, noise, self.stencil, self.unit)  # at the times
+        generators = linearised(values.drift, noise, self.stencil, self.unit)
+        self.generators = generators.unflatten(0, times.shape)  # [S, Q, d, 2 d + 1]
 
-    @torch.no_grad()
-    def _stencil(self) -> Tensor:
-        """Steps of a width. Far from 0 they are longer, if the drift is affine that far."""
-        narrow, steps = stencil(self.origin, self.unit), _DIFFERENCE * self.origin.abs()
-        if (steps <= self.unit).all():
-            return narrow
-        wide = stencil(self.origin, steps.maximum(self.unit))
-        both = torch.cat([wide, narrow]).expand(len(self.times), -1, -1)
-        drift = self.model.values(self.times, both).drift
-        return wide if is_affine(drift, both, slopes(drift, both)) else narrow
+    def _around_the_origin(self) -> tuple[Tensor, Values]:
+        """A stencil, and the values there. Its steps are a width, or far from 0 longer, if the
+        drift is affine that far."""
+        x, steps = stencil(self.origin, self.unit), _DIFFERENCE * self.origin.abs()
+        count = len(x)
+        if far := bool((steps > self.unit).any()):
+            x = torch.cat([stencil(self.origin, steps.maximum(self.unit)), x])
+        found = self.model.values(self.times, x.expand(len(self.times), -1, -1))
+        first = count if far and not is_affine(found.drift, x, slopes(found.drift, x)) else 0
+        rows = slice(first, first + count)
+        return x[rows], Values(found.drift[:, rows], found.diffusion)
 
     @cached_property
     def _only_the_force_changes(self) -> bool:
         if self.generators.requires_grad:  # a parameter at zero can hide a change
             return False
         slope, _, noise = unpacked(self.generators)
-        rounding = _SAME * torch.finfo(self.model.dtype).eps * slope.abs().sum(2, keepdim=True)
-        return bool(((slope - slope[0]).abs() <= rounding).all() & (noise == noise[0]).all())
+        rounding = _SAME * torch.finfo(self.model.dtype).eps * slope.abs().sum(-1, keepdim=True)
+        return bool(
+            ((slope - slope[:, :1]).abs() <= rounding).all() & (noise == noise[:, :1]).all()
+        )
 
-    def _exponents(self, scheme: _Scheme) -> Tensor:
-        """Generators [S, m, 2 m + 1] to apply in turn, each for unit time.
+    @property
+    def order(self) -> int:
+        """The power of h in the error of one `coarse` stride."""
+        return len(_NODES) if self._only_the_force_changes else 5
 
-        If the coefficients change, z is followed by s, s², …, where s runs from −1 to 1.
-        """
-        if len(self.times) == 1:
-            return self.h * self.generators
-        slope, force, noise = unpacked(self.h * self.generators)
-        d, n, nodes = len(self.unit), len(_NODES) - 1, force.new_tensor(_NODES)
-        powers = torch.linalg.vander(2 * nodes[scheme.forces] - 1)
-        polynomial = torch.linalg.solve_ex(powers, force[scheme.forces]).result.T
-        # The rates of z and of the powers, as combinations of 1, s, s², ….
-        ladder = torch.diag(2 * torch.arange(1, n + 1, dtype=nodes.dtype, device=nodes.device))
-        rates = torch.cat([pad(polynomial, (0, n + 1 - len(powers))), pad(ladder, (0, 1))])
-        slope = pad(slope, (0, n, 0, n)) + pad(rates[:, 1:], (d, 0))
-        samples = packed(slope, rates[:, 0].expand(len(slope), -1), pad(noise, (0, n, 0, n)))
+    @cached_property
+    def _powers(self) -> Tensor:
+        """Those of s = −1 that follow z. There are none where Magnus steps are needed anyway, and
+        are not stiff."""
+        slope = unpacked(self.generators.detach())[0] * self.h[:, None, None, None]
+        stiff = slope.abs().sum(-1).max() > _STIFF or self.generators.requires_grad
+        count = self.generators.shape[1] if stiff or self._only_the_force_changes else 1
+        return self.unit.new_tensor([(-1) ** k for k in range(1, count)])
+
+    def _with_powers(self, generators: Tensor, used: list[int]) -> Tensor:
+        """Generators [S, Q, …] of z followed by s, s², …, where s runs from −1 to 1. Their force
+        is the polynomial through its values at the `used` nodes."""
+        (slope, force, noise), d, n = unpacked(generators), len(self.unit), len(self._powers)
+        powers = torch.linalg.vander(2 * force.new_tensor(_NODES)[used] - 1)
+        polynomial = torch.linalg.solve_ex(powers, force[:, used]).result.mT
         if self._only_the_force_changes:
-            return samples[:1]
-        return magnus.exponents(samples[scheme.simpson], nodes[scheme.edges], magnus.SIMPSON)
+            slope, noise = slope[:, :1], noise[:, :1]
+        # The rates of z and of the powers, as combinations of 1, s, s², ….
+        ladder = torch.diag(2 * torch.arange(1, n + 1, dtype=force.dtype, device=force.device))
+        rates = pad(polynomial, (0, n + 1 - len(used), 0, n)) + pad(ladder, (0, 1, d, 0))
+        slope = pad(slope, (0, n, 0, n)) + pad(rates[:, None, :, 1:], (d, 0))
+        force = rates[:, None, :, 0].expand(slope.shape[:-1])
+        return packed(slope, force, pad(noise, (0, n, 0, n)))
+
+    def _exponents(self, gaps: int, used: list[int]) -> Tensor:
+        """For each stride, generators [S, E, m, 2 m + 1] to apply in turn, each for unit time. A
+        Magnus step spans so many `gaps` between nodes."""
+        samples = self.h[:, None, None, None] * self.generators
+        samples = self._with_powers(samples, used) if len(self._powers) else samples
+        if samples.shape[1] == 1:
+            return samples
+        simpson = [k + j * gaps // 2 for k in range(0, len(_NODES) - 1, gaps) for j in range(3)]
+        edges = samples.new_tensor(_NODES[::gaps]).expand(len(samples), -1)
+        return magnus.exponents(samples[:, simpson], edges, magnus.SIMPSON)
 
     @cached_property
     def _fine(self) -> Tensor:
-        return self._exponents(_Scheme([0, 2, 5], [0, 1, 2, 2, 4, 5], [0, 1, 2, 3, 4, 5]))
+        return self._exponents(2, list(range(len(_NODES))))
 
-    @cached_property
-    def _start(self) -> Tensor:
-        """The means' states [K, m], at s = −1."""
-        z = (self.before.means - self.origin) / self.unit
-        signs = z.new_tensor([(-1) ** k for k in range(1, len(self.times))])
-        return torch.cat([z, signs.expand(len(z), -1)], 1)
+    def _laws(self, exponents: Tensor) -> Law:
+        """Of z alone, over each stride [S]."""
+        d, (propagator, shift, covariance) = len(self.unit), law_after(exponents).in_turn()
+        shift = shift[:, :d] + propagator[:, :d, d:] @ self._powers[:, None]
+        return Law(propagator[:, :d, :d], shift, covariance[:, :d, :d])
 
-    def _moved(self, exponents: Tensor, law: Law) -> Mixture:
-        d, unit, log_masses = len(self.unit), self.unit[:, None], self.before.log_masses
-        means = self._start @ law.propagator[:d].T + law.shift[:d, 0]
-        columns = law.propagator[:d, :d] @ (self.before.columns / unit)
+    def _moved(self, mixture: Mixture, law: Law, growth: Tensor) -> Mixture:
+        """The S K components after laws [S], under which volumes have the log `growth` [S]. The
+        `mixture` has K components, or K for each law."""
+        count, d = self.before.means.shape
+        unit, (propagator, shift, covariance) = self.unit[:, None], (part[:, None] for part in law)
+        z = ((mixture.means - self.origin) / self.unit).view(-1, count, d, 1)
+        means = self.origin + (propagator @ z + shift).view(-1, d) * self.unit
+        columns = propagator @ (mixture.columns / unit).view(-1, count, d, d)
         if self.model.diffusion:
-            covariances = columns @ columns.mT + law.covariance[:d, :d]
-            columns, failed = torch.linalg.cholesky_ex(covariances)
-            columns = columns.masked_fill(failed[:, None, None] > 0, torch.nan)
-        if not self.model.density:  # values are carried, so the mass grows as volumes do
-            log_masses = log_masses + exponents.sum(0)[:d, :d].trace()
-        return Mixture(log_masses, self.origin + means * self.unit, columns * unit)
+            columns, failed = torch.linalg.cholesky_ex(columns @ columns.mT + covariance)
+            columns = columns.masked_fill(failed[..., None, None] > 0, torch.nan)
+        # Where values are carried, the mass grows as volumes do.
+        log_masses = mixture.log_masses.view(-1, count) + growth[:, None] * (not self.model.density)
+        return Mixture(log_masses.flatten(), means, columns.flatten(0, 1) * unit)
+
+    def _growth(self, exponents: Tensor) -> Tensor:
+        return exponents.diagonal(dim1=2, dim2=3).sum((1, 2))
 
     @cached_property
+    def _running(self) -> Law:
+        return self._laws(self._fine).running()
+
+    @property
     def law(self) -> Law:
-        """Of z, followed by the powers of time."""
-        return law_after(self._fine).in_turn()
+        """Of z, over all the strides."""
+        return self._running.at(-1)
 
     @cached_property
-    def after(self) -> Mixture:
-        return self._moved(self._fine, self.law)
+    def ends(self) -> Mixture:
+        """The components [S K] after each stride."""
+        return self._moved(self.before, self._running, cumsum(self._growth(self._fine), 0))
 
-    def coarse(self) -> Mixture:
-        """`after`, by one Magnus step for two and a polynomial of one degree less."""
-        exponents = self._exponents(_Scheme([0, 5], [0, 3, 5], [0, 1, 2, 4, 5]))
-        return self._moved(exponents, law_after(exponents).in_turn())
+    @cached_property
+    def starts(self) -> Mixture:
+        """The components [S K] before each stride."""
+        pairs = zip(vars(self.before).values(), vars(self.ends).values())
+        return Mixture(*(torch.cat([first, later[: -len(first)]]) for first, later in pairs))
+
+    @property
+    def after(self) -> Mixture:
+        return self.ends[-len(self.before.means) :]
+
+    def coarse(self) -> tuple[Mixture, Mixture]:
+        """The `ends` by one Magnus step for two and a polynomial of one degree less: from each of
+        the `starts`, and from the first."""
+        exponents = self._exponents(4, [k for k in range(len(_NODES)) if k != 3])
+        laws, growth = self._laws(exponents), self._growth(exponents)
+        whole = self._moved(self.before, laws.running(), cumsum(growth, 0))
+        return self._moved(self.starts, laws, growth), whole
 
     @torch.no_grad()
     def path(self, levels: int) -> tuple[Tensor, Tensor]:
-        """The means [n, K, d] at 2^levels times in each exponential, and at the end. Also a bound
-        [K, d] on their motion from one point to the next, from their speeds."""
-        d, m = len(self.unit), self._start.shape[1]
-        rates = pad(self._fine[..., : m + 1] * 2.0**-levels, (0, 0, 0, 1))  # of (state, 1)
-        state, parts, speeds = pad(self._start, (0, 1), value=1.0), [], []
-        for rate, power in zip(rates.mT, torch.linalg.matrix_exp(rates).mT):
+        """The means [n, S K, d] at 2^levels times in each exponential, and at the end. Also a bound
+        [S K, d] on their motion from one point to the next, from their speeds."""
+        (count, d), m = self.before.means.shape, self._fine.shape[2]
+        rates = pad(self._fine[..., : m + 1] * 2.0**-levels, (0, 0, 0, 1)).mT  # of (state, 1)
+        z = ((self.starts.means - self.origin) / self.unit).view(-1, count, d)
+        state = pad(torch.cat([z, self._powers.expand(len(z), count, -1)], 2), (0, 1), value=1.0)
+        parts, speeds = [], []
+        for rate, power in zip(
+            rates.unbind(1), torch.linalg.matrix_exp(rates.contiguous()).unbind(1)
+        ):
             part = state
             for _ in range(levels):
-                part, power = torch.cat([part, part @ power]), power @ power
+                part, power = torch.cat([part, part @ power], 1), power @ power
             state = state @ power
             parts.append(part)
-            speeds.append(torch.cat([part, state]) @ rate[:, :d])
-        z = torch.cat([*parts, state])[:, :d].unflatten(0, (-1, len(state)))
-        gaps = torch.cat(speeds).unflatten(0, (-1, len(state))).abs().amax(0)
-        return self.origin + z * self.unit, gaps * self.unit
+            speeds.append(torch.cat([part, state], 1) @ rate[..., :d])
+        z = torch.cat([*parts, state], 1)[..., :d].unflatten(1, (-1, count))
+        gaps = torch.cat(speeds, 1).unflatten(1, (-1, count)).abs().amax(1).flatten(0, 1)
+        return self.origin + z.transpose(0, 1).flatten(1, 2) * self.unit, gaps * self.unit
 
     @torch.no_grad()
     def cloud(self, path: Tensor, random: Randomness) -> Tensor:
-        """Random points [2 K n, d] around a path [n, K, d], in the first shapes and the last."""
-        centres = path.transpose(0, 1)
-        shapes = _WIDER * torch.stack([self.before.columns, self.after.columns])
-        return (centres + random.normal(path, 2, *centres.shape) @ shapes.mT).flatten(0, 2)
+        """Random points [S K 2 n, d] around a path [n, S K, d], in the shapes that each stride has
+        at its start and at its end."""
+        shapes = _WIDER * torch.stack([self.starts.columns, self.ends.columns], 1)
+        draws = random.normal(path, len(shapes), 2, len(path), path.shape[2])
+        return (path.transpose(0, 1)[:, None] + draws @ shapes.mT).flatten(0, 2)

@@ -47,6 +47,15 @@ class Law(NamedTuple):
             law = Law(*(torch.cat(parts, -3) for parts in zip(joined, odd)))
         return law.at(0)
 
+    def running(self) -> Law:
+        """Of laws [..., S], those [..., S] of the first 1, 2, …, S steps."""
+        law, reach = self, 1
+        while reach < law.shift.shape[-3]:
+            joined = law.at(slice(-reach)).then(law.at(slice(reach, None)))
+            law = Law(*(torch.cat(parts, -3) for parts in zip(law.at(slice(reach)), joined)))
+            reach *= 2
+        return law
+
 
 def packed(slope: Tensor, force: Tensor, noise: Tensor) -> Tensor:
     return torch.cat([slope, force[..., None], noise], -1)

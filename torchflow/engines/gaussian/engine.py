@@ -1,11 +1,14 @@
 """The step of a Gaussian, or of a mixture, under an affine drift and a uniform diffusion.
 
 Each component stays Gaussian. A step is a row of strides, each short enough to be accurate in time
-and to look at the coefficients once in every width that the solution travels.
+and to look at the coefficients once in every width that the solution travels. Many strides are
+taken in one batch, so a step may pass the times at which the coefficients jump.
 """
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +17,7 @@ from torchflow.calculus import is_affine
 from torchflow.clock import MAX_TRIES
 from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
+from torchflow.deterministic import cumsum
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
 from torchflow.equations.diffusion import indefinite
 from torchflow.errors import Breakdown
@@ -34,8 +38,10 @@ _CHECKS = 4  # pairs of random points around each of those, over all times of a 
 # The gap between checks is a width, or this share of the distance so far, which bounds the cost.
 _FINEST = 2.0**-13
 _WIDENING = math.log(8)  # in one stride, since the checks are drawn from its two ends alone
-_LEAST_SHARE = 1e-3  # of tol, for the shortest stride, so that it can cross a jump in time
-_ORDER, _SAFETY, _MOST_CHANGE = 4, 0.8, 16.0  # of the strides' control
+_LEAST_SHARE = 1e-2  # of tol, for the shortest stride, so that it can cross a jump in time
+_SAFETY, _MOST_PARTS = 0.8, 16  # of the strides' control
+_MOST_STRIDES, _MOST_ENTRIES = 512, 1 << 15  # in a batch; and in all of its components' columns
+_FEW = 16  # strides in a batch, past which each is checked at fewer points and times
 
 
 def _obstacle(plan: Plan, expansion: Expansion) -> str | None:
@@ -71,34 +77,67 @@ def _precise(plan: Plan, mixture: Mixture) -> bool:
     return condition * torch.finfo(shapes.dtype).eps < _PRECISION * plan.tol
 
 
-def _distance(first: Mixture, second: Mixture) -> float:
-    """About the largest relative L² distance between two close mixtures' components."""
+def _distance(first: Mixture, second: Mixture) -> Tensor:
+    """About the relative L² distances [K] between two close mixtures' components."""
     shift = first.whitened((second.means - first.means)[:, :, None])
     turn = first.whitened(second.columns - first.columns)
     squares = shift.square().sum((1, 2)) / 2 + (turn + turn.mT).square().sum((1, 2)) / 8
     squares = squares + turn.diagonal(dim1=1, dim2=2).sum(1).square() / 4
-    return float((squares.sqrt() + (first.log_masses - second.log_masses).abs()).max())
+    return squares.sqrt() + (first.log_masses - second.log_masses).abs()
 
 
 def _ill_posed(stride: Stride) -> str | None:
     if not stride.generators.sum().isfinite():
         return "a coefficient is not finite"
-    noise = unpacked(stride.generators)[2]
-    if stride.model.diffusion and (indefinite(noise).any() or (stride.h < 0 and noise.any())):
+    noise = unpacked(stride.generators)[2].flatten(0, 1)
+    if stride.model.diffusion and (indefinite(noise).any() or (stride.h[0] < 0 and noise.any())):
         return "the diffusion is ill-posed"
     return None
 
 
-def _linear_along(stride: Stride, path: Tensor, random: Randomness) -> bool:
-    """Whether the drift has the stride's slope, and the diffusion is uniform, around the path."""
+def _linear_along(stride: Stride, path: Tensor, kept: int, random: Randomness) -> bool:
+    """Whether the drift has a stride's slope, and the diffusion is uniform, around the path of
+    each of the first `kept`."""
     slopes = unpacked(stride.generators)[0] * stride.unit[:, None] / stride.unit
-    path = path.repeat(max(_CHECKS // len(slopes), 1), 1, 1)
-    for t, slope in zip(stride.times, slopes, strict=True):
-        x = torch.cat([stride.origin[None], stride.cloud(path, random).nan_to_num()])
-        found = stride.model.values(t, x)
-        if not is_affine(found.drift, x, slope) & (found.diffusion == found.diffusion[0]).all():
+    count, nodes, d = slopes.shape[:3]
+    path = path.repeat(max(_CHECKS // nodes, 1), 1, 1)
+    for k in range(nodes) if count <= _FEW else [nodes // 2]:
+        cloud = stride.cloud(path, random).nan_to_num().view(count, -1, d)
+        x = torch.cat([stride.origin.expand(count, 1, d), cloud], 1)[:kept]
+        found = stride.model.values(stride.times[k::nodes][:kept], x)
+        uniform = (found.diffusion == found.diffusion[:, :1]).all()
+        if not is_affine(found.drift, x, slopes[:kept, k]) & uniform:
             return False
     return True
+
+
+class _Span(NamedTuple):
+    """A stride that is yet to be taken: its ends, and where the coefficients are smooth."""
+
+    start: float
+    end: float
+    interval: Interval
+
+    def split(self, excess: float, spreading: bool = False) -> list["_Span"]:
+        """Into equal parts, if it is `excess` times too long. A field that is `spreading` widens
+        fastest at first, so its first part is split again."""
+        parts = math.ceil(min(excess / _SAFETY, _MOST_PARTS)) if excess > 1 else 1
+        shares = [1 / (parts * _MOST_PARTS)] * spreading + [k / parts for k in range(1, parts)]
+        inner = (self.start + share * (self.end - self.start) for share in shares)
+        return [_Span(a, b, self.interval) for a, b in pairwise([self.start, *inner, self.end])]
+
+
+def _spans(plan: Plan, t: float, interval: Interval) -> list[_Span]:
+    """Those of one step. If the interval ends at a stop, they go on to later stops."""
+    sign, longest = math.copysign(1, interval[1] - t), plan.duration / budget.FEWEST_STEPS
+    if (h := budget.within(longest, interval[1] - t)) != interval[1] - t:
+        return [_Span(t, t + h, interval)]
+    output = min(sign * (s - t) for s in plan.outputs if sign * (s - t) > 0)
+    later = (s for s in plan.stops if abs(h) <= sign * (s - t) < min(output, longest))
+    stops = sorted(later, reverse=sign < 0) if interval[1] in plan.stops else []
+    while stops and t + (stops[-1] - t) != stops[-1]:  # the step must end exactly on a stop
+        stops.pop()
+    return [_Span(t, interval[1], interval), *(_Span(a, b, (a, b)) for a, b in pairwise(stops))]
 
 
 @dataclass
@@ -111,49 +150,82 @@ class _March:
     error: float = 0.0
     distance: float = 0.0  # that the means have travelled, in widths
 
-    def _allowed_error(self, h: float) -> float:
-        means, widths, plan = self.mixture.means, self.mixture.widths, self.plan
-        rounding = torch.finfo(means.dtype).eps * float((1 + means.abs() / widths).norm())
-        return plan.tol * max(abs(h) / plan.duration, _LEAST_SHARE) + 300 * rounding
+    def _errors(self, stride: Stride) -> tuple[Tensor, Tensor]:
+        """How many times too long each stride [S] is for its error in time, and the errors [S] of
+        all strides up to each."""
+        plan, starts, count = self.plan, stride.starts, len(stride.h)
+        if plan.model.autonomous:
+            return 0 * stride.h, 0 * stride.h
+        own, whole = (_distance(stride.ends, u).view(count, -1).amax(1) for u in stride.coarse())
+        places = (1 + starts.means.abs() / starts.widths).view(count, -1).norm(dim=1)
+        shares = (stride.h.abs() / plan.duration).clamp_min(_LEAST_SHARE)
+        allowed = plan.tol * shares + 300 * torch.finfo(places.dtype).eps * places
+        return (own / allowed) ** (1 / stride.order), whole / OVERSTATED
 
-    def advance(self, end: float, interval: Interval, random: Randomness) -> Declined | None:
-        """Stride on to the time `end`, or as far as the closed form holds."""
-        plan, size, rejected = self.plan, abs(end - self.t), 0
-        while self.t != end:
+    def advance(self, spans: list[_Span], random: Randomness) -> Declined | None:
+        """Stride over the `spans`, or as far as the closed form holds. Of each batch, the strides
+        before the first that is too long are kept, and those that are too long are split."""
+        plan, rejected, components = self.plan, 0, len(self.mixture.means)
+        room = most = min(max(_MOST_ENTRIES // self.mixture.columns.numel(), 1), _MOST_STRIDES)
+        for _ in range(plan.max_steps + MAX_TRIES):
             plan.clock.check()
-            before, h = self.mixture, budget.within(size, end - self.t)
-            if rejected > MAX_TRIES or self.t + h == self.t:
-                return Declined("the coefficients or the Gaussian change too abruptly")
-            stride = Stride(plan.model, before, self.t, h, interval)
-            if reason := _ill_posed(stride):
-                return Declined(reason)
-            after, (path, gaps) = stride.after, stride.path(_LEVELS)
-            error = 0.0 if plan.model.autonomous else _distance(after, stride.coarse())
-            widths = before.widths.minimum(after.widths)
-            distance = float((path.diff(dim=0).abs().sum(0) / widths).max())
-            widening = float((after.widths / before.widths).log().abs().max())
-            # How many times too long the stride is, by each measure.
-            excesses = (
-                (error / self._allowed_error(h)) ** (1 / _ORDER),
-                float((gaps / widths).max()) / max(1.0, _FINEST * self.distance),
-                widening / _WIDENING,
+            batch, count = spans[:room], min(room, len(spans))
+            if rejected > MAX_TRIES or batch[0].end == self.t:
+                break
+            times, _, intervals = zip(*batch)
+            stride = Stride(
+                plan.model, self.mixture, times, [b - a for a, b, _ in batch], intervals
             )
-            excess = max(excesses) if math.isfinite(sum(excesses)) else math.inf
-            size = abs(h) * min(max(_SAFETY / (excess + 1e-9), 1 / _MOST_CHANGE), _MOST_CHANGE)
-            if excess > 1:
-                rejected += 1
-            elif not _linear_along(stride, path, random):
-                if max(distance, widening) <= 1:
+            if reason := _ill_posed(stride):
+                if count == 1:
+                    return Declined(reason)
+                room = count // 2
+                continue
+            starts, ends = stride.starts, stride.ends
+            path, gaps = stride.path(_LEVELS if count <= _FEW else _LEVELS // 2)
+            widths = starts.widths.minimum(ends.widths)
+            moves = path.diff(dim=0).abs().sum(0) / widths, (ends.widths / starts.widths).log()
+            distances, widenings, gaps = (
+                part.abs().view(count, -1).amax(1) for part in (*moves, gaps / widths)
+            )
+            # How many times too long each stride is. Past one that is wrong, the path is unknown.
+            (in_time, errors), so_far = self._errors(stride), self.distance + cumsum(distances, 0)
+            gaps = gaps / (_FINEST * (so_far - distances)).clamp_min(1)
+            known = (in_time <= 1).long().cumprod(0).bool()
+            excesses = in_time.maximum(gaps.maximum(widenings / _WIDENING).where(known, 0)).tolist()
+            kept = next((k for k, excess in enumerate(excesses) if not excess <= 1), count)
+            rejected, reached = rejected + 1, ends[: kept * components]
+            if kept and not _linear_along(stride, path, kept, random):
+                if kept == 1 and max(distances[0], widenings[0]) <= 1:
                     reason = "further on, the drift is not affine in x or the diffusion varies"
-                    return Declined(reason, pause=plan.max_steps, longest=abs(h))
-                size, rejected = abs(h) / 2, rejected + 1
-            elif not _precise(plan, after):
-                return Declined("the Gaussian is too thin for a covariance to describe it")
-            else:
-                self.mixture, self.t = after, end if h == end - self.t else self.t + h
-                self.error += error / OVERSTATED
-                self.distance, rejected = self.distance + distance, 0
-        return None
+                    return Declined(reason, plan.max_steps, longest=abs(float(stride.h[0])))
+                room, spans[:1] = max(kept // 2, 1), batch[0].split(1 + 0.5 * (kept == 1))
+                continue
+            if kept and not _precise(plan, reached):
+                if kept == 1:
+                    return Declined("the Gaussian is too thin for a covariance to describe it")
+                room = kept // 2
+                continue
+            if kept:
+                self.mixture, self.t = reached[-components:], batch[kept - 1].end
+                self.error, self.distance = (
+                    self.error + float(errors[kept - 1]),
+                    float(so_far[kept - 1]),
+                )
+                room, rejected = min(2 * room, most), 0
+            parts = (
+                []
+                if kept == count
+                else batch[kept].split(
+                    excesses[kept] if excesses[kept] > 1 else math.inf,
+                    bool(widenings[kept] > _WIDENING),
+                )
+            )
+            for span, excess in zip(batch[kept + 1 :], excesses[kept + 1 :]):
+                parts += span.split(excess if excess < math.inf else 1)
+            if not (spans := parts + spans[count:]):
+                return None
+        return Declined("the coefficients or the Gaussian change too abruptly")
 
 
 class GaussianEngine(Engine):
@@ -171,13 +243,10 @@ class GaussianEngine(Engine):
         mixture = memory or single_gaussian(start, plan.tol)
         if mixture is None and (steps or not (mixture := normal.mixture_in(start))):
             return Declined("the field is neither a Gaussian nor a known mixture of them", steps)
-        remaining, march = interval[1] - state.t, _March(plan, mixture, state.t)
-        h = budget.within(plan.duration / budget.FEWEST_STEPS, remaining)
-        end = interval[1] if h == remaining else state.t + h
-        if declined := march.advance(end, interval, Randomness(steps)):
-            if march.t == state.t:
-                return declined
-            h = march.t - state.t
+        spans, march = _spans(plan, state.t, interval), _March(plan, mixture, state.t)
+        if (declined := march.advance(spans, Randomness(steps))) and march.t == state.t:
+            return declined
+        h = march.t - state.t
         after, density = march.mixture, plan.model.density
         if len(after.means) == 1:
             return Step(_carried(start, after), h, None, density, march.error, stiff=True)
