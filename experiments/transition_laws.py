@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchflow import FokkerPlanck
 
-_BESSEL_TERMS = 4000  # around the largest: enough for counts up to about 100,000
+_BESSEL_TERMS = 1000  # around the largest, and far enough apart to span 100 of their deviations
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def _log_normal(gap: Tensor, variance: Tensor) -> Tensor:
 
 def _benes_density(theta: Tensor, x0: Tensor, x1: Tensor, dt: Tensor) -> Tensor:
     a, variance = theta[0], theta[1] ** 2 * dt[:, None]
-    tilt = (a * x1).cosh().log() - (a * x0).cosh().log() - a**2 * variance / 2
+    tilt = (a * x1).logaddexp(-a * x1) - (a * x0).logaddexp(-a * x0) - a**2 * variance / 2
     return _log_normal(x1 - x0, variance) + tilt.sum(1)
 
 
@@ -67,6 +67,32 @@ BENES = Law(
 )
 
 
+def _ou_moments(theta: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+    speed, force, noise = theta
+    mean = x * (-speed * dt).exp() - force * torch.expm1(-speed * dt) / speed
+    return mean, noise**2 * -torch.expm1(-2 * speed * dt) / (2 * speed)
+
+
+def _ou_density(theta: Tensor, x0: Tensor, x1: Tensor, dt: Tensor) -> Tensor:
+    mean, variance = _ou_moments(theta, x0, dt[:, None])
+    return _log_normal(x1 - mean, variance)
+
+
+def _ou_draw(theta: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+    mean, variance = _ou_moments(theta, x, dt)
+    return mean + variance.sqrt() * torch.randn_like(x)
+
+
+# dx = (b − κ x) dt + σ dW
+OU = Law(
+    (1.0, 0.0, 0.7),
+    (0.0,),
+    lambda p: FokkerPlanck(lambda t, x: p[1] - p[0] * x, lambda t, x: p[2] ** 2 / 2),
+    _ou_density,
+    _ou_draw,
+)
+
+
 def _cir_mixture(theta: Tensor, x0: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """x1 has a gamma law of this rate, whose shape is the last plus a Poisson count."""
     speed, mean, noise = theta
@@ -76,9 +102,11 @@ def _cir_mixture(theta: Tensor, x0: Tensor, dt: Tensor) -> tuple[Tensor, Tensor,
 
 def _cir_density(theta: Tensor, x0: Tensor, x1: Tensor, dt: Tensor) -> Tensor:
     rate, intensity, shape = _cir_mixture(theta, x0, dt[:, None])
-    first = ((intensity * rate * x1).sqrt().detach() - _BESSEL_TERMS / 2).relu().floor()
-    counts = first + torch.arange(_BESSEL_TERMS, dtype=torch.float64)
-    chance = torch.distributions.Poisson(intensity).log_prob(counts)
+    largest = (((shape - 1) ** 2 / 4 + intensity * rate * x1).sqrt() - (shape - 1) / 2).detach()
+    stride = (100 * largest.sqrt() / _BESSEL_TERMS).floor().clamp_min(1)
+    first = (largest - stride * _BESSEL_TERMS / 2).relu().floor()
+    counts = first + stride * torch.arange(_BESSEL_TERMS, dtype=torch.float64)
+    chance = torch.distributions.Poisson(intensity).log_prob(counts) + stride.log()
     return (chance + torch.distributions.Gamma(shape + counts, rate).log_prob(x1)).logsumexp(1)
 
 
@@ -160,6 +188,43 @@ def bent_ou(d: int, bend: float = 0.4) -> Law:
     return transformed_ou(
         d, lambda y: y + lift * y[:, :1] ** 2, lambda x: x - lift * x[:, :1] ** 2, jets
     )
+
+
+@dataclass(frozen=True)
+class Map:
+    """x = forward(y) in each variable, with its first two derivatives in y."""
+
+    forward: Callable[[Tensor], Tensor]
+    inverse: Callable[[Tensor], Tensor]
+    slope: Callable[[Tensor], Tensor]
+    bend: Callable[[Tensor], Tensor]
+
+
+def seen_through(law: Law, change: Map) -> Law:
+    """By Itô's formula. The diffusion of y must be a number or a diagonal."""
+
+    def equation(p: Tensor) -> FokkerPlanck:
+        plain = law.equation(p)
+
+        def drift(t: Tensor, x: Tensor) -> Tensor:
+            y = change.inverse(x)
+            return change.slope(y) * plain.drift(t, y) + change.bend(y) * plain.diffusion(t, y)
+
+        def diffusion(t: Tensor, x: Tensor) -> Tensor:
+            y = change.inverse(x)
+            return change.slope(y).square() * plain.diffusion(t, y)
+
+        return FokkerPlanck(drift, diffusion)
+
+    def log_density(p: Tensor, x0: Tensor, x1: Tensor, dt: Tensor) -> Tensor:
+        y0, y1 = change.inverse(x0), change.inverse(x1)
+        return law.log_density(p, y0, y1, dt) - change.slope(y1).abs().log().sum(1)
+
+    def draw(p: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        return change.forward(law.draw(p, change.inverse(x), dt))
+
+    start = change.forward(torch.tensor(law.start, dtype=torch.float64))
+    return Law(law.parameters, tuple(start.tolist()), equation, log_density, draw)
 
 
 LAWS = {
