@@ -1,6 +1,7 @@
 """The drift and the diffusion of a torchsde-style SDE."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from torchflow.calculus import not_differentiable, own_derivatives, pull, tracked
 from torchflow.calling import MAX_TRIED_WIDTH
+from torchflow.torch_internals import inside_transform
 
 _OPTIONS = {
     "noise_type": ("diagonal", "scalar", "additive", "general"),
@@ -157,6 +159,8 @@ class ItoDrift(_Coefficient):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         if self.sde.sde_type == "ito" or self.sde.noise_type == "additive":
             return self._drift(t, x)
+        if inside_transform():
+            return self._drift(t, x.clone()) + self._batched_correction(t, x) / 2
         keep, given = torch.is_grad_enabled(), x
         with torch.enable_grad():
             x = tracked(x)
@@ -172,3 +176,12 @@ class ItoDrift(_Coefficient):
                     transposed = pull(column, x, weights, True)
                     correction = correction + pull(transposed, weights, column, keep)
         return self._drift(t, given.clone()) + correction / 2
+
+    def _batched_correction(self, t: Tensor, x: Tensor) -> Tensor:
+        """The same sum under `vmap` over many times, where only `torch.func` can differentiate."""
+        g, transposed = torch.func.vjp(partial(self._noise, t), x)
+        if g.ndim == 2:
+            units = torch.diag(x.new_ones(x.shape[1]))
+            return g * sum(unit * transposed(unit.expand_as(g))[0] for unit in units)
+        forward = torch.func.vjp(transposed, torch.zeros_like(g))[1]
+        return sum(forward((column,))[0][..., k] for k, column in enumerate(g.unbind(2)))

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 USABLE = 0.01  # the largest error of a log density that counts as computed
+_AIM = (
+    3.0  # times tol: however deep in the tail, an error above this is lowered while that is cheap
+)
 # Two resolutions may agree at x1 by chance, so they are compared at all these offsets from it, in
 # standard deviations.
 OFFSETS = (0.0, -0.3, 0.3)
@@ -16,33 +19,41 @@ OFFSETS = (0.0, -0.3, 0.3)
 Attach = Callable[[Tensor], Tensor]
 
 
-def allowance(tol: float, depth: Tensor) -> Tensor:
-    """The error allowed in a log density that lies `depth` below its peak."""
-    return (tol * (depth.clamp_min(0) / 2).exp()).clamp_max(max(USABLE / 2, tol))
-
-
 @dataclass(eq=False)
 class Answers:
     """Values are found without a graph. Only those that are `collected` get their gradients."""
 
+    tol: float
     errors: Tensor  # [N], of the log density
     settled: Tensor  # [N]: within the allowance, or known to lie in the far tail
+    unlikely: Tensor  # [N]: thought to lie so far in the tail that it is worth little work
     ceilings: Tensor  # [N]: a bound on the log density, where it is known to lie in the tail
     sources: Tensor  # [N]: which of the `batches` holds the answer
     places: Tensor  # [N]: and where
     batches: list[Attach]
 
     @staticmethod
-    def none(like: Tensor) -> "Answers":
+    def none(tol: float, like: Tensor) -> "Answers":
         nowhere = torch.full_like(like, -1, dtype=torch.long)
-        unknown = torch.full_like(like, math.inf), nowhere > 0, torch.full_like(like, math.inf)
-        return Answers(*unknown, nowhere, nowhere.clone(), [])
+        errors, ceilings = (torch.full_like(like, math.inf) for _ in range(2))
+        return Answers(
+            tol, errors, nowhere > 0, nowhere > 0, ceilings, nowhere, nowhere.clone(), []
+        )
 
-    def offer(self, index: Tensor, errors: Tensor, settled: Tensor, attach: Attach) -> None:
-        """Answers for the pairs `index`, which replace any that are worse."""
-        places = (settled | (errors < self.errors[index])).nonzero()[:, 0]
+    @property
+    def improvable(self) -> Tensor:
+        """[N]: whether a better answer is wanted."""
+        return ~self.settled | ((self.errors > _AIM * self.tol) & (self.sources >= 0))
+
+    def offer(self, index: Tensor, errors: Tensor, depths: Tensor, attach: Attach) -> None:
+        """Answers for the pairs `index`, which replace any that are worse. The error allowed grows
+        with their `depths`, those of the log density under its peak."""
+        allowed = (self.tol * (depths.relu() / 2).exp()).clamp_max(max(USABLE / 2, self.tol))
+        settled = errors <= allowed
+        places = ((settled & ~self.settled[index]) | (errors < self.errors[index])).nonzero()[:, 0]
         better = index[places]
-        self.errors[better], self.settled[better] = errors[places], settled[places]
+        self.errors[better] = errors[places]
+        self.settled[better] |= settled[places]
         self.sources[better], self.places[better] = len(self.batches), places
         self.batches.append(attach)
 

@@ -13,12 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchflow.clock import OutOfTime
+from torchflow.boundary import guarded
 from torchflow.control.state import Plan
 from torchflow.errors import Breakdown
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.randomness import Randomness
-from torchflow.solution import Solution, SolverError, Stats
 from torchflow.space.grid import Grid
 from torchflow.transitions import affine, schedule
 from torchflow.transitions.answers import USABLE, Answers
@@ -33,9 +32,11 @@ from torchflow.transitions.units import natural_units
 from torchflow.transitions.windows import on_windows
 
 _PROBES = 32  # points at which the coefficients are first tried
-# Actions, or half the squared distances in standard deviations: of a pair that may have a stand-in
-# if nothing resolves it, and of one for which nothing is tried.
-_UNLIKELY, _FAR = 12.0, 40.0
+# Actions, or half the squared distances in standard deviations: of a pair that is worth little work
+# and may have a stand-in, of one that is kept off the others' mesh, and of one that is not tried.
+_UNLIKELY, _OUTLYING, _FAR = 12.0, 20.0, 400.0
+# Past this action only the nearest few pairs are tried: so many in one, two and three dimensions.
+_COSTLY, _FEW = 40.0, (64, 4, 0)
 _LONG = 5.0  # relaxation times, past which one Gaussian says little of a transition
 _NEARLY = 2e-3  # an error that is not worth a shared mesh, above one dimension
 _WIDE = 100.0  # the data's range over a transition's width, up to which one line serves all
@@ -76,30 +77,41 @@ def _examine(sde: Sde, pairs: Pairs) -> Tensor:
 
 
 def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
-    fixed, answers, d = pairs.detach(), Answers.none(pairs.t0), pairs.dimension
-    everyone = torch.arange(len(pairs), device=unit.device)
+    fixed, answers, d = pairs.detach(), Answers.none(sde.plan.tol, pairs.t0), pairs.dimension
     spreads = spread_from(sde, fixed, fixed.x0, unit), spread_from(sde, fixed, fixed.x1, unit)
+
+    def on_meshes(which: Tensor) -> None:
+        on_shared_meshes(sde, pairs, spreads, unit, which.nonzero()[:, 0], answers)
+
     start, (low, high) = spreads[0], fixed.x0.aminmax(dim=0)
     sde.fineness = fineness(sde, fixed, start.widths) if torch.is_grad_enabled() else 1.0
     wide = (start.widths * _WIDE / sde.fineness > high - low).all(1)
+    # Seen from either end. Over a long interval that is a strong hint, but no proof.
+    remote = ~(start.action.minimum(spreads[1].action) < _FAR)
+    answers.unlikely |= remote
     # A propagator on a line costs the same for any number of pairs.
-    cheap = (start.action < _FAR) & (d == 1 and sde.steady)
-    early = wide & (cheap | (start.relaxations > _LONG))
-    on_shared_meshes(sde, pairs, spreads, unit, everyone[early], answers)
-    if len(index := everyone[~answers.settled]):
+    cheap = (start.action < _OUTLYING) & (d == 1 and sde.steady)
+    on_meshes(early := wide & ~remote & (cheap | (start.relaxations > _LONG)))
+    if len(index := answers.improvable.nonzero()[:, 0]):
         bridge = bridge_for(sde, fixed[index], unit[index])
-        short = bridge.relaxations.max() < _LONG
-        if short and sde.domain.free and not (bridge.regular | start.regular[index]).any():
+        short = bridge.relaxations < _LONG
+        if short.all() and sde.domain.free and not (bridge.regular | start.regular[index]).any():
             raise affine.unreachable()
-        trusted = bridge.settled & (bridge.relaxations < _LONG)
-        far = trusted & (bridge.action * bridge.evenness > _FAR)
+        remote, trusted = remote[index], bridge.settled & short
+        known = bridge.settled & (short | remote) & ~answers.settled[index]
+        action = (bridge.action * bridge.evenness).where(known, 0.0)
+        rank = action.where(action > _COSTLY, math.inf).argsort().argsort()
+        far = (action > _FAR) | ((action > _COSTLY) & (rank >= _FEW[d - 1]))
+        outlier = trusted & (bridge.action > _UNLIKELY)
+        answers.unlikely[index[remote & bridge.settled & (bridge.action < _FAR)]] = False
+        answers.unlikely[index[outlier | far]] = True
         answers.put_in_tail(index[far])
         on_windows(sde, pairs, bridge[~far], index[~far], answers)
-        late = ~answers.settled & ~early & (answers.errors > (_NEARLY if d > 1 else 0))
-        on_shared_meshes(sde, pairs, spreads, unit, everyone[late], answers)
+        rough = answers.errors > (_NEARLY if d > 1 else 0)
+        on_meshes(~answers.settled & rough & ~answers.unlikely & ~early)
+        on_meshes(answers.improvable & (answers.errors > USABLE * (d > 1)) & answers.unlikely)
         lost = ~answers.settled[index] & (answers.errors[index] > USABLE)
-        bounded = answers.ceilings[index] < math.inf
-        answers.put_in_tail(index[lost & (bounded | (trusted & (bridge.action > _UNLIKELY)))])
+        answers.put_in_tail(index[lost & (outlier | (answers.ceilings[index] < math.inf))])
     return answers
 
 
@@ -153,15 +165,6 @@ def _warn(tail: Tensor, missed: Tensor, tol: float) -> None:
             warnings.warn(message, stacklevel=5)
 
 
-def _failure(error: Breakdown, t: Tensor) -> SolverError:
-    """There is no field to give with it."""
-    nothing: Any = None
-    stats = Stats(0, 0, 0, 0, math.inf, 0.0, "", "", "", {})
-    return SolverError(
-        error.cause, error.remedy, float(t.min()), Solution([], t[:0], stats), nothing
-    )
-
-
 def log_transition(
     make_plan: Callable[[Tensor, tuple[float, ...]], Plan],
     x0: Any,
@@ -181,17 +184,12 @@ def log_transition(
     if not len(pairs):
         return result
     sde, tail, missed = Sde(plan, domain), result > 0, result.clone()
-    try:
+    with guarded(plan.clock, span[0]):
         for index, batch in schedule.with_knots(pairs, _examine(sde, pairs.detach())):
             if (found := affine.closed_form(sde, batch)) is None:
                 found, tail[index], missed[index] = _without_a_closed_form(sde, batch)
             result = result.index_put((index,), found)
         if has_a_moving_jump(sde, pairs):
             warnings.warn(_MOVING_JUMP, stacklevel=4)
-    except Breakdown as error:
-        raise _failure(error, pairs.t0) from None
-    except OutOfTime:
-        cause = f"log_transition has used its max_seconds = {plan.clock.limit:g}"
-        raise _failure(Breakdown(cause, "Raise max_seconds or tol"), pairs.t0) from None
     _warn(tail, missed, plan.tol)
     return result

@@ -21,7 +21,7 @@ from torchflow.sde import linear
 from torchflow.space.frames import Frame
 from torchflow.space.window import window
 from torchflow.transitions import batches, schedule
-from torchflow.transitions.answers import OFFSETS, USABLE, Answers, allowance
+from torchflow.transitions.answers import OFFSETS, USABLE, Answers
 from torchflow.transitions.bridge import Bridge
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
@@ -54,6 +54,7 @@ _SPONGE = 10.0  # its rate, per interval or relaxation time
 # Where the noise is weak, nothing else would damp the ripples of a point's series.
 _FILTER, _FILTER_ORDER = 100.0, 24
 _PROGRESS = 0.9  # of the last level's error: a pair that does no better is given up
+_FASTEST = 5.0  # the most that an unlikely pair's error is believed to fall in one level
 _CHEAP = 15_000  # nodes of all the windows that are left: so few are refined even without progress
 
 
@@ -231,8 +232,8 @@ def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: A
         return
     index, bridge, tol = index[fit], bridge[fit], sde.plan.tol
     pairs = replace(pairs[index], x1=sde.domain.nearest(pairs.x1[index], bridge.end))
-    frames, allowed = frames_along(bridge, pairs.x0.detach()), allowance(tol, bridge.action)
-    before, last = pairs.t0.new_full((len(pairs), 3), math.nan), torch.full_like(allowed, math.inf)
+    frames, last = frames_along(bridge, pairs.x0.detach()), torch.full_like(pairs.t0, math.inf)
+    before = pairs.t0.new_full((len(pairs), 3), math.nan)
     left = torch.arange(len(pairs), device=index.device)
     first = int(tol < 3e-4) + int(tol < 1e-6)
     # The second level is the first to give an answer.
@@ -247,9 +248,12 @@ def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: A
             for batch in windows.chunks():
                 values[batch] = windows[batch].values()
         errors = (values - before).abs().amax(1).nan_to_num(math.inf, math.inf)
-        settled = errors <= allowed[left]
-        answers.offer(index[left], errors, settled, partial(windows.attached, values[:, 0]))
-        hopeful = errors <= _PROGRESS * last
-        hopeful |= (errors < USABLE) & ((~settled).sum() * windows.mesh.size < _CHEAP)
-        going = ~settled & hopeful & (values[:, 0] < math.inf)
+        # In the tail the error falls slowly, so a sudden agreement is taken for chance.
+        slow = (last / _FASTEST).nan_to_num(0, 0) * answers.unlikely[index[left]]
+        attach = partial(windows.attached, values[:, 0])
+        answers.offer(index[left], errors.maximum(slow), bridge.action[left], attach)
+        settled, wanted = answers.settled[index[left]], answers.improvable[index[left]]
+        cheap = (errors < USABLE) & (wanted.sum() * windows.mesh.size < _CHEAP)
+        hopeful = (~settled & (errors <= _PROGRESS * last)) | (wanted & cheap)
+        going = hopeful & (values[:, 0] < math.inf)
         left, before, last = left[going], values[going], errors[going]
