@@ -179,9 +179,11 @@ class ItoDrift(_Coefficient):
 
     def _batched_correction(self, t: Tensor, x: Tensor) -> Tensor:
         """The same sum under `vmap` over many times, where only `torch.func` can differentiate."""
-        g, transposed = torch.func.vjp(partial(self._noise, t), x)
+        g, transposed, *_ = torch.func.vjp(partial(self._noise, t), x)
         if g.ndim == 2:
             units = torch.diag(x.new_ones(x.shape[1]))
-            return g * sum(unit * transposed(unit.expand_as(g))[0] for unit in units)
+            slopes = [transposed(unit.expand_as(g))[0][:, k] for k, unit in enumerate(units)]
+            return g * torch.stack(slopes, 1)
         forward = torch.func.vjp(transposed, torch.zeros_like(g))[1]
-        return sum(forward((column,))[0][..., k] for k, column in enumerate(g.unbind(2)))
+        terms = [forward((column,))[0][..., k] for k, column in enumerate(g.unbind(2))]
+        return torch.stack(terms).sum(0)

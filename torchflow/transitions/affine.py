@@ -1,13 +1,15 @@
 """The closed form, for a drift that is affine in x and a diffusion that is uniform."""
 
+import math
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchflow.calculus import is_affine, nonlinear_part, slopes, stencil, with_stencil
+from torchflow.clock import check_time
 from torchflow.deterministic import median
-from torchflow.errors import Breakdown
 from torchflow.integrate import magnus
 from torchflow.randomness import Randomness
 from torchflow.sde import linear
@@ -25,14 +27,11 @@ _ROUNDING = 1e3 * 2.0**-52  # of the terms of a sum
 _HIDDEN = 1e-7  # of a parameter's effect: the part that may be nonlinear, as rounding error
 _ENTRIES = 1 << 18  # of the matrices in one batch
 _MAX_STEPS = 4096  # in an interval
-
-
-def unreachable() -> Breakdown:
-    return Breakdown(
-        "the transition has no density: the noise does not reach every direction, either itself "
-        "or through the drift, or its covariance is singular or overflows in float64",
-        "Give each axis some diffusion, or leave out the variables that the others determine",
-    )
+NO_DENSITY = (
+    "the transition has no density: the noise does not reach every direction, either itself or "
+    "through the drift, or its covariance is singular or overflows in float64",
+    "Give each axis some diffusion, or leave out the variables that the others determine",
+)
 
 
 def _depends_on_parameters(misfit: Tensor, values: Tensor) -> bool:
@@ -78,8 +77,8 @@ def _generators(sde: Sde, pairs: Pairs, steps: int, centre: Tensor, unit: Tensor
     points = stencil(centre.expand(t.numel(), -1), unit)
     drift, noise = sde(t.flatten(), points)
     joined = linear.linearised(drift, noise[:, 0], points, unit).unflatten(0, t.shape)
-    if not joined.isfinite().all():
-        raise Breakdown("a coefficient is NaN or infinite within an interval", "Check it there")
+    finite = joined.isfinite().flatten(1).all(1).expand(len(pairs))
+    pairs.require(finite, "a coefficient is NaN or infinite within the interval", "Check it there")
     if sde.steady:
         return joined
     return magnus.exponents(joined, edges) * pairs.duration[:, None, None, None]
@@ -92,10 +91,8 @@ def _log_density(durations: Tensor | None, generators: Tensor, z0: Tensor, z1: T
         generators = generators * distinct[:, None, None, None]
     law = linear.law_after(generators).in_turn()
     root, regular = linear.factor(law.covariance)
-    if not regular.all():
-        raise unreachable()
     mean = law.propagator[which] @ z0[..., None] + law.shift[which]
-    return linear.log_normal(root[which], z1[..., None] - mean)
+    return linear.log_normal(root[which], z1[..., None] - mean).where(regular[which], math.nan)
 
 
 def _in_steps(sde: Sde, pairs: Pairs, steps: int, centre: Tensor, unit: Tensor) -> Tensor:
@@ -103,14 +100,16 @@ def _in_steps(sde: Sde, pairs: Pairs, steps: int, centre: Tensor, unit: Tensor) 
     order, found = pairs.duration.argsort(), []
     shared = _generators(sde, pairs, 1, centre, unit) if sde.steady else None
     for index in order.split(max(_ENTRIES // size, 1)):
-        sde.plan.clock.check()
+        check_time()
         batch = pairs[index]
         generators = _generators(sde, batch, steps, centre, unit) if shared is None else shared
         function = partial(_log_density, batch.duration if sde.steady else None)
         found.append(
             deferred(function, generators, *((x - centre) / unit for x in (batch.x0, batch.x1)))
         )
-    return torch.cat(found)[order.argsort()] - unit.log().sum()
+    result = torch.cat(found)[order.argsort()] - unit.log().sum()
+    pairs.require(result.isfinite(), *NO_DENSITY)
+    return result
 
 
 @torch.no_grad()
@@ -121,7 +120,7 @@ def _probes(sde: Sde, pairs: Pairs, centre: Tensor, unit: Tensor) -> tuple[Tenso
     some = pairs[torch.linspace(0, len(pairs) - 1, count, device=unit.device).long()]
     times, clouds = [], []
     for share in _MOMENTS:
-        early = Pairs(some.x0, some.x1, some.t0, share * some.duration, some.knots)
+        early = replace(some, duration=share * some.duration)
         generators = _generators(sde, early, 1, centre, unit)
         scale = early.duration[:, None, None, None] if sde.steady else 1.0
         law = linear.law_after(generators * scale).in_turn()
@@ -156,10 +155,8 @@ def closed_form(sde: Sde, pairs: Pairs) -> Tensor | None:
         # Counts with no common factor, so that no periodic force looks the same to both.
         steps = 2 * steps - 1
         if steps * (pairs.knots.shape[1] - 1) > 2 * _MAX_STEPS:
-            raise Breakdown(
-                f"the coefficients change too fast in time for {_MAX_STEPS} steps in an interval",
-                "Raise tol, or smooth them",
-            )
+            cause = f"the coefficients change too fast in time for {_MAX_STEPS} steps"
+            raise pairs[left].failure(cause, "Raise tol, or smooth them")
         fine = _in_steps(sde, pairs[left], steps, centre, unit)
         done = (fine - coarse).abs() <= sde.plan.tol + _ROUNDING * fine.abs()
         result = result.index_put((left[done],), fine[done])

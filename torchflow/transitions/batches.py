@@ -13,7 +13,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchflow.control.state import Plan
+from torchflow.clock import check_time
 from torchflow.integrate import polynomial
 from torchflow.mesh.coefficients import Coefficients, Entries
 from torchflow.mesh.functional import point_rows
@@ -113,17 +113,17 @@ def values_at(mesh: Mesh, u: Tensor, y: Tensor) -> Tensor:
     return u
 
 
-def by_series(mesh: Mesh, terms: Tensor, u: Tensor, plan: Plan) -> Tensor:
+def by_series(mesh: Mesh, terms: Tensor, u: Tensor, tol: float) -> Tensor:
     """exp(A) u, where A has the `terms`."""
     transport, damping = (rate.max() for rate in rates(mesh, terms))
     large = polynomial.products(transport, damping) * u.numel() > _KEPT_VALUES
     parts = math.ceil(polynomial.substeps(transport)) if large else 1
 
     def advance(terms: Tensor, u: Tensor) -> Tensor:
-        operator, accuracy = operator_of(mesh, terms), _SERIES_ERROR * plan.tol / parts
+        operator, accuracy = operator_of(mesh, terms), _SERIES_ERROR * tol / parts
 
         def product(u: Tensor) -> Tensor:
-            plan.clock.check()
+            check_time()
             return operator(u)
 
         return polynomial.exponential(product, u, transport / parts, damping / parts, accuracy)

@@ -22,7 +22,6 @@ class Sde:
         return self.plan.model.autonomous
 
     def _values(self, t: Tensor, x: Tensor) -> Values:
-        self.plan.clock.check()
         return self.plan.model.values(t, x)
 
     def __call__(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ from torchflow.space.resolution import Goal, adapted, finer_line
 from torchflow.transitions.answers import USABLE
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
-from torchflow.transitions.reach import Reach, along_axis, natural_end
+from torchflow.transitions.reach import Reach, natural_end
 
 PIECE = 3.0  # the length of a piece at the data, in standard deviations
 _GROWTH = 0.7  # of a piece's length with its distance from the data
@@ -138,7 +138,7 @@ class Covering:
 
     def _effects(self, k: int, lines: Pairs, positions: Tensor) -> Tensor:
         """The coefficients [L, n, m] at `positions` [L, n] on axis k, in units of log density."""
-        x, width = along_axis(lines.x0[:, None], k, positions), self.width
+        x, width = breaks.on_axes(lines.x0, positions.new_tensor([k]), positions), self.width
         drift, noise, good = self.sde.sound(lines.t0, x)
         parts = drift / width, (noise / width / width[:, None]).flatten(2)
         return self.times.median() * torch.cat(parts, 2).where(good[..., None], math.nan)
@@ -153,7 +153,7 @@ class Covering:
         for wall, end, singular in zip((domain.low, domain.high), layout.ends, layout.singular):
             if singular and end == "absorbing":
                 s = _AT_A_WALL * (self._points[..., k].mean() - wall)
-                x = along_axis(lines.x0[:, None], k, (wall + s).expand(len(lines), 1))
+                x = breaks.on_axes(lines.x0, s.new_tensor([k]), (wall + s).view(1, 1))
                 drift, noise, _ = self.sde.sound(lines.t0, x)
                 power = float((1 - drift[..., k] * s / noise[..., k, k]).abs().nan_to_num(1).min())
                 gain = min(gain, (1 + 2 / layout.points) ** (2 * min(power, 2)) - 1)

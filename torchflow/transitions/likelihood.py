@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchflow.boundary import guarded
 from torchflow.control.state import Plan
-from torchflow.errors import Breakdown
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.randomness import Randomness
 from torchflow.space.grid import Grid
@@ -40,6 +39,11 @@ _COSTLY, _FEW = 40.0, (64, 4, 0)
 _LONG = 5.0  # relaxation times, past which one Gaussian says little of a transition
 _NEARLY = 2e-3  # an error that is not worth a shared mesh, above one dimension
 _WIDE = 100.0  # the data's range over a transition's width, up to which one line serves all
+_UNRESOLVED = (
+    "no mesh of bearable size resolves the transition",
+    "Look for parameters that are far from fitting the data, for a coefficient that is singular or "
+    "very rough, or for noise that is too weak for so long an interval",
+)
 _MOVING_JUMP = (
     "a coefficient jumps at a place or time that depends on a parameter. The log densities are "
     "right, but that parameter's gradient is wrong, since autograd gives a step no slope. Use a "
@@ -96,7 +100,7 @@ def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
         bridge = bridge_for(sde, fixed[index], unit[index])
         short = bridge.relaxations < _LONG
         if short.all() and sde.domain.free and not (bridge.regular | start.regular[index]).any():
-            raise affine.unreachable()
+            raise fixed[index].failure(*affine.NO_DENSITY)
         remote, trusted = remote[index], bridge.settled & short
         known = bridge.settled & (short | remote) & ~answers.settled[index]
         action = (bridge.action * bridge.evenness).where(known, 0.0)
@@ -124,23 +128,17 @@ def _without_a_closed_form(sde: Sde, pairs: Pairs) -> tuple[Tensor, Tensor, Tens
             f"a gradient, and no walls or angles; this problem has {pairs.dimension} dimensions. "
             "If it falls into independent groups of variables, add up their log densities"
         )
-    given = pairs
     sde, pairs, log_slope = stretched(sde, pairs, natural_units(sde, pairs.detach()))
     unit = natural_units(sde, pairs.detach())
     answers = _solved(sde, pairs, unit)
-    if (failed := ~answers.settled & (answers.errors > max(USABLE, sde.plan.tol))).any():
-        raise Breakdown(
-            f"no mesh of bearable size resolves {int(failed.sum())} of {len(failed)} transitions, "
-            f"the first from {given.x0[failed][0].tolist()} to {given.x1[failed][0].tolist()}",
-            "Look for a coefficient that is singular or very rough there, or for noise that is "
-            "too weak for so long an interval; a change of variables may help",
-        )
+    pairs.require(answers.settled | (answers.errors <= max(USABLE, answers.tol)), *_UNRESOLVED)
     result, tail = answers.collected(), answers.sources < 0
     if tail.any():
         guess = stand_in(sde, pairs[tail], bridge_for(sde, pairs[tail].detach(), unit[tail]))
         # Kept under what is known of the density, by a soft minimum that leaves it a slope.
         excess = (guess - answers.ceilings[tail]).clamp_min(0)
         result = result.index_put((tail,), guess - excess + excess.log1p())
+    pairs.require(result.isfinite(), *_UNRESOLVED)
     return result + log_slope, tail, answers.errors.masked_fill(answers.settled, 0.0)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import as_tensor
+from torchflow.errors import Breakdown
 from torchflow.sde.region import Region
 from torchflow.space.grid import BoxAxis, Grid, PeriodicAxis, WalledAxis
 from torchflow.space.layout import Domain
@@ -24,6 +25,7 @@ class Pairs:
     t0: Tensor  # [N]
     duration: Tensor
     knots: Tensor  # [N, K + 1]: shares of the duration, between which the coefficients are smooth
+    numbers: Tensor  # [N]: their places in the call
 
     def __len__(self) -> int:
         return len(self.x0)
@@ -37,6 +39,15 @@ class Pairs:
 
     def detach(self) -> Pairs:
         return replace(self, x0=self.x0.detach(), x1=self.x1.detach())
+
+    def failure(self, cause: str, remedy: str) -> Breakdown:
+        """Of all these pairs. It names the first."""
+        more = f" and {len(self) - 1} more" if len(self) > 1 else ""
+        return Breakdown(f"for pair {int(self.numbers.min())}{more}, {cause}", remedy)
+
+    def require(self, good: Tensor, cause: str, remedy: str) -> None:
+        if not good.all():
+            raise self[~good].failure(cause, remedy)
 
     def times(self, shares: Tensor) -> Tensor:
         """[N, S] from shares [N, S] of each duration."""
@@ -120,4 +131,5 @@ def checked(x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None) -> tuple[Pair
         if kind == "absorbing":
             on = (x0[:, k] == wall) | (x1[:, k] == wall)
             _refuse(on, "a point lies on an absorbing wall, where the density is zero,")
-    return Pairs(x0, x1, t0, t1 - t0, x0.new_tensor([0.0, 1.0]).expand(len(x0), 2)), domain
+    knots = x0.new_tensor([0.0, 1.0]).expand(len(x0), 2)
+    return Pairs(x0, x1, t0, t1 - t0, knots, torch.arange(len(x0), device=x0.device)), domain

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.integrate import magnus, polynomial
 from torchflow.integrate.exponential import Exponential
 from torchflow.mesh.mesh import Mesh
@@ -103,10 +104,10 @@ class Propagation(batches.Batch):
 
     def _advance(self, drift: Tensor, noise: Tensor, x0: Tensor) -> Tensor:
         """The stored values [B, n_1, …, n_d] at t1."""
-        mesh, plan, terms = self.mesh, self.sde.plan, self._terms(drift, noise)
+        mesh, terms = self.mesh, self._terms(drift, noise)
         u, durations = batches.point_masses(mesh, x0), self.pairs.duration
         if self.matrices and self.sde.steady:
-            plan.clock.check()
+            check_time()
             matrix = batches.operator_of(mesh, terms * durations.max()).linear.matrix()[0]
             exponential = Exponential(matrix, self._squarings, stiff=True)
             if durations.min() == durations.max():
@@ -118,12 +119,12 @@ class Propagation(batches.Batch):
             exponents = magnus.exponents(terms.unflatten(0, (len(u), -1)), self.edges)
         for exponent in (exponents * durations.view(-1, *[1] * terms.ndim)).unbind(1):
             if self.matrices:
-                plan.clock.check()
+                check_time()
                 matrix = batches.operator_of(mesh, exponent).linear.matrix()
                 rows = Exponential(matrix, _LEVELS, stiff=True).in_steps(u.flatten(1)[:, None])
                 u = rows.view_as(u)
             else:
-                u = batches.by_series(mesh, exponent, u, plan)
+                u = batches.by_series(mesh, exponent, u, self.sde.plan.tol)
         return u
 
     @torch.no_grad()

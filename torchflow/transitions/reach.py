@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchflow.randomness import Randomness
 from torchflow.sde.paths import MAX_STIFFNESS, HeunStep, scaled_noise
+from torchflow.space.breaks import on_axes
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
 
@@ -55,13 +56,6 @@ def reach_of(sde: Sde, pairs: Pairs, unit: Tensor, relaxations: Tensor) -> Reach
     return Reach(low, high, (outside & (x.new_tensor(sde.domain.periods) == 0)).any(1))
 
 
-def along_axis(point: Tensor, k: int, positions: Tensor) -> Tensor:
-    """Points [..., d] that are `point`, but for their `positions` [...] on axis k."""
-    points = point.expand(*positions.shape, -1).clone()
-    points[..., k] = positions
-    return points
-
-
 @torch.no_grad()
 def natural_end(
     sde: Sde, t: Tensor, point: Tensor, k: int, limit: float
@@ -73,8 +67,8 @@ def natural_end(
     shares, first = torch.linspace(0, 1, _SAMPLES, dtype=t.dtype, device=t.device), None
     for _ in range(_ZOOMS):
         positions = near + (far - near) * shares
-        x = along_axis(point, k, positions)
-        drift, noise, good = (part[0] for part in sde.sound(t[None], x[None]))
+        x = on_axes(point[None], t.new_tensor([k]), positions[None])
+        drift, noise, good = (part[0] for part in sde.sound(t[None], x))
         noise, inward = noise[:, k, k], drift[:, k] * (limit - point[k]) <= 0
         first = noise[0] if first is None else first
         bad = ~good | (noise < _NO_NOISE * first)

@@ -11,8 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchflow.errors import Breakdown
-from torchflow.mesh.mesh import MAX_NODES, Mesh
+from torchflow.mesh.mesh import MAX_NODES
 from torchflow.space.layout import Layout
 from torchflow.space.resolution import spectral_tail
 from torchflow.transitions.answers import OFFSETS, USABLE, Answers
@@ -115,15 +114,14 @@ def _along_the_way(covering: Covering, fine: Propagation, u: Tensor) -> tuple[La
     return (layout.cut(((edges[1:] + edges[:-1]) / 2)[passed].tolist()),)
 
 
-def _mass_where_undefined(mesh: Mesh, u: Tensor, undefined: Tensor) -> Tensor:
-    weights = undefined * mesh.roots * math.exp(mesh.log_volume)
+def _mass_where_undefined(fine: Propagation, u: Tensor, undefined: Tensor) -> Tensor:
+    weights = undefined * fine.mesh.roots * math.exp(fine.mesh.log_volume)
     masses = (u * weights).flatten(1).sum(1).abs()
-    if (masses > 10 * USABLE).any():
-        raise Breakdown(
-            "the drift or the diffusion is undefined (NaN, infinite or negative) where paths from "
-            "x0 go",
-            "Define it there, or give a grid with a wall",
-        )
+    fine.pairs.require(
+        ~(masses > 10 * USABLE),
+        "the drift or the diffusion is undefined (NaN, infinite or negative) where its paths go",
+        "Define it there, or give a grid with a wall",
+    )
     return masses
 
 
@@ -151,7 +149,7 @@ def _refine(
         errors *= max(covering.understatement(*axis) for axis in enumerate(fine.layouts))
         errors = errors.where(density > noise * peak, math.inf).nan_to_num(math.inf, math.inf)
         if undefined.any():
-            errors = errors.maximum(_mass_where_undefined(mesh, u, undefined))
+            errors = errors.maximum(_mass_where_undefined(fine, u, undefined))
         attach = partial(replace(fine, pairs=pairs[index]).attached, density.log())
         answers.offer(index, errors, (peak / density).log(), attach)
         # A density that both meshes find negligible is bounded, and past the floor it is given up.

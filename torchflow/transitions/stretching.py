@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchflow.equations.model import Values
 from torchflow.sde.region import Region
+from torchflow.space.breaks import on_axes
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs
-from torchflow.transitions.reach import along_axis
 
 _SAMPLES = 64  # pairs, around which the diffusion is fitted
 _MISFIT = 0.25  # relative, of the quadratic
@@ -50,7 +50,9 @@ def _fitted(sde: Sde, pairs: Pairs, unit: Tensor, k: int) -> Stretch | None:
     x0, step, middle = pairs.x0[some, k], unit[some, k], order[len(order) // 2]
     x = torch.cat([x0 - step / 2, x0, x0 + step, x0 + 2 * step, pairs.x1[some, k]])
     t = pairs.t0[middle] + pairs.duration[middle] / 2
-    noise = sde.sound(t[None], along_axis(pairs.x0[middle], k, x)[None])[1][0, :, k, k]
+    noise = sde.sound(t[None], on_axes(pairs.x0[middle, None], x.new_tensor([k]), x[None]))[1][
+        0, :, k, k
+    ]
     side = sde.domain.sides[k]
     inside = (x > side.low) & (x < side.high)
     x, noise = x[inside], noise[inside]

@@ -181,7 +181,7 @@ class Windows(batches.Batch):
         damping = _FILTER / terms.shape[1] * (2 * basis.wavenumbers / basis.n) ** _FILTER_ORDER
         smoothing = basis.analysis.T * (-damping).exp() @ basis.analysis
         for exponent in terms.unbind(1):
-            w = batches.by_series(mesh, exponent, w, self.sde.plan)
+            w = batches.by_series(mesh, exponent, w, self.sde.plan.tol)
             for k in range(mesh.dimension):
                 w = mesh.apply(smoothing, w, k)
         offsets = z.new_tensor(OFFSETS)
@@ -235,10 +235,12 @@ def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: A
     frames, last = frames_along(bridge, pairs.x0.detach()), torch.full_like(pairs.t0, math.inf)
     before = pairs.t0.new_full((len(pairs), 3), math.nan)
     left = torch.arange(len(pairs), device=index.device)
-    first = int(tol < 3e-4) + int(tol < 1e-6)
+    # Where the flow strains a window, the two coarsest levels can agree and both be wrong.
+    first = int(tol < 3e-4 or float(bridge.relaxations.max()) > 1) + int(tol < 1e-6)
     # The second level is the first to give an answer.
     coarse = sum(n / (2 * half) < _DENSITY * sde.fineness for half, n, _ in _LEVELS[1:])
-    for level in range(max(first, coarse) if sde.fineness > 1 else first, len(_LEVELS)):
+    first = max(first, coarse) if sde.fineness > 1 else first
+    for level in range(first, len(_LEVELS)):
         some = frames[left].less_tilted() if level >= _ROOMY else frames[left]
         windows = Windows(sde, pairs[left], some, level)
         if not len(left) or windows.mesh.size > _MAX_NODES:
@@ -254,6 +256,7 @@ def on_windows(sde: Sde, pairs: Pairs, bridge: Bridge, index: Tensor, answers: A
         answers.offer(index[left], errors.maximum(slow), bridge.action[left], attach)
         settled, wanted = answers.settled[index[left]], answers.improvable[index[left]]
         cheap = (errors < USABLE) & (wanted.sum() * windows.mesh.size < _CHEAP)
-        hopeful = (~settled & (errors <= _PROGRESS * last)) | (wanted & cheap)
-        going = hopeful & (values[:, 0] < math.inf)
+        # Coarse windows may show no density at all, and that is no reason to give up.
+        progress = (errors < _PROGRESS * last) | (last.isinf() & (level <= max(first, _ROOMY)))
+        going = ((~settled & progress) | (wanted & cheap)) & (values[:, 0] < math.inf)
         left, before, last = left[going], values[going], errors[going]
