@@ -42,7 +42,7 @@ def meshes(monkeypatch):
     "x", [SERIES, list(SERIES), np.array([[0.1], [0.3], [NAType()], [0.2], [0]])]
 )
 def test_a_missing_observation_is_refused_as_nan_is(x):
-    with pytest.raises(ValueError, match="x0 must be finite.* first in pair 2"):
+    with pytest.raises(ValueError, match=r"x0 must be finite.* first in pair 2"):
         OU.log_transition(x[:-1], x[1:], 0, 1)
 
 
@@ -137,7 +137,7 @@ def test_a_wild_guess_is_refused_after_little_work():
 
 def test_a_closed_form_that_overflows_names_its_pair():
     solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: 5 * x, 1.0))
-    with pytest.raises(SolverError, match="for pair 1, .* overflows"):
+    with pytest.raises(SolverError, match=r"for pair 1, .* overflows"):
         solver.log_transition(randn(3, 1), randn(3, 1), 0, [1.0, 500.0, 2.0])
 
 
@@ -146,11 +146,11 @@ class Forced(nn.Module):
 
     def __init__(self, sde_type, noise_type):
         super().__init__()
-        self.sde_type, self.noise_type, self.calls = sde_type, noise_type, 0
+        self.sde_type, self.noise_type, self.calls = sde_type, noise_type, []
         self.b = nn.Parameter(tensor(0.2))
 
     def f(self, t, y):
-        self.calls += 1
+        self.calls.append(len(y))
         correction = (0.5 + self.b * y.sin()) * self.b * y.cos() / 2
         return -(1 + t) * y + correction * (self.sde_type == "ito")
 
@@ -168,7 +168,7 @@ def test_a_stratonovich_model_that_uses_t_costs_what_itos_does(noise_type):
         found = solver.log_transition(x[:-1], x[1:], t[:-1], t[1:])
         results.append((found, torch.autograd.grad(found.sum(), sde.b)))
     torch.testing.assert_close(*results)
-    assert models[1].calls < 2 * models[0].calls
+    assert len(models[1].calls) < 2 * len(models[0].calls)
 
 
 def test_max_seconds_holds_in_the_backward_pass(monkeypatch):
