@@ -34,6 +34,7 @@ _MAX_LINE = 600  # nodes on a first mesh's axis: past these, two smaller meshes 
 _MAX_VALUES = 10 * MAX_NODES  # of all the starts' densities together
 _MAX_STEPS, _MAX_POINTS = 64, 15
 _MOST = 1.3  # times the nodes: if splitting pieces would give more, their degree is raised instead
+_BEYOND = 2.0  # standard deviations past x1, within which an error would still reach it
 _GAIN = 0.1  # the spectral tail that a refinement aims for, over the present one
 # Of the peak: the density of an unlikely pair, and what may be all rounding error. The matrices of
 # a line decay from their diagonals, so products keep a relative accuracy until they underflow.
@@ -58,7 +59,7 @@ def _cheapest(fine: Propagation, budget: float, deep: bool) -> Propagation | Non
     """By matrices or by series, whichever costs less; None if neither is affordable. A series is
     right only relative to the peak, so it does not serve `deep` in the tail."""
     size, count = fine.mesh.size, len(fine.pairs)
-    if size > MAX_NODES // 10 or size * count > _MAX_VALUES or fine.steps > _MAX_STEPS:
+    if size > MAX_NODES // 10 or size * count > _MAX_VALUES:
         return None
     by_matrices, by_series = fine.costs()
     by_series = math.inf if deep else by_series
@@ -76,11 +77,10 @@ def _readings(covering: Covering, propagation: Propagation, u: Tensor) -> Tensor
     return torch.stack([values_at(propagation.mesh, u, x) for x in folded], 1)
 
 
-def _refined(covering: Covering, fine: Propagation, u: Tensor, stalled: bool) -> tuple[Layout, ...]:
-    """Finer and longer layouts for the densities u. Pieces are split, unless that is most of them.
-    They get more points then, or if the last refinement has `stalled`."""
+def _where_rough(fine: Propagation, u: Tensor, stalled: bool) -> list[Layout]:
+    """Finer layouts for the densities u, whose peaks are 1. Pieces are split, unless that is most
+    of them. They get more points then, or if the last refinement has `stalled`."""
     mesh, layouts, points = fine.mesh, list(fine.layouts), fine.layouts[0].points
-    u = (u / (u / mesh.roots).abs().flatten(1).amax(1).view(-1, *[1] * mesh.dimension)).nan_to_num()
     lines = [between_walls(replace(layout, points=points + 2), u) for layout in layouts]
     profiles = [
         line.basis.roots[:, None] * own.basis.rows(line.basis.nodes) @ mesh.profile(u, k)
@@ -91,7 +91,28 @@ def _refined(covering: Covering, fine: Propagation, u: Tensor, stalled: bool) ->
     most = math.prod(a.count / b.count for a, b in zip(finer, layouts)) > _MOST ** len(layouts)
     layouts = layouts if most and points < _MAX_POINTS else finer
     points += 2 * ((most or stalled) and points < _MAX_POINTS)
-    stay = float((covering.pairs.duration / covering.times).max())
+    return [replace(layout, points=points) for layout in layouts]
+
+
+def _along_the_way(covering: Covering, fine: Propagation, u: Tensor) -> list[Layout]:
+    """The line with every piece halved that lies between a pair's ends and its density's peak. On
+    the way to a point z deviations out, the density changes by a factor of e in 1 / z of one."""
+    (layout,), pairs = fine.layouts, covering.pairs
+    peaks = fine.mesh.points[(u / fine.mesh.roots).argmax(1)]
+    margin, edges = _BEYOND * covering.widths[:, 1], u.new_tensor(layout.edges)
+    low, high = torch.cat([pairs.x0, peaks, pairs.x1 - margin, pairs.x1 + margin], 1).aminmax(dim=1)
+    passed = ((edges[1:] > low[:, None]) & (edges[:-1] < high[:, None])).any(0)
+    return [layout.cut(((edges[1:] + edges[:-1]) / 2)[passed].tolist())]
+
+
+@torch.no_grad()
+def _refined(
+    covering: Covering, fine: Propagation, u: Tensor, stalled: bool, deep: bool
+) -> tuple[Layout, ...]:
+    """Finer and longer layouts for the densities u, which may be read `deep` in their tails."""
+    mesh, stay = fine.mesh, float((covering.pairs.duration / covering.times).max())
+    u = (u / (u / mesh.roots).abs().flatten(1).amax(1).view(-1, *[1] * mesh.dimension)).nan_to_num()
+    layouts = _along_the_way(covering, fine, u) if deep else _where_rough(fine, u, stalled)
     for k, layout in enumerate(layouts):
         heights = mesh.profile(u / mesh.roots, k)[[0, -1]].abs().amax(1).tolist()
         for side, end, height in zip((-1, 1), (0, -1), heights):
@@ -99,19 +120,8 @@ def _refined(covering: Covering, fine: Propagation, u: Tensor, stalled: bool) ->
                 layout = layout.cut([layout.edges[end] - side * layout.lengths[end] / 2])
             if stay * height > covering.sde.plan.tol / 100:
                 layout = layout.extended(side)
-        layouts[k] = replace(layout.broken(covering.breaks(k, layout)), points=points)
+        layouts[k] = layout.broken(covering.breaks(k, layout))
     return tuple(layouts)
-
-
-def _along_the_way(covering: Covering, fine: Propagation, u: Tensor) -> tuple[Layout, ...]:
-    """The line with every piece halved that lies between a pair's ends and its density's peak. On
-    the way to a point z deviations out, the density changes by a factor of e in 1 / z of one."""
-    (layout,), pairs = fine.layouts, covering.pairs
-    peaks = fine.mesh.points[(u / fine.mesh.roots).argmax(1)]
-    margin, edges = covering.widths[:, 1], u.new_tensor(layout.edges)
-    low, high = torch.cat([pairs.x0, peaks, pairs.x1 - margin, pairs.x1 + margin], 1).aminmax(dim=1)
-    passed = ((edges[1:] > low[:, None]) & (edges[:-1] < high[:, None])).any(0)
-    return (layout.cut(((edges[1:] + edges[:-1]) / 2)[passed].tolist()),)
 
 
 def _mass_where_undefined(fine: Propagation, u: Tensor, undefined: Tensor) -> Tensor:
@@ -165,7 +175,7 @@ def _refine(
         covering, index, layouts, steps = covering[left], index[left], fine.layouts, fine.steps
         in_space = True
         if sde.steady:
-            steps = min(2 * steps, _MAX_STEPS)
+            steps = 2 * steps if deep or steps < _MAX_STEPS else steps
         else:
             # The coarse mesh with the fine steps tells the error in time from that in space.
             slower = replace(coarse[left], steps=steps + steps // 2)
@@ -176,11 +186,10 @@ def _refine(
             )
             steps = 2 * steps if of_time > min(tol, of_space) / 3 else steps
             in_space = not of_space < of_time / 10
-        if in_space and deep:
-            layouts = _along_the_way(covering, fine, u[left])
-        elif in_space:
-            with torch.no_grad():
-                layouts = _refined(covering, fine, u[left], stalled)
+            if steps > _MAX_STEPS:
+                return
+        if in_space:
+            layouts = _refined(covering, fine, u[left], stalled, deep)
         finer = Propagation(sde, covering.pairs, layouts, steps, fine=True)
         # Deep in the tail, the errors say nothing until the way there is resolved.
         budget = _budget(answers, index, d, share) * (_STALLED if stalled and not deep else 1)
@@ -220,7 +229,9 @@ def on_shared_meshes(
     with torch.no_grad():
         found = [covering.first(k, reach, points) for k in range(d)]
     if len(layouts := tuple(filter(None, found))) == len(found):
-        fine = Propagation(sde, some, layouts, steps=2, fine=True)
+        # An implicit step of many relaxation times would spread its rounding error over the tail.
+        steps = 2 + int(relaxations.nan_to_num(0, 0).max()) * (deep and sde.steady)
+        fine = Propagation(sde, some, layouts, steps, fine=True)
         small = len(index) == 1 or max(fine.mesh.shape) <= _MAX_LINE
         if small and (chosen := _cheapest(fine, budget, deep)):
             return _refine(covering, chosen, pairs, index, answers, share)
