@@ -25,7 +25,10 @@ def heat_map(figure):
     """The centres [n, n, 2] of the cells, and their values."""
     mesh = figure.axes[0].collections[0]
     corners = np.asarray(mesh.get_coordinates())
-    return (corners[1:, 1:] + corners[:-1, :-1]) / 2, np.asarray(mesh.get_array())
+    centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
+    return centres, np.asarray(mesh.get_array()).reshape(
+        centres.shape[:2]
+    )  # flat in matplotlib 3.7
 
 
 @pytest.mark.parametrize("axes", [None, (2, 0)])

@@ -39,7 +39,7 @@ def test_the_package_imports_while_every_private_name_is_missing():
     names += ["_functorch.pyfunctorch.temporarily_clear_interpreter_stack"]
     names += ["nn.utils.parametrize._cache", "nn.utils.parametrize._cache_enabled"]
     code = f"""
-import operator, torch, torch._functorch.pyfunctorch
+import operator, torch, torch._functorch.pyfunctorch, torch.utils.checkpoint  # these need them
 for owner, _, name in (path.rpartition(".") for path in {names}):
     vars(operator.attrgetter(owner)(torch)).pop(name, None)
 import torchflow

@@ -150,8 +150,9 @@ def intercept_operators(stack: ExitStack, call: Callable[[Any, Any, Any], Any]) 
     if not (base and push and pop and _find("ops.aten.rand.default._schema")):
         return False
     # Entering the mode would also set process-wide flags, which two threads can leave set.
-    push(_interceptor(base)(call))
-    stack.callback(pop)
+    push(mode := _interceptor(base)(call))
+    # The mode is held until after it is popped: torch 2.6 would free it, and then return it.
+    stack.callback(lambda _: pop(), mode)
     return True
 
 
