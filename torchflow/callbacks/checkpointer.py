@@ -5,14 +5,19 @@ import warnings
 from contextlib import suppress
 
 from torchflow.callbacks.base import Callback, Snapshot
+from torchflow.callbacks.checkpoint_file import CheckpointFile
 from torchflow.fields import storage
+
+_BAD_PATH = PermissionError, FileExistsError, IsADirectoryError, NotADirectoryError
 
 
 class Checkpointer(Callback):
-    """Writes `path` atomically: at the start, after `every` steps, and when the run ends.
+    """Saves to `path` at the start, after `every` steps, and when the run ends. Whenever the run is
+    killed, and wherever the one file is copied, it can be resumed.
 
-    While another program holds `path`, as a reader does on Windows, it warns and writes
-    `path` + ".new" instead. That file is removed once `path` is up to date again.
+    A save that fails, as on a full disk, warns and leaves the one before. While another program
+    holds `path`, as a reader does on Windows, it warns and writes `path` + ".new" instead. That
+    file is removed once `path` is up to date again.
     """
 
     def __init__(self, path: str | os.PathLike[str], *, every: int = 10) -> None:
@@ -22,16 +27,22 @@ class Checkpointer(Callback):
         self.every = every
         self._spare_written = False
 
-    def _save(self, snapshot: Snapshot) -> None:
-        record, spare = snapshot._observed.record(), f"{self.path}.new"
+    def _save(self, snapshot: Snapshot, whole: bool = False, fatal: tuple[type, ...] = ()) -> None:
+        record_from, spare = snapshot._observed.record, self._spare.path
         try:
-            storage.write(self.path, "checkpoint", record)
+            self._file.save(record_from, whole)
         except storage.FileHeld:
             outcome = "this checkpoint is skipped"
-            with suppress(storage.FileHeld):
-                storage.write(spare, "checkpoint", record)
+            with suppress(OSError):
+                self._spare.save(record_from, whole)
                 self._spare_written, outcome = True, f"the newest checkpoint is {spare}"
             warnings.warn(f"{self.path} is in use or protected, so {outcome}", stacklevel=2)
+        except OSError as error:
+            if isinstance(error, fatal):
+                raise
+            reason = error.strerror or error
+            message = f"a checkpoint is skipped, as {self.path} could not be written: {reason}"
+            warnings.warn(message, stacklevel=2)
         else:
             if self._spare_written:
                 with suppress(OSError):
@@ -39,11 +50,14 @@ class Checkpointer(Callback):
                     self._spare_written = False
 
     def on_start(self, snapshot: Snapshot) -> None:
-        self._save(snapshot)
+        self._file, self._spare = CheckpointFile(self.path), CheckpointFile(f"{self.path}.new")
+        for file in (self._file, self._spare):
+            storage.remove_leftovers(file.path)
+        self._save(snapshot, fatal=_BAD_PATH)  # nothing is lost yet, and no later save would work
 
     def on_step(self, snapshot: Snapshot) -> None:
         if snapshot.step % self.every == 0:
             self._save(snapshot)
 
     def on_finish(self, snapshot: Snapshot) -> None:
-        self._save(snapshot)
+        self._save(snapshot, whole=True)

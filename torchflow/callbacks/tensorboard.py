@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,6 +78,7 @@ class TensorBoardLogger(Callback):
         self._first_index = self._next_index = 0
 
     def on_start(self, snapshot: Snapshot) -> None:
+        self._warned = False
         self._shown = shown_axes(self.axes, len(snapshot.field.frame.matrix))
         # Making a figure costs as much as drawing it, so a run keeps its own.
         self._drawn = {tag: new_axes() for tag in _PICTURES if self.pictures}
@@ -99,10 +102,23 @@ class TensorBoardLogger(Callback):
                 self._write_pictures(snapshot)
             if hasattr(self.writer, "add_text"):
                 text = measures.engines(snapshot.stats)
-                self.writer.add_text(self.prefix + "engine", text, self._index(snapshot))
+                with self._writing():
+                    self.writer.add_text(self.prefix + "engine", text, self._index(snapshot))
         finally:
             self._next_index = self._index(snapshot) + 1
-            self.writer.flush()
+            with self._writing():
+                self.writer.flush()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """A full disk must not end the run."""
+        try:
+            yield
+        except OSError as error:
+            if not self._warned:
+                message = f"the TensorBoard log is incomplete, as it could not be written: {error}"
+                warnings.warn(message, stacklevel=3)
+            self._warned = True
 
     def _index(self, snapshot: Snapshot) -> int:
         if self.time_unit is None:
@@ -116,7 +132,8 @@ class TensorBoardLogger(Callback):
         if (reference := self._reference) is not None:
             now = snapshot.t
             scalars |= measures.errors(snapshot.field, lambda x: reference(x.new_tensor(now), x))
-        write_scalars(self.writer, scalars, self._index(snapshot), self.prefix)
+        with self._writing():
+            write_scalars(self.writer, scalars, self._index(snapshot), self.prefix)
 
     def _write_pictures(self, snapshot: Snapshot) -> None:
         self._drawn_at = snapshot.t
@@ -133,9 +150,9 @@ class TensorBoardLogger(Callback):
         _heat_map(drawn["gamma/matrix"], u.frame.matrix)
         for tag, ax in drawn.items():
             ax.set_title(f"t = {snapshot.t:.4g}")
-            self.writer.add_image(
-                self.prefix + tag, _pixels(ax), self._index(snapshot), dataformats="HWC"
-            )
+            pixels, index = _pixels(ax), self._index(snapshot)
+            with self._writing():
+                self.writer.add_image(self.prefix + tag, pixels, index, dataformats="HWC")
 
 
 def _is_due(snapshot: Snapshot, last: float, count: int) -> bool:

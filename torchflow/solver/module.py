@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchflow.boundary import guarded
-from torchflow.callbacks import Callback, Snapshot
+from torchflow.callbacks import Callback, Snapshot, checkpoint_file
 from torchflow.calling import ordinary_tensors, require_no_transform
 from torchflow.clock import Clock
 from torchflow.control import spreading
@@ -217,7 +217,7 @@ class CoordinateFlowSolver(nn.Module):
         observers = options.callbacks_of(callbacks, progress)
         clock = self._clock()
         with torch.no_grad():
-            run, has_stops = storage.read(path, "checkpoint", partial(self._restore, clock))
+            run, has_stops = checkpoint_file.read(path, partial(self._restore, clock))
             with run.guarded():
                 plan = run.plan.examined(run.times, start.probe_points(run.expansions[0]))
                 run.plan = plan if has_stops or plan.dt else plan.with_stops()

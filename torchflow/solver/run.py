@@ -166,7 +166,8 @@ class _Instant:
         with boundary.guarded(Clock(), self.state.t, run.failure):
             return push(run.plan, self.state, (run.times[count - 1], run.times[count]), run.tol)
 
-    def record(self) -> storage.Record:
+    def record(self, first: int) -> storage.Record:
+        """With the outputs from the index `first` on."""
         run = self.run
         return {
             "options": run.options,
@@ -175,5 +176,5 @@ class _Instant:
             "times": list(run.times),
             "stops": list(run.plan.stops),
             "state": checkpoint.encode_state(self.state, run.engine_of(self.state)),
-            "outputs": [storage.encode(u._expansion) for u in self.outputs],
+            "outputs": [storage.encode(u._expansion) for u in self.outputs[first:]],
         }
