@@ -100,5 +100,8 @@ def frozen(module: nn.Module) -> tuple[nn.Module, dict[str, Tensor]]:
     # Other modules are not copied, since a copy of a function that they hold cannot be pickled.
     if any(map(is_parametrized, module.modules())):
         module = _bound(module, {})
+    if isinstance(module, torch.jit.ScriptModule):  # functional_call takes one only as a child
+        module = nn.ModuleList([module])
+        module.forward = module[0].__call__  # type: ignore[method-assign]
     named = [*module.named_parameters(), *module.named_buffers()]
     return module, {name: tensor.clone() for name, tensor in named}

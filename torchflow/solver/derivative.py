@@ -192,7 +192,7 @@ class Derivative:
         guarded = partial(in_backward, spent.plan.clock, times[0], spent.failure)
         details = times, plain, engines, solve, _cut_start, guarded, report, steady
         links = BackwardPass(self.dependencies, spent.plan, *details).links()
-        return list(map(Field, outputs, links))
+        return list(map(Field, outputs, links, (u._error for u in fields)))
 
     def linked(self, plain: Solution) -> Solution:
         """The same solution, whose fields pass gradients to the solve."""

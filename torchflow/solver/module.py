@@ -34,6 +34,7 @@ from torchflow.parameters.binding import bound_now
 from torchflow.solution import Solution, SolverError
 from torchflow.solver import checkpoint, options, start
 from torchflow.solver.derivative import Derivative, check_jumps
+from torchflow.solver.inheritance import with_errors
 from torchflow.solver.run import Run
 from torchflow.solver.verification import verified
 from torchflow.space.grid import Grid
@@ -192,8 +193,8 @@ class CoordinateFlowSolver(nn.Module):
         self, u0: Field | Distribution, t: Any, *, callbacks: Callbacks = (), progress: bool = False
     ) -> Solution:
         """The fields at the times `t`, hit exactly; `t[0]` is the time of `u0`."""
-        times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
         clock = self._clock()
+        times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
         run = self._begin(u0, times, clock, self.tol)
         begin = partial(self._begin, u0, times, clock, known=run.plan)
         derivative, first = Derivative.of(self, u0, run), run.state.expansion
@@ -203,7 +204,7 @@ class CoordinateFlowSolver(nn.Module):
         try:
             run.complete(observers)
             check_jumps(run, first, run.outputs[1:])
-            solution = verified(run, begin)
+            solution = with_errors(verified(run, begin), u0, run, begin)
         except SolverError as error:
             error.partial = derivative.linked(error.partial) if derivative else error.partial
             raise
@@ -231,8 +232,8 @@ class CoordinateFlowSolver(nn.Module):
 
         The coefficients must not depend on time; `t` only labels the start.
         """
-        (now,) = options.times_of([t])
         clock = self._clock()
+        (now,) = options.times_of([t])
         run = self._begin(u0, (now, now + 1), clock, self.tol, settling=True)
         derivative = Derivative.of(self, u0, run)
 
