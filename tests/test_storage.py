@@ -1,6 +1,8 @@
 """Saved fields: round trips, files that are not what they claim, and files of format 1."""
 
+import io
 import os
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ from format_1 import CHECKPOINT_START, FIELDS, checkpoint_solver
 from support import distance, evolved, gaussian, randn, relative_error, shear
 
 from torchflow import CoordinateFlowSolver, Field, Liouville
+from torchflow.fields import archive
 
 DATA = Path(__file__).parent / "data"
 NORMAL = gaussian([1.0, -1.0], [[1.0, 0.4], [0.4, 0.5]])
@@ -126,6 +129,29 @@ def test_loading_runs_no_code(path):
     with pytest.raises(ValueError, match="not a torchflow field"):
         Field.load(path)
     assert not marker.exists()
+
+
+def test_no_file_is_given_to_torch_load(path, monkeypatch):
+    """Before torch 2.10 it can be made to run code, even with `weights_only`."""
+    monkeypatch.setattr(torch, "load", lambda *args, **kwargs: pytest.fail("it was called"))
+    assert distance(Field.load(path), NORMAL) < 1e-7
+
+
+def test_an_archive_gives_back_views_and_every_dtype():
+    x = randn(4, 6)
+    parts = [x.T, x[1:, ::2], x[0, 0], x[:0], x.float(), x > 0, x.long()]
+    torch.save({"parts": parts, "plain": (1, 2.5, "é", None, {3: [True]})}, data := io.BytesIO())
+    found = archive.load(data.getvalue())
+    assert all(a.dtype == b.dtype and torch.equal(a, b) for a, b in zip(found["parts"], parts))
+    assert found["plain"] == (1, 2.5, "é", None, {3: [True]})
+
+
+def test_a_tensor_that_is_longer_than_its_data(path):
+    with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name)[: 8 if name.endswith("data/0") else None])
+    with pytest.raises(ValueError, match="truncated"):
+        Field.load(path)
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_litter(path, field, monkeypatch):

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.torch_version import TorchVersion
 
 from torchflow.calculus import VectorField
+from torchflow.fields import archive
 from torchflow.fields.error import Error
 from torchflow.fields.expansion import Expansion
 from torchflow.space.bases import KINDS, Basis, get_basis
@@ -34,7 +35,7 @@ from torchflow.tensor.train import Train
 FORMATS = {"field": 2, "checkpoint": 3, "checkpoint addition": 1}
 Record = dict[str, Any]
 T = TypeVar("T")
-_SAFE_TORCH = "2.6"  # before it, weights_only=True can be made to run code (CVE-2025-32434)
+_SAFE_TORCH = "2.6"  # the oldest that is supported, and that files are read under
 _PAUSES = (0.01, 0.03, 0.1, 0.3)  # seconds: time for a reader or a virus scanner to let go
 
 
@@ -43,7 +44,7 @@ class FileHeld(PermissionError):
 
 
 def _digest(item: Any, state: Any) -> Any:
-    """torch.load does not notice a changed byte inside a tensor."""
+    """An archive does not show a changed byte inside a tensor."""
     if isinstance(item, Tensor):
         state.update(f"{item.dtype}{list(item.shape)}".encode() + item.numpy().tobytes())
     elif isinstance(item, dict):
@@ -128,7 +129,7 @@ def from_bytes(
             f"file. Upgrade to torch {_SAFE_TORCH} or later"
         )
     try:
-        record = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+        record = archive.load(data)
     except Exception as error:  # a damaged archive can fail in any way
         raise ValueError(f"{path} is truncated, damaged or not a torchflow {kind}") from error
     found = record.get("torchflow") if isinstance(record, dict) else None
