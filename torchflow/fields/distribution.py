@@ -23,6 +23,17 @@ from torchflow.fields.linked import Linked, at_points, without_nan
 from torchflow.fields.statistics import closed_form, cumulative, information, integrals, tail
 from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.space.frames import as_points
+from torchflow.space.layout import Domain
+
+
+def _range(domain: Domain) -> constraints.Constraint:
+    if domain.periodic or not domain.walls:
+        return constraints.real
+    if domain.high == math.inf:
+        return constraints.greater_than_eq(domain.low)
+    if domain.low == -math.inf:
+        return constraints.less_than(math.nextafter(domain.high, math.inf))
+    return constraints.interval(domain.low, domain.high)
 
 
 class FieldDistribution(Distribution):
@@ -32,7 +43,6 @@ class FieldDistribution(Distribution):
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
-    support = constraints.real_vector
     has_rsample = True
 
     _link: Link | None = None  # also for one that an earlier release has pickled
@@ -52,6 +62,15 @@ class FieldDistribution(Distribution):
     @property
     def _linked(self) -> Linked:
         return Linked(self._expansion, self._link)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        """What lies within the walls. An angle may be any number."""
+        sides = [_range(line.domain) for line in self._expansion.chart.lines]
+        alike = len(set(map(repr, sides))) == 1
+        if all(side is constraints.real for side in sides):
+            return constraints.real_vector
+        return constraints.independent(sides[0] if alike else constraints.cat(sides, -1), 1)
 
     def __repr__(self) -> str:
         batch = f", batch_shape={list(self.batch_shape)}" if self.batch_shape else ""

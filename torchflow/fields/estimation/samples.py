@@ -1,6 +1,7 @@
 """A user's samples and weights: checked, and put in the lines' standard coordinates."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,9 @@ from torchflow.randomness import Randomness
 from torchflow.space.line import Line, Lines
 
 _FEWEST = 20  # points: with fewer, too few are held out to choose anything
+_ATOM = 0.02  # a value is an atom if it holds this share of the weight,
+_COMMONER, _RANK = 10, 4  # and is so many times as common as the value of this rank
+_FOR_ATOMS = "A law with atoms has no density: drop those rows, and keep their share as a number"
 _OFF_LATTICE = 0.03  # of a step: the mean distance of rounded values' gaps from whole steps
 
 
@@ -36,8 +40,12 @@ def _checked_weights(weights: Any, x: Tensor) -> Tensor:
     return weights / weights.max() if len(x) else weights
 
 
+def _count(weights: Tensor) -> float:
+    return float(weights.sum() ** 2 / weights.square().sum())
+
+
 def _check_count(weights: Tensor, d: int, fault: str) -> None:
-    count, fewest = float(weights.sum() ** 2 / weights.square().sum()), max(_FEWEST, 2 * d)
+    count, fewest = _count(weights), max(_FEWEST, 2 * d)
     if not round(count, 1) >= fewest:
         raise ValueError(f"{fault}: they count as {count:.1f} equal ones, and {fewest} are needed")
 
@@ -111,6 +119,17 @@ def _check_volume(x: Tensor, lines: Lines, shares: Tensor, axes: list[int]) -> N
         )
 
 
+def _atom(x: Tensor, shares: Tensor) -> str:
+    """In words, a value that is repeated in a column far more often than rounding explains."""
+    for k, column in enumerate(x.T):
+        values, counts = column.unique(return_counts=True)
+        value, counts = values[counts.argmax()], counts.sort(descending=True).values
+        share = float(shares[column == value].sum())
+        if len(values) >= _FEWEST and counts[0] >= _COMMONER * counts[_RANK - 1] and share > _ATOM:
+            return f"samples have an atom: {share:.0%} of them are {value:g} in column {k}"
+    return ""
+
+
 def standardised(lines: Lines, x: Tensor, weights: Tensor) -> tuple[Lines, Points]:
     """The lines placed on the samples, and the distinct points on them.
 
@@ -121,9 +140,12 @@ def standardised(lines: Lines, x: Tensor, weights: Tensor) -> tuple[Lines, Point
     opened = [k for k, line in enumerate(lines) if line.basis.kind == "open"]
     _check_volume(x, lines, shares, opened)
     dither = Randomness().uniform(x, len(lines), len(x)) - 0.5
-    x, copies = torch.stack(list(map(_standard, lines, x.T, dither)), 1).unique(
-        dim=0, return_inverse=True
-    )
-    weights = x.new_zeros(len(x)).index_add_(0, copies, weights)
+    standard = torch.stack(list(map(_standard, lines, x.T, dither)), 1)
+    distinct, copies = standard.unique(dim=0, return_inverse=True)
+    weights = x.new_zeros(len(distinct)).index_add_(0, copies, weights)
+    if atom := _atom(x, shares):
+        if _count(weights) < _FEWEST:
+            raise ValueError(f"{atom}. {_FOR_ATOMS}")
+        warnings.warn(f"{atom}, so the estimate is blurred. {_FOR_ATOMS}.", stacklevel=5)
     _check_count(weights, len(lines), "too few distinct samples")
-    return lines, Points(x, weights * (weights.sum() / weights.square().sum()))
+    return lines, Points(distinct, weights * (weights.sum() / weights.square().sum()))

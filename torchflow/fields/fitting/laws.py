@@ -6,7 +6,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, transform_to
+from torch.distributions import (
+    ComposeTransform,
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+    TransformedDistribution,
+    transform_to,
+)
 
 from torchflow.calling import UserFunction
 from torchflow.errors import FLOAT32_ROUNDING
@@ -14,6 +23,7 @@ from torchflow.fields.expansion import Target
 from torchflow.space.line import Line, Lines, within
 
 LogDensity = Callable[[Tensor], Tensor]  # x [N, d] → [N, m], whose columns are independent factors
+_NIL = -1e30  # stands for the logarithm of zero, which has no gradient
 _REACH = 2.4  # times the farthest of a thousand draws: a Gaussian is nil there
 _MAX_IMAGES = 1024  # copies of a law that are summed to wrap it round its angles
 
@@ -26,23 +36,64 @@ def support_of(law: Any) -> Any:
         return None
 
 
-def log_prob(law: Any, x: Tensor, valid: Tensor | None = None) -> Tensor:
-    """`law.log_prob` at x [N, *batch, *event], as [N, batch size], and −∞ off its support.
-
-    torch raises at such a point, so the `valid` one stands in, or else one of x that is.
-    """
-    if (support := support_of(law)) is None:
-        return law.log_prob(x).reshape(len(x), -1)
-    inside = support.check(x).reshape(len(x), *law.batch_shape, -1).all(-1)
-    mask = inside.view(*inside.shape, *[1] * len(law.event_shape))
-    if valid is None and not inside.any():
-        return x.new_full((len(x), law.batch_shape.numel()), -math.inf)
-    if valid is None and inside.any(0).all():
+def _confined(support: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    """x [N, ...] with stand-ins for its points off the `support`, and which of them are on it."""
+    inside = support.check(x)
+    mask = inside.view(*inside.shape, *[1] * (x.ndim - inside.ndim))
+    if inside.any(0).all():
         valid = x.detach().take_along_dim(mask.int().argmax(0, keepdim=True), 0)
-    elif valid is None:
+    else:
         valid = transform_to(support)(torch.zeros_like(x[0])).detach()
-    logs = law.log_prob(torch.where(mask, x, valid)).reshape(inside.shape)
-    return logs.masked_fill(~inside, -math.inf).view(len(x), -1)
+    return torch.where(mask, x, valid), inside
+
+
+def _summed(logs: Tensor, law: Distribution) -> Tensor:
+    """Over all the axes that follow [N, *batch]."""
+    return logs.reshape(len(logs), *law.batch_shape, -1).sum(-1)
+
+
+def _log_density(law: Any, x: Tensor) -> Tensor:
+    """[N, *batch] at x [N, *batch, *event], and about `_NIL` off the support, where torch raises.
+
+    A law that is made of others misstates its support, so its parts are asked in turn.
+    """
+    method, support = getattr(type(law), "log_prob", None), support_of(law)
+    if method is Independent.log_prob:
+        return _summed(_log_density(law.base_dist, x), law)
+    if method is MixtureSameFamily.log_prob:
+        parts, weights = law.component_distribution, law.mixture_distribution.logits
+        x = x.unsqueeze(-1 - len(law.event_shape))
+        logs = _log_density(parts, x.expand(len(x), *parts.batch_shape, *law.event_shape))
+        return (logs + weights.log_softmax(-1)).logsumexp(-1).reshape(len(x), *law.batch_shape)
+    if method is TransformedDistribution.log_prob:
+        logs, steps = x.new_zeros(()), list(law.transforms)
+        while steps:
+            if isinstance(step := steps.pop(), ComposeTransform):
+                steps += step.parts
+                continue
+            y, inside = _confined(step.codomain, x)
+            x = step.inv(y)
+            logs = (
+                logs - _summed(step.log_abs_det_jacobian(x, y), law) + _summed(~inside, law) * _NIL
+            )
+        return logs + _summed(_log_density(law.base_dist, x), law)
+    if support is None:
+        return law.log_prob(x)
+    if not support.check(x).any():
+        return x.new_full((len(x), *law.batch_shape), _NIL)
+    x, inside = _confined(support, x)
+    return (
+        law.log_prob(x)
+        .reshape(len(x), *law.batch_shape)
+        .masked_fill(_summed(~inside, law) > 0, _NIL)
+        .clamp_min(_NIL)
+    )
+
+
+def log_prob(law: Any, x: Tensor) -> Tensor:
+    """`law.log_prob` at x [N, *batch, *event], as [N, batch size], and −∞ off its support."""
+    logs = _log_density(law, x).reshape(len(x), -1)
+    return logs.masked_fill(logs < _NIL / 10, -math.inf)
 
 
 def _factors(distribution: Distribution) -> Distribution:
@@ -90,9 +141,9 @@ def _wrapped(log: LogDensity, lines: Lines, draws: Tensor) -> LogDensity:
 
     def summed(x: Tensor) -> Tensor:
         first = torch.where(wraps, lowest + (x - lowest) % periods, x)
-        logs = torch.stack([log(first + shift).clamp_min(-1e30) for shift in shifts])
+        logs = torch.stack([log(first + shift).clamp_min(_NIL) for shift in shifts])
         logs = torch.where(wraps, logs.logsumexp(0), logs[0]) if separable else logs.logsumexp(0)
-        return logs.masked_fill(logs < -1e29, -math.inf)
+        return logs.masked_fill(logs < _NIL / 10, -math.inf)
 
     return summed
 
@@ -106,7 +157,7 @@ def density(distribution: Distribution, draws: Tensor, lines: Lines) -> Target:
         raise ValueError("the ends of distribution's support must not require a gradient")
 
     def factors(x: Tensor) -> Tensor:
-        return log_prob(law, x.view(len(x), *shape), draws[0].view(shape))
+        return log_prob(law, x.view(len(x), *shape))
 
     call = _wrapped(UserFunction(factors, "log_prob"), lines, draws)
     bounded = any(line.basis.kind != "open" for line in lines)
@@ -119,6 +170,6 @@ def density(distribution: Distribution, draws: Tensor, lines: Lines) -> Target:
                 inside = within(lines, x, margin)
                 logs = torch.where(logs > -math.inf, logs, call(inside).sum(1))
         nil = ~(logs > -math.inf)
-        return (~nil).to(x.dtype), logs.masked_fill(nil, -1e30)
+        return (~nil).to(x.dtype), logs.masked_fill(nil, _NIL)
 
     return target

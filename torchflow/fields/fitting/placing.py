@@ -24,6 +24,7 @@ _ANCHORS = 16  # it is scanned through about _ANCHORS / (2 d) points
 _NARROW = 1 / 30  # a function wider than this share of its interval fits a smooth line
 # The relative error of the finest smooth line, at a jump and at a kink of unit size.
 _JUMP_ERROR, _KINK_ERROR = 0.02, 2e-4
+_FINEST = 1024  # points, of that line
 NEGLIGIBLE = 1e-3  # a break that costs a smooth line under this share of tol gets no edge
 
 
@@ -43,6 +44,12 @@ class Scan:
     heights: Tensor  # log |f| there [A]
     widths: Tensor  # [A, d]: the distance over which it hardly changes
     ends: Tensor  # [2, A, d]: beyond them it is negligible
+
+    @property
+    def nearby(self) -> Tensor:
+        """Other anchors, a little way off on every axis."""
+        inward = self.ends.mean(0) - self.anchors
+        return self.anchors + inward.sign().add(0.3) * self.widths / 4
 
     def along(self, anchors: Tensor, axes: Tensor, places: Tensor) -> Tensor:
         """Its values [L, n] over the greatest height, at `places` [L, n] on these `axes` [L]."""
@@ -106,12 +113,28 @@ def _breaks(scan: Scan) -> list[tuple[int, float, float]]:
 
     found = [one for one in through(scan.anchors) if one.sharp]
     if found and d > 1:  # an oblique one lies elsewhere on a line nearby
-        inward = scan.ends.mean(0) - scan.anchors
-        again = through(scan.anchors + inward.sign().add(0.3) * scan.widths / 4)
+        again = through(scan.nearby)
         found = [one for one in found if any(map(one.matches, again))]
     kinks = (_KINK_ERROR * ((high - low) / 10)).tolist()
     errors = (one.change * (_JUMP_ERROR if one.jump else kinks[one.segment]) for one in found)
     return [(one.segment % d, one.place, error) for one, error in zip(found, errors)]
+
+
+def _end_defect(scan: Scan, k: int) -> float:
+    """About what the finest smooth line would miss where the support ends across axis k. The
+    function may meet zero there like any power, which need be no jump or kink."""
+    low, high = scan.ends[:, :, k, None]
+    places = low.lerp(high, torch.arange(_FINEST, device=low.device).to(low) / _FINEST)
+    axes = torch.full_like(scan.heights, k, dtype=torch.long)
+
+    def at_ends(anchors: Tensor) -> Tensor:
+        """The values within two points of where a stretch of zeros ends; elsewhere 0."""
+        values = scan.along(anchors, axes, places).nan_to_num(0, 0, 0).abs()
+        return torch.max_pool1d(values, 5, 1, 1) * (torch.max_pool1d(values, 2, 1) == 0).diff()
+
+    if (sizes := at_ends(scan.anchors)).any():  # an oblique end lies elsewhere on a line nearby
+        sizes = sizes * (at_ends(scan.nearby) > 0)
+    return _JUMP_ERROR * float(sizes.max())
 
 
 def _smooth_defect(scan: Scan, k: int) -> float:
@@ -166,7 +189,8 @@ def placed(
     for k in loose:
         own, line = [(place, size) for axis, place, size in found if axis == k], lines[k]
         missed = max((size for _, size in own), default=0.0)
-        if line.layout or missed > allowed or (not line.free and _smooth_defect(scan, k) > allowed):
+        rough = line.layout or missed > allowed or (line.free and _end_defect(scan, k) > tol)
+        if rough or (not line.free and _smooth_defect(scan, k) > allowed):
             places = [place for place, size in own if size > tol * NEGLIGIBLE]
             lines[k] = Line.in_pieces(_layout(scan, k, places, tol), seeds)
     if all(line.basis.kind == "open" for line in lines):
