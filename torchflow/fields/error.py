@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchflow.deterministic import cumsum
 from torchflow.errors import ROUNDING
 from torchflow.fields.expansion import Expansion, Target, log_magnitude, rescaled
 from torchflow.fields.statistics.closed_form import is_gaussian
@@ -23,17 +25,19 @@ from torchflow.space.line import within
 
 TYPICAL = 0.1  # of the tolerance that a field was made to: its error, as a rule
 _PAST = 2.5  # times tol: an estimate above this is reported
-_UNASKED = 1e-5  # stands for the tol of a field that no solve has made, as the solver's default
+_UNASKED = 1e-5  # the solver's default, which stands for the tol of a field that no solve has made
 _POWERS = (0.5, 0.1, 0.0)  # for `typical_points`: in the bulk, in the tails, and on all the nodes
 _DRAWS, _KEPT = 128, 512  # new points at each of those powers, and the points that are kept
+_RIPPLE = 10.0  # times a field's own value: the most that its noise is taken to be there
 _LEAK = 3.0  # times the noise: all of that may lie in one well, which only some far points reach
-_RECOVERY = 0.7  # an estimate past tol falls by no more than this factor in a product or a solve
-_FARTHEST = 24.0  # deviations: a quartic well's barrier is 70 kT high at this distance
+_MOST_LEAKED = 0.7  # of tol: so that a flat factor, which keeps all of those, does not warn
+_NEAREST, _FARTHEST = 2.0, 24.0  # deviations, to those; a barrier any further off is over 70 kT
+_RECOVERY = 0.7  # an estimate falls by no more than this factor in a product or a solve
 _BULK = 0.2  # a cell is in the bulk if it holds this share of what the fullest does
 _WINDOW = 0.3  # deviations: the points within about this distance of a slice lie on it
 # Products magnify errors, so they and the solves between them aim at tol over these factors: for
 # one variable, two, and more, where digits cost ever more.
-_HEADROOM = (1000.0, 300.0, 10.0)
+_HEADROOM = (1e4, 300.0, 10.0)
 _FINEST = 1e-10  # but not below this
 
 
@@ -57,12 +61,27 @@ def _cells(x: Tensor, bulk: Tensor) -> Tensor:
     return torch.nn.functional.one_hot(index).to(x)
 
 
-def _far_from(u: Expansion, bulk: Tensor, random: Randomness) -> Tensor:
-    """The `bulk` points, each moved by up to `_FARTHEST` deviations in a random direction."""
-    ways, frame = random.normal(bulk, *bulk.shape), u.chart.frame
-    lengths = _FARTHEST * random.uniform(bulk, len(bulk), 1) / ways.norm(dim=1, keepdim=True)
-    x = bulk + bulk.std(0) * lengths * ways
-    return frame.place(within(u.chart.lines, frame.locate(x)[0])) if frame.affine else x
+def _resampled(cells: Tensor, masses: Tensor, random: Randomness) -> tuple[Tensor, Tensor]:
+    """The indices of `_KEPT` points, and masses that keep every sum unbiased. Half are shared out
+    by mass, and half evenly over the cells, since a light one may yet grow."""
+    held = masses @ cells
+    odds = (masses / held.sum() + masses / (cells @ held) / len(held)).nan_to_num(0.0)
+    # Evenly spaced, but shuffled, since a path's noise goes by its index.
+    levels = (random.uniform(odds, _KEPT).argsort() + random.uniform(odds, 1)) / _KEPT
+    index = torch.searchsorted(cumsum(odds), levels * odds.sum()).clamp_max(len(odds) - 1)
+    return index, (masses / odds * odds.sum() / _KEPT)[index].nan_to_num(0.0)
+
+
+def _far_points(
+    u: Expansion, bulk: Tensor, g: Callable[[Tensor], Tensor], random: Randomness
+) -> Tensor:
+    """Points as far out as a well that u has lost may lie. None are given for a factor g that
+    grows without bound, as a moment's does: it would magnify any guess."""
+    ways = random.normal(bulk, *bulk.shape)
+    lengths = _NEAREST * (_FARTHEST / _NEAREST) ** random.uniform(bulk, len(bulk), 1)
+    steps = bulk.std(0) * lengths * ways / ways.norm(dim=1, keepdim=True)
+    far, beyond = (within(u.chart.lines, bulk + k * steps) for k in (1, 4))
+    return far[:0] if g(beyond).abs().max() > 2 * g(torch.cat([bulk, far])).abs().max() else far
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +92,12 @@ class Error:
     noise: float  # the error that the last solve or constructor has spread over the nodes
     points: Tensor  # x [N, d]: where the earlier errors now lie
     masses: Tensor  # [N]
-    leaks: bool = False  # that solve may also have lost mass to a well beyond the nodes
+    least: float = 0.0  # for the `total`: the points say little of a field that was far off
     products: int = 0  # so far; a seed, so that no point meets the same random numbers twice
 
     @staticmethod
-    def spread(tol: float, noise: float, like: Tensor, leaks: bool = False) -> Error:
-        return Error(tol, noise, like.new_zeros(0, len(like)), like.new_zeros(0), leaks)
+    def spread(tol: float, noise: float, like: Tensor) -> Error:
+        return Error(float(tol), float(noise), like.new_zeros(0, len(like)), like.new_zeros(0))
 
     @staticmethod
     def of(u: Expansion) -> Error:
@@ -87,19 +106,12 @@ class Error:
 
     @property
     def total(self) -> float:
-        return self.noise + float(self.masses.sum())
-
-    def after(self, before: Error) -> Error:
-        """Once a field is wrong, so is the error's own linear model: it recovers only slowly."""
-        least, held = _RECOVERY * min(before.total, 1), float(self.masses.sum())
-        if before.total <= _PAST * before.tol or not 0 < held < least:
-            return self
-        return replace(self, masses=self.masses / held * least)
+        return min(max(self.noise + float(self.masses.sum()), self.least), 1.0)
 
     def checked(self, stacklevel: int = 6) -> Error:
-        if (total := self.total) > _PAST * self.tol:
+        if self.total > _PAST * self.tol:
             warnings.warn(
-                f"the field's error has been magnified, to about {min(total, 1):.0e} against tol = "
+                f"the field's error has been magnified, to about {self.total:.0e} against tol = "
                 f"{self.tol:g}: it now rests on a part of an earlier field that was far below "
                 "that field's peak. Start again with a lower tol",
                 RuntimeWarning,
@@ -135,11 +147,13 @@ class Error:
         return replace(error, masses=(self.masses.log() + window.sum(1) - density).exp())
 
     def multiplied(self, u: Expansion, factor: Target, product: Expansion) -> Error:
-        """For the fitted `product` of u and a `factor`."""
+        """For the fitted `product` of u and a `factor`. The noise of u becomes points, and so does
+        what the fit has missed."""
         gain, random = log_size(u) - log_size(product), Randomness(self.products)
+        noise = 0.0 if is_gaussian(u) else self.noise
 
         def g(x: Tensor) -> Tensor:
-            return factor(x)[0].nan_to_num(0, 0, 0)
+            return factor(x)[0].nan_to_num(0.0)
 
         # Only the points of u meet a well that the product has dropped, and only the product's own
         # meet a narrow factor.
@@ -153,20 +167,19 @@ class Error:
         # Each point stands for a share of its field's volume, which is its size over its height.
         units = torch.stack([height - gain, log_magnitude(fitted)[len(old) :][:_DRAWS].median()])
         units = units.repeat_interleave(len(old)) + math.log(len(old))
-        noise = 0.0 if is_gaussian(u) else self.noise
+        ripple = (_RIPPLE * rescaled((mantissa, log), height).abs()).clamp_max(noise)
         missed = rescaled(fitted, units) - rescaled((mantissa * weights, log), units)
-        masses = missed.abs() + rescaled((noise * weights.abs(), height), units)
-        far = _far_from(u, old[:_DRAWS], random) if self.leaks else old[:_DRAWS]
-        earlier = torch.cat([far, self.points])
-        sizes = g(earlier).abs()
-        # A factor that grows without bound is not taken to meet mass beyond the nodes.
-        leaked = self.leaks * _LEAK * noise / _DRAWS * sizes[:_DRAWS].minimum(weights.abs().max())
-        carried = (torch.cat([leaked, self.masses * sizes[_DRAWS:]]).log() + gain).exp()
-        x, masses = torch.cat([x, earlier]), torch.cat([masses, carried])
-        kept, masses = _thinned(
-            _cells(x, new[:_DRAWS]), masses.nan_to_num(0.0).clamp_max(1), random
-        )
-        return Error(self.tol, 0.0, x[kept], masses, False, self.products + 1).after(self)
+        masses = missed.abs() + rescaled((ripple * weights.abs(), height), units)
+
+        far = _far_points(u, old[:_DRAWS], g, random)
+        leaked = far.new_full((len(far),), min(_LEAK * noise, _MOST_LEAKED * self.tol) / _DRAWS)
+        earlier = torch.cat([far, self.points, old[:1]])  # g is never given an empty batch
+        carried = torch.cat([leaked, self.masses]).log() + g(earlier)[:-1].abs().log() + gain
+        x, masses = torch.cat([x, earlier[:-1]]), torch.cat([masses, carried.exp()])
+        masses = masses.nan_to_num(0.0).clamp_max(1)
+        masses = masses / masses.sum().clamp_min(1)
+        kept, masses = _resampled(_cells(x, new[:_DRAWS]), masses, random)
+        return Error(self.tol, 0.0, x[kept], masses, _RECOVERY * self.total, self.products + 1)
 
     def forgotten(self, u: Expansion) -> Error:
         """Less what has mixed with the field. An error c u is only a factor, which the next
@@ -176,14 +189,4 @@ class Error:
         held, shares = self.masses @ own, theirs.mean(0)
         mixed = (held / shares)[shares > _BULK * shares.max()].min()
         left = (1 - mixed * shares / held).nan_to_num(0.0).clamp_min(0)
-        return replace(self, masses=self.masses * (own @ left)).after(self)
-
-
-def _thinned(cells: Tensor, masses: Tensor, random: Randomness) -> tuple[Tensor, Tensor]:
-    """The indices of `_KEPT` points, and masses that keep every sum unbiased (priority sampling).
-    Half are shared out by mass and half evenly over the cells, since a light one may yet grow."""
-    held = masses @ cells
-    odds = (masses / held.sum() + masses / (cells @ held) / len(held)).nan_to_num(0.0)
-    keys, index = (odds / (1 - random.uniform(odds, len(odds)))).topk(_KEPT + 1)
-    index = index[random.uniform(odds, _KEPT).argsort()]
-    return index, (masses[index] * (keys[-1] / odds[index]).clamp_min(1)).nan_to_num(0.0)
+        return replace(self, masses=self.masses * (own @ left), least=_RECOVERY * self.total)

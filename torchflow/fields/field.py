@@ -125,6 +125,7 @@ class Field:
         """From a `tntorch.Tensor` of the values at the grid's nodes."""
         return cls(sources.from_tntorch(tensor, grid))
 
+    @ordinary_tensors
     def to_tntorch(self) -> Any:
         """The values at the nodes of `self.grid`, as a `tntorch.Tensor`."""
         import tntorch
@@ -156,6 +157,7 @@ class Field:
         return list(self._ranks)
 
     @property
+    @ordinary_tensors
     def cores(self) -> list[Tensor]:
         """The tensors [r, n, r'] whose product is the value at the nodes."""
         expansion = self._linked.with_graph() if torch.is_grad_enabled() else self._expansion
@@ -169,6 +171,7 @@ class Field:
         return self._expansion.chart.frame
 
     @property
+    @ordinary_tensors
     def grid(self) -> Grid:
         return grid_of(self._expansion.chart)
 

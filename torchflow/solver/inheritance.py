@@ -70,13 +70,11 @@ def with_errors(solution: Solution, u0: Field | Distribution, run: Run, begin: B
     noise = estimate
     if result is solution:
         noise = max(estimate / (_OVERSTATED if len(like) == 1 else 1), TYPICAL * last.tol)
-    own = Error.spread(max(run.tol, estimate), noise, like, not run.plan.model.structure.affine)
+    own = Error.spread(max(run.tol, estimate), noise, like)
     errors = dict.fromkeys(run.times, own)
     if inherited:
         noise = max(own.noise, inherited.noise)
-        errors = _moved(
-            replace(inherited.to(like), tol=own.tol, noise=noise, leaks=own.leaks), result, run
-        )
+        errors = _moved(replace(inherited.to(like), tol=own.tol, noise=noise), result, run)
         errors[run.times[-1]].checked(stacklevel=7)
     fields = [Field(u._expansion, None, errors[t]) for t, u in zip(run.times, result)]
     return Solution(fields, result.t, result.stats)
