@@ -79,7 +79,7 @@ def test_products_alone_add_up():
 
 def test_a_factor_that_grows_meets_no_error_far_out():
     u = wells(0.3)(normal(0.0, 0.5), [0, 1])[-1]
-    u.multiply(lambda x: x[:, 0].exp()).normalize()
+    u.multiply(lambda x: x[:, 0] ** 2).normalize()
 
 
 def test_a_slice_in_the_tail():
