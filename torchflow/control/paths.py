@@ -29,7 +29,7 @@ def applies(model: Model, lines: Lines, t: Tensor, x: Tensor) -> bool:
         plain = set(line.domain.ends) <= {"open", "periodic", "reflecting", "absorbing"}
         if not plain or line.singular or (line.breaks and not model.density):
             return False
-    if model.custom or (model.opaque and not model.density):
+    if model.custom or model.structure.sources or (model.opaque and not model.density):
         return False
     if model.reaction is None:
         return True

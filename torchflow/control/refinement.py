@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchflow.control import aliasing
 from torchflow.control.budget import attainable, tail_target
+from torchflow.control.reaching import reaching
 from torchflow.control.state import Plan
 from torchflow.errors import ROUNDING, Breakdown
 from torchflow.fields.expansion import Expansion
@@ -49,7 +50,19 @@ class Refinement:
         return TangentSpace(self.expansion.train)
 
     def move_to(self, lines: Lines) -> None:
+        """A line that would not reach the source stays in its place, and is widened if need be."""
         chart = self.expansion.chart
+        if (wider := reaching(self.plan, chart.frame, lines)) != lines:
+            kept = (
+                new if new == wide else old if old.layout else old.resized(max(old.n, new.n))
+                for old, new, wide in zip(chart.lines, lines, wider)
+            )
+            lines = reaching(self.plan, chart.frame, list(kept))
+            if any(line.n > line.basis.max_points for line in lines):
+                raise Breakdown(
+                    "no line of a train can span both the solution and the source",
+                    "Solve for the source from a zero start, or raise tol",
+                )
         if lines != chart.lines:
             train = canonical(chart.transfer(self.expansion.train, lines))
             self.expansion = replace(self.expansion, train=train, chart=Chart(lines, chart.frame))

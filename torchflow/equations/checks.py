@@ -143,4 +143,4 @@ def reacts_linearly(model: Model, t: Tensor, x: Tensor) -> bool:
     if model.reaction is None:
         return True
     found = affine_reaction(model, t, x)
-    return found is not None and not found[1].any()
+    return found is not None and not (found[1].any() or model.structure.sources)

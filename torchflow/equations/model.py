@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchflow.calculus import VectorField, slopes, stencil
 from torchflow.equations.diffusion import DiffusionField, indefinite
+from torchflow.fields.fitting.peaks import Peaks
 
 _CHUNK = 1 << 15  # points in one call of a user's function, whose own memory is unknown
 FEW_TIMES = 4  # up to which a loop costs less than a vmap
@@ -39,6 +40,7 @@ class Structure:
     reach: int | None = None  # of the `Model.columns`, if it is short (`space/locality.py`)
     autonomous: bool = False  # no coefficient depends on t
     batched: bool = False  # many times can be given in one call, by vmap
+    sources: Peaks | None = None  # where u_t is not zero even if u is (`solver/sources.py`)
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,15 @@ class Model:
     def terms(self, t: Tensor, x: Tensor, audit: bool) -> Terms:
         """With `audit`, also the findings that cost more: `conservative` and `indefinite`."""
         raise NotImplementedError
+
+    def source(self, t: Tensor, x: Tensor) -> Tensor:
+        """u_t [N] where u is zero, for a model that is not `linear`."""
+        nil = 0 * x[:, 0]
+        if self.reaction is not None:
+            return self.reaction(t, x, nil)
+        terms = self.terms(t, x, False)
+        assert terms.source is not None
+        return terms.source(nil, 0 * x, x.new_zeros(len(terms.matrices), len(x)))
 
     def coefficients(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         """What the user's functions give at x, by name: each [N, m], or [1, m] for a constant."""

@@ -203,12 +203,16 @@ class Timeline:
     learning_times: list[float]
 
     @staticmethod
-    def of(model: Model, outputs: Sequence[float], x: Tensor, clock: Clock) -> Timeline:
-        """From points x where the start lives. Parameters are looked for in grad mode only."""
+    def of(
+        model: Model, outputs: Sequence[float], x: Tensor, clock: Clock, more: Tensor | None = None
+    ) -> Timeline:
+        """From points x where the start lives, and any `more`. Parameters are looked for in grad
+        mode only."""
         (start, end), now = sorted((outputs[0], outputs[-1])), x.new_tensor(outputs[0])
         with torch.no_grad():
             touched, reaches = _use_of_time(model, now, x)
-            probe = _Probe(model, _spread_out(model, now, x))
+            points = _spread_out(model, now, x)
+            probe = _Probe(model, points if more is None else torch.cat([points, more]))
             times = _sample_times(start, end, SAMPLES if touched else _FEW_SAMPLES, x)
             first, samples = probe.at(now), None
             if touched and not _keeps_tensors(model, now, probe.x):

@@ -74,15 +74,11 @@ def seed(plan: Plan, zero: Expansion, interval: Interval) -> Expansion | None:
     for t in [interval[0]] if held or model.autonomous else probe_times(interval):
 
         def source(x: Tensor, t: float = t) -> tuple[Tensor, Tensor]:
-            nil = 0 * x[:, 0]
-            values = held * _beside_walls(chart.lines, x, depths) if held else None
-            if values is None and model.reaction is not None:
-                values = model.reaction(x.new_tensor(t), x, nil) * abs(interval[1] - interval[0])
-            elif values is None:
-                terms = model.terms(x.new_tensor(t), x, False)
-                assert terms.source is not None
-                values = terms.source(nil, 0 * x, x.new_zeros(len(terms.matrices), len(x)))
-            return values, nil + math.log(_SEED * plan.tol)
+            if held:
+                values = held * _beside_walls(chart.lines, x, depths)
+            else:
+                values = model.source(x.new_tensor(t), x) * abs(interval[1] - interval[0])
+            return values, torch.full_like(values, math.log(_SEED * plan.tol))
 
         if found := construction.search(source, chart, x.mean(0), x.std(0), _SHAPE):
             tol = max(_SHAPE * plan.tol, ROUNDING * chart.eps)
