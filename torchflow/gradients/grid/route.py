@@ -121,6 +121,9 @@ class _Sweep:
         self.weight += (size := float((dual * u).abs().sum()))
         # What the gradient would be if the adjoint were noise of the same size.
         noise = Randomness().normal(u, *u.shape) * dual * self.plan.duration
+        for k, line in enumerate(mesh.lines):
+            if line.singular:  # on the tiny pieces at such a wall, noise would have any slope
+                noise *= mesh.spread((line.basis.roots / line.basis.roots.max()) ** 2, k)
         found = response(self.problem, mesh, [before], u[None], noise[None, None])
         self.floor += _NIL * float(found.norm()) if size else 0.0
         return dual
