@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch.distributions import Distribution, MixtureSameFamily
 from torchflow.calling import UserFunction
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion, rescaled
-from torchflow.fields.fitting import normal, point
+from torchflow.fields.fitting import laws, normal, point
 from torchflow.fields.fitting.draws import draws
 from torchflow.fields.functional import Logs, Quadratic, Term, Values
 from torchflow.fields.mixture import Mixture
@@ -87,7 +87,7 @@ class Start:
             return list(self.given._expansion.train.cores)
         if mixture := self.mixture():
             return [mixture.log_masses, mixture.means, mixture.columns]
-        return [UserFunction(self.given.log_prob, "log_prob")(self._points)]
+        return [UserFunction(partial(laws.log_prob, self.given), "log_prob")(self._points)]
 
     @cached_property
     def expansion(self) -> Expansion:
