@@ -8,7 +8,7 @@ from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Replay
 from torchflow.errors import Breakdown
-from torchflow.solver import lines, seeding
+from torchflow.solver import lines, seeding, sources
 from torchflow.solver.acceptance import accept, require_smooth
 
 _MAX_CUTS = 12  # how often the lines may be cut before one step
@@ -29,6 +29,7 @@ def advance(
             return replace(state, t=reach[1]), None
         state = replace(state, expansion=seed)
     state = lines.with_suitable_lines(plan, state, interval)
+    state = state if steps else sources.cut_for_source(plan, state, interval)
     for _ in range(_MAX_CUTS):
         try:
             state, replay = _first_offer(plan, engines, interval, state)

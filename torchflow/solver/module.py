@@ -32,7 +32,7 @@ from torchflow.flows.base import Flow
 from torchflow.gradients.tape import Tape, with_room_for_gradients
 from torchflow.parameters.binding import bound_now
 from torchflow.solution import Solution, SolverError
-from torchflow.solver import checkpoint, options, start
+from torchflow.solver import checkpoint, options, sources, start
 from torchflow.solver.derivative import Derivative, check_jumps
 from torchflow.solver.inheritance import with_errors
 from torchflow.solver.run import Run
@@ -166,7 +166,7 @@ class CoordinateFlowSolver(nn.Module):
                 else:
                     form = checks.examine(plan.model, probe_times(times), x)
                     with torch.set_grad_enabled(learning):
-                        plan = plan.with_timeline(form, times, x)
+                        plan = sources.located(plan.with_timeline(form, times, x), given, x)
                 plan, given = start.with_flow(plan, given, probe_times(times), x)
                 if graph and not plan.flow.differentiable:
                     plan = with_room_for_gradients(plan, parameters or (), given.chart.eps)
@@ -220,7 +220,8 @@ class CoordinateFlowSolver(nn.Module):
         with torch.no_grad():
             run, has_stops = checkpoint_file.read(path, partial(self._restore, clock))
             with run.guarded():
-                plan = run.plan.examined(run.times, start.probe_points(run.expansions[0]))
+                x = start.probe_points(first := run.expansions[0])
+                plan = sources.located(run.plan.examined(run.times, x), first, x)
                 run.plan = plan if has_stops or plan.dt else plan.with_stops()
             run.complete(observers)
             begin = partial(self._begin, run.outputs[0], run.times, clock, known=run.plan)

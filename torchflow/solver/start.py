@@ -107,6 +107,8 @@ def _automatic(plan: Plan, start: Expansion, times: list[float], x: Tensor) -> F
     """The flow for open axes, where the user has left the choice."""
     model = plan.model
     curved = model.drift is not None and not (model.structure.affine and start.chart.frame.affine)
+    if model.structure.sources:  # lines that move with the drift would leave it behind
+        return plan.flow
     if start.chart.in_pieces:
         carried = not (model.diffusive or plan.method or model.opaque)
         return CharacteristicFlow() if carried else plan.flow

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchflow.clock import MAX_TRIES
 from torchflow.control import budget, refinement
+from torchflow.control.reaching import with_bumps
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Engine, Replay, Step
@@ -88,9 +89,11 @@ class _Attempts:
             self.field.space = space
         now = clamp_inside(state.t, *interval, self.inputs[0].eps)
         self.field.adapt(now, steps)
-        if self.first or steps & (steps - 1) == 0 or steps % _SURVEY_EVERY == 0:
-            self.field.resolve_coefficients(now)
         self.basis_chart, self.rejected, self.leaks = state.expansion.chart, 0, 0
+        if fed := with_bumps(plan, self.field.expansion):
+            self.memory, self.basis_chart = replace(self.memory, basis=fed.train), fed.chart
+        if self.first or steps & (steps - 1) == 0 or steps % _SURVEY_EVERY == 0:
+            self.field.resolve_coefficients(now, fed)
 
     def _start(self, attempt: int) -> MovingFrameStep:
         field, kept, state = self.field, self.memory, self.state
