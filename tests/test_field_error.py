@@ -78,8 +78,8 @@ def test_products_alone_add_up():
 
 
 def test_a_factor_that_grows_meets_no_error_far_out():
-    u = wells(0.3)(normal(0.0, 0.5), [0, 1])[-1]
-    u.multiply(lambda x: x[:, 0] ** 2).normalize()
+    u = Field.from_function(lambda x: (1 + x[:, 0] ** 2) * (-(x[:, 0] ** 2)).exp(), center=[0.0])
+    assert float(u.multiply(lambda x: x[:, 0].exp()).mean()) == pytest.approx(11 / 14, rel=1e-6)
 
 
 def test_a_slice_in_the_tail():
