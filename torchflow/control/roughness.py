@@ -8,6 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude
@@ -141,6 +142,7 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
         x = anchors[rows[:, 0].long()].scatter(1, rows[:, 1:2].long(), rows[:, 2:])
         shares, axes = _presence(expansions, clouds, x, rows[:, 1].long()), set()
         for one, presence in zip(found, shares):
+            check_time()
             k, across = segments[one.segment][1], any(map(one.matches, again))
             if across and any(abs(one.place - place) <= 2 * one.uncertainty for place in known[k]):
                 continue

@@ -23,6 +23,7 @@ _PARTS = 16  # each zoom splits the four cells around a candidate, so it gains 4
 _TO_TELL, _TO_PLACE = 5, 22  # zooms: to tell a break from a steep place, and to reach rounding
 _INSIDE = 1e-7  # this share of a segment is left out at each end
 _AT_AN_END = 1e-4  # a break within this share of a segment from its end is not reported
+_CARRIED = 0.03  # of ROUNDING: the epsilons of a place that can show in a fourth difference
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,13 @@ def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
     values = along(segments, places).double()
     sizes = values.nan_to_num(0, 0, 0).abs().amax((0, 1)) + 1e-300
     sharpness = (values / sizes).diff(n=4, dim=1).nan_to_num(0, 0, 0).abs().amax(2)
-    peaks = (sharpness > noise) & (sharpness == torch.max_pool1d(sharpness, _APART, 1, _APART // 2))
-    segments, cells = peaks.nonzero().T
+    # Far from 0 a place is rounded too, and the slope carries that into the values.
+    slopes = (
+        (values / sizes).diff(dim=1).nan_to_num(0, 0, 0).abs().amax(2).sort(1).values[:, _MESH // 2]
+    )
+    floors = noise * (1 + _CARRIED * slopes * _MESH * places.abs().amax(1) / (high - low))
+    highest = torch.max_pool1d(sharpness, _APART, 1, _APART // 2)
+    segments, cells = ((sharpness > floors[:, None]) & (sharpness == highest)).nonzero().T
     middle, step = places[segments, cells + 2], (high - low)[segments] / (_MESH - 1)
     # In float32 the last zooms would show only rounding.
     to_tell = _TO_TELL if low.dtype == torch.float64 else 2
@@ -97,7 +103,7 @@ def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
         second = (along(segments, finer).double() / sizes).diff(n=2, dim=1).nan_to_num(0, 0, 0)
         second = (second - median(second, 1)[:, None]).abs()
         bends, (height, cell) = second.sum(1), second.amax(2).max(1)
-        seen = (height > noise) & (step > noise / 100 * middle.abs())
+        seen = (height > floors[segments]) & (step > noise / 100 * middle.abs())
         middle = torch.where(seen, finer.gather(1, cell[:, None] + 1)[:, 0], middle)
         step = torch.where(seen, step / 4, step)
         size, column = bends.max(1)
@@ -110,7 +116,7 @@ def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
         if zoom < to_tell:
             segments, middle, step, before = segments[seen], middle[seen], step[seen], bends[seen]
         elif seen.any():
-            told[:, 3] *= ~(seen & (shrinking < 1 / 12) & (height > 10 * noise))
+            told[:, 3] *= ~(seen & (shrinking < 1 / 12) & (height > 10 * floors[segments]))
         else:
             break
     gaps = (middle - low[segments]).minimum(high[segments] - middle) / (high - low)[segments]
