@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
+
 _MAX_ITERATIONS = 64  # of GMRES
 
 Product = Callable[[Tensor, Tensor], object]  # writes A x into its second argument
@@ -16,13 +18,19 @@ class Arnoldi:
 
     A vector is made orthogonal once, and only to the `recent` ones before it. V may then be far
     from orthogonal, but the relation holds all the same, and so does the residual that it gives.
+    With `twice`, V stays orthogonal even if A all but leaves a vector as it is.
     """
 
     def __init__(
-        self, product: Product, start: Tensor, most: int, recent: int | None = None
+        self,
+        product: Product,
+        start: Tensor,
+        most: int,
+        recent: int | None = None,
+        twice: bool = False,
     ) -> None:
         self._product, self.size, self.most = product, 0, min(most, start.numel())
-        self._recent, self.norm = recent or most, start.norm()
+        self._recent, self._twice, self.norm = recent or most, twice, start.norm()
         self._basis = start.new_empty(self.most + 1, *start.shape)
         self._basis[0] = start / self.norm
         self._columns = start.new_zeros(self.most, self.most + 1)
@@ -35,10 +43,14 @@ class Arnoldi:
         lengths = self._columns.diagonal(1)[span.start : span.stop].unbind()
         tiny = flat.new_tensor(torch.finfo(flat.dtype).tiny)
         for i, j in enumerate(span):
+            check_time()
             first, fresh = max(j + 1 - self._recent, 0), vectors[i + 1]
             known, column = flat[first : j + 1], self._columns[j, first : j + 1]
             self._product(shaped[i], shaped[i + 1])
             fresh.addmv_(known.T, torch.mv(known, fresh, out=column), alpha=-1)
+            if self._twice:
+                fresh.addmv_(known.T, rest := torch.mv(known, fresh), alpha=-1)
+                column.add_(rest)
             fresh.div_(torch.linalg.vector_norm(fresh, out=lengths[i]).maximum(tiny))
         self.size = max(self.size, span.stop)
 

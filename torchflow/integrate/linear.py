@@ -23,6 +23,7 @@ _RECENT = 2  # vectors that a new one is made orthogonal to, where transport set
 _MAX_SEARCHES = 12
 _BLOCK = 4  # vectors of a shift-and-invert space between two tests of convergence
 _MAX_INVERTED = 40
+_PROBE = 32  # rows: enough for a product to take a device's fast route
 
 Allowance = Callable[[Tensor], Tensor]  # the relative error that steps of these lengths may make
 
@@ -40,6 +41,12 @@ class Snapshots:
     losses: list[float]
     between: Callable[[list[float]], Tensor] | None = None
     factors: Tensor | None = None
+
+
+def full_float32(like: Tensor) -> bool:
+    """Whether float32 products on its device keep their last bit. Autocast and TF32 do not."""
+    probe = torch.diag(like.new_ones(_PROBE, dtype=torch.float32))
+    return bool((probe @ (probe * (1 + torch.finfo(torch.float32).eps)))[0, 0] > 1)
 
 
 def with_drain(matrix: Tensor, drain: Tensor) -> Tensor:
@@ -148,12 +155,14 @@ def by_solves(
     span: float,
     speed: float,
     allowed: Allowance,
+    soonest: float = 0.0,
 ) -> Snapshots | None:
     """Over a time `span` of several `shift`s, where `solve` applies (I − shift · A)⁻¹.
 
-    The error is the change that the last few vectors make. None if no snapshot settles.
+    The error is the change that the last few vectors make. None if no snapshot settles. No value
+    within the step is asked for before the time `soonest`.
     """
-    space, early = Arnoldi(solve, u, _MAX_INVERTED), _early(span, speed)
+    space, early = Arnoldi(solve, u, _MAX_INVERTED, twice=True), _early(span, speed)
     kept: list[int] = []
 
     def orbit_in(m: int) -> _Orbit:
@@ -172,5 +181,10 @@ def by_solves(
     if not kept:
         return None
     found = orbit.snapshots(kept, errors, space.combined, space.norm)
-    # An early snapshot may fail though later ones pass. Other times are then not to be trusted.
-    return found if kept[-1] == len(kept) - 1 else replace(found, between=None)
+    # An early snapshot may fail though later ones pass. Times near it are not to be trusted.
+    failed = set(range(kept[-1])) - set(kept)
+    return (
+        found
+        if not failed or abs(orbit.times[max(failed) + 1]) <= soonest
+        else replace(found, between=None)
+    )

@@ -15,6 +15,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchflow.clock import check_time
+
 _TURN = 40.0  # radians that the fastest wave may turn in one series, whose terms grow with them
 _CANCELLATION = 1e5  # the largest term that a series may have, over its start
 _MAX_HALVINGS = 4
@@ -40,6 +42,7 @@ def _series(product: Product, u: Tensor, h: float, span: float, accuracy: float)
     # Reinsch's form of the recurrence, in the differences T_k − T_(k−1).
     term, difference, total = u, product(u) * (2 * h / span), weights[0] / 2 * u
     for order, weight in enumerate(weights[1:]):
+        check_time()
         if order:
             difference = torch.add(difference, product(term), alpha=4 * h / span)
         term = term + difference

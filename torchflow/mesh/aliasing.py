@@ -15,6 +15,7 @@ from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.equation import MeshEquation, reaction_at
 from torchflow.mesh.mesh import Mesh
 from torchflow.space.aliasing import by_part, fine_rule
+from torchflow.space.pieces import Pieces
 
 _FIBRES = 12
 _LEAST_POINTS = (1024, 256, 192)  # on a fibre, by dimension
@@ -52,8 +53,12 @@ def errors(
     plain, waves = (rule.rows @ u).flatten(), basis.wavenumbers / line.scale
     energy, one = plain.square() / plain.square().sum(), torch.ones_like(waves)
     spreads = [(energy * given.diffusion.get((j, j), 0.0)).sum() for j in range(mesh.dimension)]
-    speed = energy @ given.velocity[k].abs()
-    lifetimes = 1 / (1 / plan.duration + waves * (speed + spreads[k] * waves))
+    # The means of 1, |f| and D that each mode meets. From piece to piece they can span decades.
+    own = [energy, energy * given.velocity[k].abs(), energy * given.diffusion.get((k, k), 0.0)]
+    sums = torch.stack(own, 1).view(len(rule.nearest), -1, 3).sum(1)
+    sums = sums.new_zeros(line.parts, 3).index_add_(0, rule.nearest * line.parts // line.n, sums)
+    total, speed, noise = sums[basis.owners if isinstance(basis, Pieces) else [0]].T
+    lifetimes = 1 / (1 / plan.duration + waves * (speed + noise * waves) / total)
     # A derivative along another axis weighs about a third of that axis's highest wavenumber q,
     # unless diffusion there keeps q / (1 + D q² · lifetime) lower at every q.
     gains = [waves if j == k else one * (ln.n / ln.length) for j, ln in enumerate(mesh.lines)]

@@ -78,6 +78,8 @@ def fitted_lines(
     tails = list(map(resolution.spectral_tail, mesh.lines, profiles))
     noise = _NOISE * max(tails)
     goals = [replace(goal, edge=max(goal.edge, noise)) for goal in goals]
+    for k in (k for k, line in enumerate(mesh.lines) if line.layout):
+        goals[k] = replace(goals[k], emphasis=mesh.emphasis(values, k).amax(0))
     lines = list(map(_odd, map(resolution.adapted, mesh.lines, profiles, goals)))
     largest = (k for k, line in enumerate(mesh.lines) if line.n == line.basis.max_points)
     require_room(lines, [k for k in largest if tails[k] > limits.tail])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import torch
@@ -31,6 +31,10 @@ def _applied(matrices: Matrices, values: Tensor) -> Tensor:
     for k, matrix in matrices:
         values = along(matrix, values, k)
     return values
+
+
+def _composed(matrices: Matrices) -> Tensor:
+    return reduce(torch.matmul, (matrix for _, matrix in reversed(matrices)))
 
 
 def _add_along(total: Tensor, k: int, matrix: Tensor, values: Tensor, factor: float) -> None:
@@ -124,12 +128,12 @@ class LinearMap:
     def matrix(self) -> Tensor:
         """[..., N, N], on flattened values."""
         d, size = len(self.shape), math.prod(self.shape)
-        if d == 1:  # a term is then one product of matrices at most
+        if d == 1:  # a term is then a product of its own matrices
             total = torch.diag_embed(self.diagonal)
             for outer, c, inner in self.terms:
                 scale = c if isinstance(c, float) else c[..., None, :] if outer else c[..., None]
-                part = (outer or inner)[0][1] * scale
-                total = total + (part @ inner[0][1] if outer and inner else part)
+                part = _composed(outer or inner) * scale
+                total = total + (part @ _composed(inner) if outer and inner else part)
             return total
         shapes = (c.shape[:-d] for _, c, _ in self.terms if isinstance(c, Tensor))
         batch = torch.broadcast_shapes(self.diagonal.shape[:-d], *shapes)

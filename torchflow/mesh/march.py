@@ -70,8 +70,15 @@ class MeshState:
 
 
 def _support(mesh: Mesh, values: Tensor, level: float) -> Tensor:
-    energy = watch.envelope(mesh, values).reshape(-1, *mesh.shape).sum(0)
-    return fitting.support(energy, level).to(values.dtype)
+    weighed = mesh.emphasised(values.reshape(-1, *mesh.shape))
+    energy, level = (
+        watch.envelope(mesh, weighed).sum(0),
+        level * float(values.norm() / weighed.norm()),
+    )
+    found = fitting.support(energy, level)
+    for k in mesh.graded:  # the wall sets the step, and tapering would spoil a power law's tail
+        found = found.any(k, keepdim=True).expand_as(found)
+    return found.to(values.dtype)
 
 
 @dataclass(eq=False)
@@ -195,7 +202,9 @@ class March:
             return
         values, h = found.values[kept - 1], found.times[kept - 1]
         stage.require_defined(values, self.plan.tol)
-        t = next((mark for mark in (*marks, end) if mark - u.t == h), u.t + h)
+        near = 4 * math.ulp(abs(u.t) + abs(h))  # a step that falls short by rounding has arrived
+        t = min((*marks, end), key=lambda mark: abs(mark - u.t - h))
+        t = t if abs(t - u.t - h) <= near else u.t + h
         after = MeshField.of(t, u.mesh, values, u.log_scale)
         if passed := [mark for mark in marks if mark != t and abs(mark - u.t) <= abs(h)]:
             assert found.between is not None
@@ -249,7 +258,8 @@ class March:
         down until its largest spectral tail is at the limit, and so still asks for points."""
         control, mesh = self.state.control, self.state.field.mesh
         values = found.values[failed] / found.values[failed].norm()
-        tails = (mesh.apply(ln.basis.tail, values, k).norm() for k, ln in enumerate(mesh.lines))
+        weighed = mesh.emphasised(values[None])
+        tails = (mesh.apply(ln.basis.tail, weighed, k).norm() for k, ln in enumerate(mesh.lines))
         if (tail := float(max(tails))) < math.inf:
             leg.ahead = values / max(tail / leg.limits.tail, 1.0)
         if not control.factorised:

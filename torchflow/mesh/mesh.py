@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchflow.fields.expansion import Expansion
+from torchflow.space import adaptation
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, transfer
 from torchflow.space.window import open_line
@@ -52,6 +53,11 @@ class Mesh(Chart):
     def windows(self) -> list[int]:
         return [k for k, line in enumerate(self.lines) if line.basis.sponge is not None]
 
+    @cached_property
+    def graded(self) -> list[int]:
+        """The axes with a wall just short of a zero of the noise. Their pieces span decades."""
+        return [k for k, line in enumerate(self.lines) if line.layout and any(line.layout.gaps)]
+
     def spread(self, vector: Tensor, k: int) -> Tensor:
         """A vector [n_k], shaped to broadcast along axis k."""
         return vector.view(-1, *[1] * (self.dimension - 1 - k))
@@ -73,6 +79,20 @@ class Mesh(Chart):
     def profile(self, values: Tensor, k: int) -> Tensor:
         """The values as [n_k, m], with every other axis in the columns."""
         return values.movedim(k - self.dimension, 0).reshape(self.shape[k], -1)
+
+    def emphasis(self, values: Tensor, k: int) -> Tensor:
+        """The factors [S, n_k] on errors in each of `values` [S, ...], along a line in pieces."""
+        profiles = values.movedim(k - self.dimension, 1).reshape(len(values), self.shape[k], -1)
+        return adaptation.emphasis(self.lines[k], profiles)
+
+    def emphasised(self, values: Tensor, of: Tensor | None = None) -> Tensor:
+        """The `values` times those factors on all axes: their own, or those `of` [S, ...]."""
+        of = values if of is None else of
+        for k in (k for k, line in enumerate(self.lines) if line.layout):
+            shape = [len(of), *[1] * (values.ndim - 1)]
+            shape[k - self.dimension] = -1
+            values = values * self.emphasis(of, k).view(shape)
+        return values
 
     def moved(self, lines: Sequence[Line]) -> tuple[Mesh, Move]:
         """The mesh of other lines in this frame, and the map that carries a function there."""

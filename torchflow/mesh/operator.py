@@ -9,6 +9,7 @@ ends of its lines. At an open end a density may only leave, and a scalar comes i
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -88,6 +89,10 @@ class Operator:
                 if k == j and (faces := bases[k].faces):
                     penalties = mesh.apply(faces[1], self._on_nodes(entry), k).clamp_min(0)
                     yield Term(((k - d, faces[0].T),), -penalties, ((k - d, faces[0]),))
+            elif k == j and k in mesh.graded and (faces := bases[k].faces):
+                # Pieces are so short that the rounded Laplacian would make mass. A flux makes none.
+                yield Term(gradients[k] + divergences[k], entry)
+                yield Term(((k - d, faces[0]), (k - d, faces[0].T * faces[1].sum(1))), -entry)
             elif k == j:
                 yield Term(((k - d, bases[k].laplacian),), entry)
             elif not (isinstance(bases[k], Fourier) and isinstance(bases[j], Fourier)):
@@ -166,4 +171,6 @@ class Operator:
     def rates(self) -> tuple[float, float]:
         """The largest of the `bounds`."""
         transport, diffusion = torch.stack([bound.max() for bound in self.bounds]).tolist()
+        if not math.isfinite(transport + diffusion):
+            raise FloatingPointError
         return transport, diffusion

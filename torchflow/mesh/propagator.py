@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchflow.clock import MAX_TRIES
+from torchflow.clock import MAX_TRIES, check_time
 from torchflow.control.state import Interval
 from torchflow.integrate import linear, magnus, stepping
 from torchflow.integrate.exponential import Exponential
@@ -49,6 +49,7 @@ _OVERSTATED = 3.0  # the error of a scheme of order four, by its estimate
 _STIFFEST = 1e5  # the fastest rate times the run, past which Magnus's squarings cost too much
 _TOGETHER = 1 << 16  # nodes times stages, whose coefficients are had from one call
 _BLURRED_STEPS = 16  # implicit steps, at first sight, in the initial layer of a rough start
+_MOST_EMPHASIS = 100.0  # on errors in time: so stiff a mesh rounds away what more would gain
 
 Transposed = Callable[[Tensor], Tensor]
 
@@ -83,6 +84,7 @@ class Propagator:
     def __init__(self, equation: MeshEquation) -> None:
         self.equation, self.plan, self.mesh = equation, equation.plan, equation.mesh
         self._resolvent: Resolvent | None = None
+        self._emphasis = 1.0  # the largest factor on an error in the step in hand
 
     def _solver(self, operator: Operator, shift: float) -> Resolvent:
         known = self._resolvent
@@ -95,7 +97,8 @@ class Propagator:
     def _allowed(self, h: Any) -> Any:
         """The relative error of a step, or of a tensor of them. Errors partly cancel and partly
         decay, so they add up more slowly than in full."""
-        return _SHARE * self.plan.tol * (abs(h) / self.plan.duration + 1e-5) ** 0.6 + 1e-14
+        share = _SHARE * (abs(h) / self.plan.duration + 1e-5) ** 0.6
+        return share * self.plan.tol / self._emphasis + 1e-14
 
     def rate_of_work(self, operator: Operator) -> float:
         """What an explicit scheme should cost per unit of time."""
@@ -118,7 +121,12 @@ class Propagator:
         return rounding < _NEGLIGIBLE * self._allowed(asked.most)
 
     def advance(self, asked: Request, control: Control) -> tuple[Snapshots, Control]:
-        self.plan.clock.check()
+        check_time()
+        if self.mesh.in_pieces:
+            u = asked.u[None]
+            self._emphasis = min(
+                float(self.mesh.emphasised(torch.ones_like(u), u).max()), _MOST_EMPHASIS
+            )
         stage, steady = self.equation.at(asked.t, asked.interval), self.equation.steady
         if self._takes_matrices(stage.operator, asked):
             found, after = (self._by_matrix if steady else self._magnus)(stage, asked, control)
@@ -259,6 +267,7 @@ class Propagator:
         guess = 1.3 * (control.step or size / (transport + 10 * diffusion / size + 1e-300))
         noise = _SINGLE * max((transport + diffusion) * plan.duration, 2e4)
         single = noise < _NEGLIGIBLE * plan.tol and stage.source is None
+        single = single and linear.full_float32(asked.u)
         lifting = Lifting.of(stage, asked.log_scale, asked.u, most)
         start, drain = (
             v.float() if single else v for v in lifting.vectors(asked.u, stage.drain(asked.u))
@@ -278,10 +287,10 @@ class Propagator:
         spent, sign, speed = control.spent, math.copysign(1, asked.most), self._speed(stage, asked)
         lifting = Lifting.of(stage, asked.log_scale, asked.u, abs(asked.most))
         start, drain = lifting.vectors(asked.u, stage.drain(asked.u))
-        step = min(control.step, _LONGEST / (speed + 1e-300), _LONGEST * asked.soonest)
-        speed = max(speed, 1 / asked.soonest)
+        step, speed = control.step, max(speed, 1 / asked.soonest)
         for _ in range(MAX_TRIES):
-            span, shift, found = min(step, abs(asked.most)), control.shift, None
+            span = min(step, abs(asked.most), _LONGEST / (speed + 1e-300))
+            shift, found = control.shift, None
             if not _SHIFTS / _SHIFT_RANGE < span / (shift + 1e-300) < _SHIFTS * _SHIFT_RANGE:
                 shift, spent = span / _SHIFTS, spent + cost.factorisation(self.mesh)
             resolvent = self._solver(stage.operator, sign * shift)
@@ -289,7 +298,14 @@ class Propagator:
             solver = lifting.solver(solve, sign * shift)
             with suppress(FloatingPointError):
                 found = linear.by_solves(
-                    solver, sign * shift, start, drain, sign * span, speed, self._allowed
+                    solver,
+                    sign * shift,
+                    start,
+                    drain,
+                    sign * span,
+                    speed,
+                    self._allowed,
+                    asked.soonest,
                 )
             spent += resolvent.spent
             if found:
@@ -305,6 +321,7 @@ class Propagator:
         self, stage: Stage, index: int | None, asked: Request, t: float, u: Tensor
     ) -> Tensor:
         """u_t from a `stage`, or from its member of this `index`."""
+        check_time()
         stage.require_defined(u, self.plan.tol)
         product, source = stage.operator.linear, stage.source
         rate = (product if index is None else product[index])(u)
@@ -357,7 +374,8 @@ class Propagator:
             count = 1 if implicit else min(max(int(longest / step / 4), 1), _CHUNK)
             count = min(count, math.ceil(abs(most) / step))
             span = most if count * step > 0.95 * abs(most) else math.copysign(count * step, most)
-            h, allowed, error = span / count, self._allowed(span / count), math.inf
+            h, error = span / count, math.inf
+            allowed = self._allowed(h) * (self._emphasis if self.mesh.graded else 1)
             if implicit:
                 found, price = self._implicit(first, asked, h, allowed / 2)
             else:
@@ -369,7 +387,9 @@ class Propagator:
                 parts = torch.stack([found[1], found[0], u])
                 if implicit and asked.blur:  # an error counts as far as diffusion will leave it
                     diffusion = MeanDiffusion(operator)
-                    parts = diffusion.filtered(parts, torch.exp(asked.blur * diffusion.rates))
+                    parts = diffusion.filtered(parts, torch.exp(asked.blur * diffusion.rates).mul)
+                for k in self.mesh.graded:  # the layer at the wall follows the mass beside it
+                    parts = parts * self.mesh.spread(self.mesh.lines[k].basis.roots, k)
                 error, after, before = parts.flatten(1).norm(dim=1).tolist()
                 error /= max(before, after)
             factor = step_factor(error / allowed, stepping.ORDER)

@@ -6,17 +6,26 @@ nodes the drift does, and it is the same operator with finite volumes along one 
 tridiagonal and so cheap to factorise.
 """
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchflow.clock import Clock
+from torchflow.deterministic import median
 from torchflow.integrate.arnoldi import gmres
+from torchflow.integrate.linear import full_float32
 from torchflow.mesh import cost
+from torchflow.mesh.coefficients import Coefficients
+from torchflow.mesh.mesh import Mesh, Move
 from torchflow.mesh.operator import Operator
+from torchflow.space.frames import Frame
 
 _SINGLE = 3e-4  # the least tol at which a preconditioner's rounding to float32 does not show
 _BLOCK = 1 << 16  # entries of the blocks made at a time, so that the work stays in cache
+_BAND = 1.5  # the ratio of the rates that share an inverse
 _LEAST = 1e-12  # of the largest diffusion: keeps a scaling by its root invertible
 
 
@@ -67,7 +76,7 @@ class _BlockTridiagonal:
         below, own, above = (-shift * part for part in _coupling(operator, k))
         blocks, self._axis = _blocks(operator, k).mul_(-shift), k - operator.mesh.dimension
         blocks.diagonal(dim1=1, dim2=2).add_(1 + own)
-        if single:  # reading the blocks is most of a solve's time
+        if single and full_float32(blocks):  # reading the blocks is most of a solve's time
             blocks, below, above = blocks.float(), below.float(), above.float()
         self._inverses: list[Tensor] = []
         for i, block in enumerate(blocks):
@@ -95,11 +104,14 @@ class _BlockTridiagonal:
 
 
 class MeanDiffusion:
-    """The sum of each axis's own diffusion, averaged over the other axes, in its eigenvectors."""
+    """The sum of each axis's own diffusion, averaged over the other axes, in its eigenvectors. The
+    axis `without` is left out."""
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Operator, without: int | None = None) -> None:
         self._mesh, self._turns, self.rates = operator.mesh, [], operator.mesh.like.new_zeros(())
         for k, line in enumerate(operator.mesh.lines):
+            if k == without:
+                continue
             mean, basis = _along(operator, k)[1].mean(1) / line.scale**2, line.basis
             both = (mean * mean[:, None]).sqrt()
             if operator.density:  # ∂²(D u) is symmetric on √D u
@@ -108,47 +120,94 @@ class MeanDiffusion:
             else:
                 slopes, left = basis.gradient, torch.ones_like(mean)
                 matrix = (basis.laplacian + slopes.T @ slopes) * both - (slopes.T * mean) @ slopes
+            if basis.sponge is not None:  # a window's sponge is as stiff as its diffusion
+                growth = operator.mesh.profile(operator.linear.diagonal, k).mean(1)
+                matrix = matrix + torch.diag((growth - growth.median()) * (basis.sponge > 0))
             values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
             left = 1 / left if operator.transposed else left
-            self._turns.append((vectors.T * left, vectors / left[:, None]))
+            self._turns.append((k, vectors.T * left, vectors / left[:, None]))
             self.rates = self.rates + self._mesh.spread(values.clamp_max(0), k)
 
-    def filtered(self, values: Tensor, gains: Tensor) -> Tensor:
-        """The `values` with each eigenvector multiplied by its entry of `gains`."""
-        for k, (there, _) in enumerate(self._turns):
+    def filtered(self, values: Tensor, gains: Move) -> Tensor:
+        """The `values` with `gains` applied to their parts along the eigenvectors."""
+        for k, there, _ in self._turns:
             values = self._mesh.apply(there, values, k)
-        values = values * gains
-        for k, (_, back) in enumerate(self._turns):
+        values = gains(values)
+        for k, _, back in self._turns:
             values = self._mesh.apply(back, values, k)
         return values
+
+
+def _line_solves(operator: Operator, k: int, shift: float, rates: Tensor) -> Move:
+    """(I − shift · (A_k + λ c))⁻¹ along axis k, for the `rates` λ of the other axes' modes.
+
+    A_k is the mean operator along it, and c the profile of the other axes' diffusion. Modes of
+    about one rate share an inverse.
+    """
+    mesh, given, axis = operator.mesh, operator.coefficients, k - operator.mesh.dimension
+    velocity, diffusion = (part.mean(1) for part in _along(operator, k))
+    growth = median(mesh.profile(operator.linear.diagonal, k), 1).clamp_max(0)
+    line = Mesh((mesh.lines[k],), Frame.identity(1, mesh.like))
+    own = replace(
+        operator, mesh=line, coefficients=Coefficients([velocity], {(0, 0): diffusion}, growth)
+    )
+    others = (c for (i, j), c in given.diffusion.items() if i == j != k)
+    across = mesh.profile(torch.zeros_like(mesh.roots) + sum(others), k).mean(1)
+    across = (across / across.mean()).nan_to_num(0.0)
+    levels, order = (
+        (-shift * rates * across.max()).log1p().div(math.log(_BAND)).round().flatten().sort()
+    )
+    levels, counts = levels.unique_consecutive(return_counts=True)
+    diagonals = 1 + (_BAND ** levels[:, None] - 1) * (across / across.max()).nan_to_num(0.0)
+    inverses = torch.linalg.inv_ex(torch.diag_embed(diagonals) - shift * own.linear.matrix())[0].mT
+    sizes, back = counts.tolist(), order.argsort()
+
+    def solves(values: Tensor) -> Tensor:
+        moved = values.movedim(axis, -1)
+        bands = moved.reshape(-1, len(order), mesh.shape[k])[:, order].split(sizes, 1)
+        found = torch.cat(list(map(torch.matmul, bands, inverses)), 1)[:, back]
+        return found.view_as(moved).movedim(-1, axis)
+
+    return solves
 
 
 class Resolvent:
     """(I − shift · A)⁻¹ on values [..., n_1, …, n_d], for solves that need no more than `tol`."""
 
     def __init__(self, operator: Operator, shift: float, tol: float, clock: Clock) -> None:
-        self.operator, self.shift, self._clock, self.spent = operator, shift, clock, 0.0
+        self.operator, self.shift, self.spent = operator, shift, 0.0
         self._factors: tuple[Tensor, Tensor] | None = None
         if cost.factorised_whole(operator.mesh):
             matrix = operator.linear.matrix() * -shift
             matrix.diagonal().add_(1)
             self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
+        elif singular := [k for k, line in enumerate(operator.mesh.lines) if line.singular]:
+            k = max(singular, key=lambda k: operator.mesh.lines[k].basis.stiffness)
+            diffusion = MeanDiffusion(operator, without=k)
+            solves = _line_solves(operator, k, shift, diffusion.rates)
+            self._precondition = lambda b, out: out.copy_(diffusion.filtered(b, solves))
         elif cost.crowded(operator.mesh):
             diffusion, growth = MeanDiffusion(operator), operator.linear.diagonal.median()
             gains = 1 / (1 - shift * (diffusion.rates + growth.clamp_max(0)))
-            self._precondition = lambda b, out: out.copy_(diffusion.filtered(b, gains))
+            self._precondition = lambda b, out: out.copy_(diffusion.filtered(b, gains.mul))
         else:
             self._precondition = _BlockTridiagonal(operator, shift, tol >= _SINGLE)
+
+    def _substituted(self, b: Tensor) -> Tensor:
+        assert self._factors is not None
+        columns = b.reshape(-1, self.operator.mesh.size).T
+        return torch.linalg.lu_solve(*self._factors, columns).T.view_as(b)
 
     def solve(self, b: Tensor, out: Tensor, tol: float) -> Tensor:
         """To about the relative error `tol`. Raises `FloatingPointError` if it stalls."""
         if self._factors is not None:
             self.spent += cost.solve(self.operator)
-            columns = b.reshape(-1, self.operator.mesh.size).T
-            return out.copy_(torch.linalg.lu_solve(*self._factors, columns).T.view_as(b))
+            out.copy_(self._substituted(b))
+            if self.operator.mesh.graded:  # rounded factors make mass, and the product makes none
+                out.add_(self._substituted(b - out + self.shift * self.operator(out)))
+            return out
 
         def product(x: Tensor, result: Tensor) -> None:
-            self._clock.check()
             self.spent += cost.iteration(self.operator)
             self._precondition(self.operator(x).mul_(-self.shift).add_(x), result)
 

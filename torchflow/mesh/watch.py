@@ -27,11 +27,13 @@ def envelope(mesh: Mesh, values: Tensor) -> Tensor:
 
 def read(mesh: Mesh, tapered: Tensor, values: Tensor) -> list[Reading]:
     """For each of the snapshots `values` [S, ...]."""
-    energy, d = envelope(mesh, values), mesh.dimension
+    whole, d = envelope(mesh, values), mesh.dimension
+    values = mesh.emphasised(values)
+    energy = envelope(mesh, values) if mesh.in_pieces else whole
     parts = [mesh.apply(ln.basis.tail, values, k).square_() for k, ln in enumerate(mesh.lines)]
     for k in mesh.windows:
         ends = 0, mesh.shape[k] - SPONGE_CELLS
         parts += [energy.narrow(k - d, end, SPONGE_CELLS) for end in ends]
-    sums = torch.stack([part.flatten(1).sum(1) for part in (*parts, energy * tapered, energy)], 1)
+    sums = torch.stack([part.flatten(1).sum(1) for part in (*parts, energy * tapered, whole)], 1)
     rows = (sums[:, :-1] / sums[:, -1:]).sqrt().tolist()
     return [Reading(row[:d], max(row[d:-1], default=0.0), row[-1]) for row in rows]

@@ -11,7 +11,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchflow.clock import MAX_TRIES
+from torchflow.clock import MAX_TRIES, check_time
 from torchflow.space.bases import legendre
 from torchflow.space.layout import Layout
 from torchflow.space.line import Line, carried
@@ -20,10 +20,24 @@ from torchflow.space.pieces import TAIL, Pieces
 _GUARD = 0.15  # a piece is added beyond a guard whose norm passes this share of the target
 _NIL = 0.01  # an outer piece whose norm is under this share of the target is dropped
 _MERGED = 0.1  # two pieces merge if their union's error is under this share of what is allowed
+_RISING = 1.5  # the factor by which an unresolved density rises across the piece at the wall
 _BALANCE = 4.0  # a union is at most this many times as long as its longer neighbour
 
 
-def _union_errors(basis: Pieces, parts: Tensor) -> list[float]:
+def emphasis(line: Line, profiles: Tensor) -> Tensor:
+    """For `profiles` [..., n, m], factors [..., n] that weigh an error against the mass as well
+    as the L² norm. They pass 1 in long pieces, if a thin layer holds most of that norm.
+
+    An error of norm e in a piece of length h holds up to the mass e √h.
+    """
+    assert line.layout is not None
+    roots = profiles.new_tensor(line.layout.lengths).sqrt()
+    norms = profiles.unflatten(-2, (len(roots), -1)).norm(dim=(-2, -1))
+    factors = (norms.norm(dim=-1) / (norms @ roots))[..., None] * roots
+    return factors.nan_to_num(1.0, 1.0).clamp_min(1).repeat_interleave(line.layout.points, -1)
+
+
+def _union_errors(basis: Pieces, parts: Tensor) -> Tensor:
     """What one piece would fail to hold of each two neighbours' stored values [P, p, m]."""
     count, points, _ = parts.shape
     nodes, roots, both = (
@@ -33,14 +47,14 @@ def _union_errors(basis: Pieces, parts: Tensor) -> list[float]:
     half = (basis.edges[2:] - basis.edges[:-2])[:, None] / 2
     modes = legendre((nodes - basis.edges[:-2, None]) / half - 1, points - TAIL)
     modes = modes * (roots / half.sqrt())[..., None]
-    return (both - modes @ (modes.mT @ both)).norm(dim=(1, 2)).tolist()
+    return (both - modes @ (modes.mT @ both)).norm(dim=(1, 2))
 
 
-def _needless(basis: Pieces, parts: Tensor, limit: float) -> set[float]:
+def _needless(basis: Pieces, parts: Tensor, factors: Tensor, limit: float) -> set[float]:
     """Edges that may go, no two of them on one piece."""
     layout, gone = basis.layout, set[float]()
     lengths, edges, (low, high) = layout.lengths, layout.edges, layout.ends
-    errors = _union_errors(basis, parts) if layout.count > 1 else []
+    errors = (_union_errors(basis, parts) * factors[1:].maximum(factors[:-1])).tolist()
     for k in sorted(range(len(errors)), key=errors.__getitem__):
         guarded = (k == 0 and low == "open") or (k == layout.count - 2 and high == "open")
         taken = edges[k + 1] in layout.breaks or gone & {edges[k], edges[k + 2]}
@@ -51,17 +65,22 @@ def _needless(basis: Pieces, parts: Tensor, limit: float) -> set[float]:
     return gone
 
 
-def recut(line: Line, profile: Tensor, target: float, shrink: bool) -> Line:
+def recut(
+    line: Line, profile: Tensor, target: float, shrink: bool, factors: Tensor | None = None
+) -> Line:
     """A line on which the function's defect should fall well under `target`. With `shrink`, it
-    also gives up what the function does not need."""
+    also gives up what the function does not need. The `factors` default to its own `emphasis`."""
     basis = line.basis
     assert isinstance(basis, Pieces)
     layout = old = basis.layout
     parts = profile.reshape(layout.count, layout.points, -1)
     tops = basis.local_analysis[-TAIL:] @ parts
-    norms, tails = torch.stack([parts.norm(dim=(1, 2)), tops.norm(dim=(1, 2))]).tolist()
+    factors = (emphasis(line, profile) if factors is None else factors)[:: layout.points]
+    norms, tails = ((part.norm(dim=(1, 2)) * factors).tolist() for part in (parts, tops))
     share = target / (2 * math.sqrt(layout.count))
-    gone = _needless(basis, parts, _MERGED * share) if shrink else set()
+    gone = (
+        _needless(basis, parts, factors, _MERGED * share) if shrink and layout.count > 1 else set()
+    )
     for side, end in zip((-1, 1), old.ends):
         inward, edges = norms[::-side], old.edges[::-side]
         if end == "open" and inward[0] > _GUARD * target:
@@ -72,6 +91,10 @@ def recut(line: Line, profile: Tensor, target: float, shrink: bool) -> Line:
             gone = (gone | set(edges[: max(nil - 1, 0)])) - set(edges[max(nil - 1, 0) : nil + 1])
     rough = zip(pairwise(old.edges), tails, old.exempt, strict=True)
     layout = layout.cut((a + b) / 2 for (a, b), tail, free in rough if tail > share and not free)
+    for end in (end for end in (0, -1) if old.singular[end] and tails[end] > share):
+        # A density that rises toward a zero of the noise does so on every scale.
+        if not old.exempt[end] and parts[end, end].norm() > _RISING * parts[end, -1 - end].norm():
+            layout = layout.graded(end)
     layout = replace(layout, edges=tuple(edge for edge in layout.edges if edge not in gone))
     return line if layout == old else Line.in_pieces(layout.closed(), profile)
 
@@ -83,6 +106,7 @@ def fitted(
     line = Line.in_pieces(layout, like)
     for shrink in (False, True):
         for _ in range(MAX_TRIES):
+            check_time()
             profile = profile_on(line)
             if not (size := profile.norm()) > 0:
                 return line

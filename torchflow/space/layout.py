@@ -71,7 +71,8 @@ class Layout:
     points: int  # in each piece
     breaks: tuple[float, ...] = ()  # the coefficients' breaks: edges, once the pieces reach them
     shortest: float = 0.0  # pieces up to this length are exempt, since diffusion damps their errors
-    singular: tuple[bool, bool] = (False, False)  # whether the noise vanishes at each wall
+    singular: tuple[bool, bool] = (False, False)  # whether the noise dies at or just past a wall
+    gaps: tuple[float, float] = (0.0, 0.0)  # how far past; 0 if pieces cannot resolve that
 
     @staticmethod
     def covering(domain: Domain, marks: Iterable[float], points: int) -> Layout:
@@ -100,17 +101,24 @@ class Layout:
             high if self.edges[-1] == domain.high else "open",
         )
 
+    @property
+    def dead(self) -> list[bool]:
+        """For each end: whether it lies on a zero of the noise, where a density may be infinite."""
+        ends = zip(self.ends, self.singular, self.gaps)
+        return [singular and not gap and end != "open" for end, singular, gap in ends]
+
+    @property
+    def reliable(self) -> tuple[float, float]:
+        """The range in which values are right. Nearer to a dead end, only the mass may be."""
+        (below, above), margin = self.dead, 8 * _SINGULAR * self.extent
+        return self.edges[0] + margin * below, self.edges[-1] - margin * above
+
     @cached_property
     def exempt(self) -> list[bool]:
         """The pieces that need not resolve the function."""
-        walls = [
-            wall
-            for wall, end, singular in zip(self.edges[:: self.count], self.ends, self.singular)
-            if singular and end != "open"
-        ]
-        floor = _SINGULAR * self.extent
+        (low, high), floor = self.reliable, _SINGULAR * self.extent
         return [
-            b - a <= max(self.shortest, floor * any(abs(a - w) < 8 * floor for w in walls))
+            b - a <= max(self.shortest, floor * (a < low or a > high))
             for a, b in pairwise(self.edges)
         ]
 
@@ -122,6 +130,15 @@ class Layout:
             if 0 < k < len(edges) and edges[k - 1] + near < place < edges[k] - near:
                 edges.insert(k, place)
         return replace(self, edges=tuple(edges))
+
+    def graded(self, end: int) -> Layout:
+        """With the first piece (0) or the last (−1) halved again and again toward a singular wall,
+        until it spans about the gap or is exempt."""
+        least, length = 2 * self.gaps[end] or _SINGULAR * self.extent, self.lengths[end]
+        count = math.ceil(math.log2(length / least)) if self.ends[end] != "open" else 0
+        return self.cut(
+            self.edges[end] + (2 * end + 1) * length / 2 ** (k + 1) for k in range(count)
+        )
 
     def broken(self, places: Iterable[float]) -> Layout:
         """With more `breaks`. One that an edge all but meets is taken to be that edge."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchflow.errors import FLOAT32_ROUNDING
 from torchflow.space.bases import Basis, gauss, legendre
+from torchflow.space.cache import cached
 from torchflow.space.layout import End, Layout
 
 TAIL = 2  # the top modes of a piece: two, as parity can empty every other
@@ -181,8 +182,8 @@ class Pieces(Basis):
     @cached_property
     def gradient(self) -> Tensor:
         """d/dξ of D u, which is zero at a singular wall however large u is there."""
-        ends = zip((-1, 1), self.layout.ends, self.layout.singular)
-        signs = [n * (dead and end != "open" and not fixes_value(end)) for n, end, dead in ends]
+        ends = zip((-1, 1), self.layout.ends, self.layout.dead)
+        signs = [n * (dead and not fixes_value(end)) for n, end, dead in ends]
         return self._slopes - (self.walls.T * self.nodes.new_tensor(signs)) @ self.walls
 
     @cached_property
@@ -200,7 +201,6 @@ class Pieces(Basis):
         return wavenumber, wavenumber**2
 
 
-@lru_cache(maxsize=32)
+@cached
 def get_pieces(layout: Layout, dtype: torch.dtype, device: torch.device) -> Pieces:
-    with torch.inference_mode(False):
-        return Pieces(layout, dtype, device)
+    return Pieces(layout, dtype, device)

@@ -45,6 +45,7 @@ class Goal:
     edge: float = 0.0
     room: float = 0.0
     cells: int = 0
+    emphasis: Tensor | None = None  # for pieces: factors on their errors, as in `adaptation`
 
 
 def spectral_tail(line: Line, profile: Tensor) -> float:
@@ -267,7 +268,7 @@ def adapted(line: Line, profile: Tensor, goal: Goal) -> Line:
     asks for that many.
     """
     if line.layout:
-        layout = recut(line, profile, goal.tail, goal.shrink).layout
+        layout = recut(line, profile, goal.tail, goal.shrink, goal.emphasis).layout
         assert layout is not None
         return Line.in_pieces(layout.broken(goal.edges), profile)
     if line.basis.kind == "window":

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from torchflow.control import cutting, roughness
 from torchflow.control.roughness import Break, BreaksFound
 from torchflow.control.state import Interval, Plan, State
+from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
+from torchflow.mesh.equation import reaction_at
 from torchflow.mesh.fitting import TooLarge
 from torchflow.mesh.march import March
 from torchflow.space.bases import WALLS
@@ -17,7 +19,27 @@ _NEGLIGIBLE = 1e-4  # of tol
 _AFFORDABLE = (700, 300, 70)
 _LARGE = (128, 8000, 100_000)  # nodes, beside whose step a look costs little
 _SURE = 0.03  # of what sampling a jump at a few nodes costs: a tolerance that those points reach
+_PATIENCE = 0.3  # the work after which a run that keeps refining is tested for a blow-up
+# It blows up if one of so many doublings of its peak takes only this share of the time for all.
+_DOUBLINGS, _SETTLED = 60, 1e-4
 _HOPELESS = 2.0  # times its limit: an error that so many points would leave
+
+
+def _require_no_blow_up(march: March) -> None:
+    """Raise if u′ = R takes the peak to infinity, even at half speed, before the next output and
+    before transport or diffusion can change its shape."""
+    plan, u = march.plan, march.state.field
+    plain, rest = (v / u.mesh.roots for v in (u.values, march.ready()[1].operator(u.values)))
+    peak, t = plain.abs().argmax().view(1), u.t
+    x, height = u.mesh.points[peak], plain.flatten()[peak]
+    end = min([t + float(height.abs() / rest.abs().max()), *(s for s in plan.outputs if s > t)])
+    for _ in range(_DOUBLINGS if plan.outputs[-1] > t else 0):
+        rate = float(reaction_at(plan, t, x, height, u.log_scale) / height)
+        if not rate > 0 or (t := t + (h := 2 * math.log(2) / rate)) >= end:
+            return
+        if h < _SETTLED * (t - u.t):
+            raise Breakdown(f"the solution blows up before t = {t:.3g}", "Stop earlier")
+        height = 2 * height
 
 
 @dataclass
@@ -41,6 +63,8 @@ class BreakSearch:
     def __call__(self, march: March, excesses: list[float], aliased: bool) -> None:
         plan, at = march.plan, march.state.field
         self.alarms += aliased
+        if self.state.totals.cost + march.spent > _PATIENCE and not plan.model.linear:
+            _require_no_blow_up(march)
         large = at.mesh.size > max(_LARGE[plan.dimension - 1], 2 * self.size)
         if not (large or (aliased and not self.alarms & (self.alarms - 1))):
             return

@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from torchflow.control import budget
-from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Step, finished, reserved_for_collocation
 from torchflow.engines.dense import memory as memories
 from torchflow.engines.dense.break_search import BreakSearch
 from torchflow.engines.dense.memory import Memory
 from torchflow.engines.dense.rival import train_is_cheaper
+from torchflow.engines.dense.trajectory import Trajectory
 from torchflow.errors import Breakdown
 from torchflow.fields.deferred import Deferred
 from torchflow.fields.expansion import Expansion
@@ -119,15 +119,18 @@ def _next_step(plan: Plan, state: State, memory: Memory) -> Step:
     )
 
 
-def _marched(plan: Plan, state: State, memory: Memory, interval: Interval) -> Step | Declined:
+def _marched(
+    plan: Plan, state: State, memory: Memory, interval: Interval, travels: bool = True
+) -> Step | Declined:
     """March on, to the end of the interval or, unless the engine is `cautious`, past it."""
     totals, start, end = state.totals, memory.state, interval[1]
     if not memory.cautious and totals.longest == math.inf:
         end = budget.reach(plan, state, (interval[0], plan.outputs[-1]))[1]
     most = 1 if memory.cautious else min(max(_HELD // start.field.mesh.size, 1), _MARKS)
     marks = _marks(plan, state.t, end, most)
-    march = March(plan, (interval[0], end), start, plan.outputs[0], marks)
-    march.propagator, march.on_shortage = memory.propagator, BreakSearch(state)
+    path = Trajectory.of(plan, start.field) if travels else None
+    march = March(path.plan if path else plan, (interval[0], end), start, plan.outputs[0], marks)
+    march.propagator, march.on_shortage = None if path else memory.propagator, BreakSearch(state)
     if totals.layer_end is not None and plan.model.linear:
         march.blur = totals.layer_end - plan.outputs[0]
     if train_is_cheaper(march, state, staying=memory.staying):
@@ -138,12 +141,18 @@ def _marched(plan: Plan, state: State, memory: Memory, interval: Interval) -> St
         legs.append(march.leg(marks[-1]))
     waiting, last = [u for leg in legs for u in leg.outputs], march.state.field
     waiting += [] if last.t in marks else [last]
+    if path:
+        if not path.holds(plan.model, last):
+            return _marched(plan, state, replace(memory, propagator=None), interval, travels=False)
+        waiting, last = [*map(path.shifted, waiting)], path.shifted(last)
+        march.state, march.propagator = replace(march.state, field=last), None
     after = replace(
         memory,
         state=march.state,
         waiting=tuple(waiting),
         conserves_mass=_conserves_mass(plan, last),
         staying=True,
+        cautious=max(memory.cautious - 1, 0),
         propagator=march.propagator,
     )
     return replace(
@@ -174,11 +183,11 @@ class DenseEngine(Engine):
                 memory = Memory(first, state.totals.mass_correction)
             try:
                 return _marched(plan, state, memory, interval)
-            except Exception as error:
-                if memory.cautious or isinstance(error, BreaksFound):
+            except (Breakdown, FloatingPointError, TooLarge):
+                if memory.cautious:
                     raise
             # The failure will recur, but the outputs before it must first be handed over.
-            return _marched(plan, state, replace(memory, cautious=True), interval)
+            return _marched(plan, state, replace(memory, cautious=_MARKS), interval)
         except TooLarge as error:
             BreakSearch(state).outgrown(plan, interval, error)
             points = " × ".join(str(line.n) for line in error.lines)

@@ -21,7 +21,7 @@ class Memory:
     waiting: tuple[MeshField, ...] = ()  # fields that the run has yet to be given
     conserves_mass: bool = False
     staying: bool = False  # it has taken a step
-    cautious: bool = False  # a march has failed, so the next ones go only to the next output
+    cautious: int = 0  # a march has failed, so this many more go only to the next output
     propagator: Propagator | None = None  # only to save work
 
 

@@ -12,6 +12,7 @@ from torchflow.control.refinement import Refinement
 from torchflow.control.state import Plan, Totals
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
+from torchflow.integrate.linear import full_float32
 from torchflow.operators.train.generator import Generator
 from torchflow.space import resolution
 from torchflow.space.line import transfer
@@ -54,7 +55,6 @@ _FINER = 3.0  # than a core's share of the error: every solve and basis of two s
 _SPLIT_STRETCH, _WARY_STRETCH = 3.0, 1.2  # the most after a split step, and if one had just failed
 _STABLE = 8.0  # the `stiffness` up to which running back keeps rounding errors small
 _MOST_MOVE = 0.5  # of an axis in a split step, as aliasing is checked only around its end
-_PROBE = 32  # rows: enough for a product to take a device's fast route
 _LEAST_NOISE = 20.0  # machine epsilons that a core's solve loses, however mild it is
 
 
@@ -76,12 +76,9 @@ def _working_precision(like: Tensor, factors: list[Factor], h: float, tol: float
     """A tensor in single precision, twice as fast, if its rounding is sure to stay under `tol`."""
     single = torch.finfo(torch.float32)
     stiffness = torch.stack([factor.own.abs().sum(2).max() for factor in factors]).max()
-    # Autocast or TF32 would round the last bit of this away.
-    probe = torch.diag(like.new_ones(_PROBE, dtype=torch.float32))
-    exact = (probe @ (probe * (1 + single.eps)))[0, 0] > 1
     loss = single.eps * (_LEAST_NOISE + abs(h) * stiffness / 2)
     in_range = single.eps < abs(h) < 1 / single.eps  # so that no rate's square overflows
-    return like.float() if in_range and exact & (loss < tol) else like
+    return like.float() if in_range and loss < tol and full_float32(like) else like
 
 
 class SweptStep:
