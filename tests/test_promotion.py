@@ -84,7 +84,7 @@ def test_values_divergence_and_gradients_are_those_of_the_float64_twin(form):
     assert drift(T, X.float()).dtype == torch.float32
 
 
-@pytest.mark.parametrize("flow", ["auto"])
+@pytest.mark.parametrize("flow", ["auto", "characteristic"])
 @pytest.mark.parametrize("form", ["scripted", "traced", "gru"])
 def test_a_solve_and_its_gradient(form, flow):
     found = []
@@ -93,6 +93,16 @@ def test_a_solve_and_its_gradient(form, flow):
         value = CoordinateFlowSolver(equation, tol=1e-2, flow=flow)(START, [0, 0.05])[-1](X[0] / 4)
         found.append((value, slopes(value, drift).float()))
     torch.testing.assert_close(*found, rtol=1e-4, atol=1e-6)
+
+
+@torch.no_grad()
+def test_a_characteristic_frame_keeps_the_weights_that_a_script_had():
+    drift = with_twin("scripted")[0]
+    u = CoordinateFlowSolver(Liouville(drift), tol=1e-2, flow="characteristic")(START, [0, 0.1])[-1]
+    before = u(X)
+    for weight in drift.parameters():
+        weight.zero_()
+    assert torch.equal(u(X), before) and not any(weight.any() for weight in drift.parameters())
 
 
 def test_a_scripts_own_constants_and_casts_follow_us_only_during_our_call():
@@ -111,3 +121,10 @@ def test_a_scripts_own_fault_is_reported():
     drift = torch.jit.script(Drift(nn.Linear(3, 2)))
     with pytest.raises(ValueError, match="shapes cannot be multiplied"):
         CoordinateFlowSolver(FokkerPlanck(drift, 0.3))(START, [0, 0.1])
+
+
+def test_a_script_under_torch_func_asks_for_the_working_dtype():
+    potential = with_twin("scripted inside")[0].net
+    field = VectorField(lambda t, x: torch.func.grad(lambda y: potential(y).sum())(x), "drift")
+    with pytest.raises(TypeError, match=r"\.to\(torch\.float64\)"):
+        field(T, X)

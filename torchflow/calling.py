@@ -291,6 +291,11 @@ class UserFunction:
         except RuntimeError as error:
             if promotion.fault:
                 raise promotion.fault from error
+            if self._scripted and "saved tensor hooks" in str(error):
+                raise TypeError(
+                    f"{self.name} applies torch.func to a script of another dtype; convert the "
+                    f"script with .to({like.dtype}), or use torch.autograd.grad"
+                ) from error
             if self._scripted or "TorchScript" not in str(error):
                 raise
             self._scripted = True
