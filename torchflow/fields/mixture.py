@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchflow.randomness import Randomness
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
@@ -33,6 +35,31 @@ class Mixture:
         """The log of each component's peak [K]."""
         volumes = torch.linalg.slogdet(self.columns).logabsdet
         return self.log_masses - volumes - self.means.shape[1] * math.log(2 * math.pi) / 2
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean [d] and the covariance [d, d]."""
+        weights = self.log_masses.softmax(0)
+        gaps = (self.means - (mean := weights @ self.means))[:, :, None]
+        return mean, torch.tensordot(weights, self.columns @ self.columns.mT + gaps * gaps.mT, 1)
+
+    def draws(self, count: int, spread: float = 1.0) -> Tensor:
+        """Repeatable points [count, d], from each component in turn, `spread` times as wide."""
+        components, d = self.means.shape
+        z = spread * Randomness().normal(self.means, components, math.ceil(count / components), d)
+        return (z @ self.columns.mT + self.means[:, None]).transpose(0, 1).flatten(0, 1)[:count]
+
+    def marginal(self, axes: list[int]) -> Mixture:
+        columns = torch.linalg.qr(self.columns[:, axes].mT, mode="r").R.mT
+        return Mixture(self.log_masses, self.means[:, axes], columns)
+
+    @property
+    def log_norm(self) -> float:
+        """Of the L² norm: ∫ N(a, A) N(b, B) dx = N(a − b; 0, A + B)."""
+        covariances, gaps = self.columns @ self.columns.mT, self.means[:, None] - self.means
+        roots = torch.linalg.cholesky_ex(covariances[:, None] + covariances).L
+        masses = self.log_masses[:, None] + self.log_masses
+        pairs = Mixture(masses.flatten(), gaps.flatten(0, 1), roots.flatten(0, 1))
+        return float(pairs(0 * self.means[:1])[1]) / 2
 
     def whitened(self, offsets: Tensor) -> Tensor:
         """Vectors [K, d, N] in each component's standard coordinates."""

@@ -81,7 +81,7 @@ def _peaks(plan: Plan, lines: Lines, x: Tensor) -> Peaks | None:
 
 def located(plan: Plan, start: Expansion, x: Tensor) -> Plan:
     """The plan, with the source's peaks in its model's structure. The start lives at points x."""
-    lines, peaks, timeline = start.chart.lines, None, plan.timeline
+    lines, peaks, timeline = start.outline.lines, None, plan.timeline
     if not plan.model.linear and _unbounded(lines):
         # A source need not decay, nor a function be defined that far out.
         with torch.no_grad(), suppress(ArithmeticError, IndexError, RuntimeError, ValueError):

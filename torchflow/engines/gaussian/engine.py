@@ -7,6 +7,7 @@ taken in one batch, so a step may pass the times at which the coefficients jump.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from torchflow.deterministic import cumsum
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
 from torchflow.equations.diffusion import indefinite
 from torchflow.errors import Breakdown
+from torchflow.fields.deferred import exact_mixture, of_mixture
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import normal
 from torchflow.fields.mixture import Mixture
@@ -240,7 +242,7 @@ class GaussianEngine(Engine):
         start, steps = state.expansion, state.totals.steps
         if obstacle := _obstacle(plan, start):
             return Declined(obstacle)
-        mixture = memory or single_gaussian(start, plan.tol)
+        mixture = memory or exact_mixture(start) or single_gaussian(start, plan.tol)
         if mixture is None and (steps or not (mixture := normal.mixture_in(start))):
             return Declined("the field is neither a Gaussian nor a known mixture of them", steps)
         spans, march = _spans(plan, state.t, interval), _March(plan, mixture, state.t)
@@ -251,11 +253,15 @@ class GaussianEngine(Engine):
         if len(after.means) == 1:
             return Step(_carried(start, after), h, None, density, march.error, stiff=True)
         try:
-            tol = budget.attainable(_FIT * plan.tol, start.chart)
-            result = normal.fitted(after, tol, plan.effort)
+            tol = budget.attainable(_FIT * plan.tol, start.outline)
+            result = of_mixture(after, tol, partial(normal.fitted, after, tol, plan.effort))
         except Breakdown as error:
             return Declined(f"the mixture has no train: {error.cause}", pause=plan.max_steps)
         return Step(result, h, after, density, march.error, space_error=result.tol, stiff=True)
+
+    def output(self, plan: Plan, state: State, tol: float) -> Expansion:
+        u, finish = state.expansion, partial(super().output, plan, state, tol)
+        return of_mixture(mixture, tol, finish) if (mixture := exact_mixture(u)) else finish()
 
     def encode(self, memory: Mixture) -> Record:
         return {name: part.cpu() for name, part in vars(memory).items()}

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import FLOAT32_ROUNDING
+from torchflow.fields.deferred import exact_mixture
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics import integrals
 from torchflow.space import adaptation
@@ -82,6 +83,8 @@ def expansion_of(x: Tensor, chart: Chart, tol: float) -> Expansion:
 
 def place_of(expansion: Expansion) -> Tensor | None:
     """x [d], if the field is a point."""
+    if exact_mixture(expansion):
+        return None
     chart = expansion.chart
     if max(expansion.train.ranks) > 1 or not (chart.frame.affine and chart.frame.diagonal):
         return None
