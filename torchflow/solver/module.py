@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchflow.boundary import guarded
+from torchflow.boundary import guarded, in_backward
 from torchflow.callbacks import Callback, Snapshot, checkpoint_file
 from torchflow.calling import ordinary_tensors, require_no_transform
 from torchflow.clock import Clock
@@ -31,6 +31,7 @@ from torchflow.flows.affine import AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.gradients.tape import Tape, with_room_for_gradients
 from torchflow.parameters.binding import bound_now
+from torchflow.parameters.graph import Guard
 from torchflow.solution import Solution, SolverError
 from torchflow.solver import checkpoint, options, sources, start
 from torchflow.solver.derivative import Derivative, check_jumps
@@ -117,6 +118,10 @@ class CoordinateFlowSolver(nn.Module):
     def _clock(self) -> Clock:
         require_no_transform()
         return Clock(self.max_seconds)
+
+    def _backward_guard(self) -> Guard:
+        """For the runs with a learnt wall moved, which share one `max_seconds`."""
+        return partial(in_backward, Clock(self.max_seconds), math.nan)
 
     def _engines(self) -> list[Engine]:
         return options.engines_for(options.stepper_of(self.method, self.dt))

@@ -6,9 +6,11 @@ import math
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchflow.calling import as_double
@@ -16,6 +18,7 @@ from torchflow.space.bases import Basis
 from torchflow.space.chart import Chart
 from torchflow.space.frames import Frame
 from torchflow.space.layout import Domain, End, Layout
+from torchflow.space.learnt_walls import Shift, Wall, Walls
 from torchflow.space.line import Line
 from torchflow.space.resolution import FEWEST
 
@@ -53,10 +56,13 @@ class _Interval:
 
     def __post_init__(self) -> None:
         for name in ("low", "high"):
+            end = getattr(self, name)
+            if learnt := isinstance(end, Tensor) and end.requires_grad:
+                self._learn(name, end)
             try:
-                object.__setattr__(self, name, float(getattr(self, name)))
+                object.__setattr__(self, name, float(end.detach() if learnt else end))
             except (TypeError, ValueError):
-                raise TypeError(f"{name} must be a number, got {getattr(self, name)!r}") from None
+                raise TypeError(f"{name} must be a number, got {end!r}") from None
         finite = math.isfinite(self.low) + math.isfinite(self.high)
         if not self.low < self.high or finite < (1 if isinstance(self, WalledAxis) else 2):
             raise ValueError(
@@ -64,6 +70,12 @@ class _Interval:
                 f"({self.low}, {self.high})"
             )
         _check_points(self, _MAX_FIXED_POINTS)
+
+    def _learn(self, name: str, end: Tensor) -> None:
+        if isinstance(self, WalledAxis):
+            vars(self).setdefault("_learnt", {})[name] = end
+        elif torch.is_grad_enabled():
+            raise ValueError(f"{name} must not require a gradient: only a wall can be learnt")
 
 
 @dataclass(frozen=True)
@@ -85,7 +97,7 @@ class WalledAxis(_Interval):
     """An interval, or with one infinite end a half-line.
 
     `boundary` is "reflecting" (no flux), "absorbing" (u = 0), "outflow" (no diffusive flux), the
-    number that u is held at, or a pair of these.
+    number that u is held at, or a pair of these. An end may be a tensor that needs a gradient.
     """
 
     boundary: End | tuple[End, End] = "reflecting"
@@ -137,6 +149,13 @@ class Grid:
                 f"got {self.axes or axes!r}"
             )
         self._chart: Chart | None = None
+        walls = [
+            Wall(end, getattr(axis, side), k, side, axis.high - axis.low)
+            for k, axis in enumerate(self.axes)
+            if isinstance(axis, WalledAxis)
+            for side, end in vars(axis).get("_learnt", {}).items()
+        ]
+        self._learnt_walls = Walls(partial(_shifted, self.axes, walls), walls) if walls else None
 
     @classmethod
     def periodic(cls, bounds: Any, points: int | Sequence[int] | None) -> Grid:
@@ -152,7 +171,7 @@ class Grid:
         counts = list(given) if isinstance(given, Iterable) else [given] * len(pairs)
         if len(counts) != len(pairs):
             raise ValueError(f"points must be one number or {len(pairs)}, got {len(counts)}")
-        sides = zip(pairs.tolist(), counts, strict=True)
+        sides = zip(pairs, counts, strict=True)
         return cls(BoxAxis(low, high, n) for (low, high), n in sides)
 
     def __len__(self) -> int:
@@ -166,6 +185,14 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"Grid({list(self.axes)})"
+
+
+def _shifted(axes: Sequence[Any], own: list[Wall], shift: Shift) -> Grid:
+    (wall, inward), plain = shift, [replace(axis) for axis in axes]
+    if wall in own:
+        place = wall.value + (inward if wall.side == "low" else -inward)
+        plain[wall.axis] = replace(axes[wall.axis], **{wall.side: place})
+    return Grid(plain)
 
 
 def chart_of(grid: Grid, like: Tensor, shape: Sequence[int] | None = None) -> Chart:
