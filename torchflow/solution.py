@@ -1,5 +1,6 @@
 """What a solve returns, or raises."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import overload
@@ -86,4 +87,5 @@ class SolverError(RuntimeError):
         self.last = last
 
     def __str__(self) -> str:
-        return f"At t = {self.t:.6g}, {self.cause}. {self.remedy}."
+        when = "In the backward pass" if math.isnan(self.t) else f"At t = {self.t:.6g}"
+        return f"{when}, {self.cause}. {self.remedy}."

@@ -257,10 +257,8 @@ class CoordinateFlowSolver(nn.Module):
         self, x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None = None
     ) -> Tensor:
         """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. Times are numbers or [N]."""
-        clock = self._clock()
-        with guarded(clock, math.nan):
-            plan_for = partial(bound_now(self)._plan, tol=self.tol, clock=clock)
-            return log_transition(plan_for, x0, x1, t0, t1, grid)
+        plan_for = partial(bound_now(self)._plan, tol=self.tol, clock=self._clock())
+        return log_transition(plan_for, x0, x1, t0, t1, grid)
 
     def _restore(self, clock: Clock, record: storage.Record) -> tuple[Run, bool]:
         """The run, with its model yet to be examined; and whether the file has its stops."""
