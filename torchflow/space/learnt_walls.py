@@ -79,24 +79,22 @@ class Walls:
         if function.__name__ in ("cores", "to_tntorch", "rsample"):
             raise RuntimeError(f"{function.__name__} {_NO_GRADIENT}")
         given = [*args, *kwargs.values()]
-        parents = [item._learnt_walls for item in given if getattr(item, "_learnt_walls", None)]
+        parents = list(filter(None, map(_walls_of, given)))
         walls = list(dict.fromkeys(wall for one in parents for wall in one.walls))
-        if any(float(wall.place.detach()) != wall.value for wall in walls):
+        solves = hasattr(given[0], "_backward_guard")
+        # A field that is already made may still be read, but no new one is made on an old grid.
+        builds = solves or not all(one.parents for one in parents)
+        if builds and any(float(wall.place.detach()) != wall.value for wall in walls):
             raise ValueError("a wall has moved since its axis was made: make the grid again")
-        kept: list[Any] = [
-            item.clone() if isinstance(item, Tensor) else bound_now(item) for item in given
-        ]
+        kept = [item.clone() if isinstance(item, Tensor) else bound_now(item) for item in given]
 
         def make(shift: Shift) -> Any:
-            moved = [
-                x._learnt_walls.known[shift] if getattr(x, "_learnt_walls", None) else x
-                for x in kept
-            ]
+            moved = [own.known[shift] if (own := _walls_of(item)) else item for item in kept]
             named = {k: v for k, v in zip(kwargs, moved[len(args) :]) if k not in _OBSERVERS}
             return function(*moved[: len(args)], **named)
 
         after = self._then(make, walls=walls, parents=parents, tol=max(p.tol for p in parents))
-        if solves := hasattr(given[0], "_backward_guard"):
+        if solves:
             after.tol, after.guard = max(after.tol, given[0].tol), given[0]._backward_guard()
         try:
             result = function(*map(_plain, args), **{k: _plain(v) for k, v in kwargs.items()})
@@ -105,7 +103,7 @@ class Walls:
                 after._then(_refuse, parents=())._attach([*error.partial, error.last])  # type: ignore[attr-defined]
             raise
         if solves and not isinstance(result, Tensor):
-            after.solved = _plain(getattr(result, "field", None) or result[-1])
+            after.solved = (getattr(result, "field", None) or result[-1]).detach()
         return after._attach(result)
 
     def _part(self, index: int, shift: Shift) -> Any:
@@ -158,10 +156,8 @@ class Walls:
             except ValueError as error:
                 reason = f": {error}"
                 continue
-            terms = (
-                (torch.stack(values) * weights).masked_fill(weights == 0, 0).view(4, -1).double()
-            )
-            numbers = terms.sum(1)
+            terms = (torch.stack(values) * weights).masked_fill(weights == 0, 0).reshape(4, -1)
+            numbers = terms.double().sum(1)
             once, twice, thrice = (float(numbers.diff(n=n)[0]) / h for n in (1, 2, 3))
             slope = (once - twice / 2 + thrice / 3) * (1 if wall.side == "low" else -1)
             size = abs(slope) + _NIL * float(terms[0].abs().sum()) / width
@@ -174,9 +170,13 @@ class Walls:
         return min(found)
 
 
+def _walls_of(item: Any) -> Walls | None:
+    return getattr(item, "_learnt_walls", None)
+
+
 def _plain(item: Any) -> Any:
     """Without its walls, so that a call within a call does not count them twice."""
-    if getattr(item, "_learnt_walls", None):
+    if _walls_of(item):
         (item := copy.copy(item))._learnt_walls = None
     return item
 
