@@ -104,7 +104,7 @@ class _Promotion(TorchFunctionMode):
 def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` outside autocast, and under no_grad in place of inference mode, because
     divergences need autograd. Activation checkpointing is suspended too, or each divergence would
-    start a recomputation.
+    start a recomputation. A call on anything that has learnt walls gets their gradient too.
     """
 
     @functools.wraps(function)
@@ -118,6 +118,9 @@ def ordinary_tensors(function: Callable[P, T]) -> Callable[P, T]:
                 stack.enter_context(torch.no_grad())
             if torch.is_grad_enabled():
                 stack.callback(_gradient_wanted.reset, _gradient_wanted.set(True))
+                for item in (*args, *kwargs.values()):
+                    if walls := getattr(item, "_learnt_walls", None):  # see space/learnt_walls.py
+                        return walls.call(function, args, kwargs)
             try:
                 return function(*args, **kwargs)
             except (TypeError, ValueError, RuntimeError) as error:
