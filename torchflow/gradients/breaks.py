@@ -41,7 +41,7 @@ def jumps(
 def _visited(fields: Sequence[Expansion]) -> Tensor:
     """Points [N, d] where the solution has been, and on the breaks that it has met."""
     clouds = [typical_places(u, PROBES) for u in few(fields, OUTPUTS)]
-    for k, line in enumerate(fields[-1].chart.lines):
+    for k, line in enumerate(fields[-1].outline.lines):
         if places := few(line.breaks, PROBES):
             clouds.append(clouds[-1][:1].repeat(len(places), 1))
             clouds[-1][:, k] = clouds[-1].new_tensor(places)

@@ -116,7 +116,7 @@ class Derivative:
             return spreading.started(plan, u, first_interval(times))
 
         with run.guarded():
-            start, like = Start(u0, fit), first.chart.like
+            start, like = Start(u0, fit), first.outline.like
             # The plain run's model was bound under no_grad, so it cannot tell.
             if not (start.learns or start.link or learns(solver.equation._bind(like), plan, times)):
                 return None

@@ -8,6 +8,7 @@ from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Declined, Engine, Replay
 from torchflow.errors import Breakdown
+from torchflow.fields.deferred import exact_mixture
 from torchflow.solver import lines, seeding, sources
 from torchflow.solver.acceptance import accept, require_smooth
 
@@ -28,7 +29,8 @@ def advance(
         if (seed := seeding.seed(plan, state.expansion, reach)) is None:
             return replace(state, t=reach[1]), None
         state = replace(state, expansion=seed)
-    state = lines.with_suitable_lines(plan, state, interval)
+    if not exact_mixture(state.expansion):
+        state = lines.with_suitable_lines(plan, state, interval)
     state = state if steps else sources.cut_for_source(plan, state, interval)
     for _ in range(_MAX_CUTS):
         try:

@@ -161,7 +161,10 @@ class CoordinateFlowSolver(nn.Module):
             first = self._start(u0, tol)
             first = Field(first._linked.with_graph()) if graph else first.detach()
             given, count = first._expansion, times.count(times[0])
-            plan, interval = self._plan(given.chart.like, times, tol, clock), first_interval(times)
+            plan, interval = (
+                self._plan(given.outline.like, times, tol, clock),
+                first_interval(times),
+            )
             given = spreading.started(plan, given, interval)
             state, x = State(times[0], given), start.probe_points(given)
             run = Run(plan, self._engines(), times, state, [first] * count, tol, self._options())
@@ -172,6 +175,9 @@ class CoordinateFlowSolver(nn.Module):
                     form = checks.examine(plan.model, probe_times(times), x)
                     with torch.set_grad_enabled(learning):
                         plan = sources.located(plan.with_timeline(form, times, x), given, x)
+                if start.in_closed_form(plan, given) and not (graph or settling):
+                    run.plan = plan.with_stops(stops)
+                    return run
                 plan, given = start.with_flow(plan, given, probe_times(times), x)
                 if graph and not plan.flow.differentiable:
                     plan = with_room_for_gradients(plan, parameters or (), given.chart.eps)

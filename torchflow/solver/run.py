@@ -22,6 +22,7 @@ from torchflow.engines.base import Engine
 from torchflow.equations.timeline import same
 from torchflow.errors import Breakdown
 from torchflow.fields import Field, storage
+from torchflow.fields.deferred import exact_mixture
 from torchflow.fields.expansion import Expansion
 from torchflow.gradients.tape import Tape
 from torchflow.operators.normal import Push, push
@@ -55,7 +56,8 @@ class Run:
         flow, methods = plan.flow.name, totals.methods
         if flow == "auto":
             flow = "scaled" if expansion.outline.frame.diagonal else "affine"
-        rounding = self.tol / 2 if plan.dimension > 1 and max(expansion.train.ranks) > 1 else 0.0
+        ranks = plan.dimension > 1 and (exact_mixture(expansion) or max(expansion.train.ranks) > 1)
+        rounding = self.tol / 2 if ranks else 0.0
         names = [engine.name for engine in self.engines]
         engine = max(reversed(names), key=lambda name: totals.covered.get(name, 0.0))
         faster = takewhile(engine.__ne__, names)

@@ -13,6 +13,7 @@ from torchflow.engines.characteristic import WEAK_NOISE_DIMENSIONS, WeakNoiseFlo
 from torchflow.equations import checks
 from torchflow.equations.model import Model
 from torchflow.errors import Breakdown
+from torchflow.fields.deferred import exact_mixture
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import typical_places
 from torchflow.flows import steering
@@ -34,7 +35,13 @@ _MAX_BENT_DIMENSION = 4  # above this, the polynomial flow is not chosen automat
 @torch.no_grad()
 def probe_points(start: Expansion) -> Tensor:
     """Points x where the start lives. Their number differs from d, to keep shapes apart."""
-    return typical_places(start, 2 * start.chart.dimension + 64, 0.7)
+    return typical_places(start, 2 * start.outline.dimension + 64, 0.7)
+
+
+def in_closed_form(plan: Plan, start: Expansion) -> bool:
+    """Whether the start is a mixture that can be carried without ever being fitted."""
+    by_default = isinstance(plan.flow, AutoFlow) and not plan.method
+    return bool(exact_mixture(start)) and plan.model.gaussian and by_default
 
 
 def _wraps(
