@@ -161,11 +161,8 @@ class CoordinateFlowSolver(nn.Module):
             first = self._start(u0, tol)
             first = Field(first._linked.with_graph()) if graph else first.detach()
             given, count = first._expansion, times.count(times[0])
-            plan, interval = (
-                self._plan(given.outline.like, times, tol, clock),
-                first_interval(times),
-            )
-            given = spreading.started(plan, given, interval)
+            plan = self._plan(given.outline.like, times, tol, clock)
+            given = spreading.started(plan, given, first_interval(times))
             state, x = State(times[0], given), start.probe_points(given)
             run = Run(plan, self._engines(), times, state, [first] * count, tol, self._options())
             with run.guarded():

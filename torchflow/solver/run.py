@@ -156,8 +156,13 @@ class _Instant:
     state: State
     outputs: list[Field]
 
+    def _guarded(self) -> AbstractContextManager[None]:
+        """Without a limit, since the last snapshot of a run is taken when its time is up."""
+        return boundary.guarded(Clock(), self.state.t, self.run.failure)
+
     def field(self) -> Field:
-        return Field(self.run.output(self.state).detach())
+        with self._guarded():
+            return Field(self.run.output(self.state).detach())
 
     def stats(self) -> Stats:
         return self.run.stats(self.state)
@@ -165,18 +170,21 @@ class _Instant:
     @torch.no_grad()
     def push(self) -> Push:
         run, count = self.run, min(len(self.outputs), len(self.run.times) - 1)
-        with boundary.guarded(Clock(), self.state.t, run.failure):
+        with self._guarded():
             return push(run.plan, self.state, (run.times[count - 1], run.times[count]), run.tol)
 
     def record(self, first: int) -> storage.Record:
         """With the outputs from the index `first` on."""
         run = self.run
+        with self._guarded():
+            state = checkpoint.encode_state(self.state, run.engine_of(self.state))
+            outputs = [storage.encode(u._expansion) for u in self.outputs[first:]]
         return {
             "options": run.options,
             "flow": run.plan.flow.name,
             "steering": [run.plan.flow.turns, run.plan.flow.mixes],
             "times": list(run.times),
             "stops": list(run.plan.stops),
-            "state": checkpoint.encode_state(self.state, run.engine_of(self.state)),
-            "outputs": [storage.encode(u._expansion) for u in self.outputs[first:]],
+            "state": state,
+            "outputs": outputs,
         }
