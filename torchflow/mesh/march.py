@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchflow.clock import MAX_TRIES
 from torchflow.control.budget import FEWEST_STEPS
+from torchflow.control.reaching import reaching
 from torchflow.control.state import Interval, Plan
 from torchflow.fields.expansion import Expansion
 from torchflow.integrate.linear import Snapshots
@@ -65,6 +66,9 @@ class MeshState:
     def first(plan: Plan, t: float, u: Expansion, finest: tuple[float, ...] = ()) -> "MeshState":
         limits = Limits.of(plan.tol, 1.0, finest or (0.0,) * plan.dimension)
         mesh, values = fitting.first_mesh(u, limits)
+        fitting.require_room(lines := reaching(plan, mesh.frame, mesh.lines))
+        mesh, move = mesh.moved(lines)
+        values = move(values)
         start = MeshField.of(t, mesh, values, u.train.log_scale)
         return MeshState(start, _support(mesh, values, limits.edge), limits.finest)
 
@@ -302,6 +306,7 @@ class March:
             for k, line in enumerate(mesh.lines)
         ]
         lines, noise = fitting.fitted_lines(mesh, values, limits, goals)
+        fitting.require_room(lines := list(reaching(self.plan, mesh.frame, lines)))
         coarse = any(line.wavenumber < least for line, least in zip(mesh.lines, state.finest))
         if not (forced or shear or coarse or math.prod(ln.n for ln in lines) < _SHRINK * mesh.size):
             return

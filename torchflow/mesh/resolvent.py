@@ -117,6 +117,8 @@ class MeanDiffusion:
             if operator.density:  # ∂²(D u) is symmetric on √D u
                 left = (mean + _LEAST * mean.max()).sqrt() if mean.any() else 1 + mean
                 matrix = basis.laplacian * both
+                if line.singular:  # without the term that is dropped at a zero, for symmetry
+                    matrix -= basis.divergence @ (basis.gradient + basis.divergence.T) * both
             else:
                 slopes, left = basis.gradient, torch.ones_like(mean)
                 matrix = (basis.laplacian + slopes.T @ slopes) * both - (slopes.T * mean) @ slopes

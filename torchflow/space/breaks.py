@@ -54,26 +54,6 @@ def _simplest(place: float, uncertainty: float) -> float:
     return next((value + 0.0 for value in rounded if abs(value - place) <= uncertainty), place)
 
 
-def bisected(
-    function: Callable[[float], Tensor], low: float, high: float, dtype: torch.dtype
-) -> float | None:
-    """The first float after a jump that lies between two places, or None if there is no jump.
-
-    This serves for time, where a step must end exactly on the jump and each value may cost a call.
-    """
-    before, after = function(low), function(high)
-    size = (after - before).norm()
-    while (middle := float(before.new_tensor((low + high) / 2, dtype=dtype))) not in (low, high):
-        between = function(middle)
-        if (between - before).norm() > (after - between).norm():
-            high, after = middle, between
-        else:
-            low, before = middle, between
-        if not (after - before).norm() > size / 8:
-            return None
-    return high
-
-
 def find(along: Along, low: Tensor, high: Tensor) -> list[Found]:
     """On the segments from `low` [L] to `high` [L]."""
     device, noise = low.device, ROUNDING * torch.finfo(low.dtype).eps

@@ -24,7 +24,12 @@ def train_is_cheaper(march: March, state: State, staying: bool) -> bool:
     (propagator, stage), remaining = march.ready(), state.totals.left(plan)
     growth = 1 if staying else _GROWTH ** (plan.dimension - 1)
     here = growth * propagator.rate_of_work(stage.operator) * remaining
-    if here < _CHEAP or plan.model.opaque or mesh.in_pieces:
+    if (
+        here < _CHEAP
+        or not plan.model.differentiable
+        or mesh.in_pieces
+        or plan.model.structure.sources
+    ):
         return False
     velocity, weights = torch.stack([*stage.given.velocity]).flatten(1), u.values.flatten().square()
     rows = torch.cat(
