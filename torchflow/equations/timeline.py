@@ -11,7 +11,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -309,3 +309,18 @@ class Timeline:
             return next((end for end in ends[max(k - 1, 0) : k + 1] if abs(t - end) <= near), t)
 
         return sorted(map(snapped, inner))
+
+
+@torch.no_grad()
+def frozen(model: Model, start: float, end: float, count: int, x: Tensor) -> Model | None:
+    """The model as an autonomous one between two stops, if at the points x it is the same at so
+    many times there, as it is within a pulse and between two."""
+    x = x.to(model.dtype)
+    times = _sample_times(min(start, end), max(start, end), count, x)
+    first = model.coefficients(times[0], x)
+    if not all(same(first, model.coefficients(t, x)) for t in times[1:]):
+        return None
+    still = model.with_structure(replace(model.structure, autonomous=True))
+    if (reaction := model.reaction) is not None:  # an autonomous one may be called at any time
+        still.reaction = lambda _, x, u: reaction(times[0], x, u)
+    return still
