@@ -102,6 +102,7 @@ def _along_the_way(covering: Covering, fine: Propagation, u: Tensor) -> list[Lay
     margin, edges = _BEYOND * covering.widths[:, 1], u.new_tensor(layout.edges)
     low, high = torch.cat([pairs.x0, peaks, pairs.x1 - margin, pairs.x1 + margin], 1).aminmax(dim=1)
     passed = ((edges[1:] > low[:, None]) & (edges[:-1] < high[:, None])).any(0)
+    passed |= layout.domain.periodic  # the way may be either way round
     return [layout.cut(((edges[1:] + edges[:-1]) / 2)[passed].tolist())]
 
 
