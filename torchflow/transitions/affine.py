@@ -14,11 +14,11 @@ from torchflow.integrate import magnus
 from torchflow.randomness import Randomness
 from torchflow.sde import linear
 from torchflow.transitions import schedule
+from torchflow.transitions.bridge import natural_units
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import deferred
 from torchflow.transitions.pairs import Pairs
 from torchflow.transitions.response import shares_of
-from torchflow.transitions.units import natural_units
 
 _PROBES = 4096  # points at which the form is checked, besides the data
 _WIDTHS = 7.0  # how far from the paths those lie, in standard deviations

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,26 +18,18 @@ OFFSETS = (0.0, -0.3, 0.3)
 Attach = Callable[[Tensor], Tensor]
 
 
-@dataclass(eq=False)
 class Answers:
     """Values are found without a graph. Only those that are `collected` get their gradients."""
 
-    tol: float
-    errors: Tensor  # [N], of the log density
-    settled: Tensor  # [N]: within the allowance, or known to lie in the far tail
-    unlikely: Tensor  # [N]: thought to lie so far in the tail that it is worth little work
-    ceilings: Tensor  # [N]: a bound on the log density, where it is known to lie in the tail
-    sources: Tensor  # [N]: which of the `batches` holds the answer
-    places: Tensor  # [N]: and where
-    batches: list[Attach]
-
-    @staticmethod
-    def none(tol: float, like: Tensor) -> "Answers":
-        nowhere = torch.full_like(like, -1, dtype=torch.long)
-        errors, ceilings = (torch.full_like(like, math.inf) for _ in range(2))
-        return Answers(
-            tol, errors, nowhere > 0, nowhere > 0, ceilings, nowhere, nowhere.clone(), []
-        )
+    def __init__(self, tol: float, like: Tensor) -> None:
+        """Each tensor is [N], as `like` is."""
+        self.tol, self.batches = tol, list[Attach]()
+        self.errors = torch.full_like(like, math.inf)  # of the log density
+        self.settled = self.errors < 0  # within the allowance, or known to lie in the far tail
+        self.unlikely = self.settled.clone()  # thought to lie in the tail, so worth little work
+        self.ceilings = self.errors.clone()  # of the log density, where it is known to lie there
+        self.sources = torch.full_like(like, -1, dtype=torch.long)  # the batch with the answer
+        self.places = self.sources.clone()  # and where in it
 
     @property
     def improvable(self) -> Tensor:

@@ -18,7 +18,22 @@ from torchflow.transitions.pairs import Pairs
 _STEPS = 16  # in an interval
 _ITERATIONS = 12
 _SETTLED = 0.02  # the relative change of the action at which a path is good enough
+_ABOVE_ROUNDING = 1e-8  # of a coordinate: the least length by which to take a difference
 _DIFFERENCE = 0.01  # of a natural unit: the step of a difference quotient
+
+
+@torch.no_grad()
+def natural_units(sde: Sde, pairs: Pairs) -> Tensor:
+    """For each pair and axis, a rough length [N, d] of its motion."""
+    drift, noise, _ = sde.sound(pairs.t0 + pairs.duration / 2, pairs.x0[:, None])
+    points, duration = torch.cat([pairs.x0, pairs.x1]), pairs.duration[:, None]
+    spread = (points.amax(0) - points.amin(0)).expand_as(pairs.x0)
+    unit = (2 * noise[:, 0].diagonal(dim1=1, dim2=2) * duration).sqrt()
+    unit = torch.where(spread > 0, unit.minimum(spread), unit)
+    travel = (pairs.x1 - pairs.x0).abs() + drift[:, 0].abs() * duration
+    for other in (travel.minimum(spread), spread, travel, torch.ones_like(unit)):
+        unit = torch.where(unit > 0, unit, other)
+    return unit.maximum(_ABOVE_ROUNDING * pairs.x0.abs())
 
 
 def _linearised(sde: Sde, t: Tensor, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,22 +20,23 @@ from torchflow.randomness import Randomness
 from torchflow.space.grid import Grid
 from torchflow.transitions import affine, schedule
 from torchflow.transitions.answers import USABLE, Answers
-from torchflow.transitions.bridge import bridge_for, spread_from, stand_in
+from torchflow.transitions.bridge import bridge_for, natural_units, spread_from, stand_in
+from torchflow.transitions.budget import FAR_OFF, ORDINARY, OUTLYING, Budget
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.pairs import Pairs, checked
 from torchflow.transitions.response import fineness
-from torchflow.transitions.sharing import on_shared_meshes
+from torchflow.transitions.sharing import SharedMeshes
 from torchflow.transitions.stretching import stretched
 from torchflow.transitions.thresholds import has_a_moving_jump
-from torchflow.transitions.units import natural_units
 from torchflow.transitions.windows import on_windows
 
 _PROBES = 32  # points at which the coefficients are first tried
 # Actions, or half the squared distances in standard deviations: of a pair that is worth little work
 # and may have a stand-in, of one that is kept off the others' mesh, and of one that is not tried.
-_UNLIKELY, _OUTLYING, _FAR = 12.0, 20.0, 400.0
+_UNLIKELY, _APART, _FAR = 12.0, 20.0, 400.0
 # Past this action only the nearest few pairs are tried: so many in one, two and three dimensions.
 _COSTLY, _FEW = 40.0, (64, 4, 0)
+_HANDFUL = 8  # unlikely pairs: so many may be outliers, even in a short series
 _LONG = 5.0  # relaxation times, past which one Gaussian says little of a transition
 _NEARLY = 2e-3  # an error that is not worth a shared mesh, above one dimension
 _WIDE = 100.0  # the data's range over a transition's width, up to which one line serves all
@@ -81,11 +82,15 @@ def _examine(sde: Sde, pairs: Pairs) -> Tensor:
 
 
 def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
-    fixed, answers, d = pairs.detach(), Answers.none(sde.plan.tol, pairs.t0), pairs.dimension
+    fixed, answers, d = pairs.detach(), Answers(sde.plan.tol, pairs.t0), pairs.dimension
     spreads = spread_from(sde, fixed, fixed.x0, unit), spread_from(sde, fixed, fixed.x1, unit)
 
-    def on_meshes(which: Tensor) -> None:
-        on_shared_meshes(sde, pairs, spreads, unit, which.nonzero()[:, 0], answers)
+    def far_off() -> bool:
+        return int(answers.unlikely.sum()) > max(len(pairs) / 2, _HANDFUL)
+
+    def on_meshes(which: Tensor, work: tuple[float, float] = ORDINARY) -> None:
+        budget = Budget(FAR_OFF if far_off() else work, d, sde.steady)
+        SharedMeshes(sde, pairs, spreads, unit, answers, budget).solve(which.nonzero()[:, 0])
 
     start, (low, high) = spreads[0], fixed.x0.aminmax(dim=0)
     sde.fineness = fineness(sde, fixed, start.widths) if torch.is_grad_enabled() else 1.0
@@ -94,7 +99,7 @@ def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
     remote = ~(start.action.minimum(spreads[1].action) < _FAR)
     answers.unlikely |= remote
     # A propagator on a line costs the same for any number of pairs.
-    cheap = (start.action < _OUTLYING) & (d == 1 and sde.steady)
+    cheap = (start.action < _APART) & (d == 1 and sde.steady)
     on_meshes(early := wide & ~remote & (cheap | (start.relaxations > _LONG)))
     if len(index := answers.improvable.nonzero()[:, 0]):
         bridge = bridge_for(sde, fixed[index], unit[index])
@@ -113,9 +118,11 @@ def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
         on_windows(sde, pairs, bridge[~far], index[~far], answers)
         rough = answers.errors > (_NEARLY if d > 1 else 0)
         on_meshes(~answers.settled & rough & ~answers.unlikely & ~early)
-        on_meshes(answers.improvable & (answers.errors > USABLE * (d > 1)) & answers.unlikely)
+        on_meshes(answers.improvable & rough & answers.unlikely, OUTLYING)
         lost = ~answers.settled[index] & (answers.errors[index] > USABLE)
-        answers.put_in_tail(index[lost & (outlier | (answers.ceilings[index] < math.inf))])
+        bounded = answers.ceilings[index] < math.inf
+        # A fit that starts far off must get a value to move on from, though little was tried.
+        answers.put_in_tail(index[lost & (bounded | outlier | (trusted & far_off()))])
     return answers
 
 

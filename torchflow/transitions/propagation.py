@@ -47,6 +47,11 @@ class Propagation(batches.Batch):
         lines = tuple(line_of(replace(a, points=a.points + more), like) for a in self.layouts)
         return Mesh(lines, Frame.identity(len(lines), like))
 
+    @property
+    def shape(self) -> list[int]:
+        """About that of the `mesh`, which takes long to build if it is large."""
+        return [a.count * (a.points + 2 * self.fine - 1) + 1 for a in self.layouts]
+
     @cached_property
     def edges(self) -> Tensor:
         return schedule.edges(self.pairs, self.steps + self.fine * (self.steps // 2))

@@ -5,18 +5,18 @@ their own, with a small budget, so that they cannot hold up the rest.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchflow.mesh.mesh import MAX_NODES
 from torchflow.space.layout import Layout
 from torchflow.space.resolution import spectral_tail
 from torchflow.transitions.answers import OFFSETS, USABLE, Answers
 from torchflow.transitions.batches import values_at
 from torchflow.transitions.bridge import Spread
+from torchflow.transitions.budget import Budget
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.covering import Covering, between_walls, split
 from torchflow.transitions.pairs import Pairs
@@ -24,14 +24,7 @@ from torchflow.transitions.propagation import Propagation
 from torchflow.transitions.reach import reach_of
 
 _ROUNDS = 12
-# Allowed for one solve, in about the seconds of one core: on a line, and otherwise. The halves of a
-# batch share this.
-_WORK, _WORK_PER_PAIR = (4.0, 15.0), 0.25
-_LITTLE_WORK = (0.4, 1.5)  # the same, if each pair is unlikely or already has an answer
-_STALLED = 0.1  # of the work, after a refinement that has not halved the errors
-_LAYOUT_WORK = 0.05  # to lay out a mesh
 _MAX_LINE = 600  # nodes on a first mesh's axis: past these, two smaller meshes are cheaper
-_MAX_VALUES = 10 * MAX_NODES  # of all the starts' densities together
 _MAX_STEPS, _MAX_POINTS = 64, 15
 _MOST = 1.3  # times the nodes: if splitting pieces would give more, their degree is raised instead
 _BEYOND = 2.0  # standard deviations past x1, within which an error would still reach it
@@ -44,28 +37,6 @@ _DEEP, _NOISE, _UNDERFLOW = 1e-5, 1e-11, 1e-250
 def _first_points(tol: float, dimension: int) -> int:
     """With which a first piece holds a Gaussian to about `tol`. A line can afford more."""
     return min(max(round(1.5 * -math.log10(tol)), 4) + 1 + 2 * (dimension == 1), _MAX_POINTS)
-
-
-def _budget(answers: Answers, index: Tensor, dimension: int, share: float) -> float:
-    """The work that a solve for the pairs `index` is worth, with that `share` of their batch's."""
-    needy = int((~answers.unlikely[index] & ~answers.settled[index]).sum())
-    work = share * _WORK[dimension > 1] + _WORK_PER_PAIR * needy if needy else 0.0
-    # Where most pairs are unlikely the parameters are far off, and the rest matter little.
-    likely = 1 - float(answers.unlikely.double().mean())
-    return max(likely * work, share * _LITTLE_WORK[dimension > 1])
-
-
-def _cheapest(fine: Propagation, budget: float, deep: bool) -> Propagation | None:
-    """By matrices or by series, whichever costs less; None if neither is affordable. A series is
-    right only relative to the peak, so it does not serve `deep` in the tail."""
-    size, count = fine.mesh.size, len(fine.pairs)
-    if size > MAX_NODES // 10 or size * count > _MAX_VALUES:
-        return None
-    by_matrices, by_series = fine.costs()
-    by_series = math.inf if deep else by_series
-    if not min(by_matrices, by_series) <= budget:
-        return None
-    return replace(fine, matrices=by_matrices < by_series)
 
 
 def _readings(covering: Covering, propagation: Propagation, u: Tensor) -> Tensor:
@@ -136,107 +107,99 @@ def _mass_where_undefined(fine: Propagation, u: Tensor, undefined: Tensor) -> Te
     return masses
 
 
-def _refine(
-    covering: Covering,
-    fine: Propagation,
-    pairs: Pairs,
-    index: Tensor,
-    answers: Answers,
-    share: float,
-) -> None:
-    """Offer answers for the pairs `index`, from `fine` and from as many finer meshes as needed."""
-    sde, tol, before = covering.sde, answers.tol, torch.full_like(covering.times, math.inf)
-    aside, d = bool(answers.unlikely[index].all()), pairs.dimension
-    noise = _UNDERFLOW if (deep := aside and d == 1) else _NOISE
-    floor = noise if d == 1 else tol / 100
-    for _ in range(_ROUNDS):
-        coarse, mesh = replace(fine, fine=False), fine.mesh
-        rough = _readings(covering, coarse, coarse.densities()[0])
-        u, undefined = fine.densities()
-        values = _readings(covering, fine, u)
-        normal = 1 / (math.sqrt(2 * math.pi) * covering.widths[:, 1]).prod(1)
-        peak, density = (u / mesh.roots).abs().flatten(1).amax(1).minimum(normal), values[:, 0]
-        errors = ((values - rough).abs() / values.maximum(density[:, None])).amax(1)
-        errors *= max(covering.understatement(*axis) for axis in enumerate(fine.layouts))
-        errors = errors.where(density > noise * peak, math.inf).nan_to_num(math.inf, math.inf)
-        if undefined.any():
-            errors = errors.maximum(_mass_where_undefined(fine, u, undefined))
-        attach = partial(replace(fine, pairs=pairs[index]).attached, density.log())
-        answers.offer(index, errors, (peak / density).log(), attach)
-        # A density that both meshes find negligible is bounded, and past the floor it is given up.
-        bound = torch.cat([values, rough], 1).abs().amax(1)
-        answers.note_bound(index, bound.where(bound < tol * peak, math.nan).log())
-        answers.unlikely[index] |= bound < _DEEP * peak
-        left = answers.improvable[index] & (answers.unlikely[index] == aside)
-        left &= ~(bound < floor * peak) & (peak != 0)
-        answers.note_bound(index[peak == 0], peak[peak == 0] + math.log(torch.finfo(u.dtype).tiny))
-        if not left.any():
+@dataclass(frozen=True, eq=False)
+class SharedMeshes:
+    """Meshes for some of a call's `pairs`, which all draw on one `budget`."""
+
+    sde: Sde
+    pairs: Pairs
+    spreads: tuple[Spread, Spread]  # from x0 and from x1
+    unit: Tensor
+    answers: Answers
+    budget: Budget
+
+    def solve(self, index: Tensor) -> None:
+        """Answer for those of the pairs `index` that a mesh of bearable cost can hold. Either all
+        of them are unlikely or none is, and those that turn out so are left for a later call."""
+        if not len(index) or not self.budget.allows_a_layout():
             return
-        stalled, before = not (errors / before)[left].nan_to_num(1).median() < 1 / 2, errors[left]
-        covering, index, layouts, steps = covering[left], index[left], fine.layouts, fine.steps
-        in_space = True
-        if sde.steady:
-            steps = 2 * steps if deep or steps < _MAX_STEPS else steps
-        else:
-            # The coarse mesh with the fine steps tells the error in time from that in space.
-            slower = replace(coarse[left], steps=steps + steps // 2)
-            again = _readings(covering, slower, slower.densities()[0])
-            of_time, of_space = (
-                float(((again - other[left]).abs().amax(1) / (bound if deep else peak)[left]).max())
-                for other in (rough, values)
-            )
-            steps = 2 * steps if of_time > min(tol, of_space) / 3 else steps
-            in_space = not of_space < of_time / 10
-            if steps > _MAX_STEPS:
+        sde, some, answers = self.sde, self.pairs[index].detach(), self.answers
+        d, relaxations = some.dimension, self.spreads[0].relaxations[index]
+        widths = torch.stack([spread.widths[index] for spread in self.spreads], 1)
+        deep = d == 1 and bool(answers.unlikely[index].all())
+        reach = reach_of(sde, some, self.unit[index], relaxations)
+        answers.unlikely[index[reach.beyond]] = True
+        answers.note_bound(index[reach.beyond], -widths[reach.beyond, 1].log().sum(1))
+        if reach.beyond.any() and not deep:
+            return self.solve(index[~reach.beyond])
+        covering = Covering(sde, some, widths, some.duration / relaxations.clamp_min(1))
+        with torch.no_grad():
+            found = [covering.first(k, reach, _first_points(answers.tol, d)) for k in range(d)]
+        if len(layouts := tuple(filter(None, found))) == d:
+            # One implicit step of many relaxation times would spread its rounding over the tail.
+            steps = 2 + int(relaxations.nan_to_num(0, 0).max()) * (deep and sde.steady)
+            fine = Propagation(sde, some, layouts, steps, fine=True)
+            small = len(index) == 1 or max(fine.shape) <= _MAX_LINE
+            if small and (chosen := self.budget.cheapest(fine, deep)):
+                return self._refine(covering, chosen, index)
+        if len(index) > 1:
+            extents = (some.x0.amax(0) - some.x0.amin(0)) / covering.width
+            for half in some.x0[:, int(extents.argmax())].argsort().chunk(2):
+                self.solve(index[half])
+
+    def _refine(self, covering: Covering, fine: Propagation, index: Tensor) -> None:
+        """Offer answers for the pairs `index`, from `fine` and from finer meshes as needed."""
+        sde, pairs, answers, budget = self.sde, self.pairs, self.answers, self.budget
+        tol, before = answers.tol, torch.full_like(covering.times, math.inf)
+        aside, d = bool(answers.unlikely[index].all()), pairs.dimension
+        noise = _UNDERFLOW if (deep := aside and d == 1) else _NOISE
+        floor = noise if d == 1 else tol / 100
+        for _ in range(_ROUNDS):
+            coarse, mesh = replace(fine, fine=False), fine.mesh
+            rough = _readings(covering, coarse, coarse.densities()[0])
+            u, undefined = fine.densities()
+            density = (values := _readings(covering, fine, u))[:, 0]
+            normal = 1 / (math.sqrt(2 * math.pi) * covering.widths[:, 1]).prod(1)
+            peak = (u / mesh.roots).abs().flatten(1).amax(1).minimum(normal)
+            errors = ((values - rough).abs() / values.maximum(density[:, None])).amax(1)
+            errors *= max(covering.understatement(*axis) for axis in enumerate(fine.layouts))
+            errors = errors.where(density > noise * peak, math.inf).nan_to_num(math.inf, math.inf)
+            if undefined.any():
+                errors = errors.maximum(_mass_where_undefined(fine, u, undefined))
+            attach = partial(replace(fine, pairs=pairs[index]).attached, density.log())
+            needy = int((~answers.settled[index]).sum())
+            answers.offer(index, errors, (peak / density).log(), attach)
+            budget.reward(needy - int((~answers.settled[index]).sum()))
+            # A density that both meshes find negligible is bounded, and given up past the floor.
+            bound = torch.cat([values, rough], 1).abs().amax(1)
+            answers.note_bound(index, bound.where(bound < tol * peak, math.nan).log())
+            answers.unlikely[index] |= bound < _DEEP * peak
+            left = answers.improvable[index] & (answers.unlikely[index] == aside)
+            left &= ~(bound < floor * peak) & (peak != 0)
+            answers.ceilings[index[peak == 0]] = math.log(torch.finfo(u.dtype).tiny)
+            if not left.any():
                 return
-        if in_space:
-            layouts = _refined(covering, fine, u[left], stalled, deep)
-        finer = Propagation(sde, covering.pairs, layouts, steps, fine=True)
-        # Deep in the tail, the errors say nothing until the way there is resolved.
-        budget = _budget(answers, index, d, share) * (_STALLED if stalled and not deep else 1)
-        if not (chosen := _cheapest(finer, budget, deep)):
-            return
-        fine = chosen
-
-
-def on_shared_meshes(
-    sde: Sde,
-    pairs: Pairs,
-    spreads: tuple[Spread, Spread],
-    unit: Tensor,
-    index: Tensor,
-    answers: Answers,
-    share: float = 1.0,
-) -> None:
-    """Answer for those of the pairs `index` that a mesh of bearable cost can hold. Either all of
-    them are unlikely or none is, and those that turn out so are left for a later call."""
-    d = pairs.dimension
-    if not len(index) or (budget := _budget(answers, index, d, share)) < 2 * _LAYOUT_WORK:
-        return
-    some, relaxations = pairs[index].detach(), spreads[0].relaxations[index]
-    widths = torch.stack([spread.widths[index] for spread in spreads], 1)
-    reach, deep = (
-        reach_of(sde, some, unit[index], relaxations),
-        d == 1 and bool(answers.unlikely[index].all()),
-    )
-    if reach.beyond.any():
-        far = index[reach.beyond]
-        answers.unlikely[far] = True
-        answers.note_bound(far, -widths[reach.beyond, 1].log().sum(1))
-        if not deep:
-            return on_shared_meshes(sde, pairs, spreads, unit, index[~reach.beyond], answers, share)
-    covering = Covering(sde, some, widths, some.duration / relaxations.clamp_min(1))
-    points = _first_points(sde.plan.tol, d)
-    with torch.no_grad():
-        found = [covering.first(k, reach, points) for k in range(d)]
-    if len(layouts := tuple(filter(None, found))) == len(found):
-        # An implicit step of many relaxation times would spread its rounding error over the tail.
-        steps = 2 + int(relaxations.nan_to_num(0, 0).max()) * (deep and sde.steady)
-        fine = Propagation(sde, some, layouts, steps, fine=True)
-        small = len(index) == 1 or max(fine.mesh.shape) <= _MAX_LINE
-        if small and (chosen := _cheapest(fine, budget, deep)):
-            return _refine(covering, chosen, pairs, index, answers, share)
-    if len(index) > 1:
-        extents = (some.x0.amax(0) - some.x0.amin(0)) / covering.width
-        for half in some.x0[:, int(extents.argmax())].argsort().chunk(2):
-            on_shared_meshes(sde, pairs, spreads, unit, index[half], answers, share / 2)
+            stalled = not (errors / before)[left].nan_to_num(1).median() < 1 / 2
+            covering, index, before = covering[left], index[left], errors[left]
+            layouts, steps, in_space = fine.layouts, fine.steps, True
+            if sde.steady:
+                steps = 2 * steps if deep or steps < _MAX_STEPS else steps
+            else:
+                # The coarse mesh with the fine steps tells the error in time from that in space.
+                slower = replace(coarse[left], steps=steps + steps // 2)
+                again = _readings(covering, slower, slower.densities()[0])
+                size = bound if deep else peak
+                gaps = (again - torch.stack([rough, values])[:, left]) / size[left, None]
+                of_time, of_space = gaps.abs().amax((1, 2))
+                steps = 2 * steps if of_time > of_space.clamp_max(tol) / 3 else steps
+                in_space = not of_space < of_time / 10
+                if steps > _MAX_STEPS:
+                    return
+            if in_space:
+                layouts = _refined(covering, fine, u[left], stalled, deep)
+            finer = Propagation(sde, covering.pairs, layouts, steps, fine=True)
+            # Deep in the tail, the errors say nothing until the way there is resolved.
+            promising = deep or not (stalled or answers.settled[index].all())
+            if not (chosen := budget.cheapest(finer, deep, promising)):
+                return
+            fine = chosen
