@@ -36,7 +36,8 @@ _MANY_BREAKS = 24  # with more breaks, the pieces are short enough for a lower d
 _FEWEST_POINTS = 5  # in a piece
 # Shares of the range, from a wall to a zero of the noise. Within the first, the line is cut into
 # pieces. Within the second, they cannot resolve the gap, and the zero counts as on the wall.
-_NEAR, _APART = 1e-3, 1e-10
+_NEAR, _APART = 1e-3, (1e-10, 1e-6)  # on a full grid; in a train, whose sweeps are explicit
+_FULL_GRID = 3  # axes at most
 _E_FOLDS = 5.0  # of distance, that the run must cross at such a wall for its gap to matter
 # A line in pieces goes back to a smooth basis if that needs at most so many points.
 _SMOOTH, _SMOOTH_WALLS = 96, 48  # on an open line or a circle, and between walls
@@ -90,22 +91,23 @@ def singular_walls(plan: Plan, expansion: Expansion, t: float) -> dict[int, Wall
     walled = [k for k, line in enumerate(lines) if not (line.free or line.domain.periodic)]
     if not (walled and model.density and model.diffusion and callable(model.diffusion.given)):
         return {}
-    x = typical_places(expansion, 4).double().repeat(3, 2, 1, 1)
+    x, swept = typical_places(expansion, 4).double().repeat(3, 2, 1, 1), len(lines) > _FULL_GRID
     for k in walled:
         domain, at, inward = lines[k].domain, x.clone(), x.new_tensor([1.0, -1.0])
         ends = x.new_tensor(domain.truncated(float((x[0, 0, :, k] - domain.walls[0]).abs().max())))
         length, rounding = ends.diff().expand(2), 4 * torch.finfo(model.dtype).eps * ends.abs()
-        least = rounding.maximum(_APART * length)
+        least = rounding.maximum(_APART[swept] * length)
         at[..., k] = (ends + inward * torch.stack([0 * least, least, _NEAR * length]))[..., None]
         values = model.values(x.new_tensor(t), at.flatten(0, 2))
         noise = diagonal_of(values.diffusion, len(lines))[:, k].nan_to_num(0.0)
         wall, beside, near = noise.expand(len(values.drift)).view(3, 2, -1).amax(2)
         singular = (2 * wall <= near) & noise.any() & x.new_tensor(lines[k].limits).isfinite()
-        if singular.any():
+        apart = singular & (2 * wall > beside)
+        if (singular & ~apart if swept else singular).any():
             # Where D goes as s^m, a gap g counts as g^(f s / D + 1 − m), or if the wall absorbs, as
             # about g^((1 − f s / D)(2 − m)).
             drift = (values.drift[:, k].view(3, 2, -1)[1] * inward[:, None]).amin(1)
-            slope, apart = beside / least, singular & (2 * wall > beside)
+            slope = beside / least
             push, m = drift / slope, (near / beside).log() / (_NEAR * length / least).log()
             fixed = x.new_tensor([*map(fixes_value, domain.ends)]) > 0
             power = torch.where(fixed, (1 - push).abs() * (2 - m), push + 1 - m).clamp_min(0)
@@ -116,7 +118,7 @@ def singular_walls(plan: Plan, expansion: Expansion, t: float) -> dict[int, Wall
     return found
 
 
-def _first_layout(plan: Plan, line: Line, places: list[float], fresh: bool, graded: bool) -> Layout:
+def _first_layout(plan: Plan, line: Line, places: list[float], fresh: bool) -> Layout:
     known = () if fresh else line.breaks
     points = points_for(plan.tol)
     if len(places) + len(known) > _MANY_BREAKS:
@@ -125,11 +127,10 @@ def _first_layout(plan: Plan, line: Line, places: list[float], fresh: bool, grad
         layout = adaptation.first_layout(line, places, points)
     else:
         layout = replace(line.layout, points=points, breaks=known).broken(places)
-    # The pieces must reach a wall that holds a value; and every wall if there may be a source, or
-    # a tail that falls only as a power.
+    # The pieces must reach a wall that holds a value, and every wall if there may be a source.
     reach = [layout.edges[0], layout.edges[-1]]
     for side, (wall, end) in enumerate(zip(line.limits, line.domain.ends)):
-        if math.isfinite(wall) and (graded or not (isinstance(end, str) and plan.model.linear)):
+        if math.isfinite(wall) and not (isinstance(end, str) and plan.model.linear):
             reach[side] = wall
     return layout.reaching(*reach).closed()
 
@@ -163,7 +164,7 @@ def cut(
     for k in axes:
         line, shortest = lines[k], 0.0
         walls, places = singular.get(k, Walls()), [one.place for one in found if one.axis == k]
-        layout = _first_layout(plan, line, places, fresh, any(walls.gaps))
+        layout = _first_layout(plan, line, places, fresh)
         if walls.felt:
             warning = f"a wall of axis {k} is too near a zero of the diffusion to be told from it"
             state = state.with_totals(warning=f"{warning}; put it on the zero, or further off")

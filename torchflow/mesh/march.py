@@ -80,7 +80,8 @@ def _support(mesh: Mesh, values: Tensor, level: float) -> Tensor:
         level * float(values.norm() / weighed.norm()),
     )
     found = fitting.support(energy, level)
-    for k in mesh.graded:  # the wall sets the step, and tapering would spoil a power law's tail
+    # Tapering would spoil a power law's tail. It gains nothing on one line, or beside a thin layer.
+    for k in [0] if mesh.dimension == 1 and mesh.lines[0].singular else mesh.graded:
         found = found.any(k, keepdim=True).expand_as(found)
     return found.to(values.dtype)
 

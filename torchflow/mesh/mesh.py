@@ -55,8 +55,8 @@ class Mesh(Chart):
 
     @cached_property
     def graded(self) -> list[int]:
-        """The axes with a wall just short of a zero of the noise. Their pieces span decades."""
-        return [k for k, line in enumerate(self.lines) if line.layout and any(line.layout.gaps)]
+        """The axes whose pieces shrink over decades, toward a wall just short of a zero of D."""
+        return [k for k, line in enumerate(self.lines) if line.layout and line.layout.layered]
 
     def spread(self, vector: Tensor, k: int) -> Tensor:
         """A vector [n_k], shaped to broadcast along axis k."""

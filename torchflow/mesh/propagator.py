@@ -123,10 +123,8 @@ class Propagator:
     def advance(self, asked: Request, control: Control) -> tuple[Snapshots, Control]:
         check_time()
         if self.mesh.in_pieces:
-            u = asked.u[None]
-            self._emphasis = min(
-                float(self.mesh.emphasised(torch.ones_like(u), u).max()), _MOST_EMPHASIS
-            )
+            factors = self.mesh.emphasised(torch.ones_like(asked.u[None]), asked.u[None])
+            self._emphasis = min(float(factors.max()), _MOST_EMPHASIS)
         stage, steady = self.equation.at(asked.t, asked.interval), self.equation.steady
         if self._takes_matrices(stage.operator, asked):
             found, after = (self._by_matrix if steady else self._magnus)(stage, asked, control)
@@ -297,16 +295,8 @@ class Propagator:
             solve = partial(resolvent.solve, tol=_NEGLIGIBLE * self._allowed(span))
             solver = lifting.solver(solve, sign * shift)
             with suppress(FloatingPointError):
-                found = linear.by_solves(
-                    solver,
-                    sign * shift,
-                    start,
-                    drain,
-                    sign * span,
-                    speed,
-                    self._allowed,
-                    asked.soonest,
-                )
+                given = solver, sign * shift, start, drain, sign * span, speed
+                found = linear.by_solves(*given, self._allowed, asked.soonest)
             spent += resolvent.spent
             if found:
                 reached = abs(found.times[-1])

@@ -150,18 +150,16 @@ def _line_solves(operator: Operator, k: int, shift: float, rates: Tensor) -> Mov
     velocity, diffusion = (part.mean(1) for part in _along(operator, k))
     growth = median(mesh.profile(operator.linear.diagonal, k), 1).clamp_max(0)
     line = Mesh((mesh.lines[k],), Frame.identity(1, mesh.like))
-    own = replace(
-        operator, mesh=line, coefficients=Coefficients([velocity], {(0, 0): diffusion}, growth)
-    )
+    mean = Coefficients([velocity], {(0, 0): diffusion}, growth)
+    matrix = replace(operator, mesh=line, coefficients=mean).linear.matrix()
     others = (c for (i, j), c in given.diffusion.items() if i == j != k)
     across = mesh.profile(torch.zeros_like(mesh.roots) + sum(others), k).mean(1)
     across = (across / across.mean()).nan_to_num(0.0)
-    levels, order = (
-        (-shift * rates * across.max()).log1p().div(math.log(_BAND)).round().flatten().sort()
-    )
+    levels = (-shift * rates * across.max()).log1p() / math.log(_BAND)
+    levels, order = levels.round().flatten().sort()
     levels, counts = levels.unique_consecutive(return_counts=True)
     diagonals = 1 + (_BAND ** levels[:, None] - 1) * (across / across.max()).nan_to_num(0.0)
-    inverses = torch.linalg.inv_ex(torch.diag_embed(diagonals) - shift * own.linear.matrix())[0].mT
+    inverses = torch.linalg.inv_ex(torch.diag_embed(diagonals) - shift * matrix)[0].mT
     sizes, back = counts.tolist(), order.argsort()
 
     def solves(values: Tensor) -> Tensor:

@@ -78,9 +78,8 @@ def recut(
     factors = (emphasis(line, profile) if factors is None else factors)[:: layout.points]
     norms, tails = ((part.norm(dim=(1, 2)) * factors).tolist() for part in (parts, tops))
     share = target / (2 * math.sqrt(layout.count))
-    gone = (
-        _needless(basis, parts, factors, _MERGED * share) if shrink and layout.count > 1 else set()
-    )
+    merging = shrink and layout.count > 1
+    gone = _needless(basis, parts, factors, _MERGED * share) if merging else set()
     for side, end in zip((-1, 1), old.ends):
         inward, edges = norms[::-side], old.edges[::-side]
         if end == "open" and inward[0] > _GUARD * target:

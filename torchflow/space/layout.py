@@ -19,6 +19,7 @@ _FINEST = 2.0**-42  # a piece under this share of its distance from 0 has no dis
 # Where the noise vanishes at a wall, a density may be infinite. Pieces there are not split below
 # this share of the extent, at which they hold the right mass.
 _SINGULAR = 2.0**-13
+_THIN = 2.0**-8  # of the extent: a piece at a wall that is shorter lies in a layer
 
 
 @dataclass(frozen=True)
@@ -108,10 +109,18 @@ class Layout:
         return [singular and not gap and end != "open" for end, singular, gap in ends]
 
     @property
+    def layered(self) -> bool:
+        """Whether the pieces resolve a thin layer at a wall with a gap."""
+        ends = zip(self.gaps, self.ends, (self.lengths[0], self.lengths[-1]))
+        return any(gap and end != "open" and h < _THIN * self.extent for gap, end, h in ends)
+
+    @property
     def reliable(self) -> tuple[float, float]:
         """The range in which values are right. Nearer to a dead end, only the mass may be."""
         (below, above), margin = self.dead, 8 * _SINGULAR * self.extent
-        return self.edges[0] + margin * below, self.edges[-1] - margin * above
+        return self.edges[0] + margin if below else -math.inf, self.edges[
+            -1
+        ] - margin if above else math.inf
 
     @cached_property
     def exempt(self) -> list[bool]:
@@ -136,7 +145,9 @@ class Layout:
         until it spans about the gap or is exempt."""
         least, length = 2 * self.gaps[end] or _SINGULAR * self.extent, self.lengths[end]
         count = math.ceil(math.log2(length / least)) if self.ends[end] != "open" else 0
-        return self.cut(
+        # The tail may fall only as a power, and so hold the moments as far as the other wall.
+        walls = self.domain.walls if self.gaps[end] and count > 0 else self.edges[:1]
+        return self.reaching(min(walls), max(walls)).cut(
             self.edges[end] + (2 * end + 1) * length / 2 ** (k + 1) for k in range(count)
         )
 
