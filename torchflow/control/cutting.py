@@ -165,6 +165,8 @@ def cut(
         line, shortest = lines[k], 0.0
         walls, places = singular.get(k, Walls()), [one.place for one in found if one.axis == k]
         layout = _first_layout(plan, line, places, fresh)
+        if any(walls.gaps) and len(lines) == 1:  # it costs little to hold a power law's whole tail
+            layout = layout.reaching(line.domain.walls[0], line.domain.walls[-1])
         if walls.felt:
             warning = f"a wall of axis {k} is too near a zero of the diffusion to be told from it"
             state = state.with_totals(warning=f"{warning}; put it on the zero, or further off")
