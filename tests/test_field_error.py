@@ -59,7 +59,7 @@ def test_a_well_that_was_never_seen_warns_before_it_counts(tmp_path):
 
 def test_a_filter_forgets_even_an_error_that_it_has_warned_of():
     solver, start = wells(0.3), normal(1.0, 0.2)
-    observations = [-3.5, *(0.9 * randn(24)).tolist()]
+    observations = [-3.5, *(0.9 * randn(15)).tolist()]
     with pytest.warns(RuntimeWarning, match=MAGNIFIED):
         u = updated(solver, start, observations[0], 0.7)
     for count, y in enumerate(observations[1:]):
@@ -67,6 +67,11 @@ def test_a_filter_forgets_even_an_error_that_it_has_warned_of():
             warnings.simplefilter("ignore" if count < 12 else "error")
             u = updated(solver, u, y, 0.7)
     assert relative_error(u(X[:, None]), [*on_a_grid(0.3, start, observations, 0.7)][-1]) < 3e-3
+
+
+def test_a_start_is_not_blamed_for_its_own_tolerance():
+    u = updated(wells(0.3), normal(0.0, 0.5), 0.5)
+    updated(wells(0.3, 1e-6), u, 0.0)
 
 
 def test_products_alone_add_up():

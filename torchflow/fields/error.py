@@ -37,7 +37,7 @@ _BULK = 0.2  # a cell is in the bulk if it holds this share of what the fullest 
 _WINDOW = 0.3  # deviations: the points within about this distance of a slice lie on it
 # Products magnify errors, so they and the solves between them aim at tol over these factors: for
 # one variable, two, and more, where digits cost ever more.
-_HEADROOM = (1e4, 300.0, 10.0)
+_HEADROOM = (1e4, 1e3, 10.0)
 _FINEST = 1e-10  # but not below this
 
 

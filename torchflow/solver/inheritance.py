@@ -25,8 +25,13 @@ def _sharpened(solution: Solution, run: Run, begin: Begin) -> Solution:
     """The same solution with digits to spare for later products, if those come cheaply."""
     plan, totals, last = run.plan, run.state.totals, solution[-1]._expansion
     tol = max(with_headroom(run.tol, plan.dimension), plan.floor)
-    plain = last.chart.frame.affine and not (totals.warning or plan.method or is_gaussian(last))
-    if not (plain and tol < run.tol and totals.cost < _COSTLY):
+    if (
+        totals.warning
+        or plan.method
+        or is_gaussian(last)
+        or totals.cost > _COSTLY
+        or tol >= run.tol
+    ):
         return solution
     with suppress(SolverError), run.guarded():
         fine = begin(tol)
@@ -66,15 +71,17 @@ def with_errors(solution: Solution, u0: Field | Distribution, run: Run, begin: B
     given, last = u0._error if isinstance(u0, Field) else None, solution[-1]._expansion
     inherited = given if given and len(given.points) and not last.zero else None
     result = _sharpened(solution, run, begin) if inherited else solution
-    estimate, like = result.stats.error_estimate, last.outline.like
+    estimate, like = result.stats.error_estimate, solution[0]._expansion.chart.like
     noise = estimate
     if result is solution:
         noise = max(estimate / (_OVERSTATED if len(like) == 1 else 1), TYPICAL * last.tol)
     own = Error.spread(max(run.tol, estimate), noise, like)
     errors = dict.fromkeys(run.times, own)
     if inherited:
+        # A start that was made to a looser tol is not blamed for the error that it comes with.
+        tol = max(own.tol, min(inherited.total, inherited.tol))
         noise = max(own.noise, inherited.noise)
-        errors = _moved(replace(inherited.to(like), tol=own.tol, noise=noise), result, run)
+        errors = _moved(replace(inherited.to(like), tol=tol, noise=noise), result, run)
         errors[run.times[-1]].checked(stacklevel=7)
     fields = [Field(u._expansion, None, errors[t]) for t, u in zip(run.times, result)]
     return Solution(fields, result.t, result.stats)

@@ -1,6 +1,7 @@
 """Fit an expansion again: in another frame, or multiplied by a function."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -73,10 +74,18 @@ def flattened(expansion: Expansion, effort: Effort) -> Expansion:
 
 def multiply(expansion: Expansion, factor: Target, error: Error) -> Expansion:
     """The product with a function of x, in a frame and on lines that suit the product."""
-    chart = expansion.chart
-    tol = min(expansion.tol, 1e-6, with_headroom(error.tol, chart.dimension))
     if expansion.zero:
         return expansion
+    tol, known = min(expansion.tol, 1e-6), error.noise / TYPICAL
+    if (finer := with_headroom(error.tol, expansion.chart.dimension)) < tol:
+        with suppress(Breakdown):
+            return _product(expansion, factor, finer, known)
+    return _product(expansion, factor, tol, known)
+
+
+def _product(expansion: Expansion, factor: Target, tol: float, known: float) -> Expansion:
+    """Fitted to `tol`. The first factor may be `known` to a lower tolerance than its own."""
+    chart = expansion.chart
     if chart.frame.affine and chart.frame.diagonal and (chart.frame.matrix >= 0).all():
         chart = chart.linearized()  # so that a line in pieces lies on the user's own variable
         expansion = replace(expansion, chart=chart)
@@ -101,8 +110,8 @@ def multiply(expansion: Expansion, factor: Target, error: Error) -> Expansion:
     )
     if found is None:
         return replace(expansion, train=Train(expansion.train.detach().times(0.0).cores))
-    known = replace(expansion, tol=min(expansion.tol, max(error.noise / TYPICAL, tol)))
-    _check_overlap(known, found.seeds[:1], log_magnitude(product(found.seeds[:1])))
+    resolved = replace(expansion, tol=min(expansion.tol, max(known, tol)))
+    _check_overlap(resolved, found.seeds[:1], log_magnitude(product(found.seeds[:1])))
     effort = Effort(slack=max(expansion.tol / tol, REFIT_SLACK))
     if open_only:
         # In x, so that the user's own axes are among the frames tried.
