@@ -60,7 +60,6 @@ LAWS = {
 
 
 @pytest.mark.parametrize("name", LAWS)
-@torch.no_grad()
 def test_a_law_made_of_others(name):
     law, mean, variance = LAWS[name]
     mean, variance, u = tensor(mean), tensor(variance), Field.from_distribution(law)
