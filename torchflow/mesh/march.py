@@ -12,6 +12,7 @@ from torchflow.clock import MAX_TRIES
 from torchflow.control.budget import FEWEST_STEPS
 from torchflow.control.reaching import reaching
 from torchflow.control.state import Interval, Plan
+from torchflow.equations.timeline import frozen
 from torchflow.fields.expansion import Expansion
 from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import aliasing, cost, fitting, watch
@@ -31,6 +32,7 @@ _TAPERED = 5.0  # times the edge's limit: tapering only delays what a sponge wou
 _BEARABLE = 3.0  # times a limit: a snapshot that ends a leg, but is kept
 _LEG = 250  # products on one mesh, after which it is looked at again
 _SHRINK = 0.8  # of the nodes: a mesh that still holds is given up for no smaller gain
+_LOOKS = 7  # at the coefficients in a longest step, as its stages would have had
 _NO_HISTORY = Control()
 
 
@@ -122,6 +124,8 @@ class March:
     on_shortage: Callable[["March", list[float], bool], None] | None = None
     scheme: type[Propagator] = Propagator
     propagator: Propagator | None = None  # of the state's mesh, only to save work
+    # Whether it takes the exponential where the coefficients prove constant on the mesh.
+    freezes: bool = False
     spent: float = 0.0
     rejected: int = 0
     reframes: int = 0
@@ -134,7 +138,12 @@ class March:
     def ready(self) -> tuple[Propagator, Stage]:
         """The propagator, and its stage at the present time."""
         if self.propagator is None:
-            equation = MeshEquation(self.plan, self.state.field.mesh, self.state.support)
+            plan, mesh = self.plan, self.state.field.mesh
+            if self.freezes:
+                steps = int(abs(self.interval[1] - self.t) / plan.longest_step) + 1
+                still = frozen(plan.model, self.t, self.interval[1], _LOOKS * steps, mesh.points)
+                plan = replace(plan, model=still or plan.model)
+            equation = MeshEquation(plan, mesh, self.state.support)
             self.propagator = self.scheme(equation)
         return self.propagator, self.propagator.equation.at(self.t, self._between_marks())
 

@@ -130,7 +130,9 @@ def _marched(
     marks = _marks(plan, state.t, end, most)
     path = Trajectory.of(plan, start.field) if travels else None
     march = March(path.plan if path else plan, (interval[0], end), start, plan.outputs[0], marks)
-    march.propagator, march.on_shortage = None if path else memory.propagator, BreakSearch(state)
+    march.freezes = bool(plan.stops) and not (plan.model.autonomous or path)
+    march.propagator = None if path or march.freezes else memory.propagator
+    march.on_shortage = BreakSearch(state)
     if totals.layer_end is not None and plan.model.linear:
         march.blur = totals.layer_end - plan.outputs[0]
     if train_is_cheaper(march, state, staying=memory.staying):
