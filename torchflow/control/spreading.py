@@ -114,8 +114,8 @@ def spread(plan: Plan, lines: Lines, x: Tensor, interval: Interval) -> Spread | 
 @torch.no_grad()
 def _by_brief_noise(plan: Plan, lines: Lines, x: Tensor, interval: Interval) -> Spread | None:
     """The spread of x [1, d] by a noise that acts only between the steps of the paths."""
-    timeline = Timeline.of(plan.model, interval, x.expand(_PAIRS + x.shape[1], -1), plan.clock)
-    edges = [interval[0], *timeline.stops(plan.model, plan.tol, plan.clock), interval[1]]
+    timeline = Timeline.of(plan.model, interval, x.expand(_PAIRS + x.shape[1], -1))
+    edges = [interval[0], *timeline.stops(plan.model, plan.tol), interval[1]]
     widths = [0.0] * len(lines)
     for piece in pairwise(edges[:_TRIES]):
         if piece[0] < piece[1] and (found := spread(plan, lines, x, piece)):

@@ -53,7 +53,7 @@ class Plan:
 
     def with_timeline(self, form: Structure, times: Sequence[float], x: Tensor) -> "Plan":
         """As `examined`, for a model whose `form` in x is already known."""
-        line = Timeline.of(self.model, times, x, self.clock)
+        line = Timeline.of(self.model, times, x)
         return self.knowing(replace(form, autonomous=line.autonomous, batched=line.batched), line)
 
     def knowing(self, structure: Structure, timeline: Timeline | None) -> "Plan":
@@ -65,7 +65,7 @@ class Plan:
         """The plan with stops at the coefficients' jumps and pulses in time, and at `more` times.
         The other arguments are as in `Timeline.stops`."""
         assert self.timeline is not None
-        cuts = self.timeline.stops(self.model, self.tol, self.clock, gradients, degree)
+        cuts = self.timeline.stops(self.model, self.tol, gradients, degree)
         return replace(self, stops=tuple(sorted({*cuts, *more})))
 
     @property

@@ -20,7 +20,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.overrides import TorchFunctionMode
 
-from torchflow.clock import Clock
 from torchflow.equations import cuts
 from torchflow.equations.diffusion import entry_scales
 from torchflow.equations.model import FEW_TIMES, Model, stacked, vectorised
@@ -204,7 +203,7 @@ class Timeline:
 
     @staticmethod
     def of(
-        model: Model, outputs: Sequence[float], x: Tensor, clock: Clock, more: Tensor | None = None
+        model: Model, outputs: Sequence[float], x: Tensor, more: Tensor | None = None
     ) -> Timeline:
         """From points x where the start lives, and any `more`. Parameters are looked for in grad
         mode only."""
@@ -283,7 +282,7 @@ class Timeline:
         return torch.cat([jumps, (t[halves - 1] + t[halves]) / 2]).tolist()
 
     def stops(
-        self, model: Model, tol: float, clock: Clock, gradients: bool = False, degree: int = DEGREE
+        self, model: Model, tol: float, gradients: bool = False, degree: int = DEGREE
     ) -> list[float]:
         """The times, in rising order, at which a step must end. For `gradients`, what a change of
         the parameters would add to the coefficients is also a polynomial of this `degree` between
@@ -299,7 +298,7 @@ class Timeline:
             if parameters:
                 parts = list(map(_compact, sampled(self.x.new_tensor(self.times))))
         except RuntimeError:  # a function has no second backward pass, so the response is unknown
-            return sorted({*self.stops(model, tol, clock), *self.times[_BLIND::_BLIND]})
+            return sorted({*self.stops(model, tol), *self.times[_BLIND::_BLIND]})
         inner = self._cuts(sampled, parts, tol, degree if parameters else DEGREE)
         ends = sorted(self.outputs)
         near = 8 * torch.finfo(self.x.dtype).eps * max(abs(ends[0]), abs(ends[-1]))

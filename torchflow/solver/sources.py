@@ -89,7 +89,7 @@ def located(plan: Plan, start: Expansion, x: Tensor) -> Plan:
     if peaks is None:
         return plan
     if not plan.model.autonomous:  # a source may be switched where the start does not see it
-        timeline = Timeline.of(plan.model, plan.outputs, x, plan.clock, peaks.places)
+        timeline = Timeline.of(plan.model, plan.outputs, x, peaks.places)
     return plan.knowing(replace(plan.model.structure, sources=peaks), timeline)
 
 

@@ -102,13 +102,16 @@ def _linear_along(stride: Stride, path: Tensor, kept: int, random: Randomness) -
     each of the first `kept`."""
     slopes = unpacked(stride.generators)[0] * stride.unit[:, None] / stride.unit
     count, nodes, d = slopes.shape[:3]
-    path = path.repeat(max(_CHECKS // nodes, 1), 1, 1)
-    for k in range(nodes) if count <= _FEW else [nodes // 2]:
-        cloud = stride.cloud(path, random).nan_to_num().view(count, -1, d)
-        x = torch.cat([stride.origin.expand(count, 1, d), cloud], 1)[:kept]
-        found = stride.model.values(stride.times[k::nodes][:kept], x)
+    looks = range(nodes) if count <= _FEW else range(nodes // 2, nodes // 2 + 1)
+    # One call for all times, unless a diffusion matrix at each point could fill the memory.
+    for k in [list(looks)] if d <= _FEW else [[k] for k in looks]:
+        cloud = stride.cloud(path.repeat(len(k) * max(_CHECKS // nodes, 1), 1, 1), random)
+        cloud = cloud.view(count, 2 * len(stride.before.means), len(k), -1, d)[:kept].nan_to_num()
+        cloud = cloud.transpose(1, 2).reshape(kept * len(k), -1, d)
+        x = torch.cat([stride.origin.expand(len(cloud), 1, d), cloud], 1)
+        found = stride.model.values(stride.times.view(count, nodes)[:kept, k].flatten(), x)
         uniform = (found.diffusion == found.diffusion[:, :1]).all()
-        if not is_affine(found.drift, x, slopes[:kept, k]) & uniform:
+        if not is_affine(found.drift, x, slopes[:kept, k].flatten(0, 1)) & uniform:
             return False
     return True
 
@@ -129,15 +132,25 @@ class _Span(NamedTuple):
         return [_Span(a, b, self.interval) for a, b in pairwise([self.start, *inner, self.end])]
 
 
+def _shortened(spans: list[_Span], excesses: list[float], spreading: bool) -> list[_Span]:
+    """Split by their `excesses`. One that is not finite says nothing, except of the first."""
+    parts = list[_Span]()
+    for span, excess in zip(spans, excesses):
+        unknown = 1 if parts else _MOST_PARTS
+        parts += span.split(excess if excess < math.inf else unknown, spreading and not parts)
+    return parts
+
+
 def _spans(plan: Plan, t: float, interval: Interval) -> list[_Span]:
     """Those of one step. If the interval ends at a stop, they go on to later stops."""
     sign, longest = math.copysign(1, interval[1] - t), plan.duration / budget.FEWEST_STEPS
     if (h := budget.within(longest, interval[1] - t)) != interval[1] - t:
         return [_Span(t, t + h, interval)]
-    output = min(sign * (s - t) for s in plan.outputs if sign * (s - t) > 0)
-    later = (s for s in plan.stops if abs(h) <= sign * (s - t) < min(output, longest))
-    stops = sorted(later, reverse=sign < 0) if interval[1] in plan.stops else []
-    while stops and t + (stops[-1] - t) != stops[-1]:  # the step must end exactly on a stop
+    output = min((s for s in plan.outputs if sign * (s - t) > 0), key=lambda s: abs(s - t))
+    most = min(abs(output - t), longest) if interval[1] in plan.stops else 0
+    ends = {s for s in (*plan.stops, output) if abs(h) <= sign * (s - t) <= most}
+    stops = sorted(ends, reverse=sign < 0)
+    while stops and t + (stops[-1] - t) != stops[-1]:  # the step must end exactly on one
         stops.pop()
     return [_Span(t, interval[1], interval), *(_Span(a, b, (a, b)) for a, b in pairwise(stops))]
 
@@ -174,10 +187,8 @@ class _March:
             batch, count = spans[:room], min(room, len(spans))
             if rejected > MAX_TRIES or batch[0].end == self.t:
                 break
-            times, _, intervals = zip(*batch)
-            stride = Stride(
-                plan.model, self.mixture, times, [b - a for a, b, _ in batch], intervals
-            )
+            times, lengths, intervals = zip(*((a, b - a, within) for a, b, within in batch))
+            stride = Stride(plan.model, self.mixture, times, lengths, intervals)
             if reason := _ill_posed(stride):
                 if count == 1:
                     return Declined(reason)
@@ -201,7 +212,9 @@ class _March:
                 if kept == 1 and max(distances[0], widenings[0]) <= 1:
                     reason = "further on, the drift is not affine in x or the diffusion varies"
                     return Declined(reason, plan.max_steps, longest=abs(float(stride.h[0])))
-                room, spans[:1] = max(kept // 2, 1), batch[0].split(1 + 0.5 * (kept == 1))
+                if kept == 1:
+                    spans[:1] = batch[0].split(2 * _SAFETY)
+                room = max(kept // 2, 1)
                 continue
             if kept and not _precise(plan, reached):
                 if kept == 1:
@@ -210,22 +223,11 @@ class _March:
                 continue
             if kept:
                 self.mixture, self.t = reached[-components:], batch[kept - 1].end
-                self.error, self.distance = (
-                    self.error + float(errors[kept - 1]),
-                    float(so_far[kept - 1]),
-                )
-                room, rejected = min(2 * room, most), 0
-            parts = (
-                []
-                if kept == count
-                else batch[kept].split(
-                    excesses[kept] if excesses[kept] > 1 else math.inf,
-                    bool(widenings[kept] > _WIDENING),
-                )
-            )
-            for span, excess in zip(batch[kept + 1 :], excesses[kept + 1 :]):
-                parts += span.split(excess if excess < math.inf else 1)
-            if not (spans := parts + spans[count:]):
+                self.error += float(errors[kept - 1])
+                self.distance, room, rejected = float(so_far[kept - 1]), min(2 * room, most), 0
+            spreading = kept < count and bool(widenings[kept] > _WIDENING)
+            spans[:count] = _shortened(batch[kept:], excesses[kept:], spreading)
+            if not spans:
                 return None
         return Declined("the coefficients or the Gaussian change too abruptly")
 
