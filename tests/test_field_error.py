@@ -101,3 +101,13 @@ def test_an_integral_that_all_but_cancels():
     u = wells(0.3)(normal(0.0, 0.5), [0, 1])[-1].multiply(lambda x: x[:, 0] + tensor(0.005))
     with pytest.warns(RuntimeWarning, match=MAGNIFIED):
         u.normalize()
+
+
+def test_a_product_of_a_mixture_that_has_no_train_yet():
+    means = tensor([[-1, 0, 0, 0], [1, 0, 0, 0]])
+    parts = torch.distributions.MultivariateNormal(means, torch.eye(4, dtype=torch.float64))
+    law = torch.distributions.MixtureSameFamily(
+        torch.distributions.Categorical(tensor([1, 1])), parts
+    )
+    u = Field.from_distribution(law, tol=1e-4).multiply(likelihood(0.0))
+    assert float(u.covariance()[0, 0]) == pytest.approx(0.75, rel=3e-4)

@@ -102,7 +102,7 @@ class Error:
     @staticmethod
     def of(u: Expansion) -> Error:
         """For a field of which only its own tolerance is known."""
-        return Error.spread(max(u.tol, _UNASKED), TYPICAL * u.tol, u.chart.like)
+        return Error.spread(max(u.tol, _UNASKED), TYPICAL * u.tol, u.outline.like)
 
     @property
     def total(self) -> float:

@@ -16,6 +16,7 @@ from torch.distributions import Distribution
 from torchflow.calculus import VectorField
 from torchflow.calling import UserFunction, as_tensor, check_signature, ordinary_tensors
 from torchflow.fields import functional, slices, storage
+from torchflow.fields.deferred import exact_mixture
 from torchflow.fields.distribution import FieldDistribution
 from torchflow.fields.error import Error
 from torchflow.fields.estimation import density
@@ -135,11 +136,14 @@ class Field:
     @ordinary_tensors
     def __call__(self, x: Any) -> Tensor:
         """Values [...] at points [..., d] in the user's coordinates."""
-        chart = self._expansion.chart
+        chart = self._expansion.outline
         x = as_points(x, "x", chart.like, chart.dimension)
         return at_points(self._linked.values, x)
 
     def __repr__(self) -> str:
+        if mixture := exact_mixture(self._expansion):  # its ranks would cost a fit
+            count, d = mixture.means.shape
+            return f"Field(d={d}, {count} Gaussians, dtype={self.dtype}, device={self.device})"
         chart = self._expansion.chart
         points = [line.n for line in chart.lines]
         return (
@@ -177,11 +181,11 @@ class Field:
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._expansion.chart.like.dtype
+        return self._expansion.outline.like.dtype
 
     @property
     def device(self) -> torch.device:
-        return self._expansion.chart.like.device
+        return self._expansion.outline.like.device
 
     @ordinary_tensors
     def integral(self) -> Tensor:
@@ -228,7 +232,7 @@ class Field:
     @ordinary_tensors
     def marginal(self, axes: int | Iterable[int]) -> Field:
         """The integral over all the user's axes but `axes`, which keep the order given."""
-        kept = checked_axes(axes, self._expansion.chart.dimension)
+        kept = checked_axes(axes, self._expansion.outline.dimension)
 
         def pull(term: Term) -> list[Term] | None:
             return slices.marginal_transposed(self._expansion, kept, summed, term)

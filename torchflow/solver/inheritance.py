@@ -71,7 +71,7 @@ def with_errors(solution: Solution, u0: Field | Distribution, run: Run, begin: B
     given, last = u0._error if isinstance(u0, Field) else None, solution[-1]._expansion
     inherited = given if given and len(given.points) and not last.zero else None
     result = _sharpened(solution, run, begin) if inherited else solution
-    estimate, like = result.stats.error_estimate, solution[0]._expansion.chart.like
+    estimate, like = result.stats.error_estimate, solution[0]._expansion.outline.like
     noise = estimate
     if result is solution:
         noise = max(estimate / (_OVERSTATED if len(like) == 1 else 1), TYPICAL * last.tol)

@@ -75,19 +75,12 @@ def mixture_of(distribution: Distribution) -> Mixture | None:
     return Mixture(*(part.detach().double()[weights > 0] for part in (weights.log(), *found)))
 
 
-def _probes(mixture: Mixture) -> Tensor:
-    """Points [N, d], as many from each component."""
-    count, d = mixture.means.shape
-    draws = Randomness().normal(mixture.means, count, math.ceil(PROBES / count), d)
-    return (draws @ mixture.columns.mT + mixture.means[:, None]).flatten(0, 1)
-
-
 def mixture_in(expansion: Expansion) -> Mixture | None:
     """The mixture that the field was fitted to, if it is still that function."""
     if expansion.mixture is None:
         return None
     mixture = expansion.mixture.to(expansion.chart.like)
-    x = _probes(mixture)
+    x = mixture.draws(PROBES)
     gap = misfits(expansion(x), mixture(x)).norm()
     return mixture if gap < _AGREEMENT * expansion.tol else None
 
@@ -110,7 +103,7 @@ def fitted(mixture: Mixture, tol: float, effort: Effort) -> Expansion:
     """The mixture as a train. Raises `Breakdown` if its components are too thin or too unlike."""
     peaks = Peaks(mixture.means, mixture.heights, mixture.columns)
     peaks = peaks[peaks.heights.argsort(descending=True)]
-    found = construction.Survey(peaks, peaks.places, _probes(mixture))
+    found = construction.Survey(peaks, peaks.places, mixture.draws(PROBES))
     frame = _common_frame(mixture)
     chart = Chart((Line.hermite(4, mixture.means),) * mixture.means.shape[1], frame)
     result = construction.fit_in(mixture, chart, frame, found, tol, effort).expansion

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,12 +13,15 @@ from torch.distributions import Distribution, constraints
 
 from torchflow.calling import MAX_TRIED_WIDTH, UserFunction, as_double, as_number, check_signature
 from torchflow.errors import Breakdown
+from torchflow.fields.deferred import of_mixture
 from torchflow.fields.expansion import Expansion, Target, rescaled
 from torchflow.fields.fitting import construction, laws, normal, point
 from torchflow.fields.fitting.approximation import Effort
 from torchflow.fields.fitting.draws import draws
+from torchflow.fields.fitting.zero import plainly_zero
 from torchflow.fields.statistics.sampling import CLOUD, typical_places
 from torchflow.parameters.jumps import ADVICE, Shifted
+from torchflow.randomness import Randomness
 from torchflow.space.chart import Chart
 from torchflow.space.grid import Grid, OpenAxis, chart_of
 from torchflow.space.line import within
@@ -136,11 +140,17 @@ def from_function(
     found = construction.search(target, chart, center.expand(d), scale.expand(d), tol)
     bounded = all("open" not in line.domain.ends for line in chart.lines)
     small = bounded and d <= _SEARCHABLE
-    if found is None and small and not target(chart.placement[0][None])[0].any():
-        message = "the function was zero at every point tried, so the field is zero. If it has a"
-        warnings.warn(f"{message} narrow peak, say where with center= and scale=.", stacklevel=5)
-        cores = [center.new_zeros(1, line.n, 1) for line in chart.lines]
-        return Expansion(Train(cores), chart, tol)
+    if found is None and not target(middle := chart.placement[0][None])[0].any():
+        x = within(chart.lines, middle + Randomness().normal(middle, CLOUD, d), 1e-3)
+        zero = Expansion(Train([center.new_zeros(1, ln.n, 1) for ln in chart.lines]), chart, tol)
+        if not all(line.free for line in chart.lines) and plainly_zero(target, x):
+            return zero
+        if small:
+            message = "the function was zero at every point tried, so the field is zero. If it has"
+            warnings.warn(
+                f"{message} a narrow peak, say where with center= and scale=.", stacklevel=5
+            )
+            return zero
     if found is None:
         raise Breakdown(
             "the function was zero, or not finite, at every point tried",
@@ -179,6 +189,18 @@ def from_distribution(
     tol, effort = _goal(tol, slack)
     if grid is None and (exact := normal.expansion_of(distribution, tol)):
         return exact
+    fit = partial(_fitted_law, distribution, grid, tol, effort)
+    mixture = normal.mixture_of(distribution) if grid is None else None
+    if mixture and not (
+        torch.is_grad_enabled() and distribution.log_prob(distribution.mean).requires_grad
+    ):
+        return of_mixture(mixture, tol, torch.no_grad()(fit))
+    return fit()
+
+
+def _fitted_law(
+    distribution: Distribution, grid: Grid | None, tol: float, effort: Effort
+) -> Expansion:
     points = draws(distribution).double()
     if not (points.std(0) > 0).all():
         raise ValueError("distribution is a point mass at its own precision: give it some width")

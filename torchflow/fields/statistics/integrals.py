@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchflow.errors import Breakdown
+from torchflow.fields.deferred import exact_mixture
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.fitting.approximation import Effort, approximate, sample
 from torchflow.fields.fitting.construction import BATCH
@@ -42,6 +43,8 @@ def expand(mantissa: Tensor, log: float) -> Tensor:
 
 
 def integral(expansion: Expansion) -> Tensor:
+    if mixture := exact_mixture(expansion):
+        return mixture.log_masses.exp().sum()
     return expand(*expansion.chart.mass(expansion.train))
 
 
@@ -114,6 +117,8 @@ def frame_moments(expansion: Expansion) -> tuple[Tensor, Tensor]:
 
 
 def mean(expansion: Expansion) -> Tensor:
+    if mixture := exact_mixture(expansion):
+        return mixture.moments()[0]
     frame = expansion.chart.frame
     if frame.affine:
         return frame.place(frame_moments(expansion)[0][None])[0]
@@ -121,6 +126,8 @@ def mean(expansion: Expansion) -> Tensor:
 
 
 def covariance(expansion: Expansion) -> Tensor:
+    if mixture := exact_mixture(expansion):
+        return mixture.moments()[1]
     frame = expansion.chart.frame
     if frame.affine:
         return frame.columns @ frame_moments(expansion)[1] @ frame.columns.T

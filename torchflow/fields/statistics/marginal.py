@@ -6,8 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchflow.fields.deferred import exact_mixture, of_mixture
 from torchflow.fields.expansion import Expansion
-from torchflow.fields.fitting import refitting
+from torchflow.fields.fitting import normal, refitting
 from torchflow.fields.fitting.approximation import Effort, approximate
 from torchflow.fields.fitting.orientation import triangular
 from torchflow.fields.statistics.sampling import PROBES, typical_points
@@ -139,6 +140,9 @@ def _permuted(expansion: Expansion, order: list[int]) -> Expansion:
 
 def marginal(expansion: Expansion, axes: list[int]) -> Expansion:
     """The marginal on `axes`, in that order."""
+    if whole := exact_mixture(expansion):
+        mixture, tol = whole.marginal(axes), expansion.tol
+        return of_mixture(mixture, tol, lambda: normal.fitted(mixture, tol, Effort(slack=10)))
     if not mixes_only_hermite(expansion.chart):
         expansion = refitting.flattened(expansion, Effort(slack=10))
     chart, kept = expansion.chart, sorted(axes)

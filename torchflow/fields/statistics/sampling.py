@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchflow.deterministic import cumsum
+from torchflow.fields.deferred import exact_mixture
 from torchflow.fields.expansion import Expansion
 from torchflow.randomness import Randomness
 from torchflow.space.line import Line
@@ -13,6 +14,7 @@ from torchflow.tensor.train import CHUNK, magnitude
 FEW = 64  # typical points that show where a function is, and how wide
 PROBES = 256  # typical points at which a function is checked
 CLOUD = 2048  # points that show where a function lives, out into its tails
+_WIDEST = 5.0  # times its components' widths: about how far the nodes of a mixture would reach
 
 
 def cell_edges(line: Line, cells: int) -> Tensor:
@@ -140,4 +142,6 @@ def typical_points(expansion: Expansion, count: int = PROBES, power: float = 0.5
 
 def typical_places(expansion: Expansion, count: int = PROBES, power: float = 0.5) -> Tensor:
     """The `typical_points` in the user's coordinates x."""
+    if mixture := exact_mixture(expansion):
+        return mixture.draws(count, max(2 * power, _WIDEST**-2) ** -0.5)
     return expansion.chart.frame.place(typical_points(expansion, count, power))
