@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
+
 _DEGREE = 11
 SERIES_REACH = 0.5  # the norm up to which Taylor's series is exact to rounding
 _POLE = 0.19883544459841504  # γ: 1 / γ is the root of L₁₁ that makes the step L-stable
@@ -76,6 +78,7 @@ class Exponential:
         if not squares:
             squares.append(_polynomial(self._short, self._weights(1.0)))
         while len(squares) <= self.levels - level:
+            check_time()
             squares.append(squares[-1] @ squares[-1])
         return squares[self.levels - level]
 
