@@ -14,7 +14,6 @@ from torchflow import (
     FokkerPlanck,
     Grid,
     OpenAxis,
-    SolverError,
     WalledAxis,
 )
 
@@ -29,23 +28,27 @@ def test_a_steady_state_finds_the_well_that_the_start_never_visits(linear, tilt)
 
 
 def test_wells_that_exchange_no_mass_are_named():
-    solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: 4 * x - x**3, 0.02), tol=1e-3)
+    solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: 4 * x - x**3, 0.002), tol=1e-3)
     with pytest.warns(RuntimeWarning, match=r"one of several.*\[-2\]"):
         solver.steady_state(normal(2, 0.1))
 
 
-@pytest.mark.parametrize(
-    ("tilt", "diffusion", "grid"),
-    [(0.0, 0.1, None), (-0.1, 0.1, None), (-0.1, 0.02, Grid.periodic([(-3, 3)], 512))],
-)
-def test_errors_in_space_do_not_share_out_the_mass_between_such_wells(tilt, diffusion, grid):
+@pytest.mark.parametrize(("tilt", "diffusion"), [(0.0, 0.1), (-0.1, 0.1), (0.002, 0.02)])
+def test_very_deep_wells_get_their_true_shares(tilt, diffusion):
     equation = FokkerPlanck(lambda t, x: 4 * x - x**3 + tilt, diffusion)
-    start = Field.from_distribution(normal(2, 0.1), grid)
+    u = CoordinateFlowSolver(equation, tol=1e-3).steady_state(normal(2, 0.1)).field
+    x = torch.linspace(-3, 3, 6001, dtype=torch.float64)
+    gibbs = ((2 * x**2 - x**4 / 4 + tilt * x) / diffusion).softmax(0)
+    assert abs(u.mean() - gibbs @ x) < 2e-3
+
+
+def test_errors_in_space_do_not_share_out_the_mass_between_wells_on_fixed_points():
+    equation = FokkerPlanck(lambda t, x: 4 * x - x**3 - 0.1, 0.02)
+    start = Field.from_distribution(normal(2, 0.1), Grid.periodic([(-3, 3)], 512))
     with pytest.warns(RuntimeWarning, match="one of several"):
         u = CoordinateFlowSolver(equation, tol=1e-3).steady_state(start).field
     x = torch.linspace(1, 3, 2001, dtype=torch.float64)
-    gibbs = ((2 * x**2 - x**4 / 4 + tilt * x) / diffusion).softmax(0)
-    assert abs(u.mean() - gibbs @ x) < 2e-3
+    assert abs(u.mean() - ((2 * x**2 - x**4 / 4 - 0.1 * x) / 0.02).softmax(0) @ x) < 2e-3
 
 
 def test_wells_that_both_start_with_mass_end_with_gibbs_shares():
@@ -56,14 +59,14 @@ def test_wells_that_both_start_with_mass_end_with_gibbs_shares():
     assert abs(u.mean() - ((x**2 / 2 - x**4 / 4 + 0.01 * x) / 0.02).softmax(0) @ x) < 1e-3
 
 
-def test_a_steady_state_that_still_creeps_is_refused():
+def test_wells_at_walls_get_their_true_shares():
     start = Field.from_function(
         lambda x: (-((x[:, 0] + 0.2) ** 2)).exp(), Grid([WalledAxis(-1, 1)])
     )
-    with pytest.raises(SolverError, match="too sensitive"):
-        CoordinateFlowSolver(FokkerPlanck(lambda t, x: x + 0.005, 0.01), tol=1e-4).steady_state(
-            start
-        )
+    solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: x + 0.005, 0.01), tol=1e-4)
+    x = torch.linspace(-1, 1, 200_001, dtype=torch.float64)
+    gibbs = ((x**2 / 2 + 0.005 * x) / 0.01).softmax(0)
+    assert abs(solver.steady_state(start).field.mean() - gibbs @ x) < 3e-4
 
 
 def energy(x: torch.Tensor, t: torch.Tensor) -> torch.Tensor:

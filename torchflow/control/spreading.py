@@ -24,7 +24,7 @@ from torchflow.space.line import Lines, within
 _PAIRS, _PAIRS_PER_AXIS = 48, 2  # antithetic pairs: _PAIRS + _PAIRS_PER_AXIS · d
 _STEPS = 8  # or d + 2 if that is more, so that noise can pass along a chain of axes
 _STRAIN = 4.0  # paths are trusted while time · std(drift) / std(x) is at most this
-_SHORTER, _TRIES = 4.0, 16  # until they are, the time is divided by the first, so many times
+_SHORTER, _TRIES = 4.0, 40  # until they are, the time is divided by the first, so many times
 _DEPENDENT = 1e-6  # a conditional deviation under this share of the plain one counts as zero
 _SLOWEST = 0.1  # `finest` is this quantile, over the paths, of the length that diffusion smooths
 _LATE = 1e-2  # the factor on a spread that only untrusted paths show, or only a later noise

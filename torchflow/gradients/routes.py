@@ -8,10 +8,12 @@ from torchflow.fields import functional
 from torchflow.fields.statistics import integrals
 from torchflow.gradients import gaussian, grid, paths
 from torchflow.gradients.problem import Answer, Problem, tolerance
+from torchflow.mesh.long_march import can_leap
 
 # Below this tolerance, and up to this dimension, sample paths cost more than a tape.
 _SAMPLED, _TAPED = 4e-3, 5
 _LONGER, _MAX_TRIES = 4.0, 14  # the factor by which `at_rest` lengthens its run, and how often
+_BY_LEAPS = 1e4  # that factor after a few tries, where the length of a run costs nothing
 
 
 def first(problem: Problem) -> Answer | None:
@@ -36,8 +38,8 @@ def at_rest(problem: Problem) -> Answer:
     mean, covariance = integrals.mean(u), integrals.covariance(u)
     heat = float(problem.diffusion(t, mean[None])[0].trace())
     span = float(covariance.trace()) / heat if heat > 0 else 1.0
-    for _ in range(_MAX_TRIES):
-        span *= _LONGER
+    for tried in range(_MAX_TRIES):
+        span *= _BY_LEAPS if tried > 1 and can_leap(plan) else _LONGER
         run = replace(problem, plan=replace(plan, duration=span), times=(t, t + span), start=None)
         if (found := first(run)) is None or math.isnan(found.memory):
             break

@@ -36,10 +36,16 @@ class Exponential:
     The first step is h = 2^−levels, with at least so many `levels`. Nothing is read from the device
     if a bound on the matrix's `norm` is given. A `stiff` matrix gets no more levels, whatever its
     norm. Its results are right only after several steps: for a diffusion, to about 1e-7 after 8.
+    It stands for mass⁻¹ matrix if a `mass` is given, which may be all but singular.
     """
 
     def __init__(
-        self, matrix: Tensor, levels: int = 0, norm: float | None = None, stiff: bool = False
+        self,
+        matrix: Tensor,
+        levels: int = 0,
+        norm: float | None = None,
+        stiff: bool = False,
+        mass: Tensor | None = None,
     ) -> None:
         if not stiff:
             norm = float(matrix.detach().abs().sum(-1).max()) if norm is None else norm
@@ -50,7 +56,10 @@ class Exponential:
         self._short, self._squares = matrix.mT * 2.0**-levels, list[Tensor]()
         if stiff:
             identity = torch.diag(matrix.new_ones(matrix.shape[-1]))
-            self._short = identity - torch.linalg.inv_ex(identity - _POLE * self._short)[0]
+            inverse = torch.linalg.inv_ex(
+                (identity if mass is None else mass.mT) - _POLE * self._short
+            )[0]
+            self._short = identity - (inverse if mass is None else mass.mT @ inverse)
 
     def _weights(self, s: Tensor | float) -> list[Any]:
         """Of the polynomial that goes the share s of the first step."""

@@ -18,6 +18,7 @@ from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import aliasing, cost, fitting, watch
 from torchflow.mesh.equation import MeshEquation, Stage
 from torchflow.mesh.fitting import Limits
+from torchflow.mesh.leap import Leap
 from torchflow.mesh.mesh import Mesh, Move
 from torchflow.mesh.propagator import Control, Propagator, Request
 from torchflow.mesh.shear import sheared
@@ -63,6 +64,7 @@ class MeshState:
     control: Control = _NO_HISTORY
     strictness: float = 1.0  # raised while the sponges take too much
     lost: float = 0.0  # the share of the mass that they have taken
+    look: float = 0.0  # the time into a long run at which a leap is next considered
 
     @staticmethod
     def first(plan: Plan, t: float, u: Expansion, finest: tuple[float, ...] = ()) -> "MeshState":
@@ -107,6 +109,7 @@ class Leg:
     excess: float = 0.0  # of the last snapshot judged, over the nearest limit
     leaking: float = 0.0  # by what factor the sponges take too much, if the edges look low enough
     ahead: Tensor | None = None  # where the solution is going, if that was not kept
+    leap: Leap | None = None  # if that is what the leg was; it then ends on another mesh
 
 
 @dataclass(eq=False)

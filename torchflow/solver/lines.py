@@ -9,6 +9,7 @@ from torchflow.control.state import Interval, Plan, State
 from torchflow.errors import Breakdown
 from torchflow.fields.statistics.sampling import typical_places
 from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.mesh.long_march import LEAP
 
 _HARMLESS = 0.1  # no line is cut at a break whose error is under this share of tol
 _MANY_KINKS = 64  # more kinks are a table: each is small, and is cut only if it proves harmful
@@ -91,4 +92,4 @@ def with_suitable_lines(plan: Plan, state: State, interval: Interval) -> State:
         state = cutting.after_layer(state)
     if not totals.steps or state.totals.layer_end is not None or totals.steps & (totals.steps - 1):
         return state
-    return cutting.smoothed(plan, state)
+    return state if LEAP in totals.methods else cutting.smoothed(plan, state)

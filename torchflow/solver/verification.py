@@ -17,10 +17,12 @@ from torchflow.control import budget, witness
 from torchflow.control.distance import difference
 from torchflow.equations.checks import affine_reaction
 from torchflow.errors import Breakdown
-from torchflow.fields.statistics.sampling import PROBES, typical_places
+from torchflow.fields.statistics.sampling import FEW, PROBES, typical_places
 from torchflow.fields.statistics.signs import is_one_signed
+from torchflow.mesh.long_march import LEAP, LONG
 from torchflow.solution import Solution, SolverError
 from torchflow.solver.run import Run
+from torchflow.steady.passes import beyond_reach
 
 _REFINEMENT = 30.0  # tol is divided by this, so that the finer run's own error hardly counts
 _CONFIRMATION = 5.0  # tol is divided by this if only the smoothing of the start is to be checked
@@ -28,6 +30,8 @@ _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # if the log of the norm falls by more, early errors may outlast the solution
 _AIM = 0.4  # a repeated run aims its error estimate at this share of tol
 _ROUNDED = 0.3  # of eps |x| / σ: about the middle of the measured errors of rounding x
+_CHEAP = 0.06  # a run that cost less has its rate judged at the start's points, which are at hand
+_VERY_LONG = 2 * LONG  # relaxation times, by a rougher measure than a march's
 _MAX_STOPS = 200  # of the sample paths' times, at most so many become stops of a repeated run
 
 
@@ -104,7 +108,8 @@ def _discrepancy(run: Run) -> witness.Discrepancy | None:
 
 def _checked_by_paths(run: Run, begin: Begin) -> Run:
     """The run or, if sample paths contradict it, one whose steps end where theirs did."""
-    if (first := _discrepancy(run)) is None:
+    first = _discrepancy(run)
+    if first is None or (LEAP in run.state.totals.methods and not first.certain):
         return run
     stops = first.times[:: len(first.times) // _MAX_STOPS + 1]
     try:
@@ -161,6 +166,27 @@ def _rounding_error(run: Run) -> float:
     return _ROUNDED * ends[0].chart.eps * distance
 
 
+@torch.no_grad()
+def _with_rare_events(run: Run) -> Run:
+    """With a warning if the run was long, did not leap, and may have missed a rare crossing."""
+    plan, totals, last = run.plan, run.state.totals, run.state.expansion
+    if not (plan.model.diffusion and plan.timeline) or plan.model.custom or last.zero:
+        return run
+    marched = plan.duration - totals.methods.get(LEAP, 0.0)
+    x = plan.timeline.x if totals.cost < _CHEAP else typical_places(last, FEW)
+    rate = (plan.model.drift_at(x.new_tensor(run.state.t), x).std(0) / x.std(0)).nan_to_num(0, 0)
+    if (attempts := float(rate.max()) * marched) < _VERY_LONG or marched < plan.duration / 2:
+        return run
+    ends = {run.times[-1]: last} | ({} if plan.model.autonomous else {run.times[0]: last})
+    if not any(len(beyond_reach(plan, t, u, attempts)) for t, u in ends.items()):
+        return run
+    return _with_warning(
+        run,
+        "over so long a time, mass may reach a well or a wall by a pass where the solution is too "
+        "small to resolve",
+    )
+
+
 def _improved(run: Run, begin: Begin) -> Run:
     """For a run whose own estimate is above its tolerance."""
     estimate = run.stats(run.state).error_estimate
@@ -178,7 +204,7 @@ def verified(run: Run, begin: Begin) -> Solution:
     error = None
     try:
         with run.guarded():
-            run = _checked_by_paths(run, begin)
+            run = _with_rare_events(_checked_by_paths(run, begin))
             if (magnifies := _decayed(run) or _may_magnify(run)) or totals.mollified:
                 run, error = _converged(run, begin, magnifies)
             elif run.stats(run.state).error_estimate > tol and not totals.warning:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +13,7 @@ from torchflow.control import cutting, roughness
 from torchflow.control.distance import difference
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import finished
+from torchflow.equations.diffusion import diagonal_of
 from torchflow.errors import Breakdown
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
@@ -25,7 +25,9 @@ from torchflow.operators.sample import Sample, fibres_for
 from torchflow.solution import Solution, SolverError
 from torchflow.space.line import Lines
 from torchflow.steady import wells
+from torchflow.steady.direct import null_vector
 from torchflow.steady.iteration import MAX_POINTS, OnMesh, OnTrain, TooSensitive, fixed_point
+from torchflow.steady.passes import beyond_reach
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.tangent import TangentSpace
 from torchflow.tensor.train import Train, log_norm
@@ -34,6 +36,8 @@ _MAX_REFINEMENTS = 5
 _LEG = 8.0  # the first leg or step, in units of the time in which the start changes
 _MAX_LEGS = 16  # each at least three times as long as the last
 _DECAYED = 40.0  # e-folds of mass lost
+_FAR_TAILS = 0.01  # the power of a Gaussian whose points show that no other well lies near
+_NEUTRAL = 1e-12  # of the fastest rate: a slower one is rounding error
 _NONE = "A steady density needs a drift or walls that confine it, and no absorbing wall"
 March = Callable[[Field, float], Solution]  # from a field, for a duration
 
@@ -101,14 +105,28 @@ def _rate(plan: Plan, t: float, u: Expansion) -> float:
     return float(rates.nan_to_num(0, 0, 0).mean(0).max())
 
 
+def _slowest_time(plan: Plan, t: float, u: Expansion) -> float:
+    """The longest in which the drift, on average, or the noise along an axis relaxes the field."""
+    x = typical_places(u, FEW + 2 * plan.dimension).double()
+    found, offsets = plan.model.values(x.new_tensor(t), x).zeroed(), (x - x.mean(0)) / x.std(0)
+    slopes = torch.linalg.pinv(offsets) @ (found.drift / x.std(0))
+    rates = torch.linalg.eigvals(slopes.cpu()).real.abs().to(x.device)
+    noise = diagonal_of(found.diffusion, plan.dimension).mean(0) / x.var(0)
+    rates = torch.cat([rates, noise])
+    return 1 / float(rates[rates > _NEUTRAL * rates.max()].min()) if rates.any() else 0.0
+
+
 def _march(plan: Plan, t: float, march: March, start: Expansion) -> SteadyState:
-    """Legs of growing length, until two in a row change nothing."""
+    """Legs of growing length, until two in a row change nothing, and are long enough to show
+    the slowest mode."""
     duration, calm, last = 0.0, 0, start
     for _ in range(_MAX_LEGS):
         duration = max(3 * duration, _LEG / (_rate(plan, t, last) + 1e-300))
         field, gap = _moved(plan, march, Field(last), duration)
         last, calm = field._expansion, calm + 1 if gap < 3 * plan.tol else 0
-        if calm == 2:
+        if calm == 2 and (slowest := _slowest_time(plan, t, last)) > duration:
+            duration, calm = _LEG * slowest / 3, 0
+        elif calm == 2:
             return SteadyState(field, gap / duration)
         lost = (
             0.0
@@ -139,17 +157,13 @@ def _conserving(plan: Plan, lines: Lines) -> bool:
     return model.linear and (model.density or affine) and not any(ln.absorbs for ln in lines)
 
 
-def _nearest(
-    plan: Plan, t: float, start: Expansion, march: March, marched: SteadyState | None = None
-) -> tuple[SteadyState, bool]:
-    """The state that the start settles in, and whether it was found as a null vector, which
-    leaves no slow exchange between the wells that its lines cover. If it must be marched to, one
-    that already was is given back."""
+def _iterated(plan: Plan, t: float, start: Expansion, march: March) -> SteadyState | None:
+    """The null vector that the start leads to, if it can be had on lines that hold the start."""
     lines, rate = start.chart.lines, _rate(plan, t, start)
     if start.zero or _rough(plan, t, start):
-        return marched or _march(plan, t, march, start), False
+        return None
     if plan.model.linear and not rate:
-        return SteadyState(Field(start), 0.0), True
+        return SteadyState(Field(start), 0.0)
     closed_form = plan.model.structure.affine and all(line.free for line in lines)
     if _conserving(plan, lines) and not closed_form:
         found = _iterate(replace(plan, duration=_LEG / rate), start)
@@ -157,16 +171,34 @@ def _nearest(
             # A short run proves it: the iteration would settle on a decaying mode just as well.
             _, gap = _moved(plan, march, Field(found), 0.5 / _rate(plan, t, found))
             if gap <= 5 * plan.tol:
-                return SteadyState(Field(found), _residual(plan, t, found)), True
-    state = marched or _march(plan, t, march, start)
-    if not _rough(plan, t, found := state.field._expansion):
-        state = SteadyState(state.field, _residual(plan, t, found))
-    return state, False
+                return SteadyState(Field(found), _residual(plan, t, found))
+    return None
 
 
-def _stays_gaussian(plan: Plan, t: float, u: Expansion) -> bool:
-    x = typical_places(u, FEW, 0.1)
-    return plan.model.gaussian_at(x.new_tensor(t), x)
+def _among_wells(plan: Plan, t: float, first: SteadyState, march: March) -> SteadyState:
+    """The `first` state if no well lies beyond its reach, or else one that two starts agree on."""
+    found = first.field._expansion
+    x = typical_places(found, FEW, _FAR_TAILS)
+    if plan.model.gaussian_at(x.new_tensor(t), x) or not len(
+        places := beyond_reach(plan, t, found)
+    ):
+        return first
+    with suppress(Breakdown):
+        # Wells that exchange no mass would only keep the shares that they were given.
+        even, tilted = (wells.everywhere(plan, found, places, tilt) for tilt in (0.0, 1.0))
+        one = _iterated(plan, t, even, march)
+        other = one and _iterated(plan, t, tilted, march)
+        if one and other and difference(one[0]._expansion, other[0]._expansion) < 5 * plan.tol:
+            return one
+    farthest = places[(places - x.mean(0)).norm(dim=1).argmax()]
+    place = ", ".join(f"{value:.4g}" for value in farthest.tolist())
+    warnings.warn(
+        f"this steady state may be one of several: the drift has another well at [{place}], and "
+        "mass passes between them too slowly to follow. Start there to see its state.",
+        RuntimeWarning,
+        stacklevel=6,
+    )
+    return first
 
 
 def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
@@ -181,29 +213,11 @@ def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
             "without diffusion, or from a zero start, no steady state is approached",
             "Add diffusion",
         )
-    first, direct = _nearest(plan, t, start, march)
-    found = first.field._expansion
-    if not (model.density and model.diffusion and _conserving(plan, start.chart.lines)):
-        return first
-    if _stays_gaussian(plan, t, found):
-        return first
-    places, filled = wells.find(plan, t, found)
-    # A march may also have stopped with the wrong shares in wells that all hold mass.
-    if filled and (direct or len(places) < 2):
-        return first
-    with suppress(Breakdown):
-        again = partial(_nearest, plan, t, march=march, marched=first if filled else None)
-        second, exact = again(wells.everywhere(plan, found, places, 0.0))
-        other = first
-        if exact:  # wells that exchange no mass would only keep the shares that they were given
-            other = again(wells.everywhere(plan, found, places, 1.0))[0]
-        if difference(other.field._expansion, second.field._expansion) < 5 * plan.tol:
-            return second
-    place = ", ".join(f"{value:.4g}" for value in places[0].tolist())
-    warnings.warn(
-        f"this steady state may be one of several: the drift has another well at [{place}], and "
-        "mass passes between them too slowly to follow. Start there to see its state.",
-        RuntimeWarning,
-        stacklevel=5,
-    )
-    return first
+    density = model.density and model.diffusion and _conserving(plan, start.chart.lines)
+    if density and (solved := null_vector(plan, t, start)):
+        return SteadyState(Field(solved[0]), solved[1])
+    if not (first := _iterated(plan, t, start, march)):
+        first = _march(plan, t, march, start)
+        if not _rough(plan, t, found := first.field._expansion):
+            first = SteadyState(first.field, _residual(plan, t, found))
+    return _among_wells(plan, t, first, march) if density else first

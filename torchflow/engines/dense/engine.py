@@ -28,7 +28,8 @@ from torchflow.fields.statistics.signs import one_signed
 from torchflow.fields.storage import Record
 from torchflow.mesh import cost
 from torchflow.mesh.fitting import TooLarge
-from torchflow.mesh.march import March, MeshField, MeshState
+from torchflow.mesh.long_march import LongMarch
+from torchflow.mesh.march import MeshField, MeshState
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.tensor.rounding import round_train
 
@@ -129,13 +130,15 @@ def _marched(
     most = 1 if memory.cautious else min(max(_HELD // start.field.mesh.size, 1), _MARKS)
     marks = _marks(plan, state.t, end, most)
     path = Trajectory.of(plan, start.field) if travels else None
-    march = March(path.plan if path else plan, (interval[0], end), start, plan.outputs[0], marks)
+    march = LongMarch(
+        path.plan if path else plan, (interval[0], end), start, plan.outputs[0], marks
+    )
     march.freezes = bool(plan.stops) and not (plan.model.autonomous or path)
     march.propagator = None if path or march.freezes else memory.propagator
     march.on_shortage = BreakSearch(state)
     if totals.layer_end is not None and plan.model.linear:
         march.blur = totals.layer_end - plan.outputs[0]
-    if train_is_cheaper(march, state, staying=memory.staying):
+    if not march.long and train_is_cheaper(march, state, staying=memory.staying):
         pause = totals.steps // 4 + 1 + start.field.mesh.size // _LOOK
         return Declined("a train in a moving frame is cheaper", pause)
     work, legs = max(_WORK, _PRODUCTS * cost.product(march.ready()[1].operator)), []

@@ -28,6 +28,7 @@ from torchflow.fields.fitting import normal
 from torchflow.fields.mixture import Mixture
 from torchflow.fields.storage import Record
 from torchflow.flows.affine import AffineFlow
+from torchflow.mesh.long_march import LONG, can_leap
 from torchflow.randomness import Randomness
 from torchflow.sde.gaussians import OVERSTATED, Stride, single_gaussian
 from torchflow.sde.linear import unpacked
@@ -43,6 +44,7 @@ _WIDENING = math.log(8)  # in one stride, since the checks are drawn from its tw
 _LEAST_SHARE = 1e-2  # of tol, for the shortest stride, so that it can cross a jump in time
 _SAFETY, _MOST_PARTS = 0.8, 16  # of the strides' control
 _MOST_STRIDES, _MOST_ENTRIES = 512, 1 << 15  # in a batch; and in all of its components' columns
+_RARE = 3.0  # a long run gets this much further into the tails, where another well may begin
 _FEW = 16  # strides in a batch, past which each is checked at fewer points and times
 
 
@@ -97,7 +99,7 @@ def _ill_posed(stride: Stride) -> str | None:
     return None
 
 
-def _linear_along(stride: Stride, path: Tensor, kept: int, random: Randomness) -> bool:
+def _linear_along(plan: Plan, stride: Stride, path: Tensor, kept: int, random: Randomness) -> bool:
     """Whether the drift has a stride's slope, and the diffusion is uniform, around the path of
     each of the first `kept`."""
     slopes = unpacked(stride.generators)[0] * stride.unit[:, None] / stride.unit
@@ -108,6 +110,8 @@ def _linear_along(stride: Stride, path: Tensor, kept: int, random: Randomness) -
         cloud = stride.cloud(path.repeat(len(k) * max(_CHECKS // nodes, 1), 1, 1), random)
         cloud = cloud.view(count, 2 * len(stride.before.means), len(k), -1, d)[:kept].nan_to_num()
         cloud = cloud.transpose(1, 2).reshape(kept * len(k), -1, d)
+        if can_leap(plan) and slopes.diagonal(0, 2, 3).abs().max() * plan.duration > LONG:
+            cloud = torch.cat([cloud, cloud.mean(1, keepdim=True).lerp(cloud, _RARE)], 1)
         x = torch.cat([stride.origin.expand(len(cloud), 1, d), cloud], 1)
         found = stride.model.values(stride.times.view(count, nodes)[:kept, k].flatten(), x)
         uniform = (found.diffusion == found.diffusion[:, :1]).all()
@@ -208,7 +212,7 @@ class _March:
             excesses = in_time.maximum(gaps.maximum(widenings / _WIDENING).where(known, 0)).tolist()
             kept = next((k for k, excess in enumerate(excesses) if not excess <= 1), count)
             rejected, reached = rejected + 1, ends[: kept * components]
-            if kept and not _linear_along(stride, path, kept, random):
+            if kept and not _linear_along(plan, stride, path, kept, random):
                 if kept == 1 and max(distances[0], widenings[0]) <= 1:
                     reason = "further on, the drift is not affine in x or the diffusion varies"
                     return Declined(reason, plan.max_steps, longest=abs(float(stride.h[0])))

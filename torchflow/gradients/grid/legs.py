@@ -5,7 +5,8 @@ from dataclasses import replace
 from itertools import islice
 
 from torchflow.control.state import Interval, Plan, State
-from torchflow.mesh.march import Leg, March, MeshState
+from torchflow.mesh.long_march import LongMarch
+from torchflow.mesh.march import Leg, MeshState
 from torchflow.mesh.mesh import Mesh
 
 _KEPT = 1 << 24  # values, past which earlier legs are dropped and later marched again
@@ -17,7 +18,7 @@ Record = tuple[Leg, Interval, MeshState]
 def _forward(
     plan: Plan, state: MeshState, intervals: Sequence[Interval], layer_end: float | None
 ) -> Iterator[Record]:
-    march = March(plan, intervals[0], state, intervals[0][0])
+    march = LongMarch(plan, intervals[0], state, intervals[0][0])
     for interval in intervals:
         march.interval, end = interval, interval[1]
         while (end - march.t) * (end - interval[0]) > 0:

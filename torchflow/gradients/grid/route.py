@@ -23,9 +23,12 @@ from torchflow.integrate.linear import DOUBLINGS
 from torchflow.mesh import functional
 from torchflow.mesh.equation import Adjoint, MeshEquation
 from torchflow.mesh.fitting import TooLarge
-from torchflow.mesh.march import Leg
+from torchflow.mesh.leap import Leap
+from torchflow.mesh.long_march import transient
+from torchflow.mesh.march import Leg, MeshField
 from torchflow.mesh.mesh import MAX_DIMENSION, Mesh
 from torchflow.mesh.propagator import Control, Propagator, Request
+from torchflow.mesh.relative import apart
 from torchflow.randomness import Randomness
 
 _PARTS = 2**DOUBLINGS  # of a piece of time
@@ -165,15 +168,35 @@ class _Sweep:
                 pending += [(a, middle, first), (middle, b, u[_PARTS // 2])]
         return adjoint
 
+    def _leap(self, leap: Leap, start: MeshField, end: float, adjoint: Tensor) -> Tensor:
+        """As `_leg`. The leap's coarser mesh tells the error."""
+        fine, scale, parts = leap.fine.mesh, math.exp(start.log_scale), list[Tensor]()
+        if end in self.problem.due:
+            u = scale * leap.fine.answers[-1].view(fine.shape)
+            jump = functional.weights_of(self.problem.due[end], apart(fine), u, self.plan.tol)
+            adjoint, self.weight = adjoint + jump, self.weight + float((jump * u).abs().sum())
+        if not adjoint.any():
+            return torch.zeros_like(start.values)
+        for trial in (leap.coarse, leap.fine):
+            earlier, u, duals = leap.reversed(trial, fine.moved(trial.mesh.lines)[1](adjoint))
+            parts += response(self.problem, trial.mesh, [start.t] * len(u), scale * u, duals[None])
+        self.gradient += parts[1]
+        self.error += float((parts[1] - parts[0]).norm() / _CONVERGENCE) ** 2
+        return earlier
+
     def run(self, start: State, finest: tuple[float, ...]) -> Answer:
-        problem, dual = self.problem, None
-        for leg, interval in legs.in_reverse(self.plan, start, problem.intervals, finest):
+        problem, plan, dual = self.problem, self.plan, None
+        for leg, interval in legs.in_reverse(plan, start, problem.intervals, finest):
+            self.plan, interval = transient(plan, interval, start.t, leg.start)
             u, mesh = leg.start.field, leg.start.field.mesh
             if dual is None:
-                dual, self.lost = torch.zeros_like(u.values), abs(leg.start.lost + leg.lost)
+                end = leg.leap.fine.mesh if leg.leap else mesh
+                dual, self.lost = torch.zeros_like(end.roots), abs(leg.start.lost + leg.lost)
             elif leg.move:
                 dual = mesh.pulled_back(leg.move, dual)
-            if u.t != leg.end:
+            if leg.leap:
+                dual = self._leap(leg.leap, u, leg.end, dual)
+            elif u.t != leg.end:
                 dual = self._leg(leg, interval, dual)
             self.meshes.append(Mesh(mesh.lines, mesh.frame))  # without its points
         assert dual is not None

@@ -1,0 +1,127 @@
+"""A march that leaps once only slow changes are left.
+
+Plain steps keep their errors small beside the peak. Over many relaxation times that is not enough,
+and their count and their rounding grow with the time. So they follow only the transient.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchflow.control.state import Interval, Plan
+from torchflow.mesh import relative
+from torchflow.mesh.fitting import Limits
+from torchflow.mesh.leap import Leap
+from torchflow.mesh.march import Leg, March, MeshField, MeshState
+from torchflow.mesh.propagator import Control, Request
+
+LEAP = "leap"
+LONG = 200.0  # relaxation times: over fewer, what plain steps miss of a flux stays under tol
+_FIRST_LOOK = 12.0  # relaxation times
+_GLANCE = 4.0  # relaxation times, over which a settled field changes along a straight line
+_RANGE = 1e6  # of the times in one leap: rounding grows with its root
+_SHORTER = 8.0  # the factor on a leap that has failed
+_FINEST = 1e-10  # tol
+
+
+def can_leap(plan: Plan) -> bool:
+    model, small = plan.model, plan.dimension <= relative.MAX_DIMENSION
+    steady = model.density and model.linear and model.autonomous and model.diffusion is not None
+    return steady and small and plan.tol >= _FINEST
+
+
+def transient(
+    plan: Plan, interval: Interval, began: float, state: MeshState
+) -> tuple[Plan, Interval]:
+    """What comes before a leap is a short run of its own, in its budgets and in its schemes."""
+    if not 0 < state.look < math.inf:
+        return plan, interval
+    until = min(began + state.look, interval[1])
+    return replace(plan, duration=2 * state.look), (interval[0], until)
+
+
+@dataclass(eq=False)
+class LongMarch(March):
+    def relaxation_rate(self) -> float:
+        """About the fastest at which the drift or the walls shape the field, if a leap could follow
+        it, and otherwise 0."""
+        u = self.state.field
+        fed = any(isinstance(end, float) for line in u.mesh.lines for end in line.domain.ends)
+        if fed or not can_leap(self.plan):
+            return 0.0
+        given, weights, rates = self.ready()[1].given, (u.values * u.mesh.roots).abs(), []
+        weights = weights / weights.sum()
+        for k, (line, velocity) in enumerate(zip(u.mesh.lines, given.velocity)):
+            pair = torch.stack([velocity, u.mesh.spread(line.nodes, k).expand_as(velocity)])
+            pair = pair.flatten(1) - (pair * weights).flatten(1).sum(1, keepdim=True)
+            speed, width = (pair.square() @ weights.flatten()).sqrt()
+            walls = [line.domain.length]
+            if len(line.domain.walls) == 1:
+                gap = (u.mesh.spread(line.nodes, k) - line.domain.walls[0]).abs()
+                walls = [float((weights * gap).sum())]
+            noise = given.diffusion.get((k, k), 0.0) / walls[0]
+            rates.append(speed / width + (weights * (velocity.abs() + noise)).sum() / walls[0])
+        return float(max(rates))
+
+    @property
+    def long(self) -> bool:
+        rest = self.began + self.plan.duration - self.t
+        if self.state.look > self.t - self.began or self.state.control.method == LEAP:
+            return self.state.look < math.inf
+        return self.relaxation_rate() * rest > LONG
+
+    def leg(self, end: float) -> Leg:
+        if not self.long:
+            return super().leg(end)
+        whole, elapsed = (self.plan, self.interval), self.t - self.began
+        if elapsed >= self.state.look:
+            rate = self.relaxation_rate()
+            if self.state.control.method == LEAP or (elapsed and self._settled(_GLANCE / rate)):
+                return self._leap(end, rate) or super().leg(end)
+            self.state = replace(self.state, look=elapsed + max(_FIRST_LOOK / rate, elapsed / 2))
+        until = self.began + self.state.look
+        self.plan, self.interval = transient(*whole, self.began, self.state)
+        if self.propagator and self.propagator.plan.duration != self.plan.duration:
+            self.propagator = None
+        try:
+            leg = super().leg(min(end, until))
+        finally:
+            self.plan, self.interval = whole
+        if self.t == until:
+            self.state, self.propagator = replace(self.state, look=0.0), None
+        return leg
+
+    def _settled(self, span: float) -> bool:
+        """Whether nothing fast is left. A leap could not tell a lasting oscillation from decay."""
+        u = self.state.field
+        brief = replace(self, plan=replace(self.plan, duration=span), propagator=None)
+        asked = Request(u.t, u.values, u.log_scale, span, (u.t, u.t + span))
+        values = brief.ready()[0].evenly(asked, Control())[0].flatten(1)
+        first, middle, last = (row / row.norm() for row in values[2::3])
+        return bool((first - 2 * middle + last).norm() < 2 * self.plan.tol)
+
+    def _leap(self, end: float, rate: float) -> Leg | None:
+        """Through as many marks as one leap can pass. If none can be had, none is tried again."""
+        start, u, leap = self.state, self.state.field, None
+        times = sorted({end, *(mark for mark in self.marks if u.t < mark < end)})
+        times = [t for t in times if t - u.t <= _RANGE * (times[0] - u.t)]
+        try:
+            while not (leap := Leap.of(self.plan, u.mesh, u.values, [t - u.t for t in times])):
+                times = times[: len(times) // 2] or [u.t + (times[0] - u.t) / _SHORTER]
+                if (times[-1] - u.t) * rate < LONG:
+                    raise FloatingPointError
+        except FloatingPointError:
+            self.state = replace(start, look=math.inf, control=Control())
+            return None
+        mesh = relative.apart(leap.fine.mesh)
+        answers = zip(times, leap.fine.answers)
+        fields = [MeshField.of(t, mesh, v.view(mesh.shape), u.log_scale) for t, v in answers]
+        control = Control(method=LEAP)
+        support = torch.ones_like(mesh.roots)
+        self.state = MeshState(fields[-1], support, start.finest, control, lost=start.lost)
+        self.propagator, self.failures = None, 0
+        self.spent += 1.0
+        leg = Leg(start, times[-1], control, Limits.of(self.plan.tol, 1.0, start.finest), leap=leap)
+        leg.outputs, leg.time_error = [v for v in fields if v.t in self.marks], leap.error**2
+        return leg

@@ -1,0 +1,89 @@
+"""A density's steady state in one or two variables, as the null vector of its operator."""
+
+import math
+from dataclasses import replace
+from itertools import compress
+
+import torch
+from torch import Tensor
+
+from torchflow.control import cutting
+from torchflow.control.state import Plan, State
+from torchflow.engines.base import finished
+from torchflow.fields.expansion import Expansion
+from torchflow.flows.affine import AutoFlow
+from torchflow.mesh import relative
+from torchflow.mesh.exchange import Exchange
+from torchflow.mesh.long_march import can_leap
+from torchflow.mesh.relative import Trial
+from torchflow.space.layout import Domain, Layout
+from torchflow.steady import wells
+
+_FOREVER = 1e250  # the shift, in relaxation times
+_EXCHANGING = 1e20  # the least slowest rate, times the shift: the start's shares are then forgotten
+_RARE = 1e-6  # of the fastest rate: a slower one is that of real wells, whichever the pins are
+_MARKS = (-5.0, -2.5, 0.0, 2.5, 5.0)  # the first edges around a well, in its widths
+_ON_THE_WAY = 256  # points between two wells
+
+
+def _first_layout(domain: Domain, places: Tensor, widths: Tensor, points: int) -> Layout:
+    marks = places[:, None] + widths[:, None] * places.new_tensor(_MARKS)
+    marks, order = marks.clamp(domain.low, domain.high).flatten().sort()
+    gaps, edges = widths.repeat_interleave(len(_MARKS))[order].tolist(), [float(marks[0])]
+    for mark, gap in zip(marks.tolist(), gaps):
+        edges += [mark] * (mark - edges[-1] > gap or mark == domain.high)
+    layout = Layout.covering(domain, edges, points)
+    return layout.reaching(-math.inf, math.inf) if domain.periodic else layout
+
+
+def null_vector(plan: Plan, t: float, start: Expansion) -> tuple[Expansion, float] | None:
+    """With the start's mass, and its residual ‖A u‖ / ‖u‖. None if the user chose the points, if
+    nothing holds the mass, if the wells exchange none, or if no mesh resolves their passes."""
+    if not (
+        can_leap(plan) and cutting.allowed(replace(plan, flow=AutoFlow(), method=None), start.chart)
+    ):
+        return None
+    like, domains = start.chart.like, [line.domain for line in start.chart.lines]
+    places, widths = (part.double() for part in wells.attractors(plan, t, start))
+    if plan.model.gaussian and len(places) < 2 and all(line.free for line in start.chart.lines):
+        return None  # the closed form is better
+    if not len(places):
+        if any(domain.length == math.inf for domain in domains):
+            return None
+        places, widths = places.new_tensor(
+            [[(x.low + x.length / 2, x.length / 5) for x in domains]]
+        ).unbind(2)
+    values = plan.model.values(places.new_tensor(t), places + widths / 8)
+    rate = float((values.matrices.diagonal(0, -2, -1) / widths**2).nan_to_num(0, 0, 0).max())
+    if not rate > 0:
+        return None
+    singular, layouts = cutting.singular_walls(plan, start, t), []
+    for k, domain in enumerate(domains):
+        layout = _first_layout(domain, places[:, k], widths[:, k], relative.points_in_a_piece(plan))
+        if walls := singular.get(k):
+            layout = replace(layout, singular=walls.singular, gaps=walls.gaps)
+            for end, wall in compress(((0, domain.low), (-1, domain.high)), walls.singular):
+                layout = layout.reaching(wall, wall).graded(end)
+        layouts.append(layout)
+    way = torch.linspace(0, 1, _ON_THE_WAY, dtype=places.dtype, device=places.device)
+    passes = places[:1].lerp(places[:, None], way[:, None]).flatten(0, 1)
+
+    def ask(exchange: Exchange) -> Trial:
+        roots = exchange.operator.mesh.roots.flatten()
+        u = exchange(roots[None])
+        slowest = min(exchange.slowest_rate, rate)
+        return Trial(exchange, u / (u @ roots), u[:0], slowest, passes, min(slowest, _RARE * rate))
+
+    try:
+        _, trial, _ = relative.resolved(plan, layouts, places, _FOREVER / rate, ask)
+    except FloatingPointError:
+        return None
+    if trial.flux * trial.exchange.shift < _EXCHANGING:
+        return None
+    u, mesh = trial.answers.view(trial.mesh.shape), relative.apart(trial.mesh)
+    sign = float(start.chart.mass(start.train)[0].sign())
+    found = mesh.expansion(sign * u, max(plan.tol / 10, plan.floor), plan.tol, like)
+    found = finished(
+        cutting.smoothed(plan, State(t, found)).expansion, start.log_mass, plan.tol, False
+    )
+    return found, float(replace(trial.exchange.operator, mesh=mesh)(u).norm() / u.norm())
