@@ -5,14 +5,17 @@ import math
 import numpy as np
 import pytest
 import torch
-from support import distance, evolved, gaussian, normal, randn, tensor
+from support import distance, evolved, gaussian, normal, randn, relative_error, tensor
+from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
 from torchflow import (
     AdvectionDiffusionReaction,
     CoordinateFlowSolver,
     Field,
     FokkerPlanck,
+    Grid,
     SolverError,
+    WalledAxis,
 )
 from torchflow.mesh.propagator import Propagator
 
@@ -83,16 +86,17 @@ def test_pulses_that_are_too_many_to_find_are_warned_of():
 
 @pytest.mark.parametrize("square", [False, True])
 def test_a_long_forcing_is_taken_in_batches(square):
-    calls = []
+    calls, counts = [], []
 
     def drift(t, x):
         calls.append(None)
         return -x + (t % 1 < 0.5 if square else torch.cos(2 * math.pi * t))
 
     truth = pushed(1, torch.arange(500).double(), 0.5, 500) if square else 1 / (1 + 4 * math.pi**2)
-    u = final(FokkerPlanck(drift, 0.1), normal(0, 0.3), 500)
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, 0.1))
+    u = solver(normal(0, 0.3), [0, 500], callbacks=[lambda _: counts.append(len(calls))])[-1]
     assert distance(u, gaussian([truth], 0.1)) < BOUND
-    assert len(calls) < 500
+    assert counts[-1] < 500  # up to the last step
 
 
 def test_a_long_forcing_of_the_slope():
@@ -173,3 +177,40 @@ def test_the_gradient_of_a_source_apart_from_the_solution():
     strength = tensor(1.0).requires_grad_()
     final(fed(lambda t, x: strength * bell(x, 9.0)), normal(0, 0.3), 1).integral().backward()
     assert abs(strength.grad / BELL - 1) < BOUND
+
+
+@pytest.mark.parametrize("high", [8.0, math.inf])
+@pytest.mark.parametrize("zero", [lambda x: 0 * x[:, 0], lambda x: torch.zeros(len(x))])
+def test_a_zero_start_between_walls_or_beside_one(zero, high):
+    grid = Grid([WalledAxis(0, high, boundary=(1.0, 0.0) if high < math.inf else 1.0)])
+    u = final(AdvectionDiffusionReaction(None, 0.5), Field.from_function(zero, grid), 1)
+    x = tensor([0.1, 0.5, 2.0])
+    assert relative_error(u(x[:, None]), torch.erfc(x / math.sqrt(2))) < BOUND
+
+
+def test_a_peak_that_no_point_meets_is_not_taken_for_zero():
+    def peak(x):
+        return (1e-24 - (x[:, 0] - 0.3) ** 2).clamp_min(0)
+
+    with pytest.warns(UserWarning, match="zero at every point"):
+        Field.from_function(peak, Grid([WalledAxis(0, 1)]))
+    with pytest.raises(ValueError, match="at every point"):
+        Field.from_function(peak, Grid([WalledAxis(0, math.inf)]))
+
+
+def test_a_mixture_in_many_variables_needs_no_fit(monkeypatch):
+    monkeypatch.delattr("torchflow.fields.fitting.construction.fit_in")
+    roots, means, weights = randn(5, 6, 6), 2 * randn(5, 6, seed=1), Categorical(randn(5).exp())
+    shapes, identity = roots @ roots.mT / 6 + 0.2 * torch.eye(6), torch.eye(6).double()
+
+    def law(t):
+        covariances = torch.lerp(identity / 2, shapes, math.exp(-2 * t))
+        return MixtureSameFamily(weights, MultivariateNormal(means * math.exp(-t), covariances))
+
+    u, truth = final(FokkerPlanck(lambda t, x: -x, 0.5), law(0), 1), law(1)
+    x = truth.mean + randn(200, 6)
+    assert relative_error(u(x), truth.log_prob(x).exp()) < BOUND
+    assert relative_error(u.mean(), truth.mean) < BOUND and abs(u.integral() - 1) < BOUND
+    assert relative_error(u.covariance().diag(), truth.variance) < BOUND
+    assert relative_error(u.marginal([5, 0, 1, 2]).mean(), truth.mean[[5, 0, 1, 2]]) < BOUND
+    assert "5 Gaussians" in repr(u)

@@ -9,6 +9,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -187,13 +188,13 @@ class Model:
     def values(self, t: Tensor, x: Tensor) -> Values:
         """At a time [] and points [P, d], or at times [B] and points [B, P, d]. The results have
         the dtype of x, whatever the model's own is."""
-
-        def both(t: Tensor, x: Tensor) -> list[Tensor]:
-            assert self.drift is not None
-            noise = self.diffusion.flat(t, x) if self.diffusion else x.new_zeros(1, 1)
-            return [self.drift(t, x), noise]
-
-        return Values(*self.evaluated(both, t, x))
+        drift, noise = self.drift, self.diffusion
+        assert drift is not None
+        if noise and callable(noise.given):
+            return Values(*self.evaluated(lambda t, x: [drift(t, x), noise.flat(t, x)], t, x))
+        point = x.new_zeros(1, x.shape[-1], dtype=self.dtype)  # a constant is not had for each time
+        constant = noise.flat(t, point) if noise else point[:, :1]
+        return Values(self.drift_at(t, x), constant.to(x.dtype).expand(*t.shape, -1, -1))
 
     def drift_at(self, t: Tensor, x: Tensor) -> Tensor:
         """The drift alone, for t and x as in `values`."""
@@ -223,6 +224,7 @@ class Model:
         raise NotImplementedError
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a trial step may stray far, and is then rejected
 def _differenced(drift: VectorField, t: Tensor, x: Tensor) -> Tensor:
     """The drift, with a first derivative in x that comes from central differences."""
     values = drift(t, fixed := x.detach())
