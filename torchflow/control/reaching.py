@@ -1,4 +1,4 @@
-"""Widen lines so that they reach the source, wherever the solution itself is."""
+"""Make lines, and a train's fibres, reach the source wherever the solution itself is."""
 
 import math
 from collections.abc import Sequence
@@ -17,10 +17,7 @@ from torchflow.space.window import SPONGE_CELLS, window
 from torchflow.tensor.rounding import round_train
 from torchflow.tensor.train import Train, add
 
-_PIECE, _MOST_PIECES = (
-    3.0,
-    32,
-)  # over a source: the length of a new piece in widths, and their number
+_PIECE, _MOST_PIECES = 3.0, 32  # over a source: a new piece's length in widths, and their number
 _SHOWN = 30.0  # times tol, of its peak: a train with this much at a place has fibres through it
 _MOST_BUMPS = 8  # each adds a rank
 
