@@ -24,6 +24,7 @@ from torchflow.space.line import Lines, within
 _PAIRS, _PAIRS_PER_AXIS = 48, 2  # antithetic pairs: _PAIRS + _PAIRS_PER_AXIS · d
 _STEPS = 8  # or d + 2 if that is more, so that noise can pass along a chain of axes
 _STRAIN = 4.0  # paths are trusted while time · std(drift) / std(x) is at most this
+_FIRST_STRAIN = 12.0  # and while, in the first step, time · |change of drift| / |noise| is at most this
 _SHORTER, _TRIES = 4.0, 40  # until they are, the time is divided by the first, so many times
 _DEPENDENT = 1e-6  # a conditional deviation under this share of the plain one counts as zero
 _SLOWEST = 0.1  # `finest` is this quantile, over the paths, of the length that diffusion smooths
@@ -76,6 +77,8 @@ def _simulated(
         drift, diffusion = coefficients(k, step.predicted)
         offsets = step.corrected(drift)
         strains.append(drift.std(0))
+        if k == 1:
+            pulls, pushes = (drift - step.drift).norm(dim=0), noise.norm(dim=0)
         if 2 * k == steps:
             halfway = _conditional_deviations(offsets)
     widths = _conditional_deviations(offsets)
@@ -89,7 +92,10 @@ def _simulated(
     # A drift that stretches the spread stretches the start's detail too, by e^(γt) = 4^power − 1.
     widths = torch.where(least > 0, widths / (4**powers - 1), widths)
     finest = torch.where(least > 0, least.minimum(widths), widths)
-    trusted = bool(strain <= _STRAIN and offsets.isfinite().all())
+    # Steps that are far too long inflate the spread, and so hide their strain. The first shows it.
+    first = (pulls / offsets.std(0)).norm() * time / (pushes / offsets.std(0)).norm()
+    sound = offsets.std(0).isfinite().all() and not math.inf > first > _FIRST_STRAIN
+    trusted = bool(strain <= _STRAIN and sound)
     return Spread(time, *torch.stack([widths, powers, finest]).tolist()), trusted
 
 
