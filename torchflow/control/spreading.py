@@ -24,7 +24,9 @@ from torchflow.space.line import Lines, within
 _PAIRS, _PAIRS_PER_AXIS = 48, 2  # antithetic pairs: _PAIRS + _PAIRS_PER_AXIS · d
 _STEPS = 8  # or d + 2 if that is more, so that noise can pass along a chain of axes
 _STRAIN = 4.0  # paths are trusted while time · std(drift) / std(x) is at most this
-_FIRST_STRAIN = 12.0  # and while, in the first step, time · |change of drift| / |noise| is at most this
+_FIRST_STRAIN = (
+    12.0  # and while, in the first step, time · |change of drift| / |noise| is at most this
+)
 _SHORTER, _TRIES = 4.0, 40  # until they are, the time is divided by the first, so many times
 _DEPENDENT = 1e-6  # a conditional deviation under this share of the plain one counts as zero
 _SLOWEST = 0.1  # `finest` is this quantile, over the paths, of the length that diffusion smooths

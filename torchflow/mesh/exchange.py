@@ -70,7 +70,7 @@ class Exchange:
     comes back at the pin that it left from, since the least leak would drain a well."""
 
     def __init__(self, operator: Operator, shift: float, pins: Tensor) -> None:
-        mesh, self.operator, self.shift, self._pins = operator.mesh, operator, shift, pins
+        mesh, self.operator, self.shift, self.pins = operator.mesh, operator, shift, pins
         self._roots = roots = mesh.roots.flatten()
         rates = torch.add(*operator.coefficients.rates(mesh, local=True)).flatten()[pins]
         self._taking = rates * roots[pins]  # of mass, for each unit of a stored value
@@ -95,7 +95,7 @@ class Exchange:
         return -self._factors.solve(b.view(-1, *self.operator.mesh.shape), transposed).flatten(1)
 
     def _taken(self, occupation: Tensor) -> Tensor:
-        return occupation[:, self._pins] * self._taking
+        return occupation[:, self.pins] * self._taking
 
     def _chain(self, wells: Tensor, killing: Tensor) -> tuple[Tensor, Tensor]:
         return self._taken(wells).T, wells @ (self._roots / self.shift + killing)
@@ -108,14 +108,14 @@ class Exchange:
     def T(self, weights: Tensor) -> Tensor:
         """The transpose, in the same way."""
         returns = weights @ self._wells.T @ self._visits * self._taking
-        return self._until_pinned(weights.index_add(1, self._pins, returns), True) / self.shift
+        return self._until_pinned(weights.index_add(1, self.pins, returns), True) / self.shift
 
     @cached_property
     def committors(self) -> Tensor:
         """[R, n_1, …, n_d]: the mean of a random number that each pin has, over the pin that is
         reached first. They vary where the choice between wells, or walls, is made."""
-        numbers = Randomness().normal(self._taking, _DRAWS, len(self._pins)) * self._taking
-        weights = self._roots.new_zeros(_DRAWS, len(self._roots)).index_copy(1, self._pins, numbers)
+        numbers = Randomness().normal(self._taking, _DRAWS, len(self.pins)) * self._taking
+        weights = self._roots.new_zeros(_DRAWS, len(self._roots)).index_copy(1, self.pins, numbers)
         return (self._until_pinned(weights, True) / self._roots).view(-1, *self._walls.shape)
 
     @property

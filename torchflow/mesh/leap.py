@@ -22,6 +22,8 @@ _BLOCK, _MOST_VECTORS = 2, 48
 _EXHAUSTED = 1e-13  # a space whose next vector is this small holds the solution
 _LEVELS = 16  # 2^this rational steps, which damp only what turns faster than they can follow
 _SOLVES_PER_SPAN = 4.0  # a typical time over the shift
+_STRAY = 0.05  # of tol: about the mass that plain steps misplace
+_ROUGHLY = 0.01
 _FILL = 0.7  # the first pieces' nodes, over those of the mesh that they replace
 
 
@@ -83,6 +85,16 @@ def _carrying(source: Mesh, target: Mesh) -> Move:
     return lambda values: functional.gathered(source, y, values) * target.roots.flatten()
 
 
+def _outlasting(trial: Trial, ratios: Tensor) -> float:
+    """By how much mass in the safest place outlasts the start's, less 1. Noise there does too."""
+    roots, start = trial.mesh.roots.flatten(), trial.others[0]
+    if not any(line.absorbs for line in trial.mesh.lines):
+        return 0.0
+    survival = _evolved(trial.exchange.T, roots, ratios[-1:], _ROUGHLY).values[0]
+    safest = (survival / roots)[trial.exchange.pins].max()
+    return max(float(safest * (start.abs() @ roots) / (trial.answers[-1].abs() @ roots)) - 1, 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Leap:
     """From `values` on a `mesh`, by the times `spans`. The `fine` trial has the answers."""
@@ -115,7 +127,8 @@ class Leap:
         coarse, fine, distance = relative.resolved(plan, layouts, pin, shift, ask)
         if errors[-1] > 10 * _SHARE * plan.tol:
             return None
-        return Leap(plan, mesh, values, spans, coarse, fine, math.hypot(distance / 2, errors[-1]))
+        error = math.hypot(distance / 2, errors[-1], _STRAY * plan.tol * _outlasting(fine, ratios))
+        return Leap(plan, mesh, values, spans, coarse, fine, error)
 
     def reversed(self, trial: Trial, adjoint: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For weights on the last answer of a trial: the weights on the start's values, and

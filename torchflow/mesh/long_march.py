@@ -22,6 +22,7 @@ _FIRST_LOOK = 12.0  # relaxation times
 _GLANCE = 4.0  # relaxation times, over which a settled field changes along a straight line
 _RANGE = 1e6  # of the times in one leap: rounding grows with its root
 _SHORTER = 8.0  # the factor on a leap that has failed
+_WORK = 0.5  # that a leap counts for, and the transient too, so that each is a step of the run
 _FINEST = 1e-10  # tol
 
 
@@ -90,6 +91,7 @@ class LongMarch(March):
             self.plan, self.interval = whole
         if self.t == until:
             self.state, self.propagator = replace(self.state, look=0.0), None
+            self.spent += _WORK
         return leg
 
     def _settled(self, span: float) -> bool:
@@ -121,7 +123,7 @@ class LongMarch(March):
         support = torch.ones_like(mesh.roots)
         self.state = MeshState(fields[-1], support, start.finest, control, lost=start.lost)
         self.propagator, self.failures = None, 0
-        self.spent += 1.0
+        self.spent += _WORK
         leg = Leg(start, times[-1], control, Limits.of(self.plan.tol, 1.0, start.finest), leap=leap)
         leg.outputs, leg.time_error = [v for v in fields if v.t in self.marks], leap.error**2
         return leg

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, max_pool2d
 
-from torchflow.clock import MAX_TRIES
+from torchflow.clock import MAX_TRIES, check_time
 from torchflow.control import roughness
 from torchflow.control.state import Plan
 from torchflow.errors import UndefinedCoefficient
@@ -30,9 +30,9 @@ from torchflow.space.line import Line
 from torchflow.space.pieces import TAIL
 
 MAX_DIMENSION = 2  # in three variables the factors fill in too much
-# By dimension: the points in a piece beyond the usual, and those that a checking mesh adds.
-_RICHER, _CHECK = (2, 0), (6, 2)
-_MOST_POINTS = 30  # in a piece
+_RICHER = (2, 0)  # by dimension: the points in a piece beyond the usual
+_CHECK, _CHECK_PARTS = 2, (2, 1)  # a checking mesh's further points; and its parts, by dimension
+_MOST_POINTS = 26  # in a piece
 _MOST_NODES = 500_000  # over all the meshes that are tried, which is about 20 s
 # By dimension: the most that the product of the tails may be, over the square of u's own.
 _STAND_IN = (300.0, 3.0)
@@ -143,7 +143,7 @@ def _by_cell(mesh: Mesh, values: Tensor) -> Tensor:
     return split.sum(tuple(range(1, split.ndim, 2)))
 
 
-def _respaced(layout: Layout, shares: list[float]) -> Layout:
+def respaced(layout: Layout, shares: list[float]) -> Layout:
     """With about `shares[k]` pieces in place of the kth. Breaks and exempt pieces stay."""
     exempt = (pair for pair, free in zip(pairwise(layout.edges), layout.exempt) if free)
     kept = {layout.edges[0], layout.edges[-1], *layout.breaks, *chain(*exempt)}
@@ -201,7 +201,7 @@ def _reaching(trial: Trial, k: int) -> tuple[Tensor, Tensor]:
     return traffic.sum(2).amax(1), ends.sum(1)
 
 
-def _improved(trial: Trial, tol: float, k: int, coarsen: bool) -> tuple[Layout, float]:
+def improved(trial: Trial, tol: float, k: int, coarsen: bool) -> tuple[Layout, float]:
     """For axis k: pieces of even error, which end where the traffic does. Also the most `_shares`
     of an old one, or infinity if they ended too soon."""
     basis, shares = joined(trial.mesh.lines[k]), _shares(trial, tol, k)
@@ -217,7 +217,7 @@ def _improved(trial: Trial, tol: float, k: int, coarsen: bool) -> tuple[Layout, 
     wasteful = coarsen and wanted.mean() < _WASTE
     if (worst := float(shares.max())) > 1 or wasteful:
         wanted = wanted.clamp_min(0 if wasteful else 1)
-        layout = _respaced(layout, wanted.tolist())
+        layout = respaced(layout, wanted.tolist())
     needed = (inside > _SPARE).nonzero()[[0, -1], 0].tolist()
     for side, end, outer, last in zip((-1, 1), old.ends, (0, -1), needed):
         edge = old.edges[last + (side > 0)]
@@ -238,7 +238,7 @@ def _with_breaks(plan: Plan, layouts: list[Layout], like: Tensor) -> list[Layout
     return [ly.broken(b.place for b in found if b.axis == k) for k, ly in enumerate(layouts)]
 
 
-def _exchange(plan: Plan, mesh: Mesh, shift: float, pins: Tensor) -> tuple[Exchange, Tensor | None]:
+def _exchange(plan: Plan, mesh: Mesh, shift: float, pins: Tensor) -> tuple[Exchange, Tensor | bool]:
     """And the nodes at which the coefficients are undefined."""
     values = plan.model.values(mesh.like.new_zeros(()), mesh.points)
     if (undefined := values.undefined) is not None:  # mass may spread there, and so is noticed
@@ -246,7 +246,7 @@ def _exchange(plan: Plan, mesh: Mesh, shift: float, pins: Tensor) -> tuple[Excha
         noise = noise.where(~undefined[:, None], noise[~undefined].mean(0))
         values = replace(values.zeroed(), diffusion=noise)
     operator = Operator(mesh, Coefficients.in_frame(values, mesh.frame.matrix, mesh.shape))
-    return Exchange(operator, shift, _nodes_at(mesh, pins)), undefined
+    return Exchange(operator, shift, _nodes_at(mesh, pins)), undefined is not None and undefined
 
 
 def _distance(coarse: Trial, fine: Trial) -> float:
@@ -272,39 +272,31 @@ def resolved(
 ) -> tuple[Trial, Trial, float]:
     """The answers on two meshes that agree to `tol`, the finer one last, and their distance.
     The `pins` [K, d] lie in the wells that are known. Raises `FloatingPointError`."""
-    coarse, peaks, spent, searched, settled = None, pins[:0], 0, None, 0
+    coarse, peaks, spent, searched, settled, checked = None, pins[:0], 0, None, 0, False
     for tried in range(MAX_TRIES):
-        plan.clock.check()
+        check_time()
         if searched != (searched := [layout.extent for layout in layouts]):
             layouts = _with_breaks(plan, layouts, pins)
         mesh = _mesh(layouts, pins)
-        spent += mesh.size
-        if spent > _MOST_NODES or max(mesh.shape) > Joined.max_points:
+        if (spent := spent + mesh.size) > _MOST_NODES or max(mesh.shape) > Joined.max_points:
             break
         exchange, undefined = _exchange(plan, mesh, shift, torch.cat([pins, peaks]))
         if not (trial := ask(exchange)).occupation.sum().isfinite():
             break
-        better = [
-            _improved(trial, plan.tol, k, settled < _COARSENINGS and tried < MAX_TRIES // 2)
-            for k in range(plan.dimension)
-        ]
-        peaks = _peaks(trial, plan.tol)
         if coarse and (distance := _distance(coarse, trial)) < plan.tol:
-            if (
-                undefined is not None
-                and (trial.answers * undefined).norm() > plan.tol * trial.answers.norm()
-            ):
+            if (trial.answers * undefined).norm() > plan.tol * trial.answers.norm():
                 raise UndefinedCoefficient()
             return coarse, trial, distance
-        coarse = None
+        coarsen = not checked and settled < _COARSENINGS and tried < MAX_TRIES // 2
+        better, shares = zip(*(improved(trial, plan.tol, k, coarsen) for k in range(len(layouts))))
+        peaks, settled = _peaks(trial, plan.tol), (settled + 1) * (max(shares) < math.inf)
         # In a flow, errors show downstream too, and would be chased without end. So ever more is
         # left to the check.
-        worst = max(shares for _, shares in better)
-        settled = (settled + 1) * (worst < math.inf)
-        if worst > _BEARABLE ** max(settled - 2, 1):
-            layouts = [layout for layout, _ in better]
+        if max(shares) > _BEARABLE ** max(settled - 2, 1):
+            coarse, layouts = None, list(better)
+        elif (points := layouts[0].points + _CHECK) <= _MOST_POINTS:
+            parts, coarse, checked = _CHECK_PARTS[plan.dimension - 1], trial, True
+            layouts = [replace(respaced(ly, [parts] * ly.count), points=points) for ly in layouts]
         else:
-            if (points := layouts[0].points + _CHECK[plan.dimension - 1]) > _MOST_POINTS:
-                break
-            coarse, layouts = trial, [replace(layout, points=points) for layout in layouts]
+            break
     raise FloatingPointError

@@ -10,6 +10,7 @@ from torchflow.engines.base import Engine, Step
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.flows.characteristic import CharacteristicFlow
+from torchflow.mesh.long_march import LEAP
 from torchflow.solver import lines
 from torchflow.solver.seeding import held_value
 from torchflow.solver.start import fed_by_a_wall
@@ -28,7 +29,7 @@ _MAX_STALLED = 300  # consecutive stalled steps are allowed, since a run can rec
 _RELAXED = 0.25
 
 
-def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals:
+def _with_growth(plan: Plan, state: State, after: Expansion, h: float, method: str) -> Totals:
     """The totals with the step's change of norm. Raises if the solution blows up."""
     totals, lines = state.totals, after.outline.lines
     growth = after.log_norm - state.expansion.log_norm
@@ -41,7 +42,8 @@ def _with_growth(plan: Plan, state: State, after: Expansion, h: float) -> Totals
     scalar = plan.model.linear and not plan.model.density
     if rise > _WALL_GROWTH and walls and scalar and not held_value(lines):
         raise fed_by_a_wall()
-    return replace(totals, decay=max(totals.decay - growth, 0), rise=rise)
+    # A leap counts for itself how far a decay magnifies earlier errors.
+    return replace(totals, decay=max(totals.decay - growth * (method != LEAP), 0), rise=rise)
 
 
 def require_smooth(plan: Plan, state: State, interval: Interval, step: Step | None = None) -> State:
@@ -82,7 +84,7 @@ def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Inter
     method = step.method or ("exponential" if step.stiff else "dopri5")
     stalled = not plan.dt and _STALLED_STEPS * plan.max_steps * h < plan.duration
     totals = replace(
-        _with_growth(plan, state, after, h),
+        _with_growth(plan, state, after, h, method),
         steps=totals.steps + step.count,
         rejected=totals.rejected + step.rejected,
         stiff_steps=totals.stiff_steps + step.stiff,

@@ -50,6 +50,8 @@ def _finer(run: Run, begin: Begin, factor: float, stops: Sequence[float] = ()) -
     """The run again at a lower tolerance."""
     fine = begin(budget.attainable(run.tol / factor, run.state.expansion.chart), stops)
     fine.complete()
+    if LEAP in run.state.totals.methods and LEAP not in fine.state.totals.methods:
+        raise fine.failure(Breakdown("no mesh resolves its rare crossings so finely", "Raise tol"))
     return fine
 
 
