@@ -117,7 +117,7 @@ def test_a_solve_with_a_shift(lines, transposed):
     """Whole, and with each of the preconditioners."""
     mesh = mesh_of(*(LINES.get(name, smooth("periodic", 31)) for name in lines))
     operator, b = replace(operator_on(mesh, True), transposed=transposed), randn(2, *mesh.shape)
-    x = Resolvent(operator, 0.002, 1e-9, Clock()).solve(b, torch.empty_like(b), 1e-9)
+    x = Resolvent(operator, 0.002, 1e-9).solve(b, torch.empty_like(b), 1e-9)
     assert relative_error(x - 0.002 * operator(x), b) < 1e-5
 
 

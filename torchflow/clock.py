@@ -35,8 +35,6 @@ def _until(deadline: float) -> Iterator[None]:
 class Clock:
     """Counts from when it is made, but stops only the work that is done while it is `enforced`."""
 
-    check = staticmethod(check_time)
-
     def __init__(self, limit: float | None = None) -> None:
         self.limit = limit
         self._deadline = math.inf if limit is None else time.perf_counter() + limit

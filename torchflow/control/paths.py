@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.control.state import Plan
 from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
@@ -104,7 +105,7 @@ class WeightedPaths:
     def advance(self, end: float, most_steps: int) -> bool:
         """Step toward the time `end`. Say whether it was reached within so many steps in all."""
         while self.t != end and len(self.times) < most_steps:
-            self.plan.clock.check()
+            check_time()
             self._step(end)
             self.times.append(self.t)
         return self.t == end

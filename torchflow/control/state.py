@@ -75,7 +75,7 @@ class Plan:
 
     @property
     def effort(self) -> Effort:
-        return Effort(max_rank=self.max_rank, slack=REFIT_SLACK, clock=self.clock)
+        return Effort(max_rank=self.max_rank, slack=REFIT_SLACK)
 
     @property
     def longest_step(self) -> float:

@@ -128,7 +128,7 @@ class AutoFlow(AffineFlow):
         self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
     ) -> Expansion:
         start = super().prepare(start, model, t, tol, effort)
-        frame = uncoupling_frame(start, model, t, effort)
+        frame = uncoupling_frame(start, model, t)
         return start if frame is None else refitting.in_frame(start, frame, tol, effort)
 
     def _otherwise(self, situation: Situation) -> Pose:

@@ -6,7 +6,6 @@ from torch import Tensor
 from torchflow.equations.model import Model
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import reframing
-from torchflow.fields.fitting.approximation import Effort
 from torchflow.fields.statistics.sampling import typical_places
 from torchflow.randomness import Randomness
 from torchflow.space.frames import Frame
@@ -57,7 +56,7 @@ def _unmixing(jacobians: Tensor, x: Tensor, curvature: bool) -> Frame | None:
 
 
 @torch.no_grad()
-def uncoupling_frame(start: Expansion, model: Model, t: float, effort: Effort) -> Frame | None:
+def uncoupling_frame(start: Expansion, model: Model, t: float) -> Frame | None:
     """The user's axes or the drift's own, if the drift couples them less than it does the start's,
     and the start has a low rank in them too."""
     frame, drift, d = start.chart.frame, model.drift, start.chart.dimension
@@ -80,6 +79,4 @@ def uncoupling_frame(start: Expansion, model: Model, t: float, effort: Effort) -
         if option and (there := curvature_coupling(jacobians, option, x)) < here / gain
     ]
     best = min(better, key=lambda pair: pair[0])[1] if better else None
-    return (
-        best if best and reframing.attempt(start.detach(), best, 1e-3, effort.clock, 12) else None
-    )
+    return best if best and reframing.attempt(start.detach(), best, 1e-3, 12) else None

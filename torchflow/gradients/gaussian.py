@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import nonlinear_part, slopes, with_stencil
+from torchflow.clock import check_time
 from torchflow.fields import functional
 from torchflow.fields.fitting import normal
 from torchflow.fields.functional import Integral
@@ -58,7 +59,7 @@ def _gradient(problem: Problem, start: Mixture, count: int) -> tuple[Tensor, flo
     ]
     states = [Mixture(*(part.detach() for part in vars(start).values()))]
     for span in spans:
-        problem.plan.clock.check()
+        check_time()
         if not _stays_gaussian(problem, stride := Stride(model, states[-1], *span)):
             return None
         states.append(stride.after)

@@ -14,6 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.control.state import Interval, Plan
 from torchflow.equations.checks import affine_reaction
 from torchflow.errors import Breakdown, UndefinedCoefficient
@@ -143,7 +144,7 @@ class MeshEquation:
 
     def _stage(self, t: Tensor, interval: Interval, damping: Damping | None) -> Stage:
         mesh, model = self.mesh, self.plan.model
-        self.plan.clock.check()
+        check_time()
         values = model.values(t, mesh.points.expand(*t.shape, -1, -1))
         given = Coefficients.in_frame(values.zeroed(), mesh.frame.matrix, mesh.shape)
         if interval[1] < interval[0] and given.diffusion:

@@ -90,7 +90,7 @@ class Propagator:
         known = self._resolvent
         if not (known and known.operator is operator and known.shift == shift):
             self._resolvent = known = None  # its memory is free before the next is made
-            self._resolvent = known = Resolvent(operator, shift, self.plan.tol, self.plan.clock)
+            self._resolvent = known = Resolvent(operator, shift, self.plan.tol)
         known.spent = 0.0
         return known
 

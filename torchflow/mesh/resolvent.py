@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchflow.clock import Clock
 from torchflow.deterministic import median
 from torchflow.integrate.arnoldi import gmres
 from torchflow.integrate.linear import full_float32
@@ -174,7 +173,7 @@ def _line_solves(operator: Operator, k: int, shift: float, rates: Tensor) -> Mov
 class Resolvent:
     """(I − shift · A)⁻¹ on values [..., n_1, …, n_d], for solves that need no more than `tol`."""
 
-    def __init__(self, operator: Operator, shift: float, tol: float, clock: Clock) -> None:
+    def __init__(self, operator: Operator, shift: float, tol: float) -> None:
         self.operator, self.shift, self.spent = operator, shift, 0.0
         self._factors: tuple[Tensor, Tensor] | None = None
         if cost.factorised_whole(operator.mesh):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import by_point
+from torchflow.clock import check_time
 from torchflow.control.state import Interval, Plan
 from torchflow.equations.model import Terms
 from torchflow.equations.timeline import same
@@ -153,7 +154,7 @@ class Dynamics:
         return Terms(matrices, weights, drift, plain.growth, drift)
 
     def _operator(self, t: Tensor, frame: Frame, index: int, audit: bool, near: bool) -> Operator:
-        self.plan.clock.check()
+        check_time()
         y = self.points[index]
         x = by_point(frame.place(y.T).T)
         if audit:
@@ -208,7 +209,7 @@ class Dynamics:
         """Samples of v and of v_t, for v = exp(log_scale) · cores. Derivatives go to `kept`."""
         operators, values, rates = self.operators(t, pose.frame), [], []
         for index, found in enumerate(self.derivatives(cores, operators)):
-            self.plan.clock.check()
+            check_time()
             operator = operators[index]
             rate = operator.apply(*found, pose.velocity(self.points[index]))
             if operator.source is not None:

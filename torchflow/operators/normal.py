@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from torchflow.clock import Clock
 from torchflow.control.state import Interval, Plan, State
 from torchflow.errors import ROUNDING
 from torchflow.fields.statistics.sampling import typical_points
@@ -36,7 +35,7 @@ def push(plan: Plan, state: State, interval: Interval, tol: float) -> Push:
         return Push(math.nan)
     rounded = replace(whole, train=round_train(whole.train, tol).train)
     oversampling = tuple(4 + rank // 8 for rank in whole.train.ranks[1:-1])
-    space, plan = TangentSpace(rounded.train), replace(plan, clock=Clock())
+    space = TangentSpace(rounded.train)
     fibres = fibres_for(TangentSpace(whole.train), oversampling, 0)
     # The steps audit the coefficients for themselves.
     unaudited = Dynamics(plan, whole.chart.lines, fibres, interval)

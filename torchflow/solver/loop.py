@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torchflow.clock import check_time
 from torchflow.control import budget
 from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Interval, Plan, State
@@ -19,7 +20,7 @@ def advance(
     plan: Plan, engines: Sequence[Engine], interval: Interval, state: State
 ) -> tuple[State, Replay | None]:
     steps = state.totals.steps
-    plan.clock.check()
+    check_time()
     if steps >= plan.max_steps:
         raise Breakdown(
             f"the run has used its max_steps = {plan.max_steps}", "Raise max_steps or tol"

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchflow.clock import MAX_TRIES
+from torchflow.clock import MAX_TRIES, check_time
 from torchflow.control.distance import difference
 from torchflow.control.refinement import Refinement, space_error
 from torchflow.control.state import Plan
@@ -49,7 +49,7 @@ class _InverseSteps(Propagator):
         if cost.factorisation(self.mesh) > _MAX_COST:
             raise FloatingPointError
         operator, u = self.equation.at(asked.t, asked.interval).operator, asked.u
-        resolvent = Resolvent(operator, asked.most, 0.0, self.plan.clock)
+        resolvent = Resolvent(operator, asked.most, 0.0)
         for _ in range(_SOLVES):
             u = resolvent.solve(u / u.norm(), torch.empty_like(u), self.plan.tol / 10)
         return Snapshots([asked.most], (u / u.norm())[None], [0.0], [0.0]), control
@@ -106,7 +106,7 @@ class OnTrain:
             raise FloatingPointError
         blend, factors = u.chart.like.new_ones(1, 1), generator.factors(field.lines)
         sweeps = _InverseSweeps(u.train.cores, factors, blend, h, 0)
-        sweeps.sweep(Accuracy(tol, tol, plan.max_rank), lambda *_: plan.clock.check())
+        sweeps.sweep(Accuracy(tol, tol, plan.max_rank), lambda *_: check_time())
         train = round_train(Train([core.clone() for core in sweeps.mixture([1.0])]), tol).train
         self._field = Refinement(plan, replace(u, train=Train(train.cores)), field.least)
         return self._field.expansion

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 
+from torchflow.clock import check_time
 from torchflow.control import cutting, roughness
 from torchflow.control.distance import difference
 from torchflow.control.state import Plan, State
@@ -88,7 +89,7 @@ def _moved(plan: Plan, march: March, field: Field, duration: float) -> tuple[Fie
     try:
         last = march(field, duration)[-1]
     except SolverError as error:
-        plan.clock.check()
+        check_time()
         raise Breakdown(f"no steady state was reached: {error.cause}", _NONE) from None
     return last, max(
         difference(field._expansion, last._expansion), difference(last._expansion, field._expansion)

@@ -130,7 +130,7 @@ def everywhere(plan: Plan, u: Expansion, wells: Tensor, tilt: float) -> Expansio
 
     points = within(chart.lines, (places[:, None] + cloud - places[0]).flatten(0, 1))
     found = construction.survey(bumps, chart, points, _ROUGHLY)
-    start = construction.build(bumps, chart, found, _ROUGHLY, Effort(clock=plan.clock), turn=False)
+    start = construction.build(bumps, chart, found, _ROUGHLY, Effort(), turn=False)
     gain = u.chart.log_mass(u.train) - start.chart.log_mass(start.train)
     return Expansion(
         start.train.times(u.chart.mass(u.train)[0].sign()).scaled(gain), start.chart, u.tol

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.control.state import Interval, Plan
 from torchflow.errors import Breakdown
 from torchflow.integrate.runge_kutta import clamp_inside, integrate
@@ -50,7 +51,7 @@ class Bundle:
             return drift(x.new_tensor(clamp_inside(t, *interval, eps)), x.flatten(0, 1)).view_as(x)
 
         def measure(before: Tensor, after: Tensor, error: Tensor) -> float:
-            plan.clock.check()
+            check_time()
             sizes = (after[1:] - after[0]).abs().amax((0, 1))
             allowed = _ACCURACY * plan.tol * sizes + eps * after.abs().amax((0, 1))
             ratio = float(((error[1:] - error[0]).abs().amax((0, 1)) / allowed).max())

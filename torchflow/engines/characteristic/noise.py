@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
 from torchflow.engines.base import Engine, Step
@@ -140,7 +141,7 @@ def diffuse(
         models.append(model)
         leg = state.t, model.bundle.t
         while state.t != leg[1]:
-            plan.clock.check()
+            check_time()
             step = engine.step(inner, state, kept, leg)
             assert isinstance(step, Step)
             steps.append(replace(step, expansion=state.expansion, memory=None))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import is_affine
-from torchflow.clock import MAX_TRIES
+from torchflow.clock import MAX_TRIES, check_time
 from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
 from torchflow.deterministic import cumsum
@@ -187,7 +187,7 @@ class _March:
         plan, rejected, components = self.plan, 0, len(self.mixture.means)
         room = most = min(max(_MOST_ENTRIES // self.mixture.columns.numel(), 1), _MOST_STRIDES)
         for _ in range(plan.max_steps + MAX_TRIES):
-            plan.clock.check()
+            check_time()
             batch, count = spans[:room], min(room, len(spans))
             if rejected > MAX_TRIES or batch[0].end == self.t:
                 break

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.control import budget, refinement
 from torchflow.control.refinement import Refinement
 from torchflow.control.state import Plan, Totals
@@ -148,7 +149,7 @@ class SweptStep:
     def _regrid(self, k: int, rows: Tensor) -> tuple[Tensor, Factor] | None:
         """A line for axis k that holds the path as it now looks, if its own does not."""
         plan, line, target = self._field.plan, self._lines[k], self._target
-        plan.clock.check()
+        check_time()
         self._profiles[k] = whole = rows / math.sqrt(3)
         excess = float((line.basis.tail.to(rows) @ whole.flatten(1)).norm()) / (_LOOSER * target)
         if excess <= 1 and line.basis.kind != "box":
@@ -211,7 +212,7 @@ class SweptStep:
         field.move_to(tuple(self._lines))
         finer = self._generator.history.frozen(2 * self._parts + 1)
         self._sweeps = second = self._begun(finer, mirrored=True)
-        second.sweep(accuracy, lambda *_: field.plan.clock.check(), split=True)
+        second.sweep(accuracy, lambda *_: check_time(), split=True)
         surplus = 0.0 if conservative else first.growth - second.growth
         ends = Train(first.mixture([0.0, 1.0]), surplus), Train(second.mixture([0.0, 1.0]))
         gap = add([end.to(field.expansion.chart.like) for end in ends], [1.0, -1.0])

@@ -1,12 +1,12 @@
 """Fit a train to a black-box function: cross approximation that adapts ranks and points."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchflow.clock import MAX_TRIES, Clock
+from torchflow.clock import MAX_TRIES, check_time
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, Target, log_magnitude, misfits, rescaled
 from torchflow.parameters import perturbation
@@ -43,7 +43,6 @@ class Effort:
     movable: bool = True
     extra: int = 3  # the fewest random fibres at a bond
     slack: float = 1.0  # a function that outruns the points passes up to this times tol
-    clock: Clock = field(default_factory=Clock)
 
 
 @dataclass(frozen=True)
@@ -138,7 +137,7 @@ def approximate(
             basis = round_train(add(crosses, [1.0] * len(crosses)), 1e-3).train
     settled = False
     for _ in range(MAX_TRIES):
-        effort.clock.check()
+        check_time()
         fibres = Fibres(TangentSpace(basis), extra, random)
         spent += sum(fibres.sizes) * chart.dimension
         if spent > effort.max_samples:

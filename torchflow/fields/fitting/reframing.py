@@ -6,7 +6,6 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchflow.clock import Clock
 from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import construction, orientation
@@ -70,20 +69,20 @@ def _rank_sum(expansion: Expansion, tol: float) -> int:
 
 
 def attempt(
-    expansion: Expansion, frame: Frame, tol: float, clock: Clock, headroom: float = 1.0
+    expansion: Expansion, frame: Frame, tol: float, headroom: float = 1.0
 ) -> Expansion | None:
     """The function in `frame`, unless its rank there is clearly above the present one."""
     rank = max(round_train(expansion.train, tol / 4).train.ranks)
     points = max(line.n for line in expansion.chart.lines)
     limits = int(headroom * rank) + 3, 2 * points + 64, 40_000_000
-    effort = Effort(*limits, slack=REFIT_SLACK, clock=clock)
+    effort = Effort(*limits, slack=REFIT_SLACK)
     try:
         return in_frame(expansion, frame, tol, effort)
     except Breakdown:
         return None
 
 
-def _descend(source: Expansion, start: Expansion, tol: float, clock: Clock) -> Frame:
+def _descend(source: Expansion, start: Expansion, tol: float) -> Frame:
     """BFGS descent of the Schatten norm over volume-preserving changes of frame."""
     current, (cost, gradient) = start, _schatten(start)
     widths = widths_of(start)[1]
@@ -98,7 +97,7 @@ def _descend(source: Expansion, start: Expansion, tol: float, clock: Clock) -> F
             break
         frame = current.chart.frame
         turn = torch.linalg.matrix_exp(-step.view_as(units) * units)
-        trial = attempt(source, Frame(turn @ frame.matrix, turn @ frame.offset), tol, clock, 1.3)
+        trial = attempt(source, Frame(turn @ frame.matrix, turn @ frame.offset), tol, 1.3)
         new_cost, new_gradient = _schatten(trial) if trial else (cost + 1, gradient)
         change = ((new_gradient - gradient) * units).flatten()
         if (curvature := float(change @ step)) > 0:
@@ -147,20 +146,20 @@ def _candidates(expansion: Expansion) -> list[Frame]:
 
 
 @torch.no_grad()
-def better_frame(expansion: Expansion, tol: float, clock: Clock) -> Frame | None:
+def better_frame(expansion: Expansion, tol: float) -> Frame | None:
     """A frame of lower rank at `tol`, if one is found. The lines must all be free."""
     source = replace(expansion, train=round_train(expansion.train, tol / 10).train, padded=False)
     if max(round_train(source.train, tol).train.ranks) == 1:
         return None
 
     def better(best: Expansion, frame: Frame) -> Expansion:
-        trial = attempt(source, frame, tol, clock)
+        trial = attempt(source, frame, tol)
         return trial if trial and _rank_sum(trial, tol) < _rank_sum(best, tol) else best
 
     best, coarse_tol = reduce(better, _candidates(source), source), max(tol, _DESCENT_TOL)
     product = _rank_sum(best, tol) <= source.chart.dimension + 1
-    if not product and (start := attempt(source, best.chart.frame, coarse_tol, clock, 2.0)):
-        best = better(best, _descend(source, start, coarse_tol, clock))
+    if not product and (start := attempt(source, best.chart.frame, coarse_tol, 2.0)):
+        best = better(best, _descend(source, start, coarse_tol))
     return None if best is source else best.chart.frame
 
 
@@ -170,7 +169,7 @@ def reframed(expansion: Expansion) -> Expansion:
     if isinstance(expansion.chart.frame, CharacteristicFrame):
         expansion = flattened(expansion, effort)
     if expansion.chart.frame.affine and all(line.free for line in expansion.chart.lines):
-        frame = better_frame(expansion, expansion.tol, effort.clock)
+        frame = better_frame(expansion, expansion.tol)
         if frame is not None:
             return in_frame(expansion, frame, expansion.tol, effort)
     return expansion

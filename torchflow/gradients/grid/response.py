@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.deterministic import cumsum
 from torchflow.equations.model import Values
 from torchflow.gradients.problem import Problem
@@ -77,7 +78,7 @@ def response(
         ordered, order = weights.abs().sum((0, 1, 3)).sort()
         used = order[cumsum(ordered) > _NEGLIGIBLE * problem.plan.tol * ordered.sum()]
         for rows in used.split(_CHUNK) if len(used) else ():
-            problem.plan.clock.check()
+            check_time()
             with torch.enable_grad():
                 values = _coefficients(problem, t, mesh.points[rows], plain[:, rows])
                 if not (sound := values.isfinite().all(2).all(0)).all():  # the march allowed these

@@ -9,6 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchflow.clock import check_time
 from torchflow.control.state import Interval
 from torchflow.fields.functional import Logs
 from torchflow.fields.statistics import integrals
@@ -78,7 +79,7 @@ class Stepper:
     def __call__(self, span: Interval, x: Tensor, drift: Tensor, draws: Tensor) -> HeunStep:
         """From standard normal `draws` [N, d]. Without a diffusion, the `span` may run down."""
         (a, b), model, noise = span, self._plan.model, torch.zeros_like(x)
-        self._plan.clock.check()
+        check_time()
         if model.diffusion is not None:
             diffusion = diffusion_at(model, (a + b) / 2, x)
             noise = scaled_noise(diffusion, draws, self._floor) * abs(b - a) ** 0.5
