@@ -35,6 +35,21 @@ def test_a_wall_just_short_of_a_zero(gap, sign, zero):
     )
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("gap", "tol"), [(0.0, 1e-3), (1e-6, 1e-3), (1e-9, 1e-3), (1e-7, 1e-5)])
+def test_the_gradient_beside_such_a_wall(gap, tol):
+    def mean(a, b, c):
+        return gamma_mean(a / c, b / c, gap, 2)
+
+    theta = tensor([0.3, 2, 1.5]).requires_grad_()
+    equation = FokkerPlanck(lambda t, x: theta[0] - theta[1] * x, lambda t, x: theta[2] * x)
+    start = Field.from_point([0.3], Grid([WalledAxis(gap, 2)]))
+    CoordinateFlowSolver(equation, tol=tol)(start, [0, 10])[-1].mean().sum().backward()
+    ahead, behind = ((theta + h * torch.eye(3).double()).tolist() for h in (1e-5, -1e-5))
+    truth = tensor([(mean(*a) - mean(*b)) / 2e-5 for a, b in zip(ahead, behind)])
+    assert (theta.grad - truth).norm() < math.sqrt(tol) / 2 * truth.norm()
+
+
 def test_a_gap_too_small_to_resolve_warns():
     start = Field.from_point([0.3], Grid([WalledAxis(1e-13, 2)]))
     with pytest.warns(RuntimeWarning, match="too near a zero of the diffusion"):

@@ -214,6 +214,11 @@ def _projection(source: Line, target: Line) -> Tensor:
     edges = torch.cat([*map(_cell_edges, lines)]).clamp(*source.span).clamp(*target.span).unique()
     y, weights = gauss_rule(edges, max(ln.layout.points for ln in lines if ln.layout) + 2)
     source, target = source.like(y), target.like(y)
+    old, new = source.layout, target.layout
+    if old and new and old.layered and new == old.cut(new.edges):
+        # The same matrix. Quadrature would put a ripple on a constant, steep on such short pieces.
+        rows = source.basis.rows(source.standard(target.nodes))
+        return (target.basis.roots[:, None] * rows).to(like)
     values = source.basis.rows(source.standard(y)) * (weights / target.scale)[:, None]
     if target.layout:
         return (target.basis.rows(target.standard(y)).T @ values).to(like)

@@ -76,7 +76,10 @@ def response(
         t, plain = (t[:1], part[:1]) if steady else (t, part)
         weights, plain = _weights(problem, mesh, t, part, duals), (plain / mesh.roots).flatten(1)
         ordered, order = weights.abs().sum((0, 1, 3)).sort()
-        used = order[cumsum(ordered) > _NEGLIGIBLE * problem.plan.tol * ordered.sum()]
+        # Beside a zero of D the weights on D dwarf all others, but meet a change that vanishes too.
+        singular = any(line.singular for line in mesh.lines)
+        share = 0.0 if singular else _NEGLIGIBLE * problem.plan.tol
+        used = order[cumsum(ordered) > share * ordered.sum()]
         for rows in used.split(_CHUNK) if len(used) else ():
             check_time()
             with torch.enable_grad():

@@ -36,6 +36,7 @@ _PARTS = 2**DOUBLINGS  # of a piece of time
 _HALVES = [w / 180 for w in (7, 32, 12, 32, 14, 32, 12, 32, 7)]
 _WHOLE = [w / 90 for w in (7, 0, 32, 0, 12, 0, 32, 0, 7)]
 _SHORTEST = 2.0**-20  # of a leg: a piece that is not halved again
+_MOST_HALVED = 32  # pieces of a leg on a graded mesh, where halving may only chase rounding error
 _DISTINCT = 1.2  # the least ratio of the sizes of two quadratures that check each other
 _CONVERGENCE = 1.5  # the change from a coarser rule over the error left, at a jump or a layer
 _HINT = 0.5  # of the run: a shorter piece may be untypical of it
@@ -140,6 +141,7 @@ class _Sweep:
         forward, backward = Propagator(equation), Propagator(Adjoint(strict, equation))
         control = Control(leg.control.step, leg.control.factorised)
         pending, due = [(start.t, leg.end, start.values)], leg.end in self.problem.due
+        halvings = _MOST_HALVED if mesh.graded else math.inf
         while pending:
             a, b, first = pending.pop()
             asked = Request(a, first, start.log_scale, b - a, interval)
@@ -160,11 +162,11 @@ class _Sweep:
             )
             times = [a + (b - a) * k / _PARTS for k in range(_PARTS + 1)]
             inside = [equation.inside(t, interval) for t in times]
-            last = abs(b - a) < _SHORTEST * abs(leg.end - start.t)
+            last = not halvings or abs(b - a) < _SHORTEST * abs(leg.end - start.t)
             if self._integral(mesh, inside, u * scale, duals, last):
                 adjoint = duals[0]
             else:
-                middle = times[_PARTS // 2]
+                middle, halvings = times[_PARTS // 2], halvings - 1
                 pending += [(a, middle, first), (middle, b, u[_PARTS // 2])]
         return adjoint
 
