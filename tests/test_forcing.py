@@ -10,6 +10,7 @@ from torch.distributions import Categorical, MixtureSameFamily, MultivariateNorm
 
 from torchflow import (
     AdvectionDiffusionReaction,
+    Checkpointer,
     CoordinateFlowSolver,
     Field,
     FokkerPlanck,
@@ -17,6 +18,7 @@ from torchflow import (
     SolverError,
     WalledAxis,
 )
+from torchflow.errors import Breakdown
 from torchflow.mesh.propagator import Propagator
 
 TOL = 1e-5
@@ -198,6 +200,12 @@ def test_a_peak_that_no_point_meets_is_not_taken_for_zero():
         Field.from_function(peak, Grid([WalledAxis(0, math.inf)]))
 
 
+def test_a_zero_that_is_learnt_is_not_passed_in_silence():
+    height = tensor(0.0).requires_grad_()
+    with pytest.warns(UserWarning, match="zero at every point"):
+        Field.from_function(lambda x: height * x[:, 0], Grid([WalledAxis(0, 1)]))
+
+
 def test_a_mixture_in_many_variables_needs_no_fit(monkeypatch):
     monkeypatch.delattr("torchflow.fields.fitting.construction.fit_in")
     roots, means, weights = randn(5, 6, 6), 2 * randn(5, 6, seed=1), Categorical(randn(5).exp())
@@ -207,10 +215,32 @@ def test_a_mixture_in_many_variables_needs_no_fit(monkeypatch):
         covariances = torch.lerp(identity / 2, shapes, math.exp(-2 * t))
         return MixtureSameFamily(weights, MultivariateNormal(means * math.exp(-t), covariances))
 
-    u, truth = final(FokkerPlanck(lambda t, x: -x, 0.5), law(0), 1), law(1)
+    equation = FokkerPlanck(lambda t, x: -x, 0.5)
+    u, truth = final(equation, law(0), 1), law(1)
+    assert relative_error(final(equation, u, 1).mean(), law(2).mean) < BOUND
     x = truth.mean + randn(200, 6)
     assert relative_error(u(x), truth.log_prob(x).exp()) < BOUND
     assert relative_error(u.mean(), truth.mean) < BOUND and abs(u.integral() - 1) < BOUND
     assert relative_error(u.covariance().diag(), truth.variance) < BOUND
     assert relative_error(u.marginal([5, 0, 1, 2]).mean(), truth.mean[[5, 0, 1, 2]]) < BOUND
     assert "5 Gaussians" in repr(u)
+    parts = truth.component_distribution
+    overlaps = MultivariateNormal(
+        parts.mean[:, None], parts.covariance_matrix[:, None] + parts.covariance_matrix
+    ).log_prob(parts.mean)
+    assert abs(u.norm() ** 2 / (weights.probs @ overlaps.exp() @ weights.probs) - 1) < BOUND
+
+
+def test_a_mixture_that_cannot_be_fitted_for_a_checkpoint_ends_no_run(monkeypatch, tmp_path):
+    def unsettled(*arguments, **options):
+        raise Breakdown("the fit did not settle", "Raise tol")
+
+    monkeypatch.setattr("torchflow.fields.fitting.construction.fit_in", unsettled)
+    monkeypatch.setattr("torchflow.fields.fitting.construction.build", unsettled)
+    law = MixtureSameFamily(
+        Categorical(randn(3).exp()), MultivariateNormal(randn(3, 4), torch.eye(4).double())
+    )
+    solver = CoordinateFlowSolver(FokkerPlanck(lambda t, x: -x, 0.5))
+    with pytest.warns(UserWarning, match="checkpoint is skipped.*did not settle"):
+        u = solver(law, [0, 1], callbacks=[Checkpointer(tmp_path / "run.pt")])[-1]
+    assert relative_error(u.mean(), law.mean / math.e) < BOUND

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +33,11 @@ HEAT = CoordinateFlowSolver(FokkerPlanck(lambda t, x: 0 * x, 0.5), dt=0.025)
 
 def heat(*callbacks):
     return HEAT(laws.Normal(0.0, 1.0), [0.0, 0.1], callbacks=callbacks)
+
+
+def test_no_tensorboard_is_admitted_that_fails_with_todays_numpy_or_setuptools():
+    setup = (Path(__file__).parents[1] / "setup.cfg").read_text()
+    assert tuple(map(int, re.search(r"tensorboard>=(\d+)\.(\d+)", setup).groups())) >= (2, 21)
 
 
 def test_torch_that_can_run_a_files_code_is_not_given_the_file(tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ from contextlib import suppress
 from torchflow.callbacks.base import Callback, Snapshot
 from torchflow.callbacks.checkpoint_file import CheckpointFile
 from torchflow.fields import storage
+from torchflow.solution import SolverError
 
 _BAD_PATH = PermissionError, FileExistsError, IsADirectoryError, NotADirectoryError
 
@@ -37,10 +38,10 @@ class Checkpointer(Callback):
                 self._spare.save(record_from, whole)
                 self._spare_written, outcome = True, f"the newest checkpoint is {spare}"
             warnings.warn(f"{self.path} is in use or protected, so {outcome}", stacklevel=2)
-        except OSError as error:
+        except (OSError, SolverError) as error:  # the latter if a field's train cannot be made
             if isinstance(error, fatal):
                 raise
-            reason = error.strerror or error
+            reason = getattr(error, "strerror", None) or error
             message = f"a checkpoint is skipped, as {self.path} could not be written: {reason}"
             warnings.warn(message, stacklevel=2)
         else:

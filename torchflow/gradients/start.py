@@ -11,6 +11,7 @@ from torch.distributions import Distribution, MixtureSameFamily
 
 from torchflow.calling import UserFunction
 from torchflow.fields import Field
+from torchflow.fields.deferred import exact_mixture
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.fitting import laws, normal, point
 from torchflow.fields.fitting.draws import draws
@@ -84,7 +85,8 @@ class Start:
     def probe(self) -> list[Tensor]:
         """Tensors that depend on all of its own parameters."""
         if isinstance(self.given, Field):
-            return list(self.given._expansion.train.cores)
+            u = self.given._expansion
+            return [] if exact_mixture(u) else list(u.train.cores)
         if mixture := self.mixture():
             return [mixture.log_masses, mixture.means, mixture.columns]
         return [UserFunction(partial(laws.log_prob, self.given), "log_prob")(self._points)]

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 USABLE = 0.01  # the largest error of a log density that counts as computed
-_AIM = (
-    3.0  # times tol: however deep in the tail, an error above this is lowered while that is cheap
-)
+_AIM = 3.0  # times tol: however deep in the tail, a larger error is lowered while that is cheap
 # Two resolutions may agree at x1 by chance, so they are compared at all these offsets from it, in
 # standard deviations.
 OFFSETS = (0.0, -0.3, 0.3)

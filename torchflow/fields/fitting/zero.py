@@ -30,7 +30,8 @@ def plainly_zero(function: Callable[[Tensor], Any], x: Tensor) -> bool:
                     _nil(a) for a in args[: 1 if name == "to" else None] if isinstance(a, Tensor)
                 )
                 doubtful.append(not (made or kept or ("mul" in name and any(map(_nil, args)))))
-            doubtful.append(name in _EXITS)
+            # A factor that is learnt would not stay zero, and a zero field has no graph.
+            doubtful.append(name in _EXITS or getattr(result, "requires_grad", False) is True)
             return result
 
     with Watching():

@@ -68,6 +68,8 @@ def normalized(expansion: Expansion) -> Expansion:
 
 
 def norm(expansion: Expansion) -> Tensor:
+    if mixture := exact_mixture(expansion):
+        return expand(mixture.means.new_ones(()), mixture.log_norm)
     chart, train = expansion.chart, expansion.train
     if expansion.zero:
         return chart.like.new_zeros(())
