@@ -16,7 +16,13 @@ from torch.distributions import (
 )
 
 from experiments.peers import solve_on_grid
-from torchflow import AdvectionDiffusionReaction, CoordinateFlowSolver, Field, FokkerPlanck
+from torchflow import (
+    AdvectionDiffusionReaction,
+    CoordinateFlowSolver,
+    Field,
+    FokkerPlanck,
+    Liouville,
+)
 from torchflow.callbacks import Checkpointer
 
 START = gaussian([1.0, -0.5], [[0.5, 0.2], [0.2, 0.3]])
@@ -196,3 +202,24 @@ def test_a_field_that_is_no_longer_its_mixture_is_not_taken_for_it():
     doubled = Field(replace(start, train=start.train.scaled(math.log(2))))
     u = CoordinateFlowSolver(FokkerPlanck(MATRIX, 0.2), tol=1e-3)(doubled, [0, 0.05])[-1]
     assert float(u.integral()) == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("outputs", [1, 50])
+def test_a_gaussian_that_shrinks_onto_zero_keeps_its_digits(outputs):
+    times = torch.linspace(0, 100, outputs + 1, dtype=torch.float64)
+    u = CoordinateFlowSolver(Liouville(lambda t, x: -x))(gaussian([1.0], [1.0]), times)[-1]
+    assert abs(u.mean() * math.exp(100) - 1) < 1e-10
+
+
+def test_many_outputs_share_their_calls_of_the_drift():
+    calls, turn = [], 2 * math.pi
+
+    def drift(t, x):
+        calls.append(None)
+        return torch.sin(turn * t) - x
+
+    lag = -turn / (1 + turn**2)
+    solution = CoordinateFlowSolver(FokkerPlanck(drift, 1.0))(gaussian([0.0], [1.0]), range(301))
+    means = torch.cat([u.mean() for u in solution])
+    assert (means - lag * (1 - torch.exp(-solution.t))).abs().max() < 1e-5
+    assert len(calls) < 300

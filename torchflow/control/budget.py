@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from itertools import chain
 
 from torchflow.control.state import NOISE, Interval, Plan, State, Totals
 from torchflow.errors import Breakdown
@@ -46,6 +47,22 @@ def within(step: float, remaining: float, fixed: bool = False) -> float:
 def steps_in(plan: Plan, span: float) -> int:
     """The number of equal steps over `span`, for an engine that could cross it in one."""
     return max(math.ceil(_STRETCH * FEWEST_STEPS * abs(span) / plan.duration), 1)
+
+
+def marks(plan: Plan, t: float, end: float, most: int) -> list[float]:
+    """The next times, `most` at most and none past `end`, at which the run is given a field: the
+    outputs, and enough others for callbacks to see more than its ends."""
+    sign = math.copysign(1, end - t)
+    first = bisect.bisect(plan.outputs, sign * t, key=lambda output: sign * output)
+    outputs = (s for s in plan.outputs[first:] if (end - s) * sign > 0)
+    found: list[float] = []
+    for output in chain(outputs, [end]):
+        parts = steps_in(plan, output - t) if output != t else 0
+        found += [t + (output - t) * k / parts for k in range(1, parts)] + [output] * (parts > 0)
+        if len(found) >= most:
+            break
+        t = output
+    return found[:most]
 
 
 def reach(plan: Plan, state: State, interval: Interval) -> Interval:

@@ -71,7 +71,7 @@ def require_smooth(plan: Plan, state: State, interval: Interval, step: Step | No
 
 def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Interval) -> State:
     """The state after a `step` toward the end of `interval`."""
-    name, end, count = engine.name, interval[1], state.totals.steps + 1
+    name, count = engine.name, state.totals.steps + 1
     due = count & (count - 1) == 0 or count % _SURVEY_EVERY == 0
     if engine.needs_smoothness(plan) and (due or abs(step.h) > _LONG * plan.duration):
         state = require_smooth(plan, state, interval, step)
@@ -109,5 +109,6 @@ def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Inter
             f"max_steps = {plan.max_steps}: the solution blows up, or is very stiff or rough",
             "Stop earlier, or raise tol or max_steps",
         )
+    end = interval[1] if step.end is None else step.end
     t = end if step.h == end - state.t else state.t + step.h
     return State(t, after, totals, name, step.memory, state.declined)

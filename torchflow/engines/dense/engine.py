@@ -4,11 +4,9 @@ One march may pass many output times. The fields at those wait in the engine's m
 then a step of the run.
 """
 
-import bisect
 import math
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 import torch
 from torch import Tensor
@@ -56,22 +54,6 @@ def _obstacle(plan: Plan, state: State) -> str | None:
     if any(line.fixed or line.basis.kind == "box" for line in lines):
         return "the grid fixes the points or the box"
     return None
-
-
-def _marks(plan: Plan, t: float, end: float, most: int) -> list[float]:
-    """The next times, `most` at most and none past `end`, at which the run is given a field: the
-    outputs, and enough others for callbacks to see more than its ends."""
-    sign = math.copysign(1, end - t)
-    first = bisect.bisect(plan.outputs, sign * t, key=lambda output: sign * output)
-    outputs = (s for s in plan.outputs[first:] if (end - s) * sign > 0)
-    marks: list[float] = []
-    for output in chain(outputs, [end]):
-        parts = budget.steps_in(plan, output - t) if output != t else 0
-        marks += [t + (output - t) * k / parts for k in range(1, parts)] + [output] * (parts > 0)
-        if len(marks) >= most:
-            break
-        t = output
-    return marks[:most]
 
 
 def _conserves_mass(plan: Plan, u: MeshField) -> bool:
@@ -128,7 +110,7 @@ def _marched(
     if not memory.cautious and totals.longest == math.inf:
         end = budget.reach(plan, state, (interval[0], plan.outputs[-1]))[1]
     most = 1 if memory.cautious else min(max(_HELD // start.field.mesh.size, 1), _MARKS)
-    marks = _marks(plan, state.t, end, most)
+    marks = budget.marks(plan, state.t, end, most)
     path = Trajectory.of(plan, start.field) if travels else None
     march = LongMarch(
         path.plan if path else plan, (interval[0], end), start, plan.outputs[0], marks

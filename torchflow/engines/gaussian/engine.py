@@ -1,12 +1,14 @@
 """The step of a Gaussian, or of a mixture, under an affine drift and a uniform diffusion.
 
-Each component stays Gaussian. A step is a row of strides, each short enough to be accurate in time
+Each component stays Gaussian. A march is a row of strides, each short enough to be accurate in time
 and to look at the coefficients once in every width that the solution travels. Many strides are
-taken in one batch, so a step may pass the times at which the coefficients jump.
+taken in one batch, past jumps of the coefficients and past outputs. The mixtures at those wait in
+the engine's memory, and each is then a step of the run.
 """
 
+import bisect
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -18,7 +20,6 @@ from torchflow.calculus import is_affine
 from torchflow.clock import MAX_TRIES, check_time
 from torchflow.control import budget
 from torchflow.control.state import Interval, Plan, State
-from torchflow.deterministic import cumsum
 from torchflow.engines.base import Declined, Engine, Step, reserved_for_collocation
 from torchflow.equations.diffusion import indefinite
 from torchflow.errors import Breakdown
@@ -44,6 +45,8 @@ _WIDENING = math.log(8)  # in one stride, since the checks are drawn from its tw
 _LEAST_SHARE = 1e-2  # of tol, for the shortest stride, so that it can cross a jump in time
 _SAFETY, _MOST_PARTS = 0.8, 16  # of the strides' control
 _MOST_STRIDES, _MOST_ENTRIES = 512, 1 << 15  # in a batch; and in all of its components' columns
+_MARKED = 4  # strides of a full batch, for each mark that a march passes
+_CANCELLED = 32.0  # a batch's origin, over a mean's size and width: the factor on rounding
 _RARE = 3.0  # a long run gets this much further into the tails, where another well may begin
 _FEW = 16  # strides in a batch, past which each is checked at fewer points and times
 
@@ -64,11 +67,11 @@ def _obstacle(plan: Plan, expansion: Expansion) -> str | None:
     return None if isinstance(plan.flow, AffineFlow) else f"flow={plan.flow.name!r} was given"
 
 
-def _carried(expansion: Expansion, gaussian: Mixture) -> Expansion:
+def _carried(expansion: Expansion, before: Mixture, gaussian: Mixture) -> Expansion:
     """A single Gaussian's train stays as it is, in a new frame."""
     chart = expansion.chart.standardized()
     after = replace(chart, frame=Frame.spanned(gaussian.columns[0], gaussian.means[0]))
-    gain = chart.log_volume - after.log_volume + float(gaussian.log_masses[0])
+    gain = chart.log_volume - after.log_volume + float(gaussian.log_masses - before.log_masses)
     return Expansion(expansion.train.scaled(gain), after, expansion.tol)
 
 
@@ -79,6 +82,13 @@ def _precise(plan: Plan, mixture: Mixture) -> bool:
         return False
     condition = float(torch.linalg.cond(shapes).max()) ** (2 if plan.model.diffusion else 1)
     return condition * torch.finfo(shapes.dtype).eps < _PRECISION * plan.tol
+
+
+def _near_the_origin(stride: Stride) -> int:
+    """How many strides, one at least, end where rounding the origin does not blur the means."""
+    sizes = stride.ends.means.abs() + stride.ends.widths
+    near = (stride.origin.abs() <= _CANCELLED * sizes).reshape(len(stride.h), -1).all(1)
+    return max(int(near.cumprod(0).sum()), 1)
 
 
 def _distance(first: Mixture, second: Mixture) -> Tensor:
@@ -145,29 +155,51 @@ def _shortened(spans: list[_Span], excesses: list[float], spreading: bool) -> li
     return parts
 
 
-def _spans(plan: Plan, t: float, interval: Interval) -> list[_Span]:
-    """Those of one step. If the interval ends at a stop, they go on to later stops."""
-    sign, longest = math.copysign(1, interval[1] - t), plan.duration / budget.FEWEST_STEPS
-    if (h := budget.within(longest, interval[1] - t)) != interval[1] - t:
-        return [_Span(t, t + h, interval)]
-    output = min((s for s in plan.outputs if sign * (s - t) > 0), key=lambda s: abs(s - t))
-    most = min(abs(output - t), longest) if interval[1] in plan.stops else 0
-    ends = {s for s in (*plan.stops, output) if abs(h) <= sign * (s - t) <= most}
-    stops = sorted(ends, reverse=sign < 0)
-    while stops and t + (stops[-1] - t) != stops[-1]:  # the step must end exactly on one
-        stops.pop()
-    return [_Span(t, interval[1], interval), *(_Span(a, b, (a, b)) for a, b in pairwise(stops))]
+def _room(mixture: Mixture) -> int:
+    """For strides in a batch."""
+    return min(max(_MOST_ENTRIES // mixture.columns.numel(), 1), _MOST_STRIDES)
+
+
+def _spans(plan: Plan, t: float, marks: list[float]) -> list[_Span]:
+    """From t to the last of the `marks`, with an end at each of those and at each stop."""
+    first, last = (bisect.bisect(plan.stops, s) for s in sorted((t, marks[-1])))
+    ends = sorted({t, *marks, *plan.stops[first:last]}, reverse=marks[-1] < t)
+    return [_Span(a, b, (a, b)) for a, b in pairwise(ends)]
+
+
+class _Reached(NamedTuple):
+    """The mixture at the time t, and the error of the march up to there."""
+
+    t: float
+    mixture: Mixture
+    error: float = 0.0
 
 
 @dataclass
 class _March:
-    """The adaptive strides of one step."""
+    """Adaptive strides from `now`. The mixtures at the `marks` are kept as it passes them."""
 
     plan: Plan
-    mixture: Mixture
-    t: float
-    error: float = 0.0
-    distance: float = 0.0  # that the means have travelled, in widths
+    now: _Reached
+    marks: set[float]
+    passed: list[_Reached] = field(default_factory=list)
+    distance: float = 0.0  # that the means have travelled since the last mark, in widths
+
+    def _travelled(self, batch: list[_Span], distances: list[float]) -> list[float]:
+        """The `distance` before each stride, and after the last."""
+        found = [self.distance]
+        for span, distance in zip(batch, distances):
+            found.append(0.0 if span.end in self.marks else found[-1] + distance)
+        return found
+
+    def _keep(self, batch: list[_Span], ends: Mixture, errors: list[float]) -> None:
+        count, earlier = len(self.now.mixture.means), self.now.error
+        for k, span in enumerate(batch):
+            if span.end in self.marks or span is batch[-1]:
+                self.now = _Reached(
+                    span.end, ends[k * count : (k + 1) * count], earlier + errors[k]
+                )
+                self.passed += [self.now] * (span.end in self.marks)
 
     def _errors(self, stride: Stride) -> tuple[Tensor, Tensor]:
         """How many times too long each stride [S] is for its error in time, and the errors [S] of
@@ -184,15 +216,15 @@ class _March:
     def advance(self, spans: list[_Span], random: Randomness) -> Declined | None:
         """Stride over the `spans`, or as far as the closed form holds. Of each batch, the strides
         before the first that is too long are kept, and those that are too long are split."""
-        plan, rejected, components = self.plan, 0, len(self.mixture.means)
-        room = most = min(max(_MOST_ENTRIES // self.mixture.columns.numel(), 1), _MOST_STRIDES)
+        plan, rejected, components = self.plan, 0, len(self.now.mixture.means)
+        room = most = _room(self.now.mixture)
         for _ in range(plan.max_steps + MAX_TRIES):
             check_time()
             batch, count = spans[:room], min(room, len(spans))
-            if rejected > MAX_TRIES or batch[0].end == self.t:
+            if rejected > MAX_TRIES or batch[0].end == self.now.t:
                 break
             times, lengths, intervals = zip(*((a, b - a, within) for a, b, within in batch))
-            stride = Stride(plan.model, self.mixture, times, lengths, intervals)
+            stride = Stride(plan.model, self.now.mixture, times, lengths, intervals)
             if reason := _ill_posed(stride):
                 if count == 1:
                     return Declined(reason)
@@ -206,11 +238,15 @@ class _March:
                 part.abs().view(count, -1).amax(1) for part in (*moves, gaps / widths)
             )
             # How many times too long each stride is. Past one that is wrong, the path is unknown.
-            (in_time, errors), so_far = self._errors(stride), self.distance + cumsum(distances, 0)
-            gaps = gaps / (_FINEST * (so_far - distances)).clamp_min(1)
+            (in_time, errors), so_far = (
+                self._errors(stride),
+                self._travelled(batch, distances.tolist()),
+            )
+            gaps = gaps / (_FINEST * gaps.new_tensor(so_far[:-1])).clamp_min(1)
             known = (in_time <= 1).long().cumprod(0).bool()
             excesses = in_time.maximum(gaps.maximum(widenings / _WIDENING).where(known, 0)).tolist()
             kept = next((k for k, excess in enumerate(excesses) if not excess <= 1), count)
+            kept = min(kept, _near_the_origin(stride))
             rejected, reached = rejected + 1, ends[: kept * components]
             if kept and not _linear_along(plan, stride, path, kept, random):
                 if kept == 1 and max(distances[0], widenings[0]) <= 1:
@@ -226,9 +262,8 @@ class _March:
                 room = kept // 2
                 continue
             if kept:
-                self.mixture, self.t = reached[-components:], batch[kept - 1].end
-                self.error += float(errors[kept - 1])
-                self.distance, room, rejected = float(so_far[kept - 1]), min(2 * room, most), 0
+                self._keep(batch[:kept], reached, errors.cummax(0).values.tolist())
+                self.distance, room, rejected = so_far[kept], min(2 * room, most), 0
             spreading = kept < count and bool(widenings[kept] > _WIDENING)
             spans[:count] = _shortened(batch[kept:], excesses[kept:], spreading)
             if not spans:
@@ -236,42 +271,71 @@ class _March:
         return Declined("the coefficients or the Gaussian change too abruptly")
 
 
+def _marched(plan: Plan, state: State, mixture: Mixture, end: float) -> list[_Reached] | Declined:
+    """The mixture now, and at the next marks up to `end`, as far as the closed form holds."""
+    now = _Reached(state.t, mixture)
+    marks = budget.marks(plan, state.t, end, max(_room(mixture) // _MARKED, budget.FEWEST_STEPS))
+    while True:
+        march = _March(plan, now, set(marks))
+        try:
+            declined = march.advance(_spans(plan, state.t, marks), Randomness(state.totals.steps))
+        except Exception:  # it will recur, but the outputs before it must first be handed over
+            if not (marks := marks[: len(marks) // 2]):
+                raise
+            continue
+        if declined and march.now is now:
+            return declined
+        return [now, *march.passed] + [march.now] * (march.now.t not in march.marks)
+
+
 class GaussianEngine(Engine):
-    """Its memory is the mixture, if there is more than one component."""
+    """Its memory is the mixture now, and those that wait."""
 
     name = "gaussian"
+    runs_ahead = True
 
     @torch.no_grad()
     def step(
-        self, plan: Plan, state: State, memory: Mixture | None, interval: Interval
+        self, plan: Plan, state: State, memory: list[_Reached] | None, interval: Interval
     ) -> Step | Declined:
         start, steps = state.expansion, state.totals.steps
         if obstacle := _obstacle(plan, start):
             return Declined(obstacle)
-        mixture = memory or exact_mixture(start) or single_gaussian(start, plan.tol)
-        if mixture is None and (steps or not (mixture := normal.mixture_in(start))):
-            return Declined("the field is neither a Gaussian nor a known mixture of them", steps)
-        spans, march = _spans(plan, state.t, interval), _March(plan, mixture, state.t)
-        if (declined := march.advance(spans, Randomness(steps))) and march.t == state.t:
-            return declined
-        h = march.t - state.t
-        after, density = march.mixture, plan.model.density
+        if not memory or len(memory) == 1:
+            mixture = memory[0].mixture if memory else exact_mixture(start)
+            mixture = mixture or single_gaussian(start, plan.tol)
+            if not mixture and (not steps or state.engine == self.name):
+                mixture = normal.mixture_in(start)
+            if not mixture:
+                return Declined(
+                    "the field is neither a Gaussian nor a known mixture of them", steps
+                )
+            free = state.totals.longest == math.inf and state.totals.layer_end is None
+            found = _marched(plan, state, mixture, plan.outputs[-1] if free else interval[1])
+            if isinstance(found, Declined):
+                return found
+            memory = found
+        (_, before, earlier), (t, after, error) = memory[:2]
+        error = math.sqrt(error**2 - earlier**2)  # the run adds its steps' errors in squares
+        step = Step(start, t - state.t, memory[1:], plan.model.density, error, stiff=True, end=t)
         if len(after.means) == 1:
-            return Step(_carried(start, after), h, None, density, march.error, stiff=True)
+            return replace(step, expansion=_carried(start, before, after))
         try:
             tol = budget.attainable(_FIT * plan.tol, start.outline)
             result = of_mixture(after, tol, partial(normal.fitted, after, tol, plan.effort))
-        except Breakdown as error:
-            return Declined(f"the mixture has no train: {error.cause}", pause=plan.max_steps)
-        return Step(result, h, after, density, march.error, space_error=result.tol, stiff=True)
+        except Breakdown as failure:
+            return Declined(f"the mixture has no train: {failure.cause}", pause=plan.max_steps)
+        return replace(step, expansion=result, space_error=result.tol)
 
     def output(self, plan: Plan, state: State, tol: float) -> Expansion:
         u, finish = state.expansion, partial(super().output, plan, state, tol)
         return of_mixture(mixture, tol, finish) if (mixture := exact_mixture(u)) else finish()
 
-    def encode(self, memory: Mixture) -> Record:
-        return {name: part.cpu() for name, part in vars(memory).items()}
+    def encode(self, memory: list[_Reached]) -> Record:
+        parts = ({name: p.cpu().clone() for name, p in vars(u.mixture).items()} for u in memory)
+        return {"reached": [[u.t, mixture, u.error] for u, mixture in zip(memory, parts)]}
 
-    def decode(self, record: Record, like: Tensor) -> Mixture | None:
-        # Format 1 gives every engine the memory of all.
-        return Mixture(**record).to(like) if "means" in record else None
+    def decode(self, record: Record, like: Tensor) -> list[_Reached] | None:
+        # Earlier files hold one mixture, if any. Format 1 gives every engine the memory of all.
+        found = [(math.nan, record, 0.0)] if "means" in record else record.get("reached", ())
+        return [_Reached(t, Mixture(**parts).to(like), error) for t, parts, error in found] or None
