@@ -19,6 +19,7 @@ from torchflow.mesh.propagator import Control, Request
 LEAP = "leap"
 LONG = 200.0  # relaxation times: over fewer, what plain steps miss of a flux stays under tol
 _FIRST_LOOK = 12.0  # relaxation times
+_WIDENINGS = 2.0  # times that, in the time in which the noise widens a narrow field
 _GLANCE = 4.0  # relaxation times, over which a settled field changes along a straight line
 _RANGE = 1e6  # of the times in one leap: rounding grows with its root
 _SHORTER = 8.0  # the factor on a leap that has failed
@@ -44,13 +45,13 @@ def transient(
 
 @dataclass(eq=False)
 class LongMarch(March):
-    def relaxation_rate(self) -> float:
-        """About the fastest at which the drift or the walls shape the field, if a leap could follow
-        it, and otherwise 0."""
+    def _rates(self) -> tuple[float, float]:
+        """About the fastest at which the drift or the walls shape the field, and at which the noise
+        widens it; or zeros if no leap could follow it."""
         u = self.state.field
         fed = any(isinstance(end, float) for line in u.mesh.lines for end in line.domain.ends)
         if fed or not can_leap(self.plan):
-            return 0.0
+            return 0.0, 0.0
         given, weights, rates = self.ready()[1].given, (u.values * u.mesh.roots).abs(), []
         weights = weights / weights.sum()
         for k, (line, velocity) in enumerate(zip(u.mesh.lines, given.velocity)):
@@ -61,26 +62,31 @@ class LongMarch(March):
             if len(line.domain.walls) == 1:
                 gap = (u.mesh.spread(line.nodes, k) - line.domain.walls[0]).abs()
                 walls = [float((weights * gap).sum())]
-            noise = given.diffusion.get((k, k), 0.0) / walls[0]
-            rates.append(speed / width + (weights * (velocity.abs() + noise)).sum() / walls[0])
-        return float(max(rates))
+            noise = (weights * given.diffusion.get((k, k), 0.0)).sum()
+            passing = ((weights * velocity.abs()).sum() + noise / walls[0]) / walls[0]
+            rates += [speed / width + passing, noise / width**2]
+        shaping, widening = torch.stack(rates).view(-1, 2).amax(0).tolist()
+        return shaping, widening
 
     @property
     def long(self) -> bool:
         rest = self.began + self.plan.duration - self.t
         if self.state.look > self.t - self.began or self.state.control.method == LEAP:
             return self.state.look < math.inf
-        return self.relaxation_rate() * rest > LONG
+        return self._rates()[0] * rest > LONG
 
     def leg(self, end: float) -> Leg:
         if not self.long:
             return super().leg(end)
         whole, elapsed = (self.plan, self.interval), self.t - self.began
         if elapsed >= self.state.look:
-            rate = self.relaxation_rate()
-            if self.state.control.method == LEAP or (elapsed and self._settled(_GLANCE / rate)):
+            rate, widening = self._rates()
+            if self.state.control.method == LEAP or self._settled(rate):
                 return self._leap(end, rate) or super().leg(end)
-            self.state = replace(self.state, look=elapsed + max(_FIRST_LOOK / rate, elapsed / 2))
+            # A narrow start's first steps are best chosen for its own short times.
+            narrow = 0 if self.state.field.mesh.in_pieces else widening / _WIDENINGS
+            stage = max(_FIRST_LOOK / max(rate, narrow), elapsed / 2)
+            self.state = replace(self.state, look=elapsed + stage)
         until = self.began + self.state.look
         self.plan, self.interval = transient(*whole, self.began, self.state)
         if self.propagator and self.propagator.plan.duration != self.plan.duration:
@@ -94,9 +100,11 @@ class LongMarch(March):
             self.spent += _WORK
         return leg
 
-    def _settled(self, span: float) -> bool:
+    def _settled(self, rate: float) -> bool:
         """Whether nothing fast is left. A leap could not tell a lasting oscillation from decay."""
-        u = self.state.field
+        u, span = self.state.field, _GLANCE / rate
+        if u.t - self.began < span:
+            return False
         brief = replace(self, plan=replace(self.plan, duration=span), propagator=None)
         asked = Request(u.t, u.values, u.log_scale, span, (u.t, u.t + span))
         values = brief.ready()[0].evenly(asked, Control())[0].flatten(1)

@@ -38,7 +38,7 @@ _LEG = 8.0  # the first leg or step, in units of the time in which the start cha
 _MAX_LEGS = 16  # each at least three times as long as the last
 _DECAYED = 40.0  # e-folds of mass lost
 _FAR_TAILS = 0.01  # the power of a Gaussian whose points show that no other well lies near
-_NEUTRAL = 1e-12  # of the fastest rate: a slower one is rounding error
+_NEUTRAL = 1e-10  # of the fastest rate: a slower one is rounding error
 _NONE = "A steady density needs a drift or walls that confine it, and no absorbing wall"
 March = Callable[[Field, float], Solution]  # from a field, for a duration
 
@@ -113,14 +113,16 @@ def _slowest_time(plan: Plan, t: float, u: Expansion) -> float:
     slopes = torch.linalg.pinv(offsets) @ (found.drift / x.std(0))
     rates = torch.linalg.eigvals(slopes.cpu()).real.abs().to(x.device)
     noise = diagonal_of(found.diffusion, plan.dimension).mean(0) / x.var(0)
-    rates = torch.cat([rates, noise])
-    return 1 / float(rates[rates > _NEUTRAL * rates.max()].min()) if rates.any() else 0.0
+    rates = torch.cat([rates[rates > _NEUTRAL * rates.max()], noise[noise > 0]])
+    return 1 / float(rates.min()) if len(rates) else 0.0
 
 
 def _march(plan: Plan, t: float, march: March, start: Expansion) -> SteadyState:
     """Legs of growing length, until two in a row change nothing, and are long enough to show
     the slowest mode."""
-    duration, calm, last = 0.0, 0, start
+    # In closed form, a leg's length costs nothing.
+    closed_form = plan.model.gaussian and not start.zero and all(ln.free for ln in start.chart.lines)
+    duration, calm, last = _slowest_time(plan, t, start) if closed_form else 0.0, 0, start
     for _ in range(_MAX_LEGS):
         duration = max(3 * duration, _LEG / (_rate(plan, t, last) + 1e-300))
         field, gap = _moved(plan, march, Field(last), duration)
