@@ -18,6 +18,7 @@ from torchflow.mesh.sparse import SparseFactors
 from torchflow.randomness import Randomness
 from torchflow.space.joined import joined
 
+_FLAT = 1e-9
 _DRAWS = 3  # enough that no two pins are alike in all
 
 
@@ -116,7 +117,9 @@ class Exchange:
         reached first. They vary where the choice between wells, or walls, is made."""
         numbers = Randomness().normal(self._taking, _DRAWS, len(self.pins)) * self._taking
         weights = self._roots.new_zeros(_DRAWS, len(self._roots)).index_copy(1, self.pins, numbers)
-        return (self._until_pinned(weights, True) / self._roots).view(-1, *self._walls.shape)
+        found = self._until_pinned(weights, True) / self._roots
+        # With one well and no way out, they vary only by rounding.
+        return (found * (found.std(1).max() > _FLAT)).view(-1, *self._walls.shape)
 
     @property
     def slowest_rate(self) -> float:

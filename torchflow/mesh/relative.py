@@ -127,12 +127,17 @@ def _nodes_at(mesh: Mesh, x: Tensor) -> Tensor:
     return index.unique()
 
 
-def _peaks(trial: Trial, tol: float) -> Tensor:
-    """The places [K, d] of the occupation's highest maxima."""
+def _around(values: Tensor, reach: int) -> Tensor:
+    """The largest value within so many nodes."""
+    return max_pool2d(values.view(1, len(values), -1), 2 * reach + 1, 1, reach).view_as(values)
+
+
+def _peaks(trial: Trial, pins: Tensor, tol: float) -> Tensor:
+    """The places [K, d] of the occupation's highest maxima, but for those at the `pins`."""
     mesh = trial.mesh
     u, reach = (trial.occupation / mesh.roots).abs(), joined(mesh.lines[0]).layout.points
-    around = max_pool2d(u.view(1, len(u), -1), 2 * reach + 1, 1, reach).view_as(u)
-    heights = u * (u == around) * (trial.traffic > tol)
+    pinned = torch.zeros_like(u).flatten().index_fill(0, _nodes_at(mesh, pins), 1).view_as(u)
+    heights = u * (u == _around(u, reach)) * (trial.traffic > tol) * (1 - _around(pinned, reach // 2))
     heights, nodes = heights.flatten().topk(min(_PINS, mesh.size))
     return mesh.points[nodes[heights > 0]]
 
@@ -289,7 +294,7 @@ def resolved(
             return coarse, trial, distance
         coarsen = not checked and settled < _COARSENINGS and tried < MAX_TRIES // 2
         better, shares = zip(*(improved(trial, plan.tol, k, coarsen) for k in range(len(layouts))))
-        peaks, settled = _peaks(trial, plan.tol), (settled + 1) * (max(shares) < math.inf)
+        peaks, settled = _peaks(trial, pins, plan.tol), (settled + 1) * (max(shares) < math.inf)
         # In a flow, errors show downstream too, and would be chased without end. So ever more is
         # left to the check.
         if max(shares) > _BEARABLE ** max(settled - 2, 1):

@@ -206,11 +206,12 @@ def verified(run: Run, begin: Begin) -> Solution:
     error = None
     try:
         with run.guarded():
-            run = _with_rare_events(_checked_by_paths(run, begin))
+            run = _checked_by_paths(run, begin)
             if (magnifies := _decayed(run) or _may_magnify(run)) or totals.mollified:
                 run, error = _converged(run, begin, magnifies)
             elif run.stats(run.state).error_estimate > tol and not totals.warning:
                 run = _improved(run, begin)
+            run = _with_rare_events(run)
     except SolverError as failure:
         if not plan.clock.expired:
             raise
