@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 
 from torchflow.control.state import Interval, Plan
-from torchflow.mesh import relative
 from torchflow.mesh.fitting import Limits
-from torchflow.mesh.leap import Leap
 from torchflow.mesh.march import Leg, March, MeshField, MeshState
 from torchflow.mesh.propagator import Control, Request
+from torchflow.mesh.rare import resolving
+from torchflow.mesh.rare.leap import Leap
 
 LEAP = "leap"
 LONG = 200.0  # relaxation times: over fewer, what plain steps miss of a flux stays under tol
@@ -28,7 +28,7 @@ _FINEST = 1e-10  # tol
 
 
 def can_leap(plan: Plan) -> bool:
-    model, small = plan.model, plan.dimension <= relative.MAX_DIMENSION
+    model, small = plan.model, plan.dimension <= resolving.MAX_DIMENSION
     steady = model.density and model.linear and model.autonomous and model.diffusion is not None
     return steady and small and plan.tol >= _FINEST
 
@@ -124,7 +124,7 @@ class LongMarch(March):
         except FloatingPointError:
             self.state = replace(start, look=math.inf, control=Control())
             return None
-        mesh = relative.apart(leap.fine.mesh)
+        mesh = resolving.apart(leap.fine.mesh)
         answers = zip(times, leap.fine.answers)
         fields = [MeshField.of(t, mesh, v.view(mesh.shape), u.log_scale) for t, v in answers]
         control = Control(method=LEAP)

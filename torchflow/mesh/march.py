@@ -18,9 +18,9 @@ from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import aliasing, cost, fitting, watch
 from torchflow.mesh.equation import MeshEquation, Stage
 from torchflow.mesh.fitting import Limits
-from torchflow.mesh.leap import Leap
 from torchflow.mesh.mesh import Mesh, Move
 from torchflow.mesh.propagator import Control, Propagator, Request
+from torchflow.mesh.rare.leap import Leap
 from torchflow.mesh.shear import sheared
 from torchflow.space.aliasing import remedy
 

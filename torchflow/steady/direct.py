@@ -12,10 +12,10 @@ from torchflow.control.state import Plan, State
 from torchflow.engines.base import finished
 from torchflow.fields.expansion import Expansion
 from torchflow.flows.affine import AutoFlow
-from torchflow.mesh import relative
-from torchflow.mesh.exchange import Exchange
 from torchflow.mesh.long_march import can_leap
-from torchflow.mesh.relative import Trial
+from torchflow.mesh.rare import resolving
+from torchflow.mesh.rare.exchange import Exchange
+from torchflow.mesh.rare.trial import Trial
 from torchflow.space.layout import Domain, Layout
 from torchflow.steady import wells
 
@@ -59,7 +59,9 @@ def null_vector(plan: Plan, t: float, start: Expansion) -> tuple[Expansion, floa
         return None
     singular, layouts = cutting.singular_walls(plan, start, t), []
     for k, domain in enumerate(domains):
-        layout = _first_layout(domain, places[:, k], widths[:, k], relative.points_in_a_piece(plan))
+        layout = _first_layout(
+            domain, places[:, k], widths[:, k], resolving.points_in_a_piece(plan)
+        )
         if walls := singular.get(k):
             layout = replace(layout, singular=walls.singular, gaps=walls.gaps)
             for end, wall in compress(((0, domain.low), (-1, domain.high)), walls.singular):
@@ -75,12 +77,12 @@ def null_vector(plan: Plan, t: float, start: Expansion) -> tuple[Expansion, floa
         return Trial(exchange, u / (u @ roots), u[:0], slowest, passes, min(slowest, _RARE * rate))
 
     try:
-        _, trial, _ = relative.resolved(plan, layouts, places, _FOREVER / rate, ask)
+        _, trial, _ = resolving.resolved(plan, layouts, places, _FOREVER / rate, ask)
     except FloatingPointError:
         return None
     if trial.flux * trial.exchange.shift < _EXCHANGING:
         return None
-    u, mesh = trial.answers.view(trial.mesh.shape), relative.apart(trial.mesh)
+    u, mesh = trial.answers.view(trial.mesh.shape), resolving.apart(trial.mesh)
     sign = float(start.chart.mass(start.train)[0].sign())
     found = mesh.expansion(sign * u, max(plan.tol / 10, plan.floor), plan.tol, like)
     found = finished(

@@ -121,7 +121,9 @@ def _march(plan: Plan, t: float, march: March, start: Expansion) -> SteadyState:
     """Legs of growing length, until two in a row change nothing, and are long enough to show
     the slowest mode."""
     # In closed form, a leg's length costs nothing.
-    closed_form = plan.model.gaussian and not start.zero and all(ln.free for ln in start.chart.lines)
+    closed_form = (
+        plan.model.gaussian and not start.zero and all(ln.free for ln in start.chart.lines)
+    )
     duration, calm, last = _slowest_time(plan, t, start) if closed_form else 0.0, 0, start
     for _ in range(_MAX_LEGS):
         duration = max(3 * duration, _LEG / (_rate(plan, t, last) + 1e-300))

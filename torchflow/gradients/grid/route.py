@@ -23,12 +23,12 @@ from torchflow.integrate.linear import DOUBLINGS
 from torchflow.mesh import functional
 from torchflow.mesh.equation import Adjoint, MeshEquation
 from torchflow.mesh.fitting import TooLarge
-from torchflow.mesh.leap import Leap
 from torchflow.mesh.long_march import transient
 from torchflow.mesh.march import Leg, MeshField
 from torchflow.mesh.mesh import MAX_DIMENSION, Mesh
 from torchflow.mesh.propagator import Control, Propagator, Request
-from torchflow.mesh.relative import apart
+from torchflow.mesh.rare.leap import Leap
+from torchflow.mesh.rare.resolving import apart
 from torchflow.randomness import Randomness
 
 _PARTS = 2**DOUBLINGS  # of a piece of time

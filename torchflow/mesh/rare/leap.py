@@ -11,10 +11,11 @@ from torch import Tensor
 from torchflow.control.state import Plan
 from torchflow.integrate.arnoldi import Arnoldi
 from torchflow.integrate.exponential import Exponential
-from torchflow.mesh import functional, relative
-from torchflow.mesh.exchange import Exchange
+from torchflow.mesh import functional
 from torchflow.mesh.mesh import Mesh, Move
-from torchflow.mesh.relative import Trial
+from torchflow.mesh.rare import resolving
+from torchflow.mesh.rare.exchange import Exchange
+from torchflow.mesh.rare.trial import Trial
 from torchflow.space.layout import Layout
 
 _SHARE = 0.03  # of tol, for the error in time
@@ -59,7 +60,7 @@ def _evolved(
 
 def _first_layouts(plan: Plan, mesh: Mesh, values: Tensor) -> list[Layout]:
     """Over the function's support, about as fine as its mesh."""
-    points, layouts = relative.points_in_a_piece(plan), []
+    points, layouts = resolving.points_in_a_piece(plan), []
     plain = (values / mesh.roots).abs().flatten()
     x = mesh.points[plain > 10 * plan.tol * plain.max()]
     for line, (low, high) in zip(mesh.lines, torch.stack(x.aminmax(dim=0), 1).tolist()):
@@ -124,7 +125,7 @@ class Leap:
 
         pin = mesh.points[(values / mesh.roots).abs().argmax()][None]
         layouts = _first_layouts(plan, mesh, values)
-        coarse, fine, distance = relative.resolved(plan, layouts, pin, shift, ask)
+        coarse, fine, distance = resolving.resolved(plan, layouts, pin, shift, ask)
         if errors[-1] > 10 * _SHARE * plan.tol:
             return None
         error = math.hypot(distance / 2, errors[-1], _STRAY * plan.tol * _outlasting(fine, ratios))

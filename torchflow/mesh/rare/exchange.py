@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchflow.mesh.linear_map import LinearMap, Term
 from torchflow.mesh.operator import Operator
-from torchflow.mesh.sparse import SparseFactors
+from torchflow.mesh.rare.sparse import SparseFactors
 from torchflow.randomness import Randomness
 from torchflow.space.joined import joined
 

@@ -1,0 +1,1 @@
+"""Long times and rare events, in one and two variables."""
