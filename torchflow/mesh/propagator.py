@@ -41,6 +41,7 @@ _SINGLE = 3e-9  # the error that float32 adds in a product, on average over a ru
 _SHIFTS, _SHIFT_RANGE = 24, 16  # in a shift-and-invert step; and how far from that factors serve
 _LONGEST = 4000.0  # such a step, times the solution's rate of change: one shift cannot span more
 _NEGLIGIBLE = 0.1  # of a step's allowed error: that of each of its solves, or of its rounding
+_FINEST_SOLVE = 1e-11  # past which GMRES may stall on its rounding
 _NEWTON = 0.02  # the error of a solve that an iteration will correct
 _SOLVES = 20  # in a factorised step
 _STABLE = 2.9  # RK4's step times the bound on the eigenvalues, which overstates them a little
@@ -135,6 +136,10 @@ class Propagator:
         elif not control.factorised and self._should_factorise(stage, asked, control):
             step = max(control.step, abs(asked.most) * steady)
             control = replace(control, factorised=True, step=step)
+        elif steady and control.factorised and not self._resolvent:
+            if (costs := self._costs(stage.operator, asked))[0] < costs[1]:  # as in a brief pulse
+                found, after = self._by_products(stage, asked, replace(control, step=0.0))
+                return found, replace(control, spent=after.spent + cost.STEP, method="exponential")
         scheme = self._by_solves if control.factorised else self._by_products
         found, after = (scheme if steady else self._runge_kutta)(stage, asked, control)
         method = "exponential" if steady else "sdirk4" if control.factorised else "rk4"
@@ -179,6 +184,11 @@ class Propagator:
 
         return torch.stack(values), None if any(m is None for m in factors) else transposed
 
+    def _costs(self, operator: Operator, asked: Request) -> tuple[float, float]:
+        """Of explicit steps to the end of the interval, and of one factorised step."""
+        explicit = self.rate_of_work(operator) * abs(asked.interval[1] - asked.t)
+        return explicit, cost.factorisation(self.mesh) + _SOLVES * cost.solve(operator)
+
     def _should_factorise(self, stage: Stage, asked: Request, control: Control) -> bool:
         """Only if the solution changes slowly enough for long steps. A mesh may not last, so the
         more the factors cost, the more is first spent on explicit steps."""
@@ -186,8 +196,7 @@ class Propagator:
         if diffusion < transport and not cost.factorised_whole(self.mesh):
             return False  # the preconditioner is poor
         remaining = abs(asked.interval[1] - asked.t)
-        price = cost.factorisation(self.mesh) + _SOLVES * cost.solve(operator)
-        explicit = self.rate_of_work(operator) * remaining
+        explicit, price = self._costs(operator, asked)
         if control.spent < price / 4 - explicit / 40 or explicit < 2 * price:
             return False
         changes = self._speed(stage, asked) * remaining
@@ -292,7 +301,9 @@ class Propagator:
             if not _SHIFTS / _SHIFT_RANGE < span / (shift + 1e-300) < _SHIFTS * _SHIFT_RANGE:
                 shift, spent = span / _SHIFTS, spent + cost.factorisation(self.mesh)
             resolvent = self._solver(stage.operator, sign * shift)
-            solve = partial(resolvent.solve, tol=_NEGLIGIBLE * self._allowed(span))
+            # A slow mode has a solve's error once for each shift in the span.
+            tol = _NEGLIGIBLE * self._allowed(span)
+            solve = partial(resolvent.solve, tol=max(tol * shift / span, min(tol, _FINEST_SOLVE)))
             solver = lifting.solver(solve, sign * shift)
             with suppress(FloatingPointError):
                 given = solver, sign * shift, start, drain, sign * span, speed

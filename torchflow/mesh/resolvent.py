@@ -24,6 +24,7 @@ from torchflow.space.frames import Frame
 
 _SINGLE = 3e-4  # the least tol at which a preconditioner's rounding to float32 does not show
 _BLOCK = 1 << 16  # entries of the blocks made at a time, so that the work stays in cache
+_ROWS = 100  # up to which slices share a block: a smaller product costs no less to call
 _BAND = 1.5  # the ratio of the rates that share an inverse
 _LEAST = 1e-12  # of the largest diffusion: keeps a scaling by its root invertible
 
@@ -69,37 +70,58 @@ def _blocks(operator: Operator, k: int) -> Tensor:
     return result
 
 
+def _grouped(below: Tensor, blocks: Tensor, above: Tensor, group: int) -> Tensor:
+    """The diagonal blocks if each spans a `group` of slices. Identities fill up the last."""
+    if group == 1:
+        return blocks
+    size, spare = blocks.shape[1], -len(blocks) % group
+    identities = torch.diag(blocks.new_ones(size)).expand(spare, -1, -1)
+    parts = torch.cat([blocks, identities]).view(-1, group, size, size)
+    whole = torch.diag_embed(parts.movedim(1, -1), 0, 1, 3).reshape(-1, group * size, group * size)
+    below, above = (pad(part, (0, 0, 0, spare)).view(len(whole), -1) for part in (below, above))
+    whole.diagonal(-size, 1, 2).copy_(below[:, size:])
+    whole.diagonal(size, 1, 2).copy_(above[:, :-size])
+    return whole
+
+
 class _BlockTridiagonal:
+    """Thomas's algorithm. A block meets the one before it only in its first slice."""
+
     def __init__(self, operator: Operator, shift: float, single: bool) -> None:
-        k = cost.swept_axis(operator.mesh)
+        k, self._shape = cost.swept_axis(operator.mesh), operator.mesh.shape
         below, own, above = (-shift * part for part in _coupling(operator, k))
         blocks, self._axis = _blocks(operator, k).mul_(-shift), k - operator.mesh.dimension
         blocks.diagonal(dim1=1, dim2=2).add_(1 + own)
         if single and full_float32(blocks):  # reading the blocks is most of a solve's time
             blocks, below, above = blocks.float(), below.float(), above.float()
-        self._inverses: list[Tensor] = []
+        size, group = blocks.shape[1], max(_ROWS // blocks.shape[1], 1)
+        blocks = _grouped(below, blocks, above, group)
+        below, above = below[group::group], above[group - 1 :: group]
         for i, block in enumerate(blocks):
             if i:
-                block.addcmul_(self._inverses[-1], below[i, :, None] * above[i - 1], value=-1)
-            self._inverses.append(block.copy_(torch.linalg.inv_ex(block).inverse))
-        self._below, self._above = below.unbind(), above.unbind()
-        self._work = work = torch.zeros_like(below)
-        self._rows, self._spare, self._shape = work.unbind(), work[0].clone(), operator.mesh.shape
+                weights = below[i - 1, :, None] * above[i - 1]
+                block[:size, :size].addcmul_(blocks[i - 1, -size:, -size:], weights, value=-1)
+            block.copy_(torch.linalg.inv_ex(block).inverse)
+        self._given, self._found = given, found = blocks.new_zeros(2, *blocks.shape[:2])
+        self._first, self._spare = blocks[0], blocks.new_empty(size)
+        # Slicing costs as much as these small products, so it is done once.
+        forward = given[1:, :size], below, found[:, -size:], blocks[1:], given[1:], found[1:]
+        self._forward = list(zip(*forward))
+        self._backward = list(zip(found[1:, :size], above, blocks[:, :, -size:], found))[::-1]
 
     def __call__(self, b: Tensor, out: Tensor) -> None:
         for given, result in zip(b.view(-1, *self._shape), out.view(-1, *self._shape)):
             self._substitute(given.movedim(self._axis, 0), result.movedim(self._axis, 0))
 
     def _substitute(self, b: Tensor, out: Tensor) -> None:
-        rows, spare = self._rows, self._spare
-        self._work.view(b.shape).copy_(b)
-        for i, (row, inverse) in enumerate(zip(rows, self._inverses)):
-            torch.addcmul(row, self._below[i], rows[i - 1], value=-1, out=spare)
-            torch.mv(inverse, spare, out=row)
-        for i in range(len(rows) - 2, -1, -1):
-            torch.mul(self._above[i], rows[i + 1], out=spare)
-            rows[i].addmv_(self._inverses[i], spare, alpha=-1)
-        out.copy_(self._work.view(b.shape))
+        self._given.view(-1)[: b.numel()].view(b.shape).copy_(b)
+        torch.mv(self._first, self._given[0], out=self._found[0])
+        for head, below, before, inverse, given, found in self._forward:
+            head.addcmul_(below, before, value=-1)
+            torch.mv(inverse, given, out=found)
+        for after, above, inverse, found in self._backward:
+            found.addmv_(inverse, torch.mul(above, after, out=self._spare), alpha=-1)
+        out.copy_(self._found.view(-1)[: b.numel()].view(b.shape))
 
 
 class MeanDiffusion:

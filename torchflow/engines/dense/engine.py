@@ -120,7 +120,7 @@ def _marched(
     march.on_shortage = BreakSearch(state)
     if totals.layer_end is not None and plan.model.linear:
         march.blur = totals.layer_end - plan.outputs[0]
-    if not march.long and train_is_cheaper(march, state, staying=memory.staying):
+    if train_is_cheaper(march, state, staying=memory.staying) and not march.long:
         pause = totals.steps // 4 + 1 + start.field.mesh.size // _LOOK
         return Declined("a train in a moving frame is cheaper", pause)
     work, legs = max(_WORK, _PRODUCTS * cost.product(march.ready()[1].operator)), []
