@@ -25,6 +25,7 @@ from torchflow.mesh.shear import sheared
 from torchflow.space.aliasing import remedy
 
 _ALIASING, _LOSS = 0.5, 0.5  # shares of tol
+_LEAKED = 0.7  # of tol: a spectral tail, times the factor by which a valley magnifies it
 _ADVANCE = 0.4  # by the time t, the sponges may have taken _LOSS · tol · (_ADVANCE + t / T)
 # Factors on the edges' limit: the least and the most after a leg that leaked, and after one that
 # did not.
@@ -109,6 +110,7 @@ class Leg:
     excess: float = 0.0  # of the last snapshot judged, over the nearest limit
     leaking: float = 0.0  # by what factor the sponges take too much, if the edges look low enough
     ahead: Tensor | None = None  # where the solution is going, if that was not kept
+    valley_limit: float = math.inf  # on the spectral tails, for what they carry over a valley
     leap: Leap | None = None  # if that is what the leg was; it then ends on another mesh
 
 
@@ -215,7 +217,7 @@ class March:
         assert self.propagator is not None
         stage = self.propagator.equation.at(u.t + found.times[-1], interval)
         readings = watch.read(u.mesh, stage.damping.tapered, found.values)
-        if not (kept := self._judged(leg, found, readings)):
+        if not (kept := self._judged(leg, found, readings, stage)):
             return
         values, h = found.values[kept - 1], found.times[kept - 1]
         stage.require_defined(values, self.plan.tol)
@@ -246,12 +248,26 @@ class March:
             part: (time, gain * total) for part, (time, total) in leg.integrals.items()
         }
 
-    def _judged(self, leg: Leg, found: Snapshots, readings: list[watch.Reading]) -> int:
+    def _tail_limits(self, stage: Stage, values: Tensor, seen: list[watch.Reading]) -> list[float]:
+        """For each snapshot. They are lower where mass lies on both sides of a valley."""
+        plan, mesh = self.plan, self.state.field.mesh
+        if not (plan.model.density and plan.model.diffusion) or plan.model.gaussian:
+            return [math.inf] * len(seen)
+        noise = values.new_tensor([max(plan.tol, *reading.tails) for reading in seen])
+        factors = watch.leakage(mesh, stage.given.velocity, values, noise, plan.duration)
+        return [max(_LEAKED * plan.tol / max(f, 1), plan.floor, fitting.FLOOR) for f in factors]
+
+    def _judged(
+        self, leg: Leg, found: Snapshots, readings: list[watch.Reading], stage: Stage
+    ) -> int:
         """How many of the snapshots the mesh holds."""
         plan, limits, before, begun = self.plan, leg.limits, leg.lost, leg.start.field.t
         share = _ADVANCE + abs(begun - self.began) / plan.duration
         unspent = max(share - abs(leg.start.lost) / (_LOSS * plan.tol), _ADVANCE / 6)
+        tails = self._tail_limits(stage, found.values, readings)
         for k, (time, loss, seen) in enumerate(zip(found.times, found.losses, readings)):
+            leg.valley_limit = min(leg.valley_limit, tails[k])
+            leg.limits = limits = replace(limits, tail=min(limits.tail, tails[k]))
             # The mass that is lost, and what may be, in units of _LOSS · tol.
             lost = abs(before + loss) / (_LOSS * plan.tol) if limits.edge > fitting.FLOOR else 0.0
             earned = abs(self.t + time - begun) / plan.duration
@@ -308,6 +324,7 @@ class March:
     def _refit(self, leg: Leg, room: float, edges: list[tuple[float, ...]], forced: bool) -> None:
         state, u = self.state, self.state.field
         limits = Limits.of(self.plan.tol, state.strictness, state.finest)
+        limits = replace(limits, tail=min(limits.tail, leg.valley_limit))
         # Nothing is given up after a failed try, or tries could go round in a circle.
         mesh, values, shrink, shear = u.mesh, u.values[None], u.t != leg.start.field.t, None
         if shrink and self.plan.flow.follows and (found := sheared(mesh, u.values, limits)):

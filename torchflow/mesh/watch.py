@@ -1,5 +1,6 @@
 """Whether a mesh still holds the solution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -37,3 +38,25 @@ def read(mesh: Mesh, tapered: Tensor, values: Tensor) -> list[Reading]:
     sums = torch.stack([part.flatten(1).sum(1) for part in (*parts, energy * tapered, whole)], 1)
     rows = (sums[:, :-1] / sums[:, -1:]).sqrt().tolist()
     return [Reading(row[:d], max(row[d:-1], default=0.0), row[-1]) for row in rows]
+
+
+def leakage(
+    mesh: Mesh, velocity: Sequence[Tensor], values: Tensor, noise: Tensor, duration: float
+) -> list[float]:
+    """By what factor a valley magnifies the spectral tail of each of the densities `values`
+    [S, ...], which have this relative `noise` [S].
+
+    The tail carries a false flux of about tail · speed · height across. That adds up for the whole
+    `duration`, or until the true flux undoes it, which takes longer the deeper the valley is.
+    """
+    masses, factors = values * mesh.roots, []
+    weights = masses.abs().flatten(1)
+    weights = weights / weights.sum(1, keepdim=True)
+    for k, line in enumerate(mesh.lines):
+        shares = masses.movedim(1 + k, 1).reshape(len(masses), line.n, -1).sum(2).abs()
+        density = shares / shares.sum(1, keepdim=True) / (line.basis.roots**2 * line.scale)
+        left, right = density.cummax(1).values, density.flip(1).cummax(1).values.flip(1)
+        depth = left.minimum(right) / (density + noise[:, None] * left[:, -1:])
+        speed = weights @ velocity[k].abs().flatten()
+        factors.append(depth.amax(1).minimum(speed * left[:, -1] * duration))
+    return torch.stack(factors).amax(0).nan_to_num(0, 0).tolist()
