@@ -9,10 +9,12 @@ from torch import Tensor
 from torchflow.control.state import Plan
 from torchflow.deterministic import cumsum
 from torchflow.fields.expansion import Expansion, log_magnitude
+from torchflow.fields.statistics.sampling import FEW, typical_places
 from torchflow.steady import wells
 
 _ON_THE_WAY = 48  # points on a straight way
 _SHORT_OF_A_WALL = 0.9  # of the way to one: u is nil on the wall itself
+_FAR_TAILS = 0.01  # the power of a Gaussian whose points show that no other well lies near
 _DETOUR = 2.0  # the straight way's barrier over the lowest, at the most
 
 
@@ -36,6 +38,11 @@ def _ways(u: Expansion, places: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]
 def beyond_reach(plan: Plan, t: float, u: Expansion, attempts: float = math.inf) -> Tensor:
     """The wells and walls [K, d] that mass may get to, in so many relaxation times, over a pass
     where u is too small to give the flux."""
+    far = typical_places(u, FEW, _FAR_TAILS)
+    if not any(ln.absorbs for ln in u.chart.lines) and plan.model.gaussian_at(
+        far.new_tensor(t), far
+    ):
+        return far[:0]
     places, widths = wells.attractors(plan, t, u)
     starts, ends = _ways(u, places, widths) if len(places) else (places, places)
     if not len(starts):

@@ -37,7 +37,6 @@ _MAX_REFINEMENTS = 5
 _LEG = 8.0  # the first leg or step, in units of the time in which the start changes
 _MAX_LEGS = 16  # each at least three times as long as the last
 _DECAYED = 40.0  # e-folds of mass lost
-_FAR_TAILS = 0.01  # the power of a Gaussian whose points show that no other well lies near
 _NEUTRAL = 1e-10  # of the fastest rate: a slower one is rounding error
 _NONE = "A steady density needs a drift or walls that confine it, and no absorbing wall"
 March = Callable[[Field, float], Solution]  # from a field, for a duration
@@ -84,7 +83,7 @@ def _residual(plan: Plan, t: float, u: Expansion) -> float:
     return math.exp(log_norm(Train(rebuild(fibres, rate, 1e-4 * float(rate.norm())).cores)))
 
 
-def _moved(plan: Plan, march: March, field: Field, duration: float) -> tuple[Field, float]:
+def _moved(march: March, field: Field, duration: float) -> tuple[Field, float]:
     """The field a time later, and how far it has moved."""
     try:
         last = march(field, duration)[-1]
@@ -127,7 +126,7 @@ def _march(plan: Plan, t: float, march: March, start: Expansion) -> SteadyState:
     duration, calm, last = _slowest_time(plan, t, start) if closed_form else 0.0, 0, start
     for _ in range(_MAX_LEGS):
         duration = max(3 * duration, _LEG / (_rate(plan, t, last) + 1e-300))
-        field, gap = _moved(plan, march, Field(last), duration)
+        field, gap = _moved(march, Field(last), duration)
         last, calm = field._expansion, calm + 1 if gap < 3 * plan.tol else 0
         if calm == 2 and (slowest := _slowest_time(plan, t, last)) > duration:
             duration, calm = _LEG * slowest / 3, 0
@@ -174,7 +173,7 @@ def _iterated(plan: Plan, t: float, start: Expansion, march: March) -> SteadySta
         found = _iterate(replace(plan, duration=_LEG / rate), start)
         if found and not _rough(plan, t, found):
             # A short run proves it: the iteration would settle on a decaying mode just as well.
-            _, gap = _moved(plan, march, Field(found), 0.5 / _rate(plan, t, found))
+            _, gap = _moved(march, Field(found), 0.5 / _rate(plan, t, found))
             if gap <= 5 * plan.tol:
                 return SteadyState(Field(found), _residual(plan, t, found))
     return None
@@ -183,19 +182,16 @@ def _iterated(plan: Plan, t: float, start: Expansion, march: March) -> SteadySta
 def _among_wells(plan: Plan, t: float, first: SteadyState, march: March) -> SteadyState:
     """The `first` state if no well lies beyond its reach, or else one that two starts agree on."""
     found = first.field._expansion
-    x = typical_places(found, FEW, _FAR_TAILS)
-    if plan.model.gaussian_at(x.new_tensor(t), x) or not len(
-        places := beyond_reach(plan, t, found)
-    ):
+    if not len(places := beyond_reach(plan, t, found)):
         return first
     with suppress(Breakdown):
         # Wells that exchange no mass would only keep the shares that they were given.
-        even, tilted = (wells.everywhere(plan, found, places, tilt) for tilt in (0.0, 1.0))
+        even, tilted = (wells.everywhere(found, places, tilt) for tilt in (0.0, 1.0))
         one = _iterated(plan, t, even, march)
         other = one and _iterated(plan, t, tilted, march)
         if one and other and difference(one[0]._expansion, other[0]._expansion) < 5 * plan.tol:
             return one
-    farthest = places[(places - x.mean(0)).norm(dim=1).argmax()]
+    farthest = places[(places - typical_places(found, FEW).mean(0)).norm(dim=1).argmax()]
     place = ", ".join(f"{value:.4g}" for value in farthest.tolist())
     warnings.warn(
         f"this steady state may be one of several: the drift has another well at [{place}], and "

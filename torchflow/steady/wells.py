@@ -114,7 +114,7 @@ def attractors(plan: Plan, t: float, u: Expansion) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def everywhere(plan: Plan, u: Expansion, wells: Tensor, tilt: float) -> Expansion:
+def everywhere(u: Expansion, wells: Tensor, tilt: float) -> Expansion:
     """Bumps of u's widths, on u and in the wells, with its mass in all. Their heights grow from
     the first to the last, by the factor exp(tilt)."""
     cloud = typical_places(u, _STARTS, 1.0)
