@@ -262,6 +262,14 @@ def test_a_steady_state_over_seven_decades():
     assert abs(u.mean() / 0.00161181 - 1) < 3e-5
 
 
+@pytest.mark.parametrize(("inflow", "tol"), [(0.1, 1e-3), (0.5, 1e-5)])
+def test_a_density_that_is_infinite_at_a_wall(inflow, tol):
+    start = Field.from_point([0.3], Grid([WalledAxis(0, math.inf)]))
+    square_root = solver(lambda t, x: inflow - 2 * x, lambda t, x: x, tol=tol)
+    for u in (square_root(start, [0, 1e6])[-1], square_root.steady_state(start).field):
+        assert abs(2 * u.mean() / inflow - 1) < tol
+
+
 def test_filled_wells_in_three_variables_warn():
     with pytest.warns(RuntimeWarning, match="one of several"):
         solver(well_beside_springs(0.02), 0.02, tol=1e-3).steady_state(gaussian([0.0] * 3, 0.25))

@@ -21,10 +21,12 @@ class Joined(Pieces):
 
     @cached_property
     def _apart(self) -> Tensor:
-        """For each edge, whether a function may jump there: at the breaks and at the ends."""
+        """For each edge, whether a function may jump there: at the breaks, at the ends, and beside
+        a wall at which it may be infinite."""
         layout = self.layout
         kept = {layout.edges[0], layout.edges[-1], *layout.breaks}
-        return self.nodes.new_tensor([edge in kept for edge in layout.edges]) > 0
+        low, high = layout.reliable
+        return self.nodes.new_tensor([e in kept or not low <= e <= high for e in layout.edges]) > 0
 
     @cached_property
     def _faces(self) -> tuple[Tensor, Tensor, Tensor]:

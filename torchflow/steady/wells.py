@@ -20,7 +20,7 @@ _DESCENTS, _NEWTON_STEPS = 120, 10
 _TURN = 0.6  # the relative change of the drift over a step, past which the step is shortened
 _SETTLED = 1e-3  # of a width
 _STILL = 0.3  # of a width: steps that stay longer than this are not spiralling in
-_OCTAVES = 30  # each way from a guess, among which a width is looked for
+_OCTAVES = (-20, 64)  # from a guess, among which a width is looked for; a point's guess is tiny
 _CIRCLING = 8  # of the descents, at the least, to show a cycle
 _ONE_CYCLE = 3.0  # their distances from its middle differ by less; weakly damped orbits by more
 _MOST = 32
@@ -30,7 +30,7 @@ _ROUGHLY = 1e-4
 def _widths(plan: Plan, t: float, lines: Lines, x: Tensor, guess: Tensor) -> Tensor:
     """Around each point x [K, d], how far the noise spreads against the drift, along each axis. The
     `guess` [d] serves where it does not."""
-    steps = guess * 2 ** torch.arange(-_OCTAVES, _OCTAVES, device=x.device).to(x)[:, None]
+    steps = guess * 2 ** torch.arange(*_OCTAVES, device=x.device).to(x)[:, None]
     offsets = torch.diag_embed(torch.stack([steps, -steps]))  # [2, L, d, d]
     around = within(lines, x[:, None, None, None] + offsets, 1e-9)
     found = plan.model.values(x.new_tensor(t), around.flatten(0, -2))

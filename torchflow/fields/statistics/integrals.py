@@ -52,7 +52,9 @@ def total_mass(expansion: Expansion) -> tuple[Tensor, float]:
     """The integral as (m, s), refused if it is zero as far as the tolerance can tell."""
     mantissa, log = expansion.chart.mass(expansion.train)
     relative = log - expansion.train.log_scale - expansion.chart.log_volume
-    if not mantissa or relative < math.log(expansion.tol):
+    # Where the noise dies, a spike makes up the norm, and the error of the mass is not tied to it.
+    spiked = any(line.singular for line in expansion.chart.lines)
+    if not mantissa or relative < math.log(expansion.tol) * (1 + spiked):
         raise ValueError(
             "the field's integral is zero, so it cannot be divided by. If it is a product, the "
             "factor was zero at every point tried: widen it"

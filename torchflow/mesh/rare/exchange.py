@@ -56,6 +56,7 @@ def _against_the_drift(operator: Operator, k: int) -> Iterator[Term]:
     # steady values at the edges exact, as Scharfetter and Gummel's does for straight lines. The
     # ratio is about that of Bessel's I(n + ½) and I(n − ½), at Péclet's number.
     ratio = (carried / (n * noise + carried.hypot((n + 1) * noise))).nan_to_num(0.0)
+    ratio = ratio * mesh.spread(1 - noise.new_tensor(basis.layout.exempt), k)  # u is infinite there
     slopes = torch.block_diag(*[basis.local_analysis[-2:-1]] * count) @ basis.gradient / line.scale
     yield Term(((axis, slopes.T),), -carried * ratio / (2 * n - 1), ((axis, slopes),))
     # An open end holds mass back, as far as its piece can resolve the layer that this makes.

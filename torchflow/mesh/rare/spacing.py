@@ -27,6 +27,7 @@ _PLAIN_TAIL = 3.0  # of tol, for the answer itself: the finer mesh's is the one 
 _BEYOND = 0.2  # of tol: the share of the flux that matters, which may reach an open end
 _SPARE = 0.03  # of that: an outer piece that stays under this is dropped
 _FEWEST_PARTS, _MOST_PARTS = 0.5, 3.0  # that take the place of one piece
+_HURRY = 3  # pieces that are then added at an end
 _UNEVEN = 2.0  # a new piece over its shortest neighbour, at the most
 _MARGIN = 1.1  # on the number of pieces, so that the next mesh is likely to pass
 _WASTE = 0.8  # a line that needs no more than this share of its pieces is coarsened
@@ -124,7 +125,9 @@ def improved(trial: Trial, tol: float, k: int, coarsen: bool) -> tuple[Layout, f
     for side, end, outer, last in zip((-1, 1), old.ends, (0, -1), needed):
         edge = old.edges[last + (side > 0)]
         if end == "open" and ends[outer] > 1:
-            layout, worst = layout.extended(side).closed(), math.inf
+            # Pieces that are far shorter than they need be would take many tries to get anywhere.
+            for _ in range(_HURRY if shares[outer] < _FEWEST_PARTS else 1):
+                layout, worst = layout.extended(side).closed(), math.inf
         elif end == "open" and coarsen and edge != old.edges[outer]:
             gaps = ((e, side * (edge - e) / old.lengths[last]) for e in layout.edges)
             kept = (e for e, gap in gaps if gap > (0 if e in old.breaks else 1 / 3))
