@@ -295,7 +295,8 @@ class March:
         tails = (mesh.apply(ln.basis.tail, weighed, k).norm() for k, ln in enumerate(mesh.lines))
         if (tail := float(max(tails))) < math.inf:
             leg.ahead = values / max(tail / leg.limits.tail, 1.0)
-        if not control.factorised:
+        # Only a leg that moves can narrow a wide start's mesh, whose ripple a valley cannot bear.
+        if not control.factorised or (not failed and leg.limits.tail == leg.valley_limit):
             step = abs(found.times[failed]) / (1 if failed else 2)
             self.state = replace(self.state, control=replace(control, step=step))
 

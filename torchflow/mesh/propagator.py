@@ -136,10 +136,9 @@ class Propagator:
         elif not control.factorised and self._should_factorise(stage, asked, control):
             step = max(control.step, abs(asked.most) * steady)
             control = replace(control, factorised=True, step=step)
-        elif steady and control.factorised and not self._resolvent:
-            if (costs := self._costs(stage.operator, asked))[0] < costs[1]:  # as in a brief pulse
-                found, after = self._by_products(stage, asked, replace(control, step=0.0))
-                return found, replace(control, spent=after.spent + cost.STEP, method="exponential")
+        elif steady and control.factorised and self._brief(stage.operator, asked):
+            found, after = self._by_products(stage, asked, replace(control, step=0.0))
+            return found, replace(control, spent=after.spent + cost.STEP, method="exponential")
         scheme = self._by_solves if control.factorised else self._by_products
         found, after = (scheme if steady else self._runge_kutta)(stage, asked, control)
         method = "exponential" if steady else "sdirk4" if control.factorised else "rk4"
@@ -188,6 +187,11 @@ class Propagator:
         """Of explicit steps to the end of the interval, and of one factorised step."""
         explicit = self.rate_of_work(operator) * abs(asked.interval[1] - asked.t)
         return explicit, cost.factorisation(self.mesh) + _SOLVES * cost.solve(operator)
+
+    def _brief(self, operator: Operator, asked: Request) -> bool:
+        """Whether the interval is too short to pay for new factors, as a pulse is."""
+        explicit, price = self._costs(operator, asked)
+        return self._resolvent is None and explicit < price
 
     def _should_factorise(self, stage: Stage, asked: Request, control: Control) -> bool:
         """Only if the solution changes slowly enough for long steps. A mesh may not last, so the

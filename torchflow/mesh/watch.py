@@ -50,13 +50,11 @@ def leakage(
     `duration`, or until the true flux undoes it, which takes longer the deeper the valley is.
     """
     masses, factors = values * mesh.roots, []
-    weights = masses.abs().flatten(1)
-    weights = weights / weights.sum(1, keepdim=True)
     for k, line in enumerate(mesh.lines):
         shares = masses.movedim(1 + k, 1).reshape(len(masses), line.n, -1).sum(2).abs()
         density = shares / shares.sum(1, keepdim=True) / (line.basis.roots**2 * line.scale)
         left, right = density.cummax(1).values, density.flip(1).cummax(1).values.flip(1)
         depth = left.minimum(right) / (density + noise[:, None] * left[:, -1:])
-        speed = weights @ velocity[k].abs().flatten()
+        speed = velocity[k].abs().mean()  # not under the mass: the ripple lies on all nodes
         factors.append(depth.amax(1).minimum(speed * left[:, -1] * duration))
     return torch.stack(factors).amax(0).nan_to_num(0, 0).tolist()
