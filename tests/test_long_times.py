@@ -107,7 +107,9 @@ def test_hopping_between_turned_wells_of_30_kt():
         return torch.stack([4 * double_well(t, y[:, 0]), -3 * y[:, 1]], 1) @ TURN.T
 
     u = solver(drift, 1 / 30, tol=1e-3)(gaussian([-0.8, -0.6], 0.01), [0, 1 / 1.66329e-13])[-1]
-    assert abs(u.expectation(lambda x: torch.tanh(30 * x @ TURN[:, 0])) + 1 / math.e) < 3e-3
+    y = torch.linspace(0, 2, 2001, dtype=torch.float64)
+    in_a_well = (30 * (2 * y**2 - y**4)).softmax(0) @ y
+    assert abs(u.mean() @ TURN[:, 0] + in_a_well / math.e) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -194,13 +196,15 @@ def test_a_long_run_resumes_from_any_step(tmp_path):
         assert abs(hopped(wells.resume(copy)[-1]) - hopped(whole[-1])) < 1e-9
 
 
-def test_a_leap_and_a_steady_state_on_another_device():
+def test_a_leap_and_a_steady_state_on_another_device(monkeypatch):
+    # The stand-in's tensors cannot take the subclass by which the use of t is watched.
+    monkeypatch.setattr("torchflow.equations.timeline._use_of_time", lambda *_: (False, False))
     leaking, held = (
         Field.from_distribution(normal(0, 0.5), Grid([WalledAxis(-math.inf, 6, boundary=wall)]))
         for wall in ("absorbing", "reflecting")
     )
     with StandIn():
-        spring = solver([[-1.0]], 1.0, tol=1e-3).to(DEVICE)
+        spring = solver([[-1.0]], 1.0, tol=1e-3, max_seconds=120).to(DEVICE)
         left = spring(leaking.to(DEVICE), [0, 2.8268e7])[-1].integral()
         assert left.device == DEVICE and abs(left * math.e - 1) < 1e-3
         assert abs(spring.steady_state(held.to(DEVICE)).field.covariance() - 1) < 1e-3
