@@ -18,7 +18,7 @@ from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import aliasing, cost, fitting, watch
 from torchflow.mesh.equation import MeshEquation, Stage
 from torchflow.mesh.fitting import Limits
-from torchflow.mesh.mesh import Mesh, Move
+from torchflow.mesh.mesh import MAX_DIMENSION, Mesh, Move
 from torchflow.mesh.propagator import Control, Propagator, Request
 from torchflow.mesh.rare.leap import Leap
 from torchflow.mesh.shear import sheared
@@ -251,7 +251,9 @@ class March:
     def _tail_limits(self, stage: Stage, values: Tensor, seen: list[watch.Reading]) -> list[float]:
         """For each snapshot. They are lower where mass lies on both sides of a valley."""
         plan, mesh = self.plan, self.state.field.mesh
-        if not (plan.model.density and plan.model.diffusion) or plan.model.gaussian:
+        # In three variables a finer mesh would only hand the run to a train.
+        applies = plan.model.density and plan.model.diffusion and mesh.dimension < MAX_DIMENSION
+        if not applies or plan.model.gaussian:
             return [math.inf] * len(seen)
         noise = values.new_tensor([max(plan.tol, *reading.tails) for reading in seen])
         factors = watch.leakage(mesh, stage.given.velocity, values, noise, plan.duration)
