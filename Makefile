@@ -6,9 +6,9 @@ PY := $(VENV)/bin/python
 OLDEST ?= .venv-oldest
 PIP := $(PY) -m pip install --quiet --disable-pip-version-check
 
-# About two minutes of the tests that lean most on torch, NumPy, SciPy and the rest.
-QUICK := autograd bad_input checkpoints devices distribution engines platforms plotting promotion \
-	storage tensorboard torch_internals trains transition_usage
+# About three minutes of the tests that lean most on torch, NumPy, SciPy and the rest.
+QUICK := autograd bad_input checkpoints devices distribution engines long_times platforms plotting \
+	promotion storage tensorboard torch_internals trains transition_usage
 
 .PHONY: test test-oldest run bench lint wheel-check clean
 

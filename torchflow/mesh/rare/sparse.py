@@ -37,7 +37,8 @@ def _assembled(linear: LinearMap, joinings: list[Tensor]) -> sparse.csc_array:
             entries[n] = (outer[i].multiply(inner[j]) @ c).T  # so the next axis comes first
         size = joining.shape[1]
         rows, columns = (size * rows + i[:, None]).ravel(), (size * columns + j[:, None]).ravel()
-    return sparse.csc_array((np.ravel(sum(entries), "F"), (rows, columns)))
+    places = rows.astype(np.intc), columns.astype(np.intc)  # as SuperLU needs them
+    return sparse.csc_array((np.ravel(sum(entries), "F"), places))
 
 
 class SparseFactors:
