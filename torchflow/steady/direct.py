@@ -11,7 +11,6 @@ from torchflow.control import cutting
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import finished
 from torchflow.fields.expansion import Expansion
-from torchflow.flows.affine import AutoFlow
 from torchflow.mesh.long_march import can_leap
 from torchflow.mesh.rare import resolving
 from torchflow.mesh.rare.exchange import Exchange
@@ -39,9 +38,8 @@ def _first_layout(domain: Domain, places: Tensor, widths: Tensor, points: int) -
 def null_vector(plan: Plan, t: float, start: Expansion) -> tuple[Expansion, float] | None:
     """With the start's mass, and its residual ‖A u‖ / ‖u‖. None if the user chose the points, if
     nothing holds the mass, if the wells exchange none, or if no mesh resolves their passes."""
-    if not (
-        can_leap(plan) and cutting.allowed(replace(plan, flow=AutoFlow(), method=None), start.chart)
-    ):
+    chosen = any(line.fixed or line.basis.kind == "box" for line in start.chart.lines)
+    if chosen or not can_leap(plan):
         return None
     like, domains = start.chart.like, [line.domain for line in start.chart.lines]
     places, widths = (part.double() for part in wells.attractors(plan, t, start))
@@ -50,18 +48,16 @@ def null_vector(plan: Plan, t: float, start: Expansion) -> tuple[Expansion, floa
     if not len(places):
         if any(domain.length == math.inf for domain in domains):
             return None
-        places, widths = places.new_tensor(
-            [[(x.low + x.length / 2, x.length / 5) for x in domains]]
-        ).unbind(2)
+        ranges = places.new_tensor([[(one.low, one.length) for one in domains]])
+        places, widths = ranges[..., 0] + ranges[..., 1] / 2, ranges[..., 1] / 5
     values = plan.model.values(places.new_tensor(t), places + widths / 8)
     rate = float((values.matrices.diagonal(0, -2, -1) / widths**2).nan_to_num(0, 0, 0).max())
     if not rate > 0:
         return None
     singular, layouts = cutting.singular_walls(plan, start, t), []
+    points = resolving.points_in_a_piece(plan)
     for k, domain in enumerate(domains):
-        layout = _first_layout(
-            domain, places[:, k], widths[:, k], resolving.points_in_a_piece(plan)
-        )
+        layout = _first_layout(domain, places[:, k], widths[:, k], points)
         if walls := singular.get(k):
             layout = replace(layout, singular=walls.singular, gaps=walls.gaps)
             for end, wall in compress(((0, domain.low), (-1, domain.high)), walls.singular):
@@ -85,7 +81,6 @@ def null_vector(plan: Plan, t: float, start: Expansion) -> tuple[Expansion, floa
     u, mesh = trial.answers.view(trial.mesh.shape), resolving.apart(trial.mesh)
     sign = float(start.chart.mass(start.train)[0].sign())
     found = mesh.expansion(sign * u, max(plan.tol / 10, plan.floor), plan.tol, like)
-    found = finished(
-        cutting.smoothed(plan, State(t, found)).expansion, start.log_mass, plan.tol, False
-    )
+    found = cutting.smoothed(plan, State(t, found)).expansion
+    found = finished(found, start.log_mass, plan.tol, standard=False)
     return found, float(replace(trial.exchange.operator, mesh=mesh)(u).norm() / u.norm())

@@ -18,7 +18,7 @@ from torchflow.mesh.rare.sparse import SparseFactors
 from torchflow.randomness import Randomness
 from torchflow.space.joined import joined
 
-_FLAT = 1e-9
+_FLAT = 1e-9  # committors that vary by less are constant
 _DRAWS = 3  # enough that no two pins are alike in all
 
 

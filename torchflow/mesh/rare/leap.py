@@ -24,7 +24,7 @@ _EXHAUSTED = 1e-13  # a space whose next vector is this small holds the solution
 _LEVELS = 16  # 2^this rational steps, which damp only what turns faster than they can follow
 _SOLVES_PER_SPAN = 4.0  # a typical time over the shift
 _STRAY = 0.05  # of tol: about the mass that plain steps misplace
-_ROUGHLY = 0.01
+_ROUGHLY = 0.01  # the accuracy of a factor in an error estimate
 _FILL = 0.7  # the first pieces' nodes, over those of the mesh that they replace
 
 
