@@ -9,6 +9,7 @@ import torch
 from stand_in import DEVICE, StandIn
 from support import gaussian, normal, tensor
 
+from experiments.random_problems import random_problem, reference
 from torchflow import (
     AdvectionDiffusionReaction,
     Checkpointer,
@@ -282,3 +283,13 @@ def test_filled_wells_in_three_variables_are_right_or_warn():
         u = wells.steady_state(gaussian([0.0] * 3, 0.25)).field
     warned = any("one of several" in str(one.message) for one in caught)
     assert warned or abs(u.mean()[0] - 0.7531) < 3e-3
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [1450, 1455, 1462],
+    ids=["losses over 68 pulses", "a gap at an absorbing wall", "a faint pulse"],
+)
+def test_random_problems_whose_errors_hide(seed):
+    problem = random_problem(seed, "long")
+    assert reference(problem).error(problem.solve()) < 3 * problem.tol

@@ -93,7 +93,9 @@ def estimate(plan: Plan, totals: Totals) -> float:
 def mass_error(plan: Plan, totals: Totals) -> float:
     """The error that the mass corrections point to. Each axis, and each relaxation time, adds
     its own leak, and the corrections undo most of it."""
-    return abs(totals.mass_correction) / (2 * math.sqrt(plan.dimension) * _relaxations(totals))
+    # A mesh's steps are long, and what it loses between wells is not forgotten.
+    forgotten = 1 if set(totals.covered) == {"dense"} else _relaxations(totals)
+    return abs(totals.mass_correction) / (2 * math.sqrt(plan.dimension) * forgotten)
 
 
 def rank_exceeded(plan: Plan, totals: Totals, needed: int, loss: float) -> Breakdown:

@@ -20,6 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.overrides import TorchFunctionMode
 
+from torchflow.deterministic import median
 from torchflow.equations import cuts
 from torchflow.equations.diffusion import entry_scales
 from torchflow.equations.model import FEW_TIMES, Model, stacked, vectorised
@@ -35,6 +36,7 @@ _INSET = 1e-6  # of the run: how far inside it the samples begin and end
 _QUIET, _MOST_SAMPLES = (1, 3), (1 << 15, 1 << 19)
 _MOST_VALUES = 1 << 24  # in all samples
 _ROUGH, _NEW = 1 / 4, 2.0  # the least `sharpening` of a jump, and of a feature not seen before
+_BUSY = 0.3  # a signal's mean deviation over its size, if it is not made of brief pulses
 _FEW_SAMPLES = 16  # if the time seems not to be touched at all
 _POINTS = 12  # at which the coefficients are sampled
 _WIDER = 6.0  # the last of them lies this many times as far out as the start
@@ -277,6 +279,9 @@ class Timeline:
             message = f"a coefficient has more pulses or jumps than {len(t)} times of the run show"
             advice = "The result may miss some: solve over shorter spans, one after another."
             warnings.warn(f"{message}. {advice}", RuntimeWarning, stacklevel=2)
+        # Brief pulses set the signal's size, though they add little to its integral.
+        busy = float((signal - median(signal, 0)).abs().mean(0).max())
+        limit = max(limit * min(busy / _BUSY, 1), 30 * eps * len(self.times))
         jumps, cells = cuts.jumps(lambda t: columns(sampled(t)), t, signal, limit)
         halves = cuts.halvings(signal, pad(cells, (1, 0)), limit, degree, len(self.times) / len(t))
         return torch.cat([jumps, (t[halves - 1] + t[halves]) / 2]).tolist()

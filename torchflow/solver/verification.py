@@ -20,6 +20,7 @@ from torchflow.errors import Breakdown
 from torchflow.fields.statistics.sampling import FEW, PROBES, typical_places
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.mesh.long_march import LEAP, LONG
+from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.solution import Solution, SolverError
 from torchflow.solver.run import Run
 from torchflow.steady.passes import beyond_reach
@@ -180,7 +181,8 @@ def _with_rare_events(run: Run) -> Run:
     if (attempts := float(rate.max()) * marched) < _VERY_LONG or marched < plan.duration / 2:
         return run
     ends = {run.times[-1]: last} | ({} if plan.model.autonomous else {run.times[0]: last})
-    if not any(len(beyond_reach(plan, t, u, attempts)) for t, u in ends.items()):
+    watched = plan.dimension < MAX_DIMENSION and set(totals.covered) == {"dense"}
+    if not any(len(beyond_reach(plan, t, u, attempts, watched)) for t, u in ends.items()):
         return run
     return _with_warning(
         run,

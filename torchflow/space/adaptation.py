@@ -90,6 +90,12 @@ def recut(
             gone = (gone | set(edges[: max(nil - 1, 0)])) - set(edges[max(nil - 1, 0) : nil + 1])
     rough = zip(pairwise(old.edges), tails, old.exempt, strict=True)
     layout = layout.cut((a + b) / 2 for (a, b), tail, free in rough if tail > share and not free)
+    for end in (end for end in (0, -1) if old.gaps[end] and old.ends[end] == "absorbing"):
+        # However small u is there, the flux depends on the gap through every scale above it.
+        wall, gap = old.edges[end], old.gaps[end]
+        layout, places = layout.graded(end), [abs(edge - wall) + gap for edge in old.edges]
+        spans = zip(old.edges[1:], places, places[2:])
+        gone -= {edge for edge, a, b in spans if max(a / b, b / a) > _BALANCE}
     for end in (end for end in (0, -1) if old.singular[end] and tails[end] > share):
         # A density that rises toward a zero of the noise does so on every scale.
         if not old.exempt[end] and parts[end, end].norm() > _RISING * parts[end, -1 - end].norm():

@@ -15,6 +15,7 @@ from torchflow.steady import wells
 _ON_THE_WAY = 48  # points on a straight way
 _SHORT_OF_A_WALL = 0.9  # of the way to one: u is nil on the wall itself
 _FAR_TAILS = 0.01  # the power of a Gaussian whose points show that no other well lies near
+_WATCHED = 11.0  # e-folds: the depth of a valley whose flux a mesh has been seen to keep
 _DETOUR = 2.0  # the straight way's barrier over the lowest, at the most
 
 
@@ -35,9 +36,12 @@ def _ways(u: Expansion, places: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]
 
 
 @torch.no_grad()
-def beyond_reach(plan: Plan, t: float, u: Expansion, attempts: float = math.inf) -> Tensor:
+def beyond_reach(
+    plan: Plan, t: float, u: Expansion, attempts: float = math.inf, watched: bool = False
+) -> Tensor:
     """The wells and walls [K, d] that mass may get to, in so many relaxation times, over a pass
-    where u is too small to give the flux."""
+    where u is too small to give the flux. If valleys between filled wells were `watched`, they
+    may be deeper."""
     far = typical_places(u, FEW, _FAR_TAILS)
     if not any(ln.absorbs for ln in u.chart.lines) and plan.model.gaussian_at(
         far.new_tensor(t), far
@@ -59,4 +63,6 @@ def beyond_reach(plan: Plan, t: float, u: Expansion, attempts: float = math.inf)
         logs = log_magnitude(u(x.flatten(0, 1))).view(x.shape[:2]).nan_to_num(-math.inf)
         possible &= logs[:, 0] > logs.max() + math.log(plan.tol)
         depths = logs[:, 0] - logs.amin(1)
+        filled = watched & (logs[:, -1] > logs.max() + math.log(plan.tol))
+        possible &= ~(filled & (depths < _WATCHED))
     return ends[possible & (depths > -math.log(plan.tol) / 2)].unique(dim=0)
