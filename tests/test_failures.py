@@ -204,3 +204,10 @@ def test_work_grows_with_the_steps_and_memory_does_not():
 def test_many_points_are_evaluated_in_pieces():
     u, x = Field.from_distribution(START), points_of(START, 1_000_000)
     assert relative_error(u(x), START.log_prob(x).exp()) < 1e-7
+
+
+def test_a_start_that_cannot_be_fitted_is_also_a_value_error():
+    solver = CoordinateFlowSolver(FokkerPlanck(0.0, 1.0))
+    with pytest.raises(ValueError, match="heavy tail") as caught:
+        solver(torch.distributions.Cauchy(0.0, 1.0), [0, 1])
+    assert isinstance(caught.value, SolverError)

@@ -16,7 +16,7 @@ from torchflow.calling import UserFunction
 from torchflow.clock import Clock, OutOfTime, untimed
 from torchflow.errors import Breakdown, out_of_memory
 from torchflow.parameters.graph import backward_guard
-from torchflow.solution import Solution, SolverError, Stats
+from torchflow.solution import InputError, Solution, SolverError, Stats
 from torchflow.torch_internals import backward_pass_id
 
 _LIBRARIES = {"torchflow", "torch", "numpy", "scipy", *sys.stdlib_module_names}
@@ -70,7 +70,7 @@ def _explained(error: BaseException, clock: Clock) -> Breakdown | None:
 def _without_results(error: Breakdown, t: float) -> SolverError:
     stats, last = Stats(0, 0, 0, 0, math.inf, 0.0, "", "", "", {}), cast(Any, None)
     times = torch.empty(0, dtype=torch.float64, device="cpu")
-    return SolverError(error.cause, error.remedy, t, Solution([], times, stats), last)
+    return InputError(error.cause, error.remedy, t, Solution([], times, stats), last)
 
 
 @contextmanager

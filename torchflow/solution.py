@@ -89,3 +89,8 @@ class SolverError(RuntimeError):
     def __str__(self) -> str:
         when = "In the backward pass" if math.isnan(self.t) else f"At t = {self.t:.6g}"
         return f"{when}, {self.cause}. {self.remedy}."
+
+
+class InputError(SolverError, ValueError):
+    """A failure before there is any field, as of a start that cannot be fitted. Programs may catch
+    it as bad input."""
