@@ -47,8 +47,7 @@ MAX_SMOOTH = 256  # on any line, where pieces cannot be used
 def allowed(plan: Plan, chart: Chart) -> bool:
     """Whether the user's options permit lines in pieces."""
     plain = plan.flow.name in ("auto", "cartesian") and chart.frame.affine
-    chosen = any(line.fixed or line.basis.kind == "box" for line in chart.lines)
-    return plain and not (chosen or plan.model.custom or plan.method or plan.perturbation)
+    return plain and not (chart.user_sized or plan.model.custom or plan.method or plan.perturbation)
 
 
 def on_lines(expansion: Expansion, lines: list[Line]) -> Expansion:

@@ -22,8 +22,7 @@ def first(problem: Problem) -> Answer | None:
     if model.custom:
         return None
     if start.zero:
-        held = any(isinstance(end, float) for ln in start.chart.lines for end in ln.domain.ends)
-        if model.linear and not (held or problem.start):
+        if model.linear and not (start.chart.holds_a_value or problem.start):
             return Answer("start", problem.inputs.zeros(), 0.0)
         return grid.answer(problem)
     found, plan = gaussian.answer(problem) or grid.answer(problem), problem.plan

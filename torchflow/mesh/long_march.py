@@ -17,7 +17,7 @@ from torchflow.mesh.rare import resolving
 from torchflow.mesh.rare.leap import Leap
 
 LEAP = "leap"
-LONG = 200.0  # relaxation times: over fewer, what plain steps miss of a flux stays under tol
+LONG = 200.0  # relaxation times: over fewer, plain steps are used throughout
 _FIRST_LOOK = 12.0  # relaxation times
 _WIDENINGS = 2.0  # times that, in the time in which the noise widens a narrow field
 _GLANCE = 4.0  # relaxation times, over which a settled field changes along a straight line
@@ -49,8 +49,7 @@ class LongMarch(March):
         """About the fastest at which the drift or the walls shape the field, and at which the noise
         widens it; or zeros if no leap could follow it."""
         u = self.state.field
-        fed = any(isinstance(end, float) for line in u.mesh.lines for end in line.domain.ends)
-        if fed or not can_leap(self.plan):
+        if u.mesh.holds_a_value or not can_leap(self.plan):
             return 0.0, 0.0
         given, weights, rates = self.ready()[1].given, (u.values * u.mesh.roots).abs(), []
         weights = weights / weights.sum()

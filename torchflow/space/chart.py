@@ -37,6 +37,16 @@ class Chart:
         return any(line.layout for line in self.lines)
 
     @property
+    def user_sized(self) -> bool:
+        """Whether the user has fixed an axis's points, or given it a box."""
+        return any(line.fixed or line.basis.kind == "box" for line in self.lines)
+
+    @property
+    def holds_a_value(self) -> bool:
+        """Whether a wall's boundary is a number."""
+        return any(isinstance(end, float) for line in self.lines for end in line.domain.ends)
+
+    @property
     def open_axes(self) -> list[int]:
         """Those with a Hermite basis."""
         return [k for k, line in enumerate(self.lines) if line.basis.kind == "open"]

@@ -38,8 +38,7 @@ def _first_layout(domain: Domain, places: Tensor, widths: Tensor, points: int) -
 def null_vector(plan: Plan, t: float, start: Expansion) -> tuple[Expansion, float] | None:
     """With the start's mass, and its residual ‖A u‖ / ‖u‖. None if the user chose the points, if
     nothing holds the mass, if the wells exchange none, or if no mesh resolves their passes."""
-    chosen = any(line.fixed or line.basis.kind == "box" for line in start.chart.lines)
-    if chosen or not can_leap(plan):
+    if start.chart.user_sized or not can_leap(plan):
         return None
     like, domains = start.chart.like, [line.domain for line in start.chart.lines]
     places, widths = (part.double() for part in wells.attractors(plan, t, start))

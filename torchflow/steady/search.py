@@ -49,9 +49,10 @@ class SteadyState(NamedTuple):
 
 def _iterate(plan: Plan, start: Expansion) -> Expansion | None:
     """A fixed point that a finer tolerance confirms: a slow mode magnifies the errors in space."""
-    chosen = any(line.fixed or line.basis.kind == "box" for line in start.chart.lines)
     ways: list[type[OnMesh | OnTrain]] = [OnTrain]
-    if plan.dimension <= MAX_DIMENSION and not chosen:  # a mesh chooses its own points
+    if (
+        plan.dimension <= MAX_DIMENSION and not start.chart.user_sized
+    ):  # a mesh chooses its own points
         # In three variables its factors cost more than a train's sweeps.
         ways = [OnTrain, OnMesh] if plan.dimension == MAX_DIMENSION else [OnMesh, OnTrain]
     sensitive = False
@@ -206,9 +207,7 @@ def steady_state(plan: Plan, state: State, march: March) -> SteadyState:
     model, start, t = plan.model, state.expansion, state.t
     if not model.autonomous:
         raise ValueError("steady_state needs coefficients that do not use t")
-    fed = not model.linear or any(
-        isinstance(end, float) for ln in start.chart.lines for end in ln.domain.ends
-    )
+    fed = not model.linear or start.chart.holds_a_value
     if (start.zero and not (fed and model.diffusion)) or not start.chart.frame.affine:
         raise Breakdown(
             "without diffusion, or from a zero start, no steady state is approached",

@@ -40,7 +40,6 @@ _LOOK = 30_000  # nodes, whose making is cheap beside one step of a train
 
 
 def _obstacle(plan: Plan, state: State) -> str | None:
-    lines = state.expansion.outline.lines
     if plan.dimension > MAX_DIMENSION:
         return f"there are more than {MAX_DIMENSION} axes"
     if plan.model.custom:
@@ -51,7 +50,7 @@ def _obstacle(plan: Plan, state: State) -> str | None:
         return f"the frame follows the {plan.flow.name} flow"
     if plan.flow.turns and "sweeps" not in state.declined:
         return "the frame turns with the operator"
-    if any(line.fixed or line.basis.kind == "box" for line in lines):
+    if state.expansion.outline.user_sized:
         return "the grid fixes the points or the box"
     return None
 

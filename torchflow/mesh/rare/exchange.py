@@ -102,10 +102,13 @@ class Exchange:
     def _chain(self, wells: Tensor, killing: Tensor) -> tuple[Tensor, Tensor]:
         return self._taken(wells).T, wells @ (self._roots / self.shift + killing)
 
+    def _put_back(self, first: Tensor, visits: Tensor, wells: Tensor) -> Tensor:
+        """The occupation `first`, and that of all the mass that the pins took from it."""
+        return (first + self._taken(first) @ visits.T @ wells) / self.shift
+
     def __call__(self, u: Tensor) -> Tensor:
         """For flat stored values [B, N]."""
-        first = self._until_pinned(u)
-        return (first + self._taken(first) @ self._visits.T @ self._wells) / self.shift
+        return self._put_back(self._until_pinned(u), self._visits, self._wells)
 
     def T(self, weights: Tensor) -> Tensor:
         """The transpose, in the same way."""
@@ -139,7 +142,7 @@ class Exchange:
         with torch.enable_grad():
             first, wells, killing = leaves = [part.clone().requires_grad_() for part in known]
             visits = _visits(*self._chain(wells, killing))[0]
-            result = (first + self._taken(first) @ visits.T @ wells) / self.shift
+            result = self._put_back(first, visits, wells)
             *duals, lost = torch.autograd.grad(result, leaves, weights)
         functions = torch.cat([*known[:2], (lost * self._walls.flatten())[None]])
         return functions, torch.cat(
