@@ -4,7 +4,7 @@ from torchflow import problems as problems
 from torchflow.callbacks import Callback, Checkpointer, Snapshot, TensorBoardLogger
 from torchflow.engines.collocation import LinearMultistep
 from torchflow.equations import AdvectionDiffusionReaction, Equation, FokkerPlanck, Liouville
-from torchflow.fields import Field
+from torchflow.fields import Field, FieldBatch
 from torchflow.flows import LinearFlow
 from torchflow.plotting import plot
 from torchflow.solution import Solution, SolverError
@@ -18,6 +18,7 @@ __all__ = [
     "CoordinateFlowSolver",
     "Equation",
     "Field",
+    "FieldBatch",
     "FokkerPlanck",
     "Grid",
     "LinearFlow",

@@ -109,7 +109,9 @@ def is_affine(values: Tensor, x: Tensor, slope: Tensor) -> Tensor:
 class VectorField:
     """A map (t, x [N, d]) → [N, d], with its divergence."""
 
-    def __init__(self, function: Callable[[Tensor, Tensor], Tensor], name: str) -> None:
+    constant = False  # it is no function of the user's, and takes no rows
+
+    def __init__(self, function: Callable[..., Tensor], name: str) -> None:
         self._function = UserFunction(function, name)
         self.name = name
         self.affine = False  # it is expected to be, which is worth a check at each use
@@ -118,6 +120,11 @@ class VectorField:
     def expecting(self, affine: bool) -> "VectorField":
         other = copy(self)
         other.affine = affine
+        return other
+
+    def with_rows(self, rows: Tensor | None) -> "VectorField":
+        other = copy(self)
+        other._function = self._function if self.constant else self._function.with_rows(rows)
         return other
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:

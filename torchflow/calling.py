@@ -1,5 +1,6 @@
 """Call a user's function safely, at the working precision."""
 
+import copy
 import functools
 import inspect
 import numbers
@@ -28,6 +29,7 @@ from torchflow.torch_internals import (
 
 P = ParamSpec("P")
 T = TypeVar("T")
+F = TypeVar("F", bound="UserFunction")
 MAX_TRIED_WIDTH = 128  # columns, when only calling a function shows how many it takes
 _TIMES, _STATES = {"t", "time"}, {"x", "y", "state"}
 _CASTS = {"float", "double", "half"}
@@ -217,6 +219,13 @@ def check_signature(function: Callable[..., Any], name: str, arguments: tuple[st
         raise TypeError(f"{name} must take {expected}, in that order, but it takes {came}")
 
 
+def check_coefficient(function: Callable[..., Any], name: str, arguments: tuple[str, ...]) -> None:
+    """As `check_signature`, but it may also take a row of `args`."""
+    with suppress(TypeError):
+        return check_signature(function, name, (*arguments, "c"))
+    check_signature(function, name, arguments)
+
+
 def require_no_transform() -> None:
     if inside_transform():
         raise RuntimeError(
@@ -229,6 +238,7 @@ class UserFunction:
     """A user's callable. It gets copies of its tensors, and gives a tensor of their dtype."""
 
     _called = True  # for one that an earlier release has pickled
+    _rows: Tensor | None = None
     _scripted = False  # it calls TorchScript that fails in the working dtype
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
@@ -237,6 +247,20 @@ class UserFunction:
         self._called = False
         self._plain = False  # its last call needed no `_Promotion`
         self._uses_autograd = False  # as the gradient of a potential does, even under no_grad
+
+    def with_rows(self: F, rows: Tensor | None) -> F:
+        """For a function of (t, x, …) that takes a row for each point last. The `rows` [B, ...] are
+        dealt out in turn: point i gets row i mod B."""
+        other = copy.copy(self)
+        other._rows = rows
+        return other
+
+    def _copies(self, arguments: tuple[Tensor, ...]) -> list[Tensor]:
+        copies = [argument.clone() for argument in arguments]
+        if (rows := self._rows) is not None:
+            rows, count = rows.to(copies[1]) if rows.is_floating_point() else rows, len(copies[1])
+            copies.append(rows.repeat(-(-count // len(rows)), *[1] * (rows.ndim - 1))[:count])
+        return copies
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         check_time()
@@ -278,14 +302,14 @@ class UserFunction:
     def _call(self, arguments: tuple[Tensor, ...]) -> tuple[Tensor, list[Tensor]]:
         like = arguments[-1]
         if self._plain:
-            copies = [argument.clone() for argument in arguments]
+            copies = self._copies(arguments)
             try:
                 result = self.function(*copies)
                 if getattr(result, "dtype", None) == like.dtype:
                     return result, copies
             except (RuntimeError, ValueError):
                 pass  # A branch not seen before may mix dtypes; a real fault recurs below.
-        copies = [argument.clone() for argument in arguments]
+        copies = self._copies(arguments)
         try:
             with _Promotion(like.dtype) as promotion, ExitStack() as stack:
                 if self._scripted:

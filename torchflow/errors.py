@@ -1,4 +1,9 @@
-"""The failure that the numerical layers raise, and that the solver gives a time and a result."""
+"""The failure that the numerical layers raise, which the solver gives a time and a result; and
+warnings."""
+
+import sys
+import warnings
+from contextvars import ContextVar
 
 import torch
 
@@ -16,6 +21,16 @@ _FAILED_ALLOCATION = (
     "out of device memory",  # XPU
     "out of host memory",
 )
+_INSIDE = ("torchflow", "torch", "contextlib")  # packages that stand between a user and a warning
+subject: ContextVar[str] = ContextVar("subject", default="")  # begins each warning: a batch's row
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """At the user's line that has led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in _INSIDE:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(subject.get() + message, category, level)
 
 
 class Breakdown(ValueError):

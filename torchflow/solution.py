@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import overload
+from typing import Any
 
 from torch import Tensor
 
-from torchflow.fields import Field
+from torchflow.fields import Field, FieldBatch
 
 
 @dataclass(frozen=True)
@@ -31,17 +31,19 @@ class GradientStats:
     paths: int  # that were sampled
 
 
-class Solution(Sequence[Field]):
-    """The fields at the times `t`, with the run's `stats`."""
+class Solution(Sequence[Any]):
+    """The fields at the times `t`, with the run's `stats`. Those of a batch are `FieldBatch`es."""
 
-    _reports: Sequence[GradientStats] = ()  # also for one that an earlier release has pickled
+    # These defaults also serve one that an earlier release has pickled.
+    _reports: Sequence[list[GradientStats]] = ()  # a list for each run, which its backward fills
+    _itineraries: Sequence[Any] = ()  # for a warm start: one for each member
 
     def __init__(
         self,
-        fields: Sequence[Field],
+        fields: Sequence[Field] | Sequence[FieldBatch],
         t: Tensor,
         stats: Stats,
-        reports: Sequence[GradientStats] = (),
+        reports: Sequence[list[GradientStats]] = (),
     ) -> None:
         self._fields, self._reports = tuple(fields), reports
         self.t = t
@@ -49,17 +51,15 @@ class Solution(Sequence[Field]):
 
     @property
     def gradient(self) -> GradientStats | None:
-        """Of the latest backward pass that solved for the run's derivative, if there was one."""
-        return self._reports[-1] if self._reports else None
+        """Of the latest backward pass that solved for the run's derivative, if there was one. Of a
+        batch's groups, that with the largest error."""
+        found = (part[-1] for part in self._reports if part)
+        return max(found, key=lambda report: report.error_estimate, default=None)
 
     def __len__(self) -> int:
         return len(self._fields)
 
-    @overload
-    def __getitem__(self, index: int) -> Field: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Field]: ...
-    def __getitem__(self, index: int | slice) -> Field | Sequence[Field]:
+    def __getitem__(self, index: int | slice) -> Any:
         return self._fields[index]
 
     def __repr__(self) -> str:
@@ -78,7 +78,7 @@ class SolverError(RuntimeError):
     If there is no field yet, `partial` is empty and `last` is None.
     """
 
-    def __init__(self, cause: str, remedy: str, t: float, partial: Solution, last: Field) -> None:
+    def __init__(self, cause: str, remedy: str, t: float, partial: Solution, last: Any) -> None:
         super().__init__(cause, remedy, t, partial, last)
         self.cause = cause
         self.remedy = remedy

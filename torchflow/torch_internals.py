@@ -4,7 +4,6 @@ Each is looked up when it is needed, so a release of torch that lacks one still 
 function that needs it then falls back on something safe, or says what is missing.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
@@ -12,6 +11,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from torchflow.errors import warn
 
 # Older releases of torch have no form of these that takes a generator.
 _FILLS = {"aten::rand_like": "uniform_", "aten::randn_like": "normal_"}
@@ -44,7 +45,7 @@ def gradient_hooks(tensor: Tensor) -> dict[int, Any]:
     """The live dictionary of the hooks from `tensor.register_hook`."""
     if _find("Tensor._backward_hooks") is None:
         message = f"with torch {torch.__version__}, a tensor's hooks also see parts of its gradient"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message)
         return {}
     return tensor._backward_hooks or {}
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
-from torchflow.fields import Field
+from torchflow.fields import Field, FieldBatch
 from torchflow.fields.storage import Record
 from torchflow.operators.normal import Push
 from torchflow.solution import Stats
@@ -16,7 +16,7 @@ from torchflow.solution import Stats
 class Observed(Protocol):
     """One instant of a run."""
 
-    def field(self) -> Field: ...
+    def field(self) -> Field | FieldBatch: ...
     def stats(self) -> Stats: ...
     def push(self) -> Push: ...
     def record(self, first: int) -> Record: ...
@@ -35,8 +35,8 @@ class Snapshot:
     _observed: Observed
 
     @cached_property
-    def field(self) -> Field:
-        """The solution now, truncated as an output is, and detached."""
+    def field(self) -> Any:
+        """The `Field` or `FieldBatch` now, truncated as an output is, and detached."""
         return self._observed.field()
 
     @property

@@ -6,7 +6,6 @@ passed over, which leaves the save before it.
 """
 
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchflow.errors import warn
 from torchflow.fields import storage
 from torchflow.fields.storage import Record
 
@@ -111,7 +111,7 @@ def read(path: str | os.PathLike[str], decode: Callable[[Record], T]) -> T:
             except ValueError as error:
                 if count < len(additions):  # a kill can cut only the last
                     message = f"{error}. The run goes on from t = {record['state']['t']:.6g}"
-                    warnings.warn(message, stacklevel=6)
+                    warn(message, UserWarning)
                 break
             record["outputs"] += addition["outputs"]
             record["state"] = _restored(record["state"], addition["state"])

@@ -1,11 +1,11 @@
 """Save a run so that `solver.resume` can go on from it."""
 
 import os
-import warnings
 from contextlib import suppress
 
 from torchflow.callbacks.base import Callback, Snapshot
 from torchflow.callbacks.checkpoint_file import CheckpointFile
+from torchflow.errors import warn
 from torchflow.fields import storage
 from torchflow.solution import SolverError
 
@@ -37,13 +37,13 @@ class Checkpointer(Callback):
             with suppress(OSError):
                 self._spare.save(record_from, whole)
                 self._spare_written, outcome = True, f"the newest checkpoint is {spare}"
-            warnings.warn(f"{self.path} is in use or protected, so {outcome}", stacklevel=2)
+            warn(f"{self.path} is in use or protected, so {outcome}", UserWarning)
         except (OSError, SolverError) as error:  # the latter if a field's train cannot be made
             if isinstance(error, fatal):
                 raise
             reason = getattr(error, "strerror", None) or error
             message = f"a checkpoint is skipped, as {self.path} could not be written: {reason}"
-            warnings.warn(message, stacklevel=2)
+            warn(message, UserWarning)
         else:
             if self._spare_written:
                 with suppress(OSError):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -17,6 +16,7 @@ from torchflow.callbacks import measures
 from torchflow.callbacks.base import Callback, Snapshot
 from torchflow.callbacks.scalars import write_scalars
 from torchflow.calling import UserFunction, check_signature
+from torchflow.errors import warn
 from torchflow.plotting import colour_bar, new_axes, plot, shown_axes
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ class TensorBoardLogger(Callback):
         except OSError as error:
             if not self._warned:
                 message = f"the TensorBoard log is incomplete, as it could not be written: {error}"
-                warnings.warn(message, stacklevel=3)
+                warn(message, UserWarning)
             self._warned = True
 
     def _index(self, snapshot: Snapshot) -> int:

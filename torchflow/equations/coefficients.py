@@ -1,6 +1,6 @@
 """Hold a coefficient on a module, whether it is a constant, a parameter or a callable."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchflow.calculus import VectorField
-from torchflow.calling import as_double, as_tensor, check_signature
+from torchflow.calling import UserFunction, as_double, as_tensor, check_coefficient
 from torchflow.parameters import binding
 
 
@@ -23,7 +23,7 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 def register(module: nn.Module, name: str, value: Any, optional: bool = False) -> None:
     """Set `module.name` so that `.to()`, `.parameters()` and gradients all reach it."""
     if callable(value):
-        check_signature(value, name, ("t", "x"))
+        check_coefficient(value, name, ("t", "x"))
     if callable(value) or (optional and value is None):
         setattr(module, name, value)
         return
@@ -42,8 +42,8 @@ def register(module: nn.Module, name: str, value: Any, optional: bool = False) -
 
 
 # These two are not closures, so that a field whose frame holds one can be pickled.
-def _with_state(module: nn.Module, state: dict[str, Tensor], t: Tensor, x: Tensor) -> Tensor:
-    return torch.func.functional_call(module, state, (t, x))
+def _with_state(module: nn.Module, state: dict[str, Tensor], *arguments: Tensor) -> Tensor:
+    return torch.func.functional_call(module, state, arguments)
 
 
 def _from_constant(value: Any, name: str, t: Tensor, x: Tensor) -> Tensor:
@@ -66,7 +66,9 @@ def vector_field(value: Any, name: str, like: Tensor, frozen: bool = False) -> V
             f"{name} must be a callable, a matrix [{d}, {d}] or a vector [{d}] for a field of "
             f"dimension {d}, got shape {list(shape)}"
         )
-    return VectorField(partial(_from_constant, value, name), name)
+    field = VectorField(partial(_from_constant, value, name), name)
+    field.constant = True
+    return field
 
 
 def is_zero(value: Any, like: Tensor) -> bool:
@@ -77,13 +79,11 @@ def is_zero(value: Any, like: Tensor) -> bool:
     return not (constant.any() or (constant.requires_grad and torch.is_grad_enabled()))
 
 
-def per_point(call: Callable[..., Tensor], name: str) -> Callable[..., Tensor]:
-    """`call` with its result checked to be [N], or one number, for x [N, d] in second place."""
+class PerPoint(UserFunction):
+    """Its result is checked to be [N], or one number, for x [N, d] in second place."""
 
-    def checked(*arguments: Tensor) -> Tensor:
-        values, count = call(*arguments), len(arguments[1])
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        values, count = super().__call__(*arguments), len(arguments[1])
         if values.shape not in ((), (count,), (count, 1)):
-            raise ValueError(f"{name} must give [N] = [{count}], got {list(values.shape)}")
+            raise ValueError(f"{self.name} must give [N] = [{count}], got {list(values.shape)}")
         return values.reshape(-1).expand(count)
-
-    return checked

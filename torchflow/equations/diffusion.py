@@ -73,6 +73,11 @@ class DiffusionField:
         other._uniform, other._divergence_free = uniform, divergence_free
         return other
 
+    def with_rows(self, rows: Tensor | None) -> "DiffusionField":
+        other = copy(self)
+        other._function = self._function and self._function.with_rows(rows)
+        return other
+
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         """[n], [n, d] or [n, d, d], where n is N, or 1 for a constant."""
         count, d = x.shape

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -107,6 +108,11 @@ class Model:
     density = False  # the drift carries mass, not values
     custom = False  # nothing is known of its form
     structure = Structure()
+    rows: Tensor | None = None  # of `args`: point i of any call belongs to row i mod B
+
+    def with_rows(self, rows: Tensor | None) -> Model:
+        """A copy whose callables take these rows [B, ...]. It comes before `with_structure`."""
+        raise NotImplementedError
 
     def with_structure(self, structure: Structure) -> Model:
         """A copy that takes the shortcuts which this structure allows."""
@@ -206,8 +212,9 @@ class Model:
         """A function of the coefficients, for t and x as in `values`, in as few calls as the
         structure allows."""
         times, points = t.to(self.dtype), x.to(self.dtype)
+        function = partial(_in_chunks, function, 1 if self.rows is None else len(self.rows))
         if not t.ndim:
-            found = _in_chunks(function, times, points)
+            found = list(function(times, points))
         elif self.autonomous:
             found = _at_one_time(function, times[0], points)
         else:
@@ -249,17 +256,18 @@ def stacked(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     return [torch.stack(torch.broadcast_tensors(*column)) for column in zip(*parts)]
 
 
-def _in_chunks(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
+def _in_chunks(function: Pointwise, members: int, t: Tensor, x: Tensor) -> list[Tensor]:
     if len(x) == x.shape[1] > 1:  # at d points, a diffusion of shape [d] could be read in two ways
         return [part[: len(x)] for part in function(t, torch.cat([x, x[:1]]))]
     if len(x) <= _CHUNK:
         return list(function(t, x))
-    parts = [function(t, part) for part in x.tensor_split(len(x) // _CHUNK + 1)]
+    size = members * math.ceil(len(x) / members / (len(x) // _CHUNK + 1))
+    parts = [function(t, part) for part in x.split(size)]
     return [column[0] if len(column[0]) == 1 else torch.cat(column) for column in zip(*parts)]
 
 
 def _at_one_time(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
-    found = _in_chunks(function, t, x.flatten(0, 1))
+    found = function(t, x.flatten(0, 1))
     return [p.expand(len(x), 1, -1) if len(p) == 1 else p.unflatten(0, x.shape[:2]) for p in found]
 
 
@@ -267,7 +275,7 @@ def _in_turn(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
     """One call for each distinct time."""
     times, which, counts = t.unique(return_inverse=True, return_counts=True)
     if len(times) == len(t):
-        return stacked([_in_chunks(function, *one) for one in zip(t, x)])
+        return stacked([function(*one) for one in zip(t, x)])
     order = which.argsort(stable=True)
     batches = zip(times, x[order].split(counts.tolist()))
     found = _joined([_at_one_time(function, *batch) for batch in batches])
@@ -277,7 +285,7 @@ def _in_turn(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
 def vectorised(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
     """By vmap over the times. It raises if a function branches on t, or leaves torch."""
     rows = max(_CHUNK // x.shape[1], 1)
-    mapped = torch.vmap(lambda t, x: _in_chunks(function, t, x))
+    mapped = torch.vmap(function)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         return _joined([mapped(*batch) for batch in zip(t.split(rows), x.split(rows))])

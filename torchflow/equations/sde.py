@@ -1,6 +1,7 @@
 """The drift and the diffusion of a torchsde-style SDE."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -54,6 +55,8 @@ def _checked_names(sde: Any, names: Any) -> Mapping[str, str]:
 
 
 class _Coefficient(nn.Module):
+    _rows: tuple[Tensor, ...] = ()  # of `args`, for the call in hand
+
     def __init__(self, sde: Any, names: Mapping[str, str] | None = None) -> None:
         super().__init__()
         if missing := [name for name in _OPTIONS if not hasattr(sde, name)]:
@@ -67,10 +70,18 @@ class _Coefficient(nn.Module):
         self._noise_source = _source(sde, names, _NOISES)
         self._motions: dict[int, int] = {}  # m, for each d seen
 
+    def forward(self, t: Tensor, x: Tensor, *rows: Tensor) -> Tensor:
+        own = copy(self) if rows else self
+        vars(own)["_rows"] = rows
+        return own._value(t, x)
+
+    def _value(self, t: Tensor, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
     def _call(self, source: tuple[str, str], part: int, *arguments: Tensor) -> Tensor:
         """f (part 0) or g (part 1), from a method that may give both."""
         role, name = source
-        result = getattr(self.sde, name)(*arguments)
+        result = getattr(self.sde, name)(*arguments, *(c[: len(arguments[1])] for c in self._rows))
         if not role.startswith("drift_and"):
             return result
         if not (isinstance(result, (tuple, list)) and len(result) == 2):
@@ -148,7 +159,7 @@ class _Coefficient(nn.Module):
 class NoiseCovariance(_Coefficient):
     """D = ½ g gᵀ."""
 
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+    def _value(self, t: Tensor, x: Tensor) -> Tensor:
         g = self._noise(t, x)
         return g * g / 2 if g.ndim == 2 else g @ g.mT / 2
 
@@ -156,7 +167,7 @@ class NoiseCovariance(_Coefficient):
 class ItoDrift(_Coefficient):
     """f, plus ½ Σ_jk g_jk ∂_j g_ik if the SDE is Stratonovich's."""
 
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+    def _value(self, t: Tensor, x: Tensor) -> Tensor:
         if self.sde.sde_type == "ito" or self.sde.noise_type == "additive":
             return self._drift(t, x)
         if inside_transform():

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import bisect
 import math
-import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -24,6 +23,7 @@ from torchflow.deterministic import median
 from torchflow.equations import cuts
 from torchflow.equations.diffusion import entry_scales
 from torchflow.equations.model import FEW_TIMES, Model, stacked, vectorised
+from torchflow.errors import warn
 from torchflow.parameters import perturbation
 from torchflow.parameters.graph import leaves
 
@@ -278,7 +278,7 @@ class Timeline:
         if new:
             message = f"a coefficient has more pulses or jumps than {len(t)} times of the run show"
             advice = "The result may miss some: solve over shorter spans, one after another."
-            warnings.warn(f"{message}. {advice}", RuntimeWarning, stacklevel=2)
+            warn(f"{message}. {advice}")
         # Brief pulses set the signal's size, though they add little to its integral.
         busy = float((signal - median(signal, 0)).abs().mean(0).max())
         limit = max(limit * min(busy / _BUSY, 1), 30 * eps * len(self.times))

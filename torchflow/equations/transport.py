@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,16 +11,23 @@ import torch
 from torch import Tensor
 
 from torchflow.calculus import VectorField
-from torchflow.calling import UserFunction, check_signature
-from torchflow.equations.base import Equation
-from torchflow.equations.coefficients import is_zero, per_point, register, vector_field
+from torchflow.calling import check_coefficient
+from torchflow.equations.base import Equation, Signature
+from torchflow.equations.coefficients import PerPoint, is_zero, register, vector_field
 from torchflow.equations.diffusion import Diffusion, DiffusionField
 from torchflow.equations.model import Model, Terms
 from torchflow.equations.sde import ItoDrift, NoiseCovariance
 from torchflow.errors import Breakdown
 
 
-class FokkerPlanck(Equation):
+class _BuiltIn(Equation):
+    def _signatures(self) -> list[Signature]:
+        names = "drift", "velocity", "diffusion", "diffusivity", "reaction"
+        given = ((name, getattr(self, name, None)) for name in names)
+        return [(n, f, ("t", "x", "u")[: 2 + (n == "reaction")]) for n, f in given if callable(f)]
+
+
+class FokkerPlanck(_BuiltIn):
     """u_t = −∇·(f u) + Σ ∂_i ∂_j (D_ij u): the density of dx = f dt + g dW, with D = ½ g gᵀ.
 
     `drift` is a callable (t, x) → [N, d], or a matrix A for f = A x. `diffusion` is a number,
@@ -41,7 +49,7 @@ class FokkerPlanck(Equation):
         return _DensityModel(like, ("drift", self.drift), ("diffusion", self.diffusion))
 
 
-class Liouville(Equation):
+class Liouville(_BuiltIn):
     """u_t = −∇·(f u): the density carried by x' = f."""
 
     def __init__(self, drift: Any) -> None:
@@ -52,26 +60,26 @@ class Liouville(Equation):
         return _DensityModel(like, ("drift", self.drift), ("diffusion", None))
 
 
-class AdvectionDiffusionReaction(Equation):
+class AdvectionDiffusionReaction(_BuiltIn):
     """u_t + w·∇u = ∇·(σ ∇u) + R, where `reaction(t, x, u)` gives R [N]."""
 
     def __init__(
         self,
         velocity: Any = None,
         diffusivity: Any = None,
-        reaction: Callable[[Tensor, Tensor, Tensor], Any] | None = None,
+        reaction: Callable[..., Any] | None = None,
     ) -> None:
         super().__init__()
         register(self, "velocity", velocity, optional=True)
         register(self, "diffusivity", diffusivity, optional=True)
         if reaction is not None:
-            check_signature(reaction, "reaction", ("t", "x", "u"))
+            check_coefficient(reaction, "reaction", ("t", "x", "u"))
         self.reaction = reaction
 
     def _bind(self, like: Tensor) -> Model:
         model = _ValueModel(like, ("velocity", self.velocity), ("diffusivity", self.diffusivity))
         if self.reaction is not None:
-            model.reaction = per_point(UserFunction(self.reaction, "reaction"), "reaction")
+            model.reaction = PerPoint(self.reaction, "reaction")
         return model
 
 
@@ -85,10 +93,19 @@ class _TransportModel(Model):
         if not is_zero(diffusion[1], like):
             self.diffusion = DiffusionField(diffusion[1], diffusion[0], like)
 
+    def with_rows(self, rows: Tensor | None) -> Model:
+        model = copy(self)
+        model.rows, model.drift = rows, self.drift.with_rows(rows)
+        model.diffusion = self.diffusion and self.diffusion.with_rows(rows)
+        if isinstance(self.reaction, PerPoint):
+            model.reaction = self.reaction.with_rows(rows)
+        return model
+
     @cached_property
     def frozen_drift(self) -> VectorField:
         frozen = vector_field(self._given, self.drift.name, self._like, frozen=True)
-        return frozen.expecting(self.structure.affine)
+        rows = None if self.rows is None else self.rows.clone()
+        return frozen.with_rows(rows).expecting(self.structure.affine)
 
     def _diffusion(self, t: Tensor, x: Tensor, audit: bool) -> Diffusion:
         if self.diffusion is None:

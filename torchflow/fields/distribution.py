@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -25,6 +26,8 @@ from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.space.frames import as_points
 from torchflow.space.layout import Domain
 
+STAND_IN = "log_prob is a stand-in there, which biases a likelihood and its gradient"
+
 
 def _range(domain: Domain) -> constraints.Constraint:
     if domain.periodic or not domain.walls:
@@ -34,6 +37,14 @@ def _range(domain: Domain) -> constraints.Constraint:
     if domain.low == -math.inf:
         return constraints.less_than(math.nextafter(domain.high, math.inf))
     return constraints.interval(domain.low, domain.high)
+
+
+def support_within(domains: Iterable[Domain]) -> constraints.Constraint:
+    sides = list(map(_range, domains))
+    alike = len(set(map(repr, sides))) == 1
+    if all(side is constraints.real for side in sides):
+        return constraints.real_vector
+    return constraints.independent(sides[0] if alike else constraints.cat(sides, -1), 1)
 
 
 class FieldDistribution(Distribution):
@@ -66,11 +77,7 @@ class FieldDistribution(Distribution):
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         """What lies within the walls. An angle may be any number."""
-        sides = [_range(line.domain) for line in self._expansion.chart.lines]
-        alike = len(set(map(repr, sides))) == 1
-        if all(side is constraints.real for side in sides):
-            return constraints.real_vector
-        return constraints.independent(sides[0] if alike else constraints.cat(sides, -1), 1)
+        return support_within(line.domain for line in self._expansion.chart.lines)
 
     def __repr__(self) -> str:
         batch = f", batch_shape={list(self.batch_shape)}" if self.batch_shape else ""
@@ -129,10 +136,7 @@ class FieldDistribution(Distribution):
     @ordinary_tensors
     def log_prob(self, value: Any) -> Tensor:
         logs, resolved = self._log_density(value)
-        tail.warn_unresolved(
-            ~(resolved | logs.isnan()),
-            "log_prob is a stand-in there, which biases a likelihood and its gradient",
-        )
+        tail.warn_unresolved(~(resolved | logs.isnan()), STAND_IN)
         return logs
 
     @ordinary_tensors

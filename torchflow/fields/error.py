@@ -7,7 +7,6 @@ weighs and a solve moves, so that a factor counts only where the error lies.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchflow.deterministic import cumsum
-from torchflow.errors import ROUNDING
+from torchflow.errors import ROUNDING, warn
 from torchflow.fields.expansion import Expansion, Target, log_magnitude, rescaled
 from torchflow.fields.statistics.closed_form import is_gaussian
 from torchflow.fields.statistics.sampling import FEW, typical_places, typical_points
@@ -108,14 +107,12 @@ class Error:
     def total(self) -> float:
         return min(max(self.noise + float(self.masses.sum()), self.least), 1.0)
 
-    def checked(self, stacklevel: int = 6) -> Error:
+    def checked(self) -> Error:
         if self.total > _PAST * self.tol:
-            warnings.warn(
+            warn(
                 f"the field's error has been magnified, to about {self.total:.0e} against tol = "
                 f"{self.tol:g}: it now rests on a part of an earlier field that was far below "
-                "that field's peak. Start again with a lower tol",
-                RuntimeWarning,
-                stacklevel,
+                "that field's peak. Start again with a lower tol"
             )
         return self
 

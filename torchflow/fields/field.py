@@ -210,24 +210,11 @@ class Field:
     @ordinary_tensors
     def expectation(self, g: Callable[[Tensor], Any]) -> Tensor:
         """∫ g u dx / ∫ u dx, for g from [N, d] to [N] or [N, k]."""
-        check_signature(g, "g", ("x",))
-        source, shapes = self._linked.now(), []
-        call = UserFunction(bound_now(g) if source.link else g, "g")
-
-        def integrand(x: Tensor) -> Tensor:
-            values = call(x)
-            values = values if values.ndim else values.expand(len(x))
-            if len(values) != len(x):
-                raise ValueError(
-                    f"g must map [N, d] = {list(x.shape)} to [N] or [N, k], "
-                    f"got {list(values.shape)}"
-                )
-            shapes.append(values.shape[1:])
-            return values.reshape(len(x), -1)
-
+        source = self._linked.now()
+        integrand = Integrand(bound_now(g) if source.link else g)
         with tail.averaging(source.expansion, integrand), fitting():
             average = integrals.expectation(source.expansion, integrand)
-        return source.averaged(average, integrand).view(shapes[0])
+        return source.averaged(average, integrand).view(integrand.shape)
 
     @ordinary_tensors
     def marginal(self, axes: int | Iterable[int]) -> Field:
@@ -345,6 +332,24 @@ class Field:
             return cls(storage.decode(record, field), None, error)
 
         return storage.read(path, "field", decode)
+
+
+class Integrand:
+    """A user's g, as a map to [N, k]. `shape` is that of its value at one point, once called."""
+
+    def __init__(self, g: Callable[[Tensor], Any]) -> None:
+        check_signature(g, "g", ("x",))
+        self._call, self.shape = UserFunction(g, "g"), torch.Size()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        values = self._call(x)
+        values = values if values.ndim else values.expand(len(x))
+        if len(values) != len(x):
+            raise ValueError(
+                f"g must map [N, d] = {list(x.shape)} to [N] or [N, k], got {list(values.shape)}"
+            )
+        self.shape = values.shape[1:]
+        return values.reshape(len(x), -1)
 
 
 def _unchanged(term: Term) -> list[Term] | None:

@@ -4,7 +4,6 @@ outputs, and gives that to the first route that can answer it."""
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,6 +15,7 @@ from torch import Tensor
 from torchflow.calling import ordinary_tensors
 from torchflow.control.state import Plan, State
 from torchflow.equations.timeline import DEGREE, EXACT_DEGREE
+from torchflow.errors import warn
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.functional import Other, Term
@@ -136,15 +136,11 @@ class BackwardPass:
             answer, goal = self._answer(terms), tolerance(self.plan.tol)
         self.report(answer)
         if answer.doubt:
-            warnings.warn(
-                f"the gradient may be wrong: {answer.doubt}", RuntimeWarning, stacklevel=2
-            )
+            warn(f"the gradient may be wrong: {answer.doubt}")
         elif answer.error > goal:
-            warnings.warn(
+            warn(
                 f"the gradient's error may be above the {goal:.1e} of its norm that tol = "
                 f"{self.plan.tol:g} asks for, as is usual where it nearly vanishes. "
-                "solution.gradient has the estimate",
-                RuntimeWarning,
-                stacklevel=2,
+                "solution.gradient has the estimate"
             )
         return answer.gradient

@@ -1,6 +1,5 @@
 """The jumps of the coefficients that a finished run has met, and whether a parameter moves one."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import TypeVar
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torchflow.control import cutting, roughness
 from torchflow.control.state import Interval, Plan
+from torchflow.errors import warn
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import PROBES, typical_places
 from torchflow.parameters.jumps import ADVICE, Shifted
@@ -80,4 +80,4 @@ def warn_of_a_moving_jump(plan: Plan, times: Sequence[float], fields: Sequence[E
     """For a finished run with these outputs."""
     fields = [u.detach() for u in fields if not u.zero]
     if fields and not plan.model.custom and (found := _moving_jump(plan, times, fields)):
-        warnings.warn(f"{found}. {ADVICE}", RuntimeWarning, stacklevel=7)
+        warn(f"{found}. {ADVICE}")

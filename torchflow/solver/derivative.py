@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
 import torch
+from torch import Tensor
 from torch.distributions import Distribution
 
 from torchflow.boundary import in_backward
@@ -17,8 +17,8 @@ from torchflow.clock import Clock, check_time
 from torchflow.control import roughness, spreading
 from torchflow.control.roughness import BreaksFound
 from torchflow.control.state import Plan, State, first_interval
-from torchflow.equations import Equation
-from torchflow.errors import Breakdown
+from torchflow.equations.model import Model
+from torchflow.errors import Breakdown, warn
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import refitting
@@ -41,10 +41,10 @@ from torchflow.space.characteristic import CharacteristicFrame
 class Solver(Protocol):
     """What a derivative needs of the solver, in order to run the problem again."""
 
-    equation: Equation
     tol: float
     max_seconds: float | None
 
+    def _model(self, like: Tensor) -> Model: ...
     def _start(self, u0: Field | Distribution, tol: float) -> Field: ...
     def _begin(self, *arguments: Any, **options: Any) -> Run: ...
 
@@ -60,7 +60,7 @@ def check_jumps(run: Run, first: Expansion, outputs: Sequence[Field]) -> None:
             breaks.warn_of_a_moving_jump(run.plan, run.times, fields)
     except SolverError as error:  # the answer is finished, so it is not given up for this
         message = f"no search could be made for a jump that a parameter moves: {error.cause}"
-        warnings.warn(message, RuntimeWarning, stacklevel=6)
+        warn(message)
 
 
 def _seed(problem: Problem, plan: Plan) -> Expansion:
@@ -118,10 +118,10 @@ class Derivative:
         with run.guarded():
             start, like = Start(u0, fit), first.outline.like
             # The plain run's model was bound under no_grad, so it cannot tell.
-            if not (start.learns or start.link or learns(solver.equation._bind(like), plan, times)):
+            if not (start.learns or start.link or learns(solver._model(like), plan, times)):
                 return None
             copy = bound_now(solver)
-            found = Dependencies.find(copy.equation._bind(like), start, plan, times)
+            found = Dependencies.find(copy._model(like), start, plan, times)
         return Derivative(copy, run, found, first) if found.inputs.tensors or start.link else None
 
     @property
@@ -203,7 +203,7 @@ class Derivative:
 
         engines = frozenset({*self.run.state.totals.covered, plain.stats.engine})
         fields = self._linked(plain, self.run.times, engines, report)
-        return Solution(fields, plain.t, plain.stats, reports)
+        return Solution(fields, plain.t, plain.stats, [reports])
 
     def at_rest(self, field: Field) -> Field:
         """The steady state `field`, linked."""

@@ -82,6 +82,6 @@ def with_errors(solution: Solution, u0: Field | Distribution, run: Run, begin: B
         tol = max(own.tol, min(inherited.total, inherited.tol))
         noise = max(own.noise, inherited.noise)
         errors = _moved(replace(inherited.to(like), tol=tol, noise=noise), result, run)
-        errors[run.times[-1]].checked(stacklevel=7)
+        errors[run.times[-1]].checked()
     fields = [Field(u._expansion, None, errors[t]) for t, u in zip(run.times, result)]
     return Solution(fields, result.t, result.stats)

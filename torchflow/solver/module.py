@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,6 +24,7 @@ from torchflow.engines.base import Engine
 from torchflow.engines.collocation import Stepper
 from torchflow.equations import Equation, checks
 from torchflow.equations.checks import probe_times
+from torchflow.equations.model import Model
 from torchflow.fields import Field, storage
 from torchflow.fields.fitting import point
 from torchflow.fields.fitting.sources import check_tol, from_distribution
@@ -34,6 +36,7 @@ from torchflow.parameters.binding import bound_now
 from torchflow.parameters.graph import Guard
 from torchflow.solution import Solution, SolverError
 from torchflow.solver import checkpoint, options, sources, start
+from torchflow.solver.batch import Batch, BatchRun, steady_states
 from torchflow.solver.derivative import Derivative, check_jumps
 from torchflow.solver.inheritance import with_errors
 from torchflow.solver.run import Run
@@ -60,6 +63,7 @@ class CoordinateFlowSolver(nn.Module):
 
     _precision: Tensor
     max_seconds: float | None = None  # also for a solver that an earlier release has pickled
+    _rows: Tensor | None = None  # of `args`, in the copy that serves one call
 
     def __init__(
         self,
@@ -123,13 +127,26 @@ class CoordinateFlowSolver(nn.Module):
         """For the runs with a learnt wall moved, which share one `max_seconds`."""
         return partial(in_backward, Clock(self.max_seconds), math.nan)
 
+    def _model(self, like: Tensor) -> Model:
+        model = self.equation._bind(like)
+        return model if self._rows is None else model.with_rows(self._rows.to(like.device))
+
+    def _with_rows(self, rows: Tensor | None) -> CoordinateFlowSolver:
+        solver = copy(self)
+        vars(solver)["_rows"] = rows
+        return solver
+
+    def _rows_of(self, args: Any) -> Tensor | None:
+        self.equation._check_signatures(args is not None)
+        return None if args is None else options.rows_of(args)
+
     def _engines(self) -> list[Engine]:
         return options.engines_for(options.stepper_of(self.method, self.dt))
 
     def _plan(self, like: Tensor, times: tuple[float, ...], tol: float, clock: Clock) -> Plan:
         stepper = options.stepper_of(self.method, self.dt)
         return Plan(
-            self.equation._bind(like),
+            self._model(like),
             options.flow_of(self.flow),
             stepper.name if stepper else None,
             tol,
@@ -198,11 +215,37 @@ class CoordinateFlowSolver(nn.Module):
 
     @ordinary_tensors
     def forward(
-        self, u0: Field | Distribution, t: Any, *, callbacks: Callbacks = (), progress: bool = False
+        self,
+        u0: Any,
+        t: Any,
+        *,
+        args: Any = None,
+        warm_start: Solution | None = None,
+        callbacks: Callbacks = (),
+        progress: bool = False,
     ) -> Solution:
-        """The fields at the times `t`, hit exactly; `t[0]` is the time of `u0`."""
-        clock = self._clock()
+        """The fields at the times `t`, hit exactly; `t[0]` is the time of `u0`.
+
+        With rows of `args` [B, ...] or a batch of starts, each is a `FieldBatch`. A `warm_start`
+        lends its meshes and steps.
+        """
+        clock, warm = self._clock(), options.itineraries_of(warm_start)
         times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
+        if batch := Batch.of(self, u0, self._rows_of(args), times, clock, warm):
+            return BatchRun(batch, observers).complete()
+        return self._solve(u0, times, clock=clock, warm=next(iter(warm), None), callbacks=observers)
+
+    @ordinary_tensors  # for a member of a batch that has learnt walls
+    def _solve(
+        self,
+        u0: Field | Distribution,
+        times: tuple[float, ...],
+        *,
+        clock: Clock | None = None,
+        warm: Any = None,
+        callbacks: Sequence[Callback] = (),
+    ) -> Solution:
+        clock = clock or self._clock()
         run = self._begin(u0, times, clock, self.tol)
         begin = partial(self._begin, u0, times, clock, known=run.plan)
         derivative, first = Derivative.of(self, u0, run), run.state.expansion
@@ -210,7 +253,7 @@ class CoordinateFlowSolver(nn.Module):
             begin, derivative = partial(derivative.begin, u0, times, clock), None
             run = begin(self.tol)
         try:
-            run.complete(observers)
+            run.complete(callbacks)
             check_jumps(run, first, run.outputs[1:])
             solution = with_errors(verified(run, begin), u0, run, begin)
         except SolverError as error:
@@ -225,6 +268,7 @@ class CoordinateFlowSolver(nn.Module):
         """Go on from a `Checkpointer`'s file to the end of its run. No gradient is kept."""
         observers = options.callbacks_of(callbacks, progress)
         clock = self._clock()
+        self._rows_of(None)
         with torch.no_grad():
             run, has_stops = checkpoint_file.read(path, partial(self._restore, clock))
             with run.guarded():
@@ -236,13 +280,23 @@ class CoordinateFlowSolver(nn.Module):
             return verified(run, begin)
 
     @ordinary_tensors
-    def steady_state(self, u0: Field | Distribution, *, t: float = 0.0) -> SteadyState:
+    def steady_state(self, u0: Any, *, t: float = 0.0, args: Any = None) -> SteadyState:
         """The stationary field that `u0` tends to, and its residual ‖u_t‖ / ‖u‖.
 
-        The coefficients must not depend on time; `t` only labels the start.
+        The coefficients must not depend on time; `t` only labels the start. A batch gives a
+        `FieldBatch`, and its largest residual.
         """
         clock = self._clock()
         (now,) = options.times_of([t])
+        if batch := Batch.of(self, u0, self._rows_of(args), (now,), clock, ()):
+            return steady_states(batch)
+        return self._settle(u0, now, clock=clock)
+
+    @ordinary_tensors
+    def _settle(
+        self, u0: Field | Distribution, now: float, *, clock: Clock | None = None
+    ) -> SteadyState:
+        clock = clock or self._clock()
         run = self._begin(u0, (now, now + 1), clock, self.tol, settling=True)
         derivative = Derivative.of(self, u0, run)
 
@@ -260,6 +314,7 @@ class CoordinateFlowSolver(nn.Module):
         self, x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None = None
     ) -> Tensor:
         """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. Times are numbers or [N]."""
+        self._rows_of(None)
         plan_for = partial(bound_now(self)._plan, tol=self.tol, clock=self._clock())
         return log_transition(plan_for, x0, x1, t0, t1, grid)
 

@@ -2,10 +2,11 @@
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchflow.callbacks.base import Callback, EachStep
 from torchflow.callbacks.progress import ProgressBar
@@ -21,6 +22,7 @@ from torchflow.flows.base import Flow
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.flows.linear import LinearFlow
 from torchflow.flows.polynomial import PolynomialFlow
+from torchflow.solution import Solution
 
 _FLOWS = (AutoFlow(), Flow(), LinearFlow(), AffineFlow(), PolynomialFlow(), CharacteristicFlow())
 
@@ -81,6 +83,28 @@ def times_of(t: Any) -> tuple[float, ...]:
     if (given.diff() > 0).any() and (given.diff() < 0).any():
         raise ValueError(f"t must be in increasing, or in decreasing, order, got {given.tolist()}")
     return tuple(given.tolist())
+
+
+def rows_of(args: Any) -> Tensor:
+    """A copy, in float64 unless it is a tensor of integers or booleans, which may be indices."""
+    if isinstance(args, Tensor) and not (args.is_floating_point() or args.is_complex()):
+        rows = args
+    else:
+        first = args[0] if isinstance(args, (list, tuple)) and args else args
+        rows = as_double(args, "args", first.device if isinstance(first, Tensor) else "cpu")
+    if not (rows.ndim and len(rows)):
+        raise ValueError(
+            f"args must have shape [B, ...], with at least one row, got {list(rows.shape)}"
+        )
+    if (bad := ~rows.isfinite().reshape(len(rows), -1).all(1)).any():
+        raise ValueError(f"args must be finite, but row {int(bad.nonzero()[0])} is not")
+    return rows.clone()
+
+
+def itineraries_of(warm_start: Any) -> Sequence[Any]:
+    if not isinstance(warm_start, Solution | None):
+        raise TypeError(f"warm_start must be a Solution or None, got {type(warm_start).__name__}")
+    return () if warm_start is None else warm_start._itineraries
 
 
 def callbacks_of(callbacks: Any, progress: bool) -> list[Callback]:

@@ -6,7 +6,6 @@ finer one. Any run is compared with its own estimate, and with sample paths.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
@@ -16,7 +15,7 @@ import torch
 from torchflow.control import budget, witness
 from torchflow.control.distance import difference
 from torchflow.equations.checks import affine_reaction
-from torchflow.errors import Breakdown
+from torchflow.errors import Breakdown, warn
 from torchflow.fields.statistics.sampling import FEW, PROBES, typical_places
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.mesh.long_march import LEAP, LONG
@@ -228,10 +227,8 @@ def verified(run: Run, begin: Begin) -> Solution:
     error = max(error or solution.stats.error_estimate, rounding)
     solution.stats = replace(solution.stats, error_estimate=error)
     if warning := run.state.totals.warning:
-        warnings.warn(
-            f"{warning}. The result may miss tol = {tol:g}.", RuntimeWarning, stacklevel=6
-        )
+        warn(f"{warning}. The result may miss tol = {tol:g}.")
     elif solution.stats.error_estimate > tol:
         message = f"the error may be {solution.stats.error_estimate:.1e}, above tol = {tol:g}"
-        warnings.warn(f"{message}, and a finer run did not mend it.", RuntimeWarning, stacklevel=6)
+        warn(f"{message}, and a finer run did not mend it.")
     return solution

@@ -20,13 +20,14 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import ordinary_tensors
+from torchflow.errors import warn
 from torchflow.parameters.binding import bound_now
 from torchflow.parameters.graph import Guard, with_backward
 
 _STEP = 0.5  # times tol^⅓ and the solution's width: the first shift of a wall
 _TRIES, _SHORTER = 4, 8.0  # shifts on each side of a wall, and the factor from one to the next
 _NIL = 0.01  # of the result over the solution's width: a slope that counts as vanishing
-_OBSERVERS = "callbacks", "progress"
+_OBSERVERS = "callbacks", "progress", "clock"  # the first call's own
 _NO_GRADIENT = "has no gradient with respect to a wall; use detach() on the field or the wall"
 
 
@@ -132,13 +133,14 @@ class Walls:
             found = [self._slope(wall, inputs[0], weights[0], goal) for wall in self.walls]
         if (error := max(error for error, _ in found)) > goal:
             message = f"the gradient with respect to a wall may be off by {error:.0e} of its size"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn(message)
         return [None, *(torch.full_like(w.place, s) for w, (_, s) in zip(self.walls, found))]
 
     def _width(self, wall: Wall) -> float:
         """The solution's across the wall; or a guess, if there is none or it is zero."""
         with suppress(AttributeError, ValueError):
-            if 0 < (variance := float(self.solved.covariance()[wall.axis, wall.axis])) < math.inf:
+            spreads = self.solved.covariance()[..., wall.axis, wall.axis]
+            if 0 < (variance := float(spreads.min())) < math.inf:
                 return min(math.sqrt(variance), wall.length / 2)
         return wall.length / 4 if wall.length < math.inf else abs(wall.value) or 1.0
 

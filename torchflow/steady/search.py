@@ -1,11 +1,10 @@
 """Find a stationary field: by direct iteration where that works, and otherwise by marching."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -15,7 +14,7 @@ from torchflow.control.distance import difference
 from torchflow.control.state import Plan, State
 from torchflow.engines.base import finished
 from torchflow.equations.diffusion import diagonal_of
-from torchflow.errors import Breakdown
+from torchflow.errors import Breakdown, warn
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.statistics.sampling import FEW, typical_places
@@ -43,7 +42,7 @@ March = Callable[[Field, float], Solution]  # from a field, for a duration
 
 
 class SteadyState(NamedTuple):
-    field: Field
+    field: Any  # a `Field`, or a `FieldBatch`
     residual: float  # ‖u_t‖ / ‖u‖, per unit of time
 
 
@@ -194,11 +193,9 @@ def _among_wells(plan: Plan, t: float, first: SteadyState, march: March) -> Stea
             return one
     farthest = places[(places - typical_places(found, FEW).mean(0)).norm(dim=1).argmax()]
     place = ", ".join(f"{value:.4g}" for value in farthest.tolist())
-    warnings.warn(
+    warn(
         f"this steady state may be one of several: the drift has another well at [{place}], and "
-        "mass passes between them too slowly to follow. Start there to see its state.",
-        RuntimeWarning,
-        stacklevel=6,
+        "mass passes between them too slowly to follow. Start there to see its state."
     )
     return first
 

@@ -6,7 +6,6 @@ gets a Gaussian stand-in and a warning.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from torchflow.boundary import guarded
 from torchflow.control.state import Plan
+from torchflow.errors import warn
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.randomness import Randomness
 from torchflow.space.grid import Grid
@@ -167,7 +167,7 @@ def _warn(tail: Tensor, missed: Tensor, tol: float) -> None:
         if which.any():
             count, first = int(which.sum()), int(which.nonzero()[0])
             message = f"{count} of {len(which)} pairs, first pair {first}, {complaint}"
-            warnings.warn(message, stacklevel=5)
+            warn(message, UserWarning)
 
 
 def log_transition(
@@ -195,6 +195,6 @@ def log_transition(
                 found, tail[index], missed[index] = _without_a_closed_form(sde, batch)
             result = result.index_put((index,), found)
         if has_a_moving_jump(sde, pairs):
-            warnings.warn(_MOVING_JUMP, stacklevel=4)
+            warn(_MOVING_JUMP, UserWarning)
     _warn(tail, missed, plan.tol)
     return result

@@ -1,14 +1,13 @@
 """An expansion from samples: fit a chain to them, and put it on lines that hold it."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchflow.errors import Breakdown
+from torchflow.errors import Breakdown, warn
 from torchflow.fields.estimation import samples, selection
 from torchflow.fields.estimation.chain import Chain
 from torchflow.fields.estimation.kernels import OVERHANG, Kernels, kernels_for
@@ -49,10 +48,10 @@ def _warn_of_blur(chain: Chain, x: Tensor) -> None:
     for k, (kernels, sums) in enumerate(zip(chain.kernels, chain.sums.unbind(1))):
         if (values := len(x[:, k].unique())) < _FEWEST_VALUES:
             cause = f"column {k} of samples takes only {values} values, so the estimate is blurred"
-            warnings.warn(f"{cause}. A law with atoms has no density.", stacklevel=5)
+            warn(f"{cause}. A law with atoms has no density.", UserWarning)
         elif kernels.blur(sums) > _BLURRED:
             cause = f"samples have finer detail than axis {k} can hold, so the estimate is blurred"
-            warnings.warn(f"{cause}. {_FOR_DETAIL}.", stacklevel=5)
+            warn(f"{cause}. {_FOR_DETAIL}.", UserWarning)
 
 
 def _expansion(chain: Chain, chart: Chart) -> Expansion:

@@ -1,7 +1,6 @@
 """A user's samples and weights: checked, and put in the lines' standard coordinates."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchflow.calling import as_double, as_tensor
-from torchflow.errors import FLOAT32_ROUNDING
+from torchflow.errors import FLOAT32_ROUNDING, warn
 from torchflow.fields.estimation.chain import Points
 from torchflow.randomness import Randomness
 from torchflow.space.line import Line, Lines
@@ -146,6 +145,6 @@ def standardised(lines: Lines, x: Tensor, weights: Tensor) -> tuple[Lines, Point
     if atom := _atom(x, shares):
         if _count(weights) < _FEWEST:
             raise ValueError(f"{atom}. {_FOR_ATOMS}")
-        warnings.warn(f"{atom}, so the estimate is blurred. {_FOR_ATOMS}.", stacklevel=5)
+        warn(f"{atom}, so the estimate is blurred. {_FOR_ATOMS}.", UserWarning)
     _check_count(weights, len(lines), "too few distinct samples")
     return lines, Points(distinct, weights * (weights.sum() / weights.square().sum()))

@@ -1,13 +1,12 @@
 """Build an expansion from a black-box function: search, orient, fit, check."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchflow.errors import Breakdown
+from torchflow.errors import Breakdown, warn
 from torchflow.fields.expansion import Expansion, Target, log_magnitude
 from torchflow.fields.fitting import orientation, placing
 from torchflow.fields.fitting.approximation import Effort, Fit, approximate
@@ -216,7 +215,7 @@ def _check_fixed_grid(fit: Fit, tol: float) -> None:
     )
     if fit.error > COARSEST:
         raise problem
-    warnings.warn(str(problem), stacklevel=6)
+    warn(str(problem), UserWarning)
 
 
 def with_torus(expansion: Expansion) -> Expansion:

@@ -1,7 +1,6 @@
 """Expansions from what users have: functions, distributions and tntorch tensors."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchflow.calling import MAX_TRIED_WIDTH, UserFunction, as_double, as_number, check_signature
-from torchflow.errors import Breakdown
+from torchflow.errors import Breakdown, warn
 from torchflow.fields.deferred import of_mixture
 from torchflow.fields.expansion import Expansion, Target, rescaled
 from torchflow.fields.fitting import construction, laws, normal, point
@@ -89,7 +88,7 @@ def warn_of_a_moving_jump(target: Target, expansion: Expansion) -> None:
 
     level = float(target(few := points(expansion.chart.dimension + 1))[1].detach().max())
     if (shifted := Shifted(values, few)).parameters and shifted.jumps(points(CLOUD)):
-        warnings.warn(f"a parameter moves a jump of the function. {ADVICE}", RuntimeWarning, 5)
+        warn(f"a parameter moves a jump of the function. {ADVICE}")
 
 
 def _only_dimension(target: Target, like: Tensor) -> int:
@@ -147,9 +146,7 @@ def from_function(
             return zero
         if small:
             message = "the function was zero at every point tried, so the field is zero. If it has"
-            warnings.warn(
-                f"{message} a narrow peak, say where with center= and scale=.", stacklevel=5
-            )
+            warn(f"{message} a narrow peak, say where with center= and scale=.", UserWarning)
             return zero
     if found is None:
         raise Breakdown(
@@ -222,7 +219,7 @@ def _check_mass(expansion: Expansion) -> None:
     if abs(mass - 1) > max(0.02, allowed):
         raise problem
     if abs(mass - 1) > max(1e-5, allowed):
-        warnings.warn(str(problem), stacklevel=4)
+        warn(str(problem), UserWarning)
 
 
 def from_tntorch(tensor: Any, grid: Grid) -> Expansion:

@@ -1,7 +1,6 @@
 """Integrals of an expansion over the user's coordinates."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -9,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchflow.errors import Breakdown
+from torchflow.errors import Breakdown, warn
 from torchflow.fields.deferred import exact_mixture
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.fitting.approximation import Effort, approximate, sample
@@ -238,12 +237,10 @@ def _without_rule(
 
 
 def _warn_unsettled(error: float, tol: float) -> None:
-    warnings.warn(
+    warn(
         f"the quadrature along the characteristics has not settled: this average may be off by "
         f"{error:.1e} of a standard deviation, against tol = {tol:.1e}. The flow bends the field "
-        "strongly, or the integrand is not smooth. Raise tol, or stop earlier",
-        RuntimeWarning,
-        stacklevel=2,
+        "strongly, or the integrand is not smooth. Raise tol, or stop earlier"
     )
 
 

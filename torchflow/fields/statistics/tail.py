@@ -1,14 +1,15 @@
 """The noise in an expansion's tail, and a log density that has a stand-in there."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchflow.errors import warn
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.statistics import closed_form, integrals
 from torchflow.fields.statistics.sampling import PROBES, typical_places
@@ -64,16 +65,24 @@ def log_density(expansion: Expansion, x: Tensor) -> tuple[Tensor, Tensor]:
     mantissa, log = expansion.in_frame(y)
     with torch.no_grad():
         floor = log_noise_floor(expansion, y)
-        trust = (rescaled((mantissa, log), floor) / TRUSTED * 1.5 - 0.5).clamp(0, 1)
-    known = torch.where(trust > 0, mantissa, 1.0).log() + log - mass.log() - log_mass
+    values, gaussian = (mantissa, log - log_mass), partial(_log_gaussian, expansion, y)
+    logs, resolved = with_stand_in(values, mass, floor - log_mass, gaussian)
+    return logs + log_factor, resolved
+
+
+def with_stand_in(
+    values: tuple[Tensor, Tensor], mass: Tensor, floor: Tensor, gaussian: Callable[[], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """As `log_density`, from the `values` as (m, s), the log of their noise, and a function that
+    gives the log density of the Gaussian."""
+    with torch.no_grad():
+        trust = (rescaled(values, floor) / TRUSTED * 1.5 - 0.5).clamp(0, 1)
+    known = torch.where(trust > 0, values[0], 1.0).log() + values[1] - mass.log()
     if not (trust < 1).any():
-        return known + log_factor, trust == 1
-    gaussian = _log_gaussian(expansion, y)
-    ceiling = floor + math.log(TRUSTED) - log_mass
+        return known, trust == 1
     # The soft minimum keeps a tenth of the Gaussian's slope, so no gradient goes flat.
-    excess = (gaussian - ceiling).clamp_min(0)
-    guess = gaussian - excess + torch.log1p(excess) / 10
-    return torch.lerp(guess, known, trust) + log_factor, trust == 1
+    excess = ((guess := gaussian()) - floor - math.log(TRUSTED)).clamp_min(0)
+    return torch.lerp(guess - excess + torch.log1p(excess) / 10, known, trust), trust == 1
 
 
 def warn_unresolved(unresolved: Tensor, consequence: str) -> None:
@@ -86,7 +95,7 @@ def warn_unresolved(unresolved: Tensor, consequence: str) -> None:
         "Solve with a lower tol, or leave those points out"
     )
     if (held := _held.get()) is None:
-        warnings.warn(message, stacklevel=4)
+        warn(message, UserWarning)
     else:
         held.append(message)
 
