@@ -127,7 +127,7 @@ class Error:
         """Where the parts of u cancel, its integral is less sure than its values."""
         if (factor := math.exp(log_size(u) - u.log_mass)) == 1:
             return self
-        return replace(self, noise=self.noise * factor, masses=self.masses * factor).checked(7)
+        return replace(self, noise=self.noise * factor, masses=self.masses * factor).checked()
 
     def sliced(self, u: Expansion, axes: list[int], values: Tensor, result: Expansion) -> Error:
         """For the `result` of conditioning u, whose `tol` says how much of u's noise it holds."""
