@@ -89,9 +89,9 @@ def _traits(func):
 
 
 class _Operators(TorchDispatchMode):
-    def __init__(self, reads, waits, float64):
+    def __init__(self, operations, reads, waits, float64):
         super().__init__()
-        self.reads, self.waits, self.float64 = reads, waits, float64
+        self.operations, self.reads, self.waits, self.float64 = operations, reads, waits, float64
 
     @classmethod
     def _should_skip_dynamo(cls):
@@ -106,6 +106,7 @@ class _Operators(TorchDispatchMode):
         count, target = sum(type(part) is Remote for part in given), kwargs.get("device")
         if not count and target != DEVICE:
             return func(*args, **kwargs)
+        self.operations[_caller()] += 1
         if 0 < count < len(given) and name is not aten.copy_:
             self._require_one_device(func, args, given)
         if kwargs.get("generator") is not None:
@@ -172,13 +173,14 @@ def _indices(items):
 
 
 class StandIn:
-    """Inside this context `DEVICE` works. By the function of torchflow that caused them, `reads`
-    counts values brought to the host, and `waits` the factorisations that check their status.
-    Without `float64` it refuses that dtype, in the words of Apple's MPS."""
+    """Inside this context `DEVICE` works. By the function of torchflow that caused them,
+    `operations` counts all that the device is asked to do, `reads` the values brought to the host,
+    and `waits` the factorisations that check their status. Without `float64` it refuses that dtype,
+    in the words of Apple's MPS."""
 
     def __init__(self, float64=True):
-        self.reads, self.waits = Counter(), Counter()
-        self._modes = _Constructors(), _Operators(self.reads, self.waits, float64)
+        self.operations, self.reads, self.waits = Counter(), Counter(), Counter()
+        self._modes = _Constructors(), _Operators(self.operations, self.reads, self.waits, float64)
 
     def __enter__(self):
         for mode in self._modes:
