@@ -6,6 +6,7 @@ Results keep their graph exactly when grad mode is on.
 from collections.abc import Callable
 from copy import copy
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -110,6 +111,7 @@ class VectorField:
     """A map (t, x [N, d]) → [N, d], with its divergence."""
 
     constant = False  # it is no function of the user's, and takes no rows
+    _opaque = False  # autograd cannot follow it in x, so its first derivative is a difference
 
     def __init__(self, function: Callable[..., Tensor], name: str) -> None:
         self._function = UserFunction(function, name)
@@ -117,9 +119,9 @@ class VectorField:
         self.affine = False  # it is expected to be, which is worth a check at each use
         self._masks: Tensor | None = None  # only to save work: they too are checked at each use
 
-    def expecting(self, affine: bool) -> "VectorField":
+    def expecting(self, affine: bool, opaque: bool = False) -> "VectorField":
         other = copy(self)
-        other.affine = affine
+        other.affine, other._opaque = affine, opaque or self._opaque
         return other
 
     def with_rows(self, rows: Tensor | None) -> "VectorField":
@@ -128,6 +130,21 @@ class VectorField:
         return other
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._differenced(t, x) if self._opaque else self._values(t, x)
+
+    @np.errstate(over="ignore", invalid="ignore")  # a trial step may stray far, and is rejected
+    def _differenced(self, t: Tensor, x: Tensor) -> Tensor:
+        values = self._values(t, fixed := x.detach())
+        if not (x.requires_grad and torch.is_grad_enabled()):
+            return values
+        eps, span = torch.finfo(x.dtype).eps, fixed.amax(0) - fixed.amin(0)
+        points = stencil(fixed, eps ** (1 / 3) * span + eps**0.5 * fixed.abs())
+        # Offset by offset, so that each point keeps its row if they are dealt out evenly.
+        around = self._values(t, points.transpose(0, 1).flatten(0, 1)).detach()
+        jacobians = slopes(around.unflatten(0, (-1, len(x))).transpose(0, 1), points)
+        return values + (jacobians.nan_to_num(0, 0, 0) @ (x - fixed)[..., None])[..., 0]
+
+    def _values(self, t: Tensor, x: Tensor) -> Tensor:
         values = self._function(t, x)
         if values.shape == x.shape:
             return values

@@ -10,11 +10,10 @@ from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchflow.calculus import VectorField, slopes, stencil
+from torchflow.calculus import VectorField
 from torchflow.equations.diffusion import DiffusionField, indefinite
 from torchflow.fields.fitting.peaks import Peaks
 
@@ -23,8 +22,9 @@ FEW_TIMES = 4  # up to which a loop costs less than a vmap
 
 # (u [N], ∇u [N, d], B_m : ∇²u [M, N]) → [N]
 Source = Callable[[Tensor, Tensor, Tensor], Tensor]
-# From a time [] and points [N, d], to tensors [N, m], or [1, m] if they are uniform in x.
-Pointwise = Callable[[Tensor, Tensor], Sequence[Tensor]]
+# From a time [], points [N, d] and perhaps rows to deal out among them, to tensors [N, m], or
+# [1, m] if they are uniform in x.
+Pointwise = Callable[..., Sequence[Tensor]]
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class Model:
     rows: Tensor | None = None  # of `args`: point i of any call belongs to row i mod B
 
     def with_rows(self, rows: Tensor | None) -> Model:
-        """A copy whose callables take these rows [B, ...]. It comes before `with_structure`."""
+        """A copy whose callables take these rows [B, ...]."""
         raise NotImplementedError
 
     def with_structure(self, structure: Structure) -> Model:
@@ -119,9 +119,8 @@ class Model:
         model = copy(self)
         model.structure = structure
         if model.drift is not None:
-            if structure.opaque == model.drift.name != self.opaque:
-                model.drift = VectorField(partial(_differenced, model.drift), structure.opaque)
-            model.drift = model.drift.expecting(structure.affine)
+            opaque = structure.opaque == model.drift.name
+            model.drift = model.drift.expecting(structure.affine, opaque)
         if self.diffusion is not None:
             model.diffusion = self.diffusion.expecting(structure.uniform, structure.divergence_free)
         return model
@@ -191,16 +190,25 @@ class Model:
         names = [name for name, part in found.items() for _ in range(part.shape[1])]
         return torch.cat(list(found.values()), 1), names
 
-    def values(self, t: Tensor, x: Tensor) -> Values:
-        """At a time [] and points [P, d], or at times [B] and points [B, P, d]. The results have
-        the dtype of x, whatever the model's own is."""
-        drift, noise = self.drift, self.diffusion
-        assert drift is not None
-        if noise and callable(noise.given):
-            return Values(*self.evaluated(lambda t, x: [drift(t, x), noise.flat(t, x)], t, x))
+    def values(self, t: Tensor, x: Tensor, *rows: Tensor) -> Values:
+        """At a time [] and points [P, d], or at times [B] and points [B, P, d]. With the latter,
+        `rows` [B, ...] give each batch its own, in place of the model's. The results have the dtype
+        of x, whatever the model's own is."""
+        noise = self.diffusion
+        varies = noise is not None and callable(noise.given)
+
+        def parts(t: Tensor, x: Tensor, *rows: Tensor) -> list[Tensor]:
+            model = self.with_rows(*rows) if rows else self
+            assert model.drift is not None
+            drift = model.drift(t, x)
+            return [drift, model.diffusion.flat(t, x)] if varies and model.diffusion else [drift]
+
+        found = self.evaluated(parts, t, x, *rows)
+        if varies:
+            return Values(*found)
         point = x.new_zeros(1, x.shape[-1], dtype=self.dtype)  # a constant is not had for each time
         constant = noise.flat(t, point) if noise else point[:, :1]
-        return Values(self.drift_at(t, x), constant.to(x.dtype).expand(*t.shape, -1, -1))
+        return Values(found[0], constant.to(x.dtype).expand(*t.shape, -1, -1))
 
     def drift_at(self, t: Tensor, x: Tensor) -> Tensor:
         """The drift alone, for t and x as in `values`."""
@@ -208,39 +216,27 @@ class Model:
         assert drift is not None
         return self.evaluated(lambda t, x: [drift(t, x)], t, x)[0]
 
-    def evaluated(self, function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
-        """A function of the coefficients, for t and x as in `values`, in as few calls as the
-        structure allows."""
+    def evaluated(self, function: Pointwise, t: Tensor, x: Tensor, *rows: Tensor) -> list[Tensor]:
+        """A function of the coefficients, for t, x and `rows` as in `values`, in as few calls as
+        the structure allows."""
         times, points = t.to(self.dtype), x.to(self.dtype)
         function = partial(_in_chunks, function, 1 if self.rows is None else len(self.rows))
         if not t.ndim:
             found = list(function(times, points))
         elif self.autonomous:
-            found = _at_one_time(function, times[0], points)
+            found = _at_one_time(function, times[0], points, *rows)
         else:
             found = []
             if self.structure.batched and len(t) > FEW_TIMES:
                 with suppress(Exception):  # a real fault recurs in the loop
-                    found = vectorised(function, times, points)
-            found = found or _in_turn(function, times, points)
+                    found = vectorised(function, times, points, *rows)
+            found = found or _in_turn(function, times, points, *rows)
         return [part.to(x.dtype) for part in found]
 
     @property
     def frozen_drift(self) -> VectorField:
         """The drift with today's parameter values, for a frame that outlives the run."""
         raise NotImplementedError
-
-
-@np.errstate(over="ignore", invalid="ignore")  # a trial step may stray far, and is then rejected
-def _differenced(drift: VectorField, t: Tensor, x: Tensor) -> Tensor:
-    """The drift, with a first derivative in x that comes from central differences."""
-    values = drift(t, fixed := x.detach())
-    if not (x.requires_grad and torch.is_grad_enabled()):
-        return values
-    eps, span = torch.finfo(x.dtype).eps, fixed.amax(0) - fixed.amin(0)
-    points = stencil(fixed, eps ** (1 / 3) * span + eps**0.5 * fixed.abs())
-    jacobians = slopes(drift(t, points.flatten(0, 1)).detach().reshape(points.shape), points)
-    return values + (jacobians.nan_to_num(0, 0, 0) @ (x - fixed)[..., None])[..., 0]
 
 
 def _joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
@@ -256,36 +252,45 @@ def stacked(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     return [torch.stack(torch.broadcast_tensors(*column)) for column in zip(*parts)]
 
 
-def _in_chunks(function: Pointwise, members: int, t: Tensor, x: Tensor) -> list[Tensor]:
+def _in_chunks(
+    function: Pointwise, members: int, t: Tensor, x: Tensor, *rows: Tensor
+) -> list[Tensor]:
     if len(x) == x.shape[1] > 1:  # at d points, a diffusion of shape [d] could be read in two ways
-        return [part[: len(x)] for part in function(t, torch.cat([x, x[:1]]))]
+        return [part[: len(x)] for part in function(t, torch.cat([x, x[:1]]), *rows)]
     if len(x) <= _CHUNK:
-        return list(function(t, x))
+        return list(function(t, x, *rows))
+    members = len(rows[0]) if rows else members
     size = members * math.ceil(len(x) / members / (len(x) // _CHUNK + 1))
-    parts = [function(t, part) for part in x.split(size)]
+    parts = [function(t, part, *rows) for part in x.split(size)]
     return [column[0] if len(column[0]) == 1 else torch.cat(column) for column in zip(*parts)]
 
 
-def _at_one_time(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
-    found = function(t, x.flatten(0, 1))
-    return [p.expand(len(x), 1, -1) if len(p) == 1 else p.unflatten(0, x.shape[:2]) for p in found]
+def _at_one_time(function: Pointwise, t: Tensor, x: Tensor, *rows: Tensor) -> list[Tensor]:
+    axis = len(rows)  # rows are dealt out in turn, so the batch must then be the inner axis
+    points = x.transpose(0, axis)
+    return [
+        part.expand(len(x), 1, -1)
+        if len(part) == 1
+        else part.unflatten(0, points.shape[:2]).transpose(0, axis)
+        for part in function(t, points.flatten(0, 1), *rows)
+    ]
 
 
-def _in_turn(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
+def _in_turn(function: Pointwise, t: Tensor, x: Tensor, *rows: Tensor) -> list[Tensor]:
     """One call for each distinct time."""
     times, which, counts = t.unique(return_inverse=True, return_counts=True)
     if len(times) == len(t):
-        return stacked([function(*one) for one in zip(t, x)])
-    order = which.argsort(stable=True)
-    batches = zip(times, x[order].split(counts.tolist()))
+        return stacked([function(*one) for one in zip(t, x, *(c[:, None] for c in rows))])
+    order, sizes = which.argsort(stable=True), counts.tolist()
+    batches = zip(times, *(part[order].split(sizes) for part in (x, *rows)))
     found = _joined([_at_one_time(function, *batch) for batch in batches])
     return [part[order.argsort()] for part in found]
 
 
-def vectorised(function: Pointwise, t: Tensor, x: Tensor) -> list[Tensor]:
+def vectorised(function: Pointwise, t: Tensor, x: Tensor, *rows: Tensor) -> list[Tensor]:
     """By vmap over the times. It raises if a function branches on t, or leaves torch."""
-    rows = max(_CHUNK // x.shape[1], 1)
-    mapped = torch.vmap(function)
+    size, mapped = max(_CHUNK // x.shape[1], 1), torch.vmap(function)
+    batches = zip(*(part.split(size) for part in (t, x, *(c[:, None] for c in rows))))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
-        return _joined([mapped(*batch) for batch in zip(t.split(rows), x.split(rows))])
+        return _joined([mapped(*batch) for batch in batches])

@@ -95,6 +95,7 @@ class _TransportModel(Model):
 
     def with_rows(self, rows: Tensor | None) -> Model:
         model = copy(self)
+        vars(model).pop("frozen_drift", None)
         model.rows, model.drift = rows, self.drift.with_rows(rows)
         model.diffusion = self.diffusion and self.diffusion.with_rows(rows)
         if isinstance(self.reaction, PerPoint):
