@@ -25,7 +25,8 @@ class Result:
     flow: str = ""
     megabytes: float = 0.0  # the whole process's, with the libraries that it has loaded
     algebra_share: float = 0.0
-    ratio: float = 0.0  # of two setups' times
+    ratio: float = 0.0  # of two setups' times, or of two peaks of memory
+    gradient_error: float = 0.0
 
     def __str__(self) -> str:
         error = f", error {self.error:.1e}" if self.error else ""

@@ -94,14 +94,17 @@ def relative_error(name: str, u: Function, cache: Path | str = CACHE) -> float:
     return reference(name, cache).error(u)
 
 
-def reference(name: str, cache: Path | str = CACHE) -> Reference:
-    """A planar model's answer, from the directory `cache` if it is there."""
+def reference(name: str, cache: Path | str = CACHE, factor: float = 1.0) -> Reference:
+    """A planar model's answer, from the directory `cache` if it is there.
+
+    With a `factor` near 1 on the drift it comes from the coarser grid alone, and has no gap.
+    """
     if name not in BOXES:
         raise ValueError(f"{name} has no grid reference; these have: {', '.join(BOXES)}")
     settings = hashlib.sha256(repr(BOXES[name]).encode()).hexdigest()[:10]
-    path = Path(cache) / f"{name}-{settings}.npz"
+    path = Path(cache) / f"{name}-{settings}{f'-{factor:g}' if factor != 1 else ''}.npz"
     if not path.exists():
-        save(path, **_refined(name))
+        save(path, **_refined(name, factor))
     with np.load(path) as stored:
         points, weights, values = (torch.from_numpy(stored[k]) for k in ("x", "weights", "u"))
         return Reference(points, weights, values, float(stored["gap"]))
@@ -116,13 +119,13 @@ def save(path: Path, **arrays: Any) -> None:
     partial_file.replace(path)
 
 
-def _refined(name: str) -> dict[str, Any]:
-    problem, drift = CATALOGUE[name](), DRIFTS[name]
+def _refined(name: str, factor: float) -> dict[str, Any]:
+    problem, drift = CATALOGUE[name](), partial(_scaled_drift, name, factor)
     logarithmic = name == "lotka_volterra"
     if logarithmic:
-        problem, drift = _in_logarithms(problem), _logarithmic_drift
+        problem, drift = _in_logarithms(problem), partial(_logarithmic_drift, factor)
     solutions = []
-    for box in BOXES[name]:
+    for box in BOXES[name] if factor == 1 else BOXES[name][:1]:
         axes = [Axis(*ends, n, "fourier") for ends, n in zip(box.bounds, box.points, strict=True)]
         operator, end = BoxOperator(problem, drift, axes, box.speeds), problem.times[-1]
         if problem.autonomous:
@@ -130,7 +133,7 @@ def _refined(name: str) -> dict[str, Any]:
         else:
             u = runge_kutta(operator, end, box.steps)
         solutions.append(GridFunction(axes, torch.from_numpy(u)))
-    coarse, fine = solutions
+    coarse, fine = solutions[0], solutions[-1]
     x = torch.cartesian_prod(*(axis.nodes for axis in fine.axes))
     weights = x.sum(1).exp() if logarithmic else x.new_ones(len(x))
     u = fine.values.flatten() / weights
@@ -152,8 +155,12 @@ def _in_logarithms(problem: Problem) -> Problem:
     return replace(problem, diffusion=0.005, initial=start)
 
 
-def _logarithmic_drift(t: float, y: Any) -> Any:
-    return 1 - np.exp(y[1]) - 0.005, np.exp(y[0]) - 1 - 0.005
+def _scaled_drift(name: str, factor: float, t: float, x: Any) -> Any:
+    return [factor * f for f in DRIFTS[name](t, x)]
+
+
+def _logarithmic_drift(factor: float, t: float, y: Any) -> Any:
+    return factor * (1 - np.exp(y[1])) - 0.005, factor * (np.exp(y[0]) - 1) - 0.005
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -4,6 +4,7 @@ A case returns the call to time, and a function that gives the
 error of that call's result.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +17,7 @@ from torch.distributions import MultivariateNormal, Normal
 
 from experiments.cases import solve
 from experiments.metrics import known_error, moment_error
+from experiments.peers.spectral import Axis
 from torchflow import CoordinateFlowSolver, FokkerPlanck
 from torchflow.problems import CATALOGUE
 
@@ -56,17 +58,20 @@ def matrix_exponential() -> Case:
 
 
 class Network(nn.Module):
-    """f = −x + a network of x, or of x and t, with two hidden layers of 32."""
+    """f = −x + a network of x, or of x and t, with two hidden layers."""
 
-    def __init__(self, takes_time: bool) -> None:
+    def __init__(self, takes_time: bool, d: int = 1, width: int = 32) -> None:
         super().__init__()
         self.takes_time = takes_time
-        layers = nn.Linear(1 + takes_time, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh()
-        self.layers = nn.Sequential(*layers, nn.Linear(32, 1)).double()
+        layers = nn.Linear(d + takes_time, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh()
+        self.layers = nn.Sequential(*layers, nn.Linear(width, d)).double()
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         inputs = torch.cat([x, t.expand_as(x)], -1) if self.takes_time else x
         return self.layers(inputs) - x
+
+    def slopes(self, loss: Tensor) -> Tensor:
+        return torch.cat([g.flatten() for g in torch.autograd.grad(loss, [*self.parameters()])])
 
 
 def gradient(takes_time: bool) -> Case:
@@ -75,14 +80,55 @@ def gradient(takes_time: bool) -> Case:
     drift = Network(takes_time)
     solver = CoordinateFlowSolver(FokkerPlanck(drift, DIFFUSION), tol=TOL)
 
-    def slopes(loss: Tensor) -> Tensor:
-        return torch.cat([g.flatten() for g in torch.autograd.grad(loss, [*drift.parameters()])])
-
     def error(found: Tensor) -> float:
         u = _fourier_solution(drift, 64, steps=100)
-        return _relative(found, slopes(u @ _nodes(64)[:, 0] / u.sum()))
+        return _relative(found, drift.slopes(u @ _nodes(64)[:, 0] / u.sum()))
 
-    return lambda: slopes(solver(START, [0.0, 1.0])[-1].mean().sum()), error
+    return lambda: drift.slopes(solver(START, [0.0, 1.0])[-1].mean().sum()), error
+
+
+def training_step(warm: bool) -> Case:
+    """Forward and backward for the likelihood of four snapshots of 256 points, in 2D, with layers
+    of 64. A warm step is given the solution from before a step of Adam, if the revision can be."""
+    torch.manual_seed(0)
+    drift, times = Network(False, d=2, width=64), torch.linspace(0, 1, 5, dtype=torch.float64)
+    start = MultivariateNormal(times.new_tensor([1.0, -0.5]), 0.16 * torch.eye(2).double())
+    decay = (-times[1:, None, None]).exp()  # the data are those of the drift −x
+    deviation = (0.16 * decay**2 + DIFFUSION * (1 - decay**2)).sqrt()
+    # Further out, log_prob would give a stand-in, whose bias would hide the gradient's own error.
+    data = start.mean * decay + deviation * torch.randn(4, 256, 2).double().clamp(-2.2, 2.2)
+    solver = CoordinateFlowSolver(FokkerPlanck(drift, DIFFUSION), tol=TOL)
+
+    def loss(solution: Any) -> Tensor:
+        return -sum(u.to_distribution().log_prob(x).mean() for u, x in zip(solution[1:], data))
+
+    loss(earlier := solver(start, times)).backward()
+    torch.optim.Adam(drift.parameters()).step()
+    warm = warm and "warm_start" in inspect.signature(solver.forward).parameters
+    options = {"warm_start": earlier} if warm else {}
+
+    def error(found: Tensor) -> float:
+        return _relative(found, drift.slopes(_planar_loss(drift, start, data)))
+
+    return lambda: drift.slopes(loss(solver(start, times, **options))), error
+
+
+def _planar_loss(drift: Drift, start: MultivariateNormal, data: Tensor) -> Tensor:
+    """The loss of `training_step` on 56² Fourier points, by RK4 in Horner's form."""
+    axis, steps = Axis(-_HALF_WIDTH, _HALF_WIDTH, 56, "fourier"), 50
+    (first, second), h = axis.derivatives(), 1 / len(data) / steps
+    x = torch.cartesian_prod(axis.nodes, axis.nodes).view(axis.points, axis.points, 2)
+    (f, g), u, loss = drift(x.new_zeros(()), x).unbind(-1), start.log_prob(x).exp(), x.new_zeros(())
+    for points in data:
+        for _ in range(steps):
+            v = u
+            for order in (4, 3, 2, 1):
+                spreading = DIFFUSION * (second @ v + v @ second.T)
+                v = u + h / order * (spreading - first @ (f * v) - (g * v) @ first.T)
+            u = v
+        across, along = map(axis.cardinals, points.T)
+        loss = loss - (across @ u * along).sum(1).log().mean()
+    return loss
 
 
 def likelihood() -> Case:
@@ -160,6 +206,8 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "matrix_exponential": matrix_exponential,
     "gradient": partial(gradient, False),
     "gradient_with_time": partial(gradient, True),
+    "training_step": partial(training_step, False),
+    "training_step_warm": partial(training_step, True),
     "likelihood": likelihood,
     "linear_100d": partial(linear, False, 0.0),
     "linear_100d_matrix": partial(linear, True, 0.0),
@@ -172,6 +220,7 @@ QUOTIENTS = (
     ("double_well", "matrix_exponential"),
     ("double_well_100_outputs", "double_well"),
     ("gradient_with_time", "gradient"),
+    ("training_step_warm", "training_step"),
     ("linear_100d_matrix", "linear_100d"),
     ("moving_trap_matrix", "moving_trap"),
 )

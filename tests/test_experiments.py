@@ -8,13 +8,13 @@ from functools import partial
 
 import pytest
 
-from experiments import benchmark, flows, liouville, revisions, sweep, turning
+from experiments import batches, benchmark, flows, liouville, revisions, sweep, turning
 from experiments.isolation import Result, isolated
 from experiments.work_precision import OURS, Contest, ratios
 
 SCRIPTS = "vortex liouville fokker_planck fit_drift filter sweep flows benchmark references"
 SCRIPTS += " random_problems.__main__ decisions gradient_costs fit_chain revisions orbit_moments"
-SCRIPTS += " turning frames"
+SCRIPTS += " turning frames batches"
 
 
 def rows(text):
@@ -110,3 +110,10 @@ def test_turning_wells_beside_fixed_axes(tmp_path, capsys):
     assert float(moving["rank of the operator"]) == 2 < float(fixed["rank of the operator"])
     assert 0 < float(moving["relative L² error"]) < 3e-3
     assert (tmp_path / "turning" / "curves.png").exists()
+
+
+def test_a_batch_is_set_beside_the_plain_grids(tmp_path):
+    batches.main(["--logdir", str(tmp_path), "--only", "wells", "--wells", "1"])
+    *grids, ours = rows((tmp_path / "batches" / "wells.md").read_text(encoding="utf-8"))
+    assert all(float(grid["torchflow's speed"].removesuffix("×")) > 0 for grid in grids)
+    assert 0 < float(ours["gradient's error"]) < 0.016

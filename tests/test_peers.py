@@ -7,11 +7,19 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import expm
+from torch.distributions import Independent, Normal
 
-from experiments import benchmark, plain_methods, references
+from experiments import batch_cases, benchmark, plain_methods, references
 from experiments.isolation import Result
 from experiments.metrics import moment_error
-from experiments.peers import PLAIN_METHODS, fourier_box, full_grid, split_paths, volumes
+from experiments.peers import (
+    PLAIN_METHODS,
+    batched_grid,
+    fourier_box,
+    full_grid,
+    split_paths,
+    volumes,
+)
 from experiments.peers.drifts import DRIFTS
 from experiments.peers.krylov import propagate
 from experiments.peers.sampling import Samples
@@ -133,3 +141,20 @@ def test_benchmark_sets_a_model_beside_its_plain_method(tmp_path):
     benchmark.main(["--logdir", str(tmp_path), *options])
     text = (tmp_path / "benchmark" / "models.md").read_text(encoding="utf-8")
     assert "| split_paths  | over 0.01 s" in text and "benes" not in text
+
+
+def test_the_tuned_batched_grid_keeps_every_member_within_its_tolerance():
+    result = batch_cases.well_batch(64, "tuned")
+    assert 0 < result.error < 1e-3
+    assert 0 < result.gradient_error < 1e-3**0.5 / 2
+
+
+@pytest.mark.parametrize("steps", [None, 200])
+def test_batched_grid_gives_each_row_its_gaussian(steps):
+    rates, x = torch.tensor([[0.5], [2.0]]).double(), torch.linspace(-2, 2, 9).double()[:, None]
+    starts = Independent(Normal(torch.ones_like(rates), 0.5), 1)
+    box = {"half_width": 5.0, "points": 64, "steps": steps}
+    u = batched_grid(lambda t, x, c: -c * x, 0.3, starts, rates, 1.0, **box)
+    decay = (-rates.T).exp()
+    truth = Normal(decay, (0.25 * decay**2 + 0.3 / rates.T * (1 - decay**2)).sqrt())
+    torch.testing.assert_close(u(x[:, None]), truth.log_prob(x).exp(), rtol=0, atol=1e-6)
