@@ -5,6 +5,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torchflow.equations.diffusion import diagonal_of
 from torchflow.equations.model import Model
@@ -46,6 +47,11 @@ def scaled_noise(diffusion: Tensor, draws: Tensor, floor: Tensor | float = 0.0) 
     return torch.einsum("...ij,...j->...i", root * ~silent[..., None], draws)
 
 
+def _plus(x: Tensor, h: Tensor | float, rate: Tensor) -> Tensor:
+    """x + h · rate, in one operation."""
+    return x.addcmul(h, rate) if isinstance(h, Tensor) else x.add(rate, alpha=h)
+
+
 @dataclass(frozen=True, eq=False)
 class HeunStep:
     """x̃ = x + h f(x) + noise, and then x̃ + h (f(x̃) − f(x)) / 2, each reflected into the region.
@@ -59,25 +65,31 @@ class HeunStep:
     drift: Tensor  # f(x)
     noise: Tensor  # σ ΔW
     h: Tensor | float
+    lead: Tensor | None = None  # a guess at f(x̃) − f(x), which brings x̃ nearer the step's end
+
+    @cached_property
+    def _move(self) -> Tensor:
+        return _plus(self.noise, self.h, self.drift)
 
     @cached_property
     def _euler(self) -> Tensor:
-        return self.x + self.h * self.drift + self.noise
+        return self.x + self._move
 
     @cached_property
     def predicted(self) -> Tensor:
-        return self.region.reflected(self._euler)
+        guess = self._euler if self.lead is None else _plus(self._euler, self.h / 2, self.lead)
+        return self.region.reflected(guess)
 
     def _end(self, later: Tensor) -> Tensor:
-        return self._euler + self.h / 2 * (later - self.drift)
+        return _plus(self._euler, self.h / 2, later - self.drift)
 
     def corrected(self, later: Tensor) -> Tensor:
         return self.region.reflected(self._end(later))
 
     def stiffness(self, later: Tensor, unit: Tensor) -> Tensor:
         """|f(x̃) − f(x)| / |x̃ − x| as [..., P], with each axis measured in its `unit`."""
-        change, move = (later - self.drift) / unit, (self._euler - self.x) / unit
-        return (change.norm(dim=-1) / move.norm(dim=-1)).nan_to_num(0, 0)
+        change, move = (vector_norm(v / unit, dim=-1) for v in (later - self.drift, self._move))
+        return (change / move).nan_to_num(0, 0)
 
     def survival(self, later: Tensor, variances: Tensor) -> Tensor:
         """The chance [..., P] that a Brownian bridge over the step meets no absorbing wall."""

@@ -6,13 +6,13 @@ from torch import Tensor
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.statistics.sampling import typical_points
 
-_DIP = 0.02  # of the peak: a dip below zero that is this shallow is taken for noise
+DIP = 0.02  # of the peak: a dip below zero that is this shallow is taken for noise
 
 
 def one_signed(values: Tensor, tol: float) -> bool:
     """For a function's `values`, which are right to `tol`."""
     low, high = torch.stack(values.aminmax()).tolist()
-    return min(-low, high) <= min(_DIP + 10 * tol, 0.5) * max(-low, high)
+    return min(-low, high) <= min(DIP + 10 * tol, 0.5) * max(-low, high)
 
 
 @torch.no_grad()
