@@ -20,6 +20,8 @@ from torchflow import (
     TensorBoardLogger,
     problems,
 )
+from torchflow.callbacks import pictures
+from torchflow.solver.options import callbacks_of
 
 PICTURES = {"solution/fixed", "solution/moving", "gamma/matrix"}
 
@@ -126,6 +128,47 @@ def test_writer_stays_open_and_a_second_solve_counts_on(writer):
     assert scalars["heat/time/t"] == pytest.approx(dict(enumerate([0, 0.05, 0.1] * 2)))
 
 
+def test_a_loop_is_logged_ever_more_thinly(writer, monkeypatch):
+    monkeypatch.setattr(pictures, "_pixels", lambda *given: np.zeros((2, 2, 3)))
+    logger = TensorBoardLogger(writer, pictures=1)
+    for _ in range(20):
+        heat(logger, dt=0.05)
+    scalars, images = read(writer)
+    # Three solves of two steps in full; then solve n is at n + 5.
+    assert list(scalars["time/t"]) == [*range(22), 23, 25]
+    assert all(list(images[tag]) == [0, 2, 3, 5, 6, 8, 9, 13, 21] for tag in PICTURES)
+
+
+@pytest.mark.parametrize("kind", [TensorBoardLogger, type("Subclass", (TensorBoardLogger,), {})])
+def test_every_logs_one_solve_in_so_many(writer, kind):
+    logger = kind(writer, every=3, pictures=0)
+    for _ in range(5):
+        heat(logger, dt=0.05)
+    assert list(read(writer)[0]["time/t"]) == [0, 1, 2, 5, 6, 7]
+    assert callbacks_of([logger], False) == ([] if kind is TensorBoardLogger else [logger])
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_a_batch_is_summarised_and_a_few_members_are_drawn(writer, d):
+    start = MultivariateNormal(torch.zeros(d).double(), torch.eye(d).double())
+    solver, rows = CoordinateFlowSolver(FokkerPlanck(lambda t, x, c: c, 0.5)), torch.rand(4, d)
+
+    def reference(t, x, c):
+        return Normal(c * t, (1 + t).sqrt()).log_prob(x).sum(1).exp()
+
+    logger = TensorBoardLogger(writer, reference=reference, pictures=1)
+    solver(start, [0, 0.5, 1], args=rows, callbacks=[logger])
+    scalars, images = read(writer)
+    assert scalars["time/t"] == {0: 0, 1: 0.5, 2: 1}
+    assert max(scalars["error/relative_l2"].values()) < solver.tol
+    assert scalars["batch/mass_min"][2] == pytest.approx(1, abs=solver.tol)
+    assert scalars["batch/norm_max"][2] == pytest.approx((8 * math.pi) ** (-d / 4), abs=solver.tol)
+    assert all(list(images[tag]) == [0, 2] for tag in PICTURES)
+    with pytest.raises(TypeError, match=r"reference must take \(t, x, c\)"):
+        logger = TensorBoardLogger(writer, reference=lambda t, x: x[:, 0])
+        solver(start, [0, 1], args=rows, callbacks=[logger])
+
+
 def test_failed_run_leaves_its_last_state_in_the_file(writer):
     with pytest.raises(SolverError, match="max_steps"):
         heat(TensorBoardLogger(writer, scalars=1, pictures=0), dt=0.01, max_steps=5)
@@ -147,6 +190,7 @@ def test_logging_changes_neither_the_answer_nor_the_random_state(writer):
         {"prefix": 1},
         {"reference": lambda x: x},
         {"reference": lambda t, x: x.sum()},
+        {"every": 0},
         {"scalars": 0},
         {"pictures": 1.5},
         {"axes": (0, 1)},

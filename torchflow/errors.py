@@ -23,6 +23,7 @@ _FAILED_ALLOCATION = (
 )
 _INSIDE = ("torchflow", "torch", "contextlib")  # packages that stand between a user and a warning
 subject: ContextVar[str] = ContextVar("subject", default="")  # begins each warning: a batch's row
+issued: ContextVar[list[str]] = ContextVar("issued")  # if set, it gathers the RuntimeWarnings
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
@@ -30,6 +31,8 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
+    if category is RuntimeWarning:
+        issued.get([]).append(subject.get() + message)
     warnings.warn(subject.get() + message, category, level)
 
 

@@ -49,7 +49,7 @@ def plot(
         ax: matplotlib axes to draw on, in place of a new figure.
     """
     if not isinstance(u, Field):
-        raise TypeError(f"u must be a Field, got {type(u).__name__}")
+        raise TypeError(f"u must be a Field, such as u[b] of a batch, got {type(u).__name__}")
     if isinstance(points, bool) or not isinstance(points, int) or points < 2:
         raise ValueError(f"points must be an integer of at least 2, got {points!r}")
     u = _unframed(u.detach()) if moving else u.detach()
@@ -68,18 +68,19 @@ def plot(
         values = u(x)
 
     labels = [f"{'y' if moving else 'x'}{k + 1}".translate(_SUBSCRIPTS) for k in shown]
-    ax = new_axes() if ax is None else ax
+    ax = new_axes()[0] if ax is None else ax
     _draw(ax, ticks.cpu(), values.cpu(), labels)
     figure: Any = ax.figure
     return figure.figure  # the root, if the axes lie in a subfigure
 
 
-def new_axes() -> Axes:
-    """Axes that fill a small figure."""
+def new_axes(count: int = 1) -> list[Axes]:
+    """So many axes, side by side, that fill a small figure."""
     from matplotlib.figure import Figure
 
     # Fixed margins, because a layout engine would draw every figure several times.
-    return Figure(figsize=(4.6, 3.6), dpi=100).add_axes((0.16, 0.14, 0.76, 0.76))
+    figure = Figure(figsize=(4.6 * count, 3.6), dpi=100)
+    return [figure.add_axes(((k + 0.16) / count, 0.14, 0.76 / count, 0.76)) for k in range(count)]
 
 
 def shown_axes(axes: Any, dimension: int) -> list[int]:

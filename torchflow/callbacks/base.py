@@ -7,10 +7,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
+from torch import Tensor
+
 from torchflow.fields import Field, FieldBatch
 from torchflow.fields.storage import Record
 from torchflow.operators.normal import Push
 from torchflow.solution import Stats
+
+_FEW = 3
+
+
+def few_of(count: int) -> list[int]:
+    """The members that stand for a batch where each must be looked at alone: evenly spread."""
+    return sorted({k * (count - 1) // (_FEW - 1) for k in range(_FEW)})
 
 
 class Observed(Protocol):
@@ -33,6 +42,7 @@ class Snapshot:
     is_output: bool
     wall_time: float  # seconds in the solver so far, without the callbacks'
     _observed: Observed
+    _rows: Tensor | None = None  # of `args`
 
     @cached_property
     def field(self) -> Any:
@@ -49,7 +59,8 @@ class Snapshot:
 
     @property
     def normal_norm(self) -> float:
-        """‖the part of v_t normal to the manifold‖ / ‖v‖: how hard the rank is being pushed."""
+        """‖the part of v_t normal to the manifold‖ / ‖v‖: how hard the rank is being pushed.
+        Of a batch, the largest among the first, the middle and the last member."""
         return self._push.normal_norm
 
 
@@ -64,6 +75,13 @@ class Callback:
 
     def on_finish(self, snapshot: Snapshot) -> None:
         """With the last sound state."""
+
+    def _on_members(self, snapshot: Snapshot, steps: int, share: float) -> None:
+        """Some members of a batch have taken `steps` more, and this `share` of its work is done."""
+
+    def _sits_out(self) -> bool:
+        """Asked once before each solve, which then runs as if it had not been given this one."""
+        return False
 
 
 class EachStep(Callback):

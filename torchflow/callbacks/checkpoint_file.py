@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +18,6 @@ from torchflow.errors import warn
 from torchflow.fields import storage
 from torchflow.fields.storage import Record
 
-T = TypeVar("T")
 _SEPARATOR = b"\n\x89torchflow goes on\x1a\xd3\x07\xf1\n"
 _ADDITION = "checkpoint addition"
 _TAIL = "the last so many"  # the key of what stands for the end of a list in the save before
@@ -98,14 +97,14 @@ class CheckpointFile:
             raise
 
 
-def read(path: str | os.PathLike[str], decode: Callable[[Record], T]) -> T:
+def read(path: str | os.PathLike[str]) -> Record:
     """The last save that is whole."""
     first, *additions = Path(path).read_bytes().split(_SEPARATOR)
-
-    def joined(record: Record) -> T:
+    record = storage.from_bytes(first, path, "checkpoint")
+    with storage.decoding(path):
         for count, data in enumerate(additions, 1):
             try:
-                addition = storage.from_bytes(data, path, _ADDITION, dict)
+                addition = storage.from_bytes(data, path, _ADDITION)
                 if addition["first"] != len(record["outputs"]):
                     raise ValueError(f"{path} is damaged: a save is missing")
             except ValueError as error:
@@ -115,6 +114,4 @@ def read(path: str | os.PathLike[str], decode: Callable[[Record], T]) -> T:
                 break
             record["outputs"] += addition["outputs"]
             record["state"] = _restored(record["state"], addition["state"])
-        return decode(record)
-
-    return storage.from_bytes(first, path, "checkpoint", joined)
+    return record

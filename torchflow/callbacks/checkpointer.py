@@ -51,6 +51,7 @@ class Checkpointer(Callback):
                     self._spare_written = False
 
     def on_start(self, snapshot: Snapshot) -> None:
+        self._unsaved = 0
         self._file, self._spare = CheckpointFile(self.path), CheckpointFile(f"{self.path}.new")
         for file in (self._file, self._spare):
             storage.remove_leftovers(file.path)
@@ -58,6 +59,12 @@ class Checkpointer(Callback):
 
     def on_step(self, snapshot: Snapshot) -> None:
         if snapshot.step % self.every == 0:
+            self._save(snapshot)
+
+    def _on_members(self, snapshot: Snapshot, steps: int, share: float) -> None:
+        self._unsaved += steps
+        if self._unsaved >= self.every:
+            self._unsaved = 0
             self._save(snapshot)
 
     def on_finish(self, snapshot: Snapshot) -> None:

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchflow.callbacks.base import Snapshot
+from torchflow.callbacks.base import Snapshot, few_of
+from torchflow.calling import UserFunction
 from torchflow.fields import Field
 from torchflow.fields.expansion import rescaled
 from torchflow.fields.statistics.sampling import typical_points
@@ -16,14 +19,32 @@ _MAX_DIMENSION_WITH_ENTRIES = 5
 _ERROR_POINTS = 1024
 
 
-def describe(snapshot: Snapshot) -> dict[str, float]:
-    """Everything that needs no reference, by tag."""
+def members(snapshot: Snapshot) -> dict[int, Field]:
+    """Those that are looked at one by one, by their numbers."""
+    u = snapshot.field
+    return {0: u} if isinstance(u, Field) else {b: u[b] for b in few_of(len(u))}
+
+
+def describe(snapshot: Snapshot, reference: UserFunction | None = None) -> dict[str, float]:
+    """By tag. A batch has the largest ranks and errors of a few members, and the first's frame."""
     u, operator_rank = snapshot.field, snapshot._push.operator_rank
+    few, rows, each = members(snapshot), snapshot._rows, []
+    for b, member in few.items():
+        each.append(_ranks(member.ranks))
+        if reference is not None:
+            own = reference if rows is None else reference.with_rows(rows[[b]])
+            now = torch.tensor(snapshot.t, dtype=torch.float64, device=u.device)
+            each[-1] |= errors(member, partial(own, now))
+    scalars = {tag: float(np.max([found[tag] for found in each])) for tag in each[0]}
+    mass = u.integral()
+    if not isinstance(u, Field):
+        for name, values in (("mass", mass), ("norm", u.norm())):
+            scalars |= {f"batch/{name}_min": values.min(), f"batch/{name}_max": values.max()}
     return {
-        **_ranks(u.ranks),
+        **{tag: float(value) for tag, value in scalars.items()},
         **({} if math.isnan(operator_rank) else {"rank/operator": operator_rank}),
-        **_frame(u.frame.matrix.double().cpu()),
-        "solution/mass": float(u.integral()),
+        **_frame(few[0].frame.matrix.double().cpu()),
+        "solution/mass": float(mass.mean()),
         "solution/normal_norm": snapshot.normal_norm,
         "time/t": snapshot.t,
         "time/dt": snapshot.dt,

@@ -51,11 +51,18 @@ class Meter:
 class ProgressBar(Callback):
     def on_start(self, snapshot: Snapshot) -> None:
         start, end = snapshot.times[0], snapshot.times[-1]
-        self._meter = Meter(abs(end - start), abs(snapshot.t - start))
+        self._total, self._done = abs(end - start), abs(snapshot.t - start)
+        self._meter = Meter(self._total, self._done)
 
     def on_step(self, snapshot: Snapshot) -> None:
-        done = abs(snapshot.t - snapshot.times[0])
-        self._meter.show(done, f"t={snapshot.t:.4g} step {snapshot.step}")
+        self._show(abs(snapshot.t - snapshot.times[0]), f"t={snapshot.t:.4g} step {snapshot.step}")
+
+    def _on_members(self, snapshot: Snapshot, steps: int, share: float) -> None:
+        self._show(share * self._total, "of the batch")
+
+    def _show(self, done: float, note: str) -> None:
+        self._done = max(self._done, done)  # some members may be far ahead, or begin again
+        self._meter.show(self._done, note)
 
     def on_finish(self, snapshot: Snapshot) -> None:
         self._meter.close()

@@ -8,24 +8,25 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchflow.callbacks import measures
 from torchflow.callbacks.base import Callback, Snapshot
+from torchflow.callbacks.pictures import Pictures
 from torchflow.callbacks.scalars import write_scalars
-from torchflow.calling import UserFunction, check_signature
+from torchflow.calling import UserFunction, check_coefficient, check_signature
 from torchflow.errors import warn
-from torchflow.plotting import colour_bar, new_axes, plot, shown_axes
+from torchflow.fields import Field
+from torchflow.plotting import shown_axes
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from torch.utils.tensorboard import SummaryWriter
 
-_PICTURES = "solution/fixed", "solution/moving", "gamma/matrix"
-_PICTURE_POINTS = 96
-_MAX_DIMENSION_WITH_LABELS = 4  # beyond it, a number such as -1.2e-05 overflows its cell
+# The default schedule. A solve that is logged in full may cost as much as thirty that are not.
+_IN_FULL = 3  # the first so many solves
+_THINNING = 16  # after each so many solves, half as many have their scalars written
+_HALVINGS = 4  # at most, so that a long training still has a curve
 
 
 class TensorBoardLogger(Callback):
@@ -37,7 +38,10 @@ class TensorBoardLogger(Callback):
     Args:
         writer: a `torch.utils.tensorboard.SummaryWriter`.
         prefix: a group to put every tag in.
-        reference: the true values [N] at (t, x [N, d]), for the error curves.
+        reference: the true values [N] at (t, x [N, d]), for the error curves. With `args`, it
+            takes the rows last, as a coefficient does.
+        every: one solve in so many is logged, the first included. By default the first three are,
+            or the first batch. Of later ones only the end is, and of ever fewer.
         scalars: scalars are written at each of the first so many steps, then about so many times
             over the run, evenly in time, and at every output time.
         pictures: how many to draw after that of the start, evenly in time; 0 draws none at all.
@@ -52,6 +56,7 @@ class TensorBoardLogger(Callback):
         *,
         prefix: str = "",
         reference: Callable[[Tensor, Tensor], Any] | None = None,
+        every: int | None = None,
         scalars: int = 300,
         pictures: int = 8,
         axes: int | Iterable[int] | None = None,
@@ -62,8 +67,9 @@ class TensorBoardLogger(Callback):
         if not isinstance(prefix, str):
             raise TypeError(f"prefix must be a string, got {type(prefix).__name__}")
         if reference is not None:
-            check_signature(reference, "reference", ("t", "x"))
-        for name, count, least in (("scalars", scalars, 1), ("pictures", pictures, 0)):
+            check_coefficient(reference, "reference", ("t", "x"))
+        counts = [("scalars", scalars, 1), ("pictures", pictures, 0)]
+        for name, count, least in counts + ([] if every is None else [("every", every, 1)]):
             if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
                 raise ValueError(f"{name} must be an integer of at least {least}, got {count!r}")
         if time_unit is not None and not (
@@ -72,22 +78,44 @@ class TensorBoardLogger(Callback):
             raise ValueError(f"time_unit must be a positive number or None, got {time_unit!r}")
         self.writer = writer
         self.prefix = prefix if not prefix or prefix.endswith("/") else f"{prefix}/"
-        self.scalars, self.pictures = scalars, pictures
+        self.every, self.scalars, self.pictures = every, scalars, pictures
         self.axes, self.time_unit = axes, time_unit
         self._reference = None if reference is None else UserFunction(reference, "reference")
-        self._first_index = self._next_index = 0
+        self._first_index = self._next_index = self._solves = 0
+
+    def _skips(self, earlier: int) -> bool:
+        """Whether nothing is written for the solve that follows so many `earlier` ones."""
+        if self.every:
+            return earlier % self.every > 0
+        return (earlier + 1) % 2 ** min(earlier // _THINNING, _HALVINGS) > 0
+
+    def _sits_out(self) -> bool:
+        # A subclass may have more to do in each solve.
+        if idle := type(self) is TensorBoardLogger and self._skips(self._solves):
+            self._solves, self._next_index = self._solves + 1, self._next_index + 1
+        return idle
 
     def on_start(self, snapshot: Snapshot) -> None:
-        self._warned = False
-        self._shown = shown_axes(self.axes, len(snapshot.field.frame.matrix))
-        # Making a figure costs as much as drawing it, so a run keeps its own.
-        self._drawn = {tag: new_axes() for tag in _PICTURES if self.pictures}
-        if snapshot.step == 0:
+        self._warned, self._idle = False, self._skips(self._solves)
+        self._solves = count = self._solves + 1
+        self._in_full = not self._idle and (self.every is not None or count <= _IN_FULL)
+        if self._in_full and not self.every and count > 1:
+            self._in_full = isinstance(snapshot.field, Field)
+        self._drawing = self.pictures > 0 and (self._in_full or count.bit_count() == 1)
+        self._measured_at = self._drawn_at = math.nan
+        self._figures: Pictures | None = None
+        if self._reference is not None:
+            arguments = ("t", "x") if snapshot._rows is None else ("t", "x", "c")
+            check_signature(self._reference.function, "reference", arguments)
+        if snapshot.step == 0 or not self._in_full:
             self._first_index = self._next_index
-        self._write_scalars(snapshot)
-        self._write_pictures(snapshot)
+        if self._in_full:
+            self._write_pictures(snapshot)
+            self._write_scalars(snapshot)
 
     def on_step(self, snapshot: Snapshot) -> None:
+        if not self._in_full:
+            return
         early = snapshot.step <= self.scalars
         if early or snapshot.is_output or _is_due(snapshot, self._measured_at, self.scalars):
             self._write_scalars(snapshot)
@@ -95,6 +123,9 @@ class TensorBoardLogger(Callback):
             self._write_pictures(snapshot)
 
     def on_finish(self, snapshot: Snapshot) -> None:
+        self._next_index = self._index(snapshot) + 1
+        if self._idle:
+            return
         try:
             if snapshot.t != self._measured_at:
                 self._write_scalars(snapshot)
@@ -105,7 +136,6 @@ class TensorBoardLogger(Callback):
                 with self._writing():
                     self.writer.add_text(self.prefix + "engine", text, self._index(snapshot))
         finally:
-            self._next_index = self._index(snapshot) + 1
             with self._writing():
                 self.writer.flush()
 
@@ -121,6 +151,8 @@ class TensorBoardLogger(Callback):
             self._warned = True
 
     def _index(self, snapshot: Snapshot) -> int:
+        if not self._in_full:  # the charts then count solves
+            return self._first_index
         if self.time_unit is None:
             return self._first_index + snapshot.step
         return self._first_index + round(abs(snapshot.t - snapshot.times[0]) / self.time_unit)
@@ -128,30 +160,21 @@ class TensorBoardLogger(Callback):
     @torch.no_grad()
     def _write_scalars(self, snapshot: Snapshot) -> None:
         self._measured_at = snapshot.t
-        scalars = measures.describe(snapshot)
-        if (reference := self._reference) is not None:
-            now = snapshot.t
-            scalars |= measures.errors(snapshot.field, lambda x: reference(x.new_tensor(now), x))
+        scalars = measures.describe(snapshot, self._reference)
         with self._writing():
             write_scalars(self.writer, scalars, self._index(snapshot), self.prefix)
 
     def _write_pictures(self, snapshot: Snapshot) -> None:
         self._drawn_at = snapshot.t
-        if not self.pictures:
+        few, alone = measures.members(snapshot), isinstance(snapshot.field, Field)
+        shown = shown_axes(self.axes, len(few[0].frame.matrix))
+        if not self._drawing:
             return
-        u, drawn = snapshot.field, self._drawn
-        for ax in drawn.values():
-            for artist in [*ax.lines, *ax.texts]:
-                artist.remove()
-            ax.ignore_existing_data_limits = True
-            ax.set_prop_cycle(None)
-        for tag, moving in zip(_PICTURES, (False, True)):
-            plot(u, self._shown, at="center", moving=moving, points=_PICTURE_POINTS, ax=drawn[tag])
-        _heat_map(drawn["gamma/matrix"], u.frame.matrix)
-        for tag, ax in drawn.items():
-            ax.set_title(f"t = {snapshot.t:.4g}")
-            pixels, index = _pixels(ax), self._index(snapshot)
+        self._figures = self._figures or Pictures(shown, len(few))
+        named = {"" if alone else f"row {b}": u for b, u in few.items()}
+        for tag, pixels in self._figures.draw(named, snapshot.t):
             with self._writing():
+                index = self._index(snapshot)
                 self.writer.add_image(self.prefix + tag, pixels, index, dataformats="HWC")
 
 
@@ -160,25 +183,3 @@ def _is_due(snapshot: Snapshot, last: float, count: int) -> bool:
     start, end = snapshot.times[0], snapshot.times[-1]
     before, now = (int(count * (t - start) / (end - start) + 1e-9) for t in (last, snapshot.t))
     return now > before
-
-
-def _heat_map(ax: Axes, matrix: Tensor) -> None:
-    top, edge = float(matrix.abs().max()), len(matrix) + 0.5
-    image = ax.imshow(
-        matrix.cpu().numpy(), cmap="RdBu_r", vmin=-top, vmax=top, extent=(0.5, edge, edge, 0.5)
-    )
-    ax.locator_params(integer=True, min_n_ticks=1)
-    colour_bar(ax, image).ax.set_title("Γ")
-    if len(matrix) <= _MAX_DIMENSION_WITH_LABELS:
-        for (i, j), entry in np.ndenumerate(matrix.cpu().numpy()):
-            color = "white" if abs(entry) > top / 2 else "black"
-            ax.text(j + 1, i + 1, f"{entry + 0:.2g}", color=color, ha="center", va="center")
-
-
-def _pixels(ax: Axes) -> np.ndarray:
-    """The figure as [height, width, 3]. The writer's own `add_figure` would go through pyplot."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    canvas = FigureCanvasAgg(ax.figure.figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3].copy()

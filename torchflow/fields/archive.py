@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 _DTYPES = {"Double": "f8", "Float": "f4", "Long": "i8", "Int": "i4", "Byte": "u1", "Bool": "?"}
+_DTYPES |= {"Short": "i2", "Char": "i1"}
 
 
 class _Unpickler(pickle.Unpickler):

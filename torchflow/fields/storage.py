@@ -7,8 +7,8 @@ import math
 import os
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -32,7 +32,7 @@ from torchflow.space.pieces import get_pieces
 from torchflow.tensor.train import Train
 
 # The newest versions. Every earlier one is read.
-FORMATS = {"field": 2, "checkpoint": 3, "checkpoint addition": 1}
+FORMATS = {"field": 2, "checkpoint": 4, "checkpoint addition": 1}
 Record = dict[str, Any]
 T = TypeVar("T")
 _SAFE_TORCH = "2.6"  # the oldest that is supported, and that files are read under
@@ -59,7 +59,9 @@ def _digest(item: Any, state: Any) -> Any:
 
 
 def _version(kind: str, content: Record) -> int:
-    """A field that needs nothing of format 2 stays readable by earlier releases."""
+    """A file that needs nothing of the newest format stays readable by earlier releases."""
+    if kind == "checkpoint" and "members" not in content:
+        return 3
     if kind == "field" and not any("layout" in line for line in content["lines"]):
         frame = content["frame"]
         while "base" in frame:
@@ -116,12 +118,12 @@ def _replace(source: Path, path: Path) -> None:
 
 
 def read(path: str | os.PathLike[str], kind: str, decode: Callable[[Record], T]) -> T:
-    return from_bytes(Path(path).read_bytes(), path, kind, decode)
+    content = from_bytes(Path(path).read_bytes(), path, kind)
+    with decoding(path):
+        return decode(content)
 
 
-def from_bytes(
-    data: bytes, path: str | os.PathLike[str], kind: str, decode: Callable[[Record], T]
-) -> T:
+def from_bytes(data: bytes, path: str | os.PathLike[str], kind: str) -> Record:
     """`path` is only named in errors."""
     if TorchVersion(torch.__version__) < _SAFE_TORCH:
         raise RuntimeError(
@@ -142,13 +144,20 @@ def from_bytes(
             f"{path} has format version {version}, newer than this release's {newest}: "
             "upgrade torchflow"
         )
-    try:
+    with decoding(path):
         if (
             version not in range(1, newest + 1)
             or _digest(record["content"], hashlib.sha256()).hexdigest() != record["checksum"]
         ):
             raise ValueError(f"{path} is damaged: its checksum or its format version is wrong")
-        return decode(record["content"])
+        return record["content"]  # type: ignore[no-any-return]
+
+
+@contextmanager
+def decoding(path: str | os.PathLike[str]) -> Iterator[None]:
+    """A record that lacks the form expected of it comes from a damaged file."""
+    try:
+        yield
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from error
 
@@ -157,7 +166,7 @@ def _stored(tensor: Tensor) -> Tensor:
     return tensor.detach().cpu().clone()
 
 
-def _stored_parts(record: Record) -> Record:
+def stored_parts(record: Record) -> Record:
     return {k: _stored(v) if isinstance(v, Tensor) else v for k, v in record.items()}
 
 
@@ -187,7 +196,7 @@ def encode_frame(frame: Frame) -> Record:
     record: Record = {"matrix": _stored(frame.matrix), "offset": _stored(frame.offset)}
     if isinstance(frame, FlowBoxFrame):
         box = {name: part for name, part in vars(frame.box).items() if name != "drift"}
-        record["box"] = _stored_parts(box)
+        record["box"] = stored_parts(box)
     return (
         record | {"bends": _stored(frame.bends)} if isinstance(frame, PolynomialFrame) else record
     )
@@ -226,7 +235,7 @@ def encode(expansion: Expansion, error: Error | None = None) -> Record:
         "frame": encode_frame(expansion.chart.frame),
         "tol": float(expansion.tol),
         "padded": expansion.padded,
-    } | ({"error": _stored_parts(vars(error))} if error else {})
+    } | ({"error": stored_parts(vars(error))} if error else {})
 
 
 def decode_layout(record: Record) -> Layout:

@@ -33,6 +33,8 @@ def push(plan: Plan, state: State, interval: Interval, tol: float) -> Push:
         return Push(0.0)
     if plan.model.opaque:
         return Push(math.nan)
+    if plan.dimension == 1:  # a single core is tangent to every direction
+        return Push(0.0)
     rounded = replace(whole, train=round_train(whole.train, tol).train)
     oversampling = tuple(4 + rank // 8 for rank in whole.train.ranks[1:-1])
     space = TangentSpace(rounded.train)
@@ -43,7 +45,7 @@ def push(plan: Plan, state: State, interval: Interval, tol: float) -> Push:
     pose = plan.flow.motion(sample.situation).start
     rate = rebuild(fibres, Tendency(sample, pose).rate, 0.0, rough=True)
     normal = space.normal_norm(Train(rate.cores))
-    if plan.model.custom or plan.dimension == 1 or not pose.frame.affine:
+    if plan.model.custom or not pose.frame.affine:
         return Push(normal)
     now, y = clamp_inside(state.t, *interval, whole.chart.eps), typical_points(rounded, _POINTS)
     strengths = coupling_strengths(plan.model, pose, now, y)

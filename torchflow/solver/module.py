@@ -36,7 +36,7 @@ from torchflow.parameters.binding import bound_now
 from torchflow.parameters.graph import Guard
 from torchflow.solution import Solution, SolverError
 from torchflow.solver import checkpoint, options, sources, start
-from torchflow.solver.batch import Batch, BatchRun, steady_states
+from torchflow.solver.batch import Batch, BatchRun, Progress, restored, steady_states
 from torchflow.solver.derivative import Derivative, check_jumps
 from torchflow.solver.inheritance import with_errors
 from torchflow.solver.run import Run
@@ -232,7 +232,7 @@ class CoordinateFlowSolver(nn.Module):
         clock, warm = self._clock(), options.itineraries_of(warm_start)
         times, observers = options.times_of(t), options.callbacks_of(callbacks, progress)
         if batch := Batch.of(self, u0, self._rows_of(args), times, clock, warm):
-            return BatchRun(batch, observers).complete()
+            return BatchRun(Progress(batch)).complete(observers)
         return self._solve(u0, times, clock=clock, warm=next(iter(warm), None), callbacks=observers)
 
     @ordinary_tensors  # for a member of a batch that has learnt walls
@@ -266,18 +266,13 @@ class CoordinateFlowSolver(nn.Module):
         self, path: str | os.PathLike[str], *, callbacks: Callbacks = (), progress: bool = False
     ) -> Solution:
         """Go on from a `Checkpointer`'s file to the end of its run. No gradient is kept."""
-        observers = options.callbacks_of(callbacks, progress)
-        clock = self._clock()
-        self._rows_of(None)
+        observers, clock = options.callbacks_of(callbacks, progress), self._clock()
+        record = checkpoint_file.read(path)
+        self._rows_of(record.get("rows"))
         with torch.no_grad():
-            run, has_stops = checkpoint_file.read(path, partial(self._restore, clock))
-            with run.guarded():
-                x = start.probe_points(first := run.expansions[0])
-                plan = sources.located(run.plan.examined(run.times, x), first, x)
-                run.plan = plan if has_stops or plan.dt else plan.with_stops()
-            run.complete(observers)
-            begin = partial(self._begin, run.outputs[0], run.times, clock, known=run.plan)
-            return verified(run, begin)
+            with storage.decoding(path):
+                go_on = self._restore(record, clock)
+            return go_on(observers)
 
     @ordinary_tensors
     def steady_state(self, u0: Any, *, t: float = 0.0, args: Any = None) -> SteadyState:
@@ -318,13 +313,17 @@ class CoordinateFlowSolver(nn.Module):
         plan_for = partial(bound_now(self)._plan, tol=self.tol, clock=self._clock())
         return log_transition(plan_for, x0, x1, t0, t1, grid)
 
-    def _restore(self, clock: Clock, record: storage.Record) -> tuple[Run, bool]:
-        """The run, with its model yet to be examined; and whether the file has its stops."""
+    def _restore(
+        self, record: storage.Record, clock: Clock
+    ) -> Callable[[Sequence[Callback]], Solution]:
+        """What completes a checkpoint's run, given the callbacks."""
         if record["options"] != self._options():
             raise ValueError(
                 f"the checkpoint was made with {record['options']}, "
                 f"but this solver has {self._options()}"
             )
+        if "members" in record:
+            return BatchRun(restored(self, record, clock)).complete
         times, cores = tuple(record["times"]), record["state"]["expansion"]["train"]["cores"]
         like = cores[0].new_zeros(len(cores), device=self._precision.device)
         plan = self._plan(like, times, self.tol, clock)
@@ -337,4 +336,13 @@ class CoordinateFlowSolver(nn.Module):
         state = checkpoint.decode_state(record["state"], engines, drift, like)
         outputs = [Field(checkpoint.decode_expansion(u, drift, like)) for u in record["outputs"]]
         run = Run(plan, engines, times, state, outputs, self.tol, self._options())
-        return run, "stops" in record
+        return partial(self._go_on, run, "stops" in record)
+
+    def _go_on(self, run: Run, has_stops: bool, callbacks: Sequence[Callback]) -> Solution:
+        with run.guarded():
+            x = start.probe_points(first := run.expansions[0])
+            plan = sources.located(run.plan.examined(run.times, x), first, x)
+            run.plan = plan if has_stops or plan.dt else plan.with_stops()
+        run.complete(callbacks)
+        begin = partial(self._begin, run.outputs[0], run.times, plan.clock, known=run.plan)
+        return verified(run, begin)

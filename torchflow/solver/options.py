@@ -117,4 +117,4 @@ def callbacks_of(callbacks: Any, progress: bool) -> list[Callback]:
             result.append(EachStep(item))
         else:
             raise TypeError(f"callbacks must be Callback objects or functions, got {item!r}")
-    return result
+    return [callback for callback in result if not callback._sits_out()]
