@@ -20,9 +20,9 @@ _MAX_DIMENSION_WITH_LABELS = 4  # beyond it, a number such as -1.2e-05 overflows
 
 
 class Pictures:
-    """Making a figure costs as much as drawing it, so a run keeps its own."""
+    """Figures of the `shown` variables of so many members, which are drawn on again and again."""
 
-    def __init__(self, shown: list[int], members: int) -> None:
+    def __init__(self, shown: tuple[int, ...], members: int) -> None:
         self._shown, panels = shown, members if len(shown) == 2 else 1
         self._fixed, self._moving, self._matrix = new_axes(panels), new_axes(panels), new_axes()
 

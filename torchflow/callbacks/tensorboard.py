@@ -6,10 +6,10 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
 
 from torchflow.callbacks import measures
 from torchflow.callbacks.base import Callback, Snapshot
@@ -55,7 +55,7 @@ class TensorBoardLogger(Callback):
         writer: SummaryWriter,
         *,
         prefix: str = "",
-        reference: Callable[[Tensor, Tensor], Any] | None = None,
+        reference: Callable[..., Any] | None = None,
         every: int | None = None,
         scalars: int = 300,
         pictures: int = 8,
@@ -82,6 +82,7 @@ class TensorBoardLogger(Callback):
         self.axes, self.time_unit = axes, time_unit
         self._reference = None if reference is None else UserFunction(reference, "reference")
         self._first_index = self._next_index = self._solves = 0
+        self._figures = lru_cache(1)(Pictures)  # making a figure costs as much as drawing it
 
     def _skips(self, earlier: int) -> bool:
         """Whether nothing is written for the solve that follows so many `earlier` ones."""
@@ -99,11 +100,10 @@ class TensorBoardLogger(Callback):
         self._warned, self._idle = False, self._skips(self._solves)
         self._solves = count = self._solves + 1
         self._in_full = not self._idle and (self.every is not None or count <= _IN_FULL)
-        if self._in_full and not self.every and count > 1:
+        if self._in_full and not self.every and count > 1:  # a batch's pictures cost more
             self._in_full = isinstance(snapshot.field, Field)
         self._drawing = self.pictures > 0 and (self._in_full or count.bit_count() == 1)
         self._measured_at = self._drawn_at = math.nan
-        self._figures: Pictures | None = None
         if self._reference is not None:
             arguments = ("t", "x") if snapshot._rows is None else ("t", "x", "c")
             check_signature(self._reference.function, "reference", arguments)
@@ -170,9 +170,8 @@ class TensorBoardLogger(Callback):
         shown = shown_axes(self.axes, len(few[0].frame.matrix))
         if not self._drawing:
             return
-        self._figures = self._figures or Pictures(shown, len(few))
         named = {"" if alone else f"row {b}": u for b, u in few.items()}
-        for tag, pixels in self._figures.draw(named, snapshot.t):
+        for tag, pixels in self._figures(tuple(shown), len(few)).draw(named, snapshot.t):
             with self._writing():
                 index = self._index(snapshot)
                 self.writer.add_image(self.prefix + tag, pixels, index, dataformats="HWC")

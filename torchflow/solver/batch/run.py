@@ -99,9 +99,8 @@ class BatchRun(Callback):
                 found = solver._solve(u0, times, clock=member.clock, warm=warm, callbacks=own)
         fields = {t: Stack([u]) for t, u in zip(times, found)}
         itinerary = next(iter(found._itineraries), None)
-        self._finish(
-            group := Group(member.numbers, fields, found.stats, found._reports, itinerary), 1
-        )
+        group = Group(member.numbers, fields, found.stats, found._reports, itinerary)
+        self._finish(group, 1)
         return group
 
     def _advance(self, batch: Batch) -> list[Batch]:
@@ -132,6 +131,8 @@ class BatchRun(Callback):
             pending = [self.batch[sorted(self._left)]] if self._left else []
             while pending:
                 pending += self._advance(pending.pop())
+            # What was shown last may come from a group that was given up.
+            self._seen = self._snapshot(self._seen.step, self._seen.dt, progress.finished)
         groups, times = progress.finished, self.batch.times
         fields = [_fields_at(groups, t) for t in times]
         t = torch.tensor(times, dtype=torch.float64, device=fields[0].device)
