@@ -72,7 +72,7 @@ def null_vector(plan: Plan, t: float, start: Expansion) -> tuple[Expansion, floa
         return Trial(exchange, u / (u @ roots), u[:0], slowest, passes, min(slowest, _RARE * rate))
 
     try:
-        _, trial, _ = resolving.resolved(plan, layouts, places, _FOREVER / rate, ask)
+        trial = resolving.resolved(plan, layouts, places, _FOREVER / rate, ask)[1]
     except FloatingPointError:
         return None
     if trial.flux * trial.exchange.shift < _EXCHANGING:

@@ -80,7 +80,7 @@ class Exchange:
         more = (term for k in range(mesh.dimension) for term in _against_the_drift(operator, k))
         linear = LinearMap(mesh.shape, operator.linear.diagonal, [*operator.linear.terms, *more])
         shifted = LinearMap(mesh.shape, linear.diagonal - sinks - 1 / shift, linear.terms)
-        self._factors = SparseFactors(shifted, [joined(ln).joining for ln in mesh.lines])
+        self._factors = SparseFactors(shifted, [joined(line) for line in mesh.lines])
         # Only the pieces at such a wall lose mass. Elsewhere Aᵀ 1 is rounding error.
         self._walls = torch.zeros_like(sinks)
         for k, line in enumerate(mesh.lines):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from torchflow.mesh import functional
 from torchflow.mesh.mesh import Mesh, Move
 from torchflow.mesh.rare import resolving
 from torchflow.mesh.rare.exchange import Exchange
+from torchflow.mesh.rare.resolving import Hint
 from torchflow.mesh.rare.trial import Trial
 from torchflow.space.layout import Layout
 
@@ -76,6 +78,18 @@ def _first_layouts(plan: Plan, mesh: Mesh, values: Tensor) -> list[Layout]:
     return layouts
 
 
+def _suits(hint: Hint, plan: Plan, layouts: list[Layout], mesh: Mesh, values: Tensor) -> bool:
+    """Whether it has the walls and the breaks of the first `layouts`, and covers the function."""
+    walls = [[(ly.domain, ly.singular, ly.gaps) for ly in own] for own in (layouts, hint.layouts)]
+    if hint.tol != plan.tol or walls[0] != walls[1]:
+        return False
+    low, high = values.new_tensor([(ly.edges[0], ly.edges[-1]) for ly in hint.layouts]).T
+    masses = (values * mesh.roots).flatten()
+    beyond = masses @ ((mesh.points < low) | (mesh.points > high)).any(1).to(masses)
+    known = all({*new.breaks} <= {*old.breaks} for new, old in zip(layouts, hint.layouts))
+    return known and bool(beyond.abs() < _STRAY * plan.tol * masses.abs().sum())
+
+
 def _carrying(source: Mesh, target: Mesh) -> Move:
     """To flat values on a mesh in the user's coordinates."""
     frame = source.frame
@@ -107,11 +121,14 @@ class Leap:
     coarse: Trial
     fine: Trial
     error: float
+    hint: Hint
 
     @staticmethod
-    def of(plan: Plan, mesh: Mesh, values: Tensor, spans: Sequence[float]) -> "Leap | None":
+    def of(
+        plan: Plan, mesh: Mesh, values: Tensor, spans: Sequence[float], hint: Hint | None = None
+    ) -> "Leap | None":
         """None if no one Krylov space reaches those times. Raises `FloatingPointError` if no mesh
-        resolves the flux."""
+        resolves the flux. The `hint` of any other leap may spare the search, but never a check."""
         shift = math.sqrt(spans[0] * spans[-1]) / _SOLVES_PER_SPAN
         ratios, errors = values.new_tensor(spans) / shift, []
 
@@ -124,12 +141,17 @@ class Leap:
             return Trial(exchange, found, u[None], 1 / spans[-1])
 
         pin = mesh.points[(values / mesh.roots).abs().argmax()][None]
-        layouts = _first_layouts(plan, mesh, values)
-        coarse, fine, distance = resolving.resolved(plan, layouts, pin, shift, ask)
+        layouts, found = _first_layouts(plan, mesh, values), None
+        if hint and _suits(hint, plan, layouts, mesh, values):
+            with suppress(
+                Exception
+            ):  # it may reach where the coefficients fail; a real fault recurs
+                found = resolving.resolved(plan, layouts, pin, shift, ask, hint)
+        coarse, fine, distance, hint = found or resolving.resolved(plan, layouts, pin, shift, ask)
         if errors[-1] > 10 * _SHARE * plan.tol:
             return None
         error = math.hypot(distance / 2, errors[-1], _STRAY * plan.tol * _outlasting(fine, ratios))
-        return Leap(plan, mesh, values, spans, coarse, fine, error)
+        return Leap(plan, mesh, values, spans, coarse, fine, error, hint)
 
     def reversed(self, trial: Trial, adjoint: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For weights on the last answer of a trial: the weights on the start's values, and

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -32,6 +32,17 @@ _MOST_NODES = 500_000  # over all the meshes that are tried, which is about 20 s
 _BEARABLE = 1.08  # parts of a piece, for which the finer mesh of the check is left to make up
 _COARSENINGS = 3  # tries that may also coarsen, once the ends stay where they are
 _PINS = 64  # each costs a solve
+_SLACK, _MOST_SLACK = 1.05, 1.35  # on the parts that a hint's pieces asked for; and the most parts
+
+
+@dataclass(frozen=True)
+class Hint:
+    """The coarser of two meshes that have agreed to `tol`, for a similar problem to try first."""
+
+    tol: float
+    layouts: tuple[Layout, ...]
+    peaks: tuple[tuple[float, ...], ...]  # the places of the pins that the search had added
+    parts: float  # the most that a piece may ask for
 
 
 def points_in_a_piece(plan: Plan) -> int:
@@ -108,32 +119,45 @@ def resolved(
     pins: Tensor,
     shift: float,
     ask: Callable[[Exchange], Trial],
-) -> tuple[Trial, Trial, float]:
+    hint: Hint | None = None,
+) -> tuple[Trial, Trial, float, Hint]:
     """The answers on two meshes that agree to `tol`, the finer one last, and their distance.
-    The `pins` [K, d] lie in the wells that are known. Raises `FloatingPointError`."""
+    The `pins` [K, d] lie in the wells that are known. Raises `FloatingPointError`.
+
+    With a `hint` only its mesh and the check of that are tried. So it comes back as it was.
+    """
     coarse, peaks, spent, searched, settled, checked = None, pins[:0], 0, None, 0, False
-    for tried in range(MAX_TRIES):
+    if found := hint:
+        layouts, peaks = list(hint.layouts), pins.new_tensor(hint.peaks).view(-1, len(layouts))
+    for tried in range(2 if hint else MAX_TRIES):
         check_time()
         if searched != (searched := [layout.extent for layout in layouts]):
             layouts = _with_breaks(plan, layouts, pins)
+            if hint and tuple(layouts) != hint.layouts:
+                break
         mesh = _mesh(layouts, pins)
         if (spent := spent + mesh.size) > _MOST_NODES or max(mesh.shape) > Joined.max_points:
             break
         exchange, undefined = _exchange(plan, mesh, shift, torch.cat([pins, peaks]))
         if not (trial := ask(exchange)).occupation.sum().isfinite():
             break
-        if coarse and (distance := _distance(coarse, trial)) < plan.tol:
+        if coarse and found and (distance := _distance(coarse, trial)) < plan.tol:
             if (trial.answers * undefined).norm() > plan.tol * trial.answers.norm():
                 raise UndefinedCoefficient()
-            return coarse, trial, distance
+            return coarse, trial, distance, found
         coarsen = not checked and settled < _COARSENINGS and tried < MAX_TRIES // 2
         better, shares = zip(*(improved(trial, plan.tol, k, coarsen) for k in range(len(layouts))))
         peaks, settled = _peaks(trial, pins, plan.tol), (settled + 1) * (max(shares) < math.inf)
         # In a flow, errors show downstream too, and would be chased without end. So ever more is
         # left to the check. The first mesh only shows where the wells are.
-        if not tried or max(shares) > _BEARABLE ** (max(settled - 2, 1) * (plan.dimension - 1)):
+        bearable = _BEARABLE ** (max(settled - 2, 1) * (plan.dimension - 1)) if tried else -1.0
+        if max(shares) > (hint.parts if hint else bearable):
+            if hint:
+                break
             coarse, layouts = None, list(better)
         elif (points := layouts[0].points + _CHECK) <= _MOST_POINTS:
+            most = min(_SLACK * max(*shares, 1), _MOST_SLACK)
+            found = hint or Hint(plan.tol, tuple(layouts), tuple(map(tuple, peaks.tolist())), most)
             halve = plan.dimension == 1 and 2 * layouts[0].count * points <= Joined.max_points
             parts, coarse, checked = 1 + halve, trial, True
             layouts = [replace(respaced(ly, [parts] * ly.count), points=points) for ly in layouts]
