@@ -61,6 +61,7 @@ def _with_gradient(method: Callable[[Wells], Answer], data: Wells) -> Answer:
     return u, torch.cat(torch.autograd.grad(logs.sum(), [rows, starts]), 1)
 
 
+@torch.no_grad()
 def well_batch(members: int, grid: str = "", checked: int = 64) -> Result:
     """Forward and backward, by torchflow or on a plain `grid`. The errors are those of the first
     members, since a reference for many more would set the peak memory."""

@@ -6,27 +6,32 @@ its own clouds.
 """
 
 import math
-import os
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
-from torch.nn.parallel import DistributedDataParallel
 
-from experiments.common import count, make_parser, new_writer, positive, report, table
+from experiments.common import count, make_parser, positive, report, table
 from experiments.natural_gradient import precondition
+from experiments.training import (
+    averaged,
+    follow,
+    in_parallel,
+    leader_writer,
+    process_group,
+    processes,
+)
 from torchflow import CoordinateFlowSolver, FokkerPlanck
-from torchflow.callbacks.progress import Meter
 
 DIFFUSION = 0.25
 TIMES = (0.0, 0.1, 0.2)
 CENTERS = ((-0.6, -0.5), (0.6, 0.5), (-0.6, 0.5), (0.6, -0.5))
 WIDTH = 0.4
 _SUBSTEPS = 100
+_TAGS = ("fit/loss", "fit/drift_error")
 
 
 def double_well(x: Tensor) -> Tensor:
@@ -100,24 +105,19 @@ def fit(
 ) -> Iterator[tuple[float, float]]:
     """Train `drift`. Yields each step's loss, and the relative error of the drift at the data."""
     x = torch.cat([cloud.snapshots[:, :500].flatten(0, 1) for cloud in clouds])
-    model: nn.Module = Likelihood(drift, tol).to(x.device)
-    processes = distributed.get_world_size() if distributed.is_initialized() else 1
-    if distributed.is_initialized():
-        model, clouds = DistributedDataParallel(model), clouds[distributed.get_rank() :: processes]
+    model, share = in_parallel(Likelihood(drift, tol).to(x.device))
     # By Girsanov's theorem the loss curves by at most t / 2D in the drift, so this is stable.
     rate = 2 * DIFFUSION / TIMES[-1]
     optimizer = torch.optim.SGD(drift.parameters(), lr=rate, momentum=0.5)
     for _ in range(steps):
         optimizer.zero_grad()
-        loss = model(clouds)
+        loss = model(clouds[share])
         loss.backward()
         precondition(drift, x)
         optimizer.step()
         with torch.no_grad():
-            if processes > 1:
-                distributed.all_reduce(loss)
             error = (drift(x.new_zeros(()), x) - double_well(x)).norm() / double_well(x).norm()
-        yield loss.item() / processes, error.item()
+        yield averaged(loss), error.item()
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -126,28 +126,20 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--samples", type=count, default=50_000, help="in each snapshot")
     parser.add_argument("--tol", type=positive, default=1e-3, help="the solver's tolerance")
     args = parser.parse_args(argv)
-    device, leader = args.device, int(os.environ.get("RANK", 0)) == 0
-    if len(CENTERS) % int(os.environ.get("WORLD_SIZE", 1)):
+    if len(CENTERS) % processes():
         parser.error(f"the number of processes must divide the {len(CENTERS)} clouds")
 
-    with ExitStack() as stack:
-        if distributed.is_torchelastic_launched():
-            if device.type == "cuda":
-                device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-            distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
-            stack.callback(distributed.destroy_process_group)
-        writer = stack.enter_context(new_writer(args.logdir / "fit_drift/run")) if leader else None
+    with (
+        process_group(args.device) as device,
+        leader_writer(args.logdir / "fit_drift/run") as writer,
+    ):
         clouds, drift = release(args.samples, device), Drift().to(device, torch.float64)
         began = time.perf_counter()
-        training = fit(drift, clouds, args.steps, args.tol)
-        meter = stack.enter_context(closing(Meter(args.steps))) if leader else None
-        for step, (loss, error) in enumerate(training, 1):
-            if meter is not None and writer is not None:
-                meter.show(step, f"loss {loss:.5f}, drift error {error:.1%}")
-                writer.add_scalar("fit/loss", loss, step)
-                writer.add_scalar("fit/drift_error", error, step)
+        steps = fit(drift, clouds, args.steps, args.tol)
+        history = follow((dict(zip(_TAGS, step)) for step in steps), args.steps, writer)
         seconds = time.perf_counter() - began
-    if leader:
+    if writer is not None:
+        loss, error = history[-1].values()
         row = (args.steps, f"{loss:.5f}", f"{error:.1%}", f"{seconds:.0f}")
         header = ("steps", "loss", "error of the drift at the data", "seconds")
         report(table(header, [row]), args.logdir / "fit_drift" / "table.md")

@@ -42,6 +42,9 @@ class Wells:
     def __getitem__(self, members: Tensor | slice) -> "Wells":
         return Wells(self.rows[members], self.starts[members], self.samples[:, members])
 
+    def to(self, device: torch.device) -> "Wells":
+        return Wells(self.rows.to(device), self.starts.to(device), self.samples.to(device))
+
     def laws(self) -> Distribution:
         """The starts, with batch shape [B] and event shape [1]."""
         return Independent(Normal(*self.starts.split(1, 1)), 1)

@@ -9,8 +9,11 @@ import torch
 from torch import distributed, multiprocessing, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from experiments import encoder
 from experiments.fit_drift import Drift, Likelihood, fit, release
+from experiments.training import in_parallel
 from experiments.transition_laws import BENES
+from experiments.wells import Wells
 from torchflow import CoordinateFlowSolver, FokkerPlanck
 
 PROCESSES = 2
@@ -42,6 +45,13 @@ def gradient(model, clouds):
     return torch.cat([weight.grad.flatten() for weight in model.parameters()])
 
 
+def encoder_gradient():
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        model, share = in_parallel(encoder.Likelihood(encoder.Encoder(), tol=1e-3))
+    return gradient(model, Wells.draw(PROCESSES, 20)[share])
+
+
 def work(rank, directory):
     torch.set_num_threads(1)
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
@@ -58,6 +68,7 @@ def work(rank, directory):
         torch.save(result, directory / f"{rank}.pt")
         result = gradient(DistributedDataParallel(Series()), [rank])
         torch.save(result, directory / f"series_{rank}.pt")
+        torch.save(encoder_gradient(), directory / f"encoder_{rank}.pt")
     finally:
         distributed.destroy_process_group()
 
@@ -68,7 +79,9 @@ def test_two_processes_give_the_gradient_of_the_joined_data(tmp_path):
     clouds = release(200)
     joined = gradient(make_model(), clouds[:PROCESSES])
     assert (joined - gradient(make_model(), clouds[:1])).norm() > 0.1 * joined.norm()
+    whole = encoder_gradient()  # its members share a mesh, which a process alone need not choose
     for rank in range(PROCESSES):
+        assert (torch.load(tmp_path / f"encoder_{rank}.pt") - whole).norm() < 0.016 * whole.norm()
         torch.testing.assert_close(
             torch.load(tmp_path / f"{rank}.pt"), joined, rtol=1e-6, atol=1e-9
         )

@@ -7,14 +7,25 @@ import time
 from functools import partial
 
 import pytest
+import torch
 
-from experiments import batches, benchmark, flows, liouville, revisions, sweep, turning
+from experiments import (
+    batches,
+    benchmark,
+    control,
+    encoder,
+    flows,
+    liouville,
+    revisions,
+    sweep,
+    turning,
+)
 from experiments.isolation import Result, isolated
 from experiments.work_precision import OURS, Contest, ratios
 
 SCRIPTS = "vortex liouville fokker_planck fit_drift filter sweep flows benchmark references"
 SCRIPTS += " random_problems.__main__ decisions gradient_costs fit_chain revisions orbit_moments"
-SCRIPTS += " turning frames batches"
+SCRIPTS += " turning frames batches control encoder"
 
 
 def rows(text):
@@ -117,3 +128,28 @@ def test_a_batch_is_set_beside_the_plain_grids(tmp_path):
     *grids, ours = rows((tmp_path / "batches" / "wells.md").read_text(encoding="utf-8"))
     assert all(float(grid["torchflow's speed"].removesuffix("×")) > 0 for grid in grids)
     assert 0 < float(ours["gradient's error"]) < 0.016
+
+
+def test_the_optimal_control_attains_the_optimum(monkeypatch):
+    least, best = control.optimum()
+    halfway = iter((best[1:] + best[:-1])[::-1] / 2)
+    monkeypatch.setattr(control, "_values", lambda network, t: next(halfway).clip(-20, 20))
+    assert control.checked_cost(None) == pytest.approx(least, rel=1e-4)
+
+
+def test_control_lowers_a_cost_that_finite_differences_confirm(tmp_path):
+    with torch.random.fork_rng([]):
+        control.main(["--logdir", str(tmp_path), "--steps", "1"])
+    (row,) = rows((tmp_path / "control" / "table.md").read_text(encoding="utf-8"))
+    assert float(row["optimum"]) < float(row["learnt"]) < float(row["no control"])
+    assert float(row["learnt"]) == pytest.approx(float(row["learnt, by finite differences"]), 1e-3)
+    assert list(tmp_path.glob("control/run/events.*"))
+
+
+def test_encoder_is_set_beside_maximum_likelihood(tmp_path, monkeypatch):
+    monkeypatch.setattr(encoder, "_HELD_OUT", 4)
+    with torch.random.fork_rng([]):
+        encoder.main(["--logdir", str(tmp_path), "--steps", "2", "--batch", "2", "--sets", "8"])
+    mean, learnt, best = rows((tmp_path / "encoder" / "table.md").read_text(encoding="utf-8"))
+    assert float(best["tilt"]) < float(mean["tilt"]) / 2 and float(learnt["tilt"]) < 1
+    assert list(tmp_path.glob("encoder/run/events.*"))
