@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchflow.fields.expansion import Expansion, rescaled
+from torchflow.fields.mixture import Mixture
 from torchflow.fields.statistics import integrals, tail
 
 
@@ -102,6 +103,17 @@ class Other:
 
 
 Term = Values | Logs | Integral | Quadratic | Other
+
+
+def on_mixture(term: Term, mixture: Mixture) -> Tensor | None:
+    """The term as a number with the mixture's graph, if it has a closed form."""
+    if isinstance(term, Quadratic):
+        columns = mixture.columns
+        return mixture.log_masses.exp() @ term.average(mixture.means, columns @ columns.mT)
+    if not isinstance(term, (Values, Logs)):
+        return None
+    logs = mixture(term.x.double())[1]
+    return (logs if isinstance(term, Logs) else logs.exp()) @ term.weights.double()
 
 
 def detached_mass(u: Expansion) -> float:

@@ -19,11 +19,25 @@ class Mixture:
     means: Tensor  # [K, d]
     columns: Tensor  # [K, d, d]
 
-    def to(self, like: Tensor) -> Mixture:
-        return Mixture(self.log_masses.to(like), self.means.to(like), self.columns.to(like))
+    @property
+    def parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.log_masses, self.means, self.columns
 
-    def __getitem__(self, components: slice) -> Mixture:
-        return Mixture(*(part[components] for part in vars(self).values()))
+    def to(self, like: Tensor) -> Mixture:
+        return Mixture(*(part.to(like) for part in self.parts))
+
+    def detach(self) -> Mixture:
+        return Mixture(*(part.detach() for part in self.parts))
+
+    def __getitem__(self, components: slice | list[int]) -> Mixture:
+        return Mixture(*(part[components] for part in self.parts))
+
+    def split(self, count: int) -> list[Mixture]:
+        return list(map(Mixture, *(part.split(count) for part in self.parts)))
+
+    def dot(self, weights: Mixture) -> Tensor:
+        """The sum of its `parts`, each times its weights."""
+        return torch.stack([(a * b).sum() for a, b in zip(self.parts, weights.parts)]).sum()
 
     @property
     def widths(self) -> Tensor:
@@ -66,8 +80,12 @@ class Mixture:
         units = self.widths[:, :, None]
         return torch.linalg.solve_ex(self.columns / units, offsets / units).result
 
+    def logs(self, x: Tensor) -> Tensor:
+        """The log of each component [K, N], at points [N, d] or at its own [K, N, d]."""
+        squares = self.whitened(x.mT - self.means[:, :, None]).square().sum(1)
+        return self.heights[:, None] - squares.clamp_max(torch.finfo(x.dtype).max) / 2
+
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The values at x [N, d] as (m, s), meaning m · exp(s)."""
-        squares = self.whitened(x.T - self.means[:, :, None]).square().sum(1)
-        logs = (self.heights[:, None] - squares / 2).logsumexp(0)
+        logs = self.logs(x).logsumexp(0)
         return torch.ones_like(logs), logs

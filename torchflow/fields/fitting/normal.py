@@ -57,11 +57,17 @@ def expansion_of(distribution: Distribution, tol: float) -> Expansion | None:
     rounding = 100 * eps * (mean.abs() + factor.norm(dim=1))
     if not (factor.isfinite().all() and (widths > rounding).all()):
         return None
+    return single(Mixture(mean.new_zeros(1), mean[None], factor.tril()[None]), tol)
+
+
+def single(gaussian: Mixture, tol: float) -> Expansion:
+    """A mixture of one component, exactly."""
+    mean, columns = gaussian.means[0], gaussian.columns[0]
     line, d = Line.hermite(4, mean), len(mean)
     core = line.basis.roots * torch.exp(-(line.nodes**2) / 2) * math.pi**-0.25
-    log_scale = -d * math.log(4 * math.pi) / 4 - float(widths.log().sum())
+    log_scale = float(gaussian.to(mean.double()).heights) + d * math.log(math.pi) / 4
     train = Train([core.view(1, -1, 1).clone() for _ in range(d)], log_scale)
-    return Expansion(train, Chart((line,) * d, Frame.spanned(factor.tril(), mean)), tol)
+    return Expansion(train, Chart((line,) * d, Frame.spanned(columns, mean)), tol)
 
 
 def mixture_of(distribution: Distribution) -> Mixture | None:
