@@ -22,6 +22,9 @@ from torchflow import (
 )
 from torchflow.callbacks import checkpoint_file, progress
 from torchflow.errors import warn
+from torchflow.fields.stack import Stack
+from torchflow.solver.batch import run
+from torchflow.solver.batch.members import Group
 
 X = torch.linspace(-3, 4, 71, dtype=torch.float64)[:, None, None]
 PLANAR = MultivariateNormal(tensor([0.5, 0.0]), 0.2 * torch.eye(2).double())
@@ -103,6 +106,24 @@ def test_a_batch_resumes_from_wherever_it_is_killed(tmp_path):
         assert len({(state.get("member"), state.get("reached")) for state in states}) == 1
         whole.append(len(again.made))
     assert whole == sorted(set(whole), reverse=True)  # a later save leaves less to do
+
+
+def test_a_checkpoint_of_format_4_resumes_to_the_closed_form():
+    assert_right(SOLVER.resume(Path(__file__).parent / "data" / "format_4_batch.pt"))
+
+
+def test_a_group_that_is_given_up_leaves_no_trace(monkeypatch, tmp_path):
+    def route(batch, show):
+        wrong = Stack([Field.from_distribution(START)] * len(batch))
+        for count in range(1, len(TIMES) + 1):
+            show(Group(batch.numbers, dict.fromkeys(TIMES[:count], wrong), run._combined([])))
+
+    monkeypatch.setattr(run, "_ROUTES", [route])
+    notes, copies = Notes(), Copies(path := tmp_path / "run")
+    last = SOLVER(START, TIMES, args=RATES, callbacks=[Checkpointer(path), copies, notes])
+    assert [snapshot.t for _, snapshot in notes.seen] == [*TIMES, TIMES[-1]]
+    assert torch.equal(notes.seen[-1][1].field.mean(), last[-1].mean())
+    assert_right(SOLVER.resume(copies.made[len(TIMES)]))
 
 
 def test_only_a_batch_has_the_new_format_and_needs_the_last_argument(tmp_path):

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import MultivariateNormal
 
 from torchflow.boundary import guarded
 from torchflow.clock import Clock, untimed
 from torchflow.fields import Field, FieldBatch, storage
+from torchflow.fields.gaussians import Gaussians
 from torchflow.fields.stack import Stack
 from torchflow.fields.storage import Record
 from torchflow.solution import Stats
@@ -43,24 +43,24 @@ class Progress:
     @cached_property
     @torch.no_grad()
     def starts(self) -> FieldBatch:
-        batch, fitted = self.batch, []
+        batch, solver, fitted = self.batch, self.batch.whole, []
         if isinstance(batch.starts, FieldBatch):
             return batch.starts.detach()
+        if normals := batch.normals():
+            normals = normals.detach().to(normals.means.to(solver._precision.dtype))
+            return FieldBatch._of(
+                [(batch.numbers, Gaussians(normals, solver.tol, solver.tol / 30))]
+            )
         clock = Clock(batch.clock.limit)  # they may first be asked for when the time is up
         for member in (batch[[b]] for b in range(1 if batch.shared else len(batch))):
             with member.naming_its_row(), untimed(), guarded(clock, batch.times[0]):
-                fitted.append(batch.whole._start(member.start(0), batch.whole.tol).detach())
+                fitted.append(solver._start(member.start(0), solver.tol).detach())
         return FieldBatch(fitted * (len(batch) // len(fitted)))
 
     @cached_property
     def _problem(self) -> Record:
         batch, rows = self.batch, self.batch.all_rows
-        starts: Record | list[Record]
-        if not isinstance(batch.starts, FieldBatch) and (normals := batch.normals()):
-            starts = storage.stored_parts({"loc": normals.means, "scale_tril": normals.columns})
-        else:
-            fields = self.starts[:1] if batch.shared else self.starts
-            starts = [storage.encode(u._expansion) for u in fields]
+        starts = [storage.encode(u._expansion) for u in self.starts[: 1 if batch.shared else None]]
         given = {"members": len(batch), "starts": starts, "rows": rows, "times": list(batch.times)}
         return storage.stored_parts(given) | {"options": batch.whole._options()}
 
@@ -108,11 +108,8 @@ def restored(solver: Any, record: Record, clock: Clock) -> Progress:
         model = solver._with_rows(None if rows is None else rows[[b]])._model(like)
         return Field(decode_expansion(saved, model.frozen_drift if model.drift else None, like))
 
-    if isinstance(starts := record["starts"], dict):
-        starts = MultivariateNormal(**{name: part.to(device) for name, part in starts.items()})
-    else:
-        starts = [decoded(b, saved) for b, saved in enumerate(starts)]
-    shared = isinstance(starts, list) and len(starts) < count
+    starts = [decoded(b, saved) for b, saved in enumerate(record["starts"])]
+    shared = len(starts) < count
     numbers, times = list(range(count)), tuple(record["times"])
     batch = Batch(numbers, solver, starts[0] if shared else starts, shared, rows, times, clock, ())
     progress = Progress(
