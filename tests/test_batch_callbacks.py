@@ -84,6 +84,17 @@ def test_a_snapshot_holds_all_members_at_one_time(drift):
     assert snapshot.stats.steps > 0
 
 
+def test_a_callbacks_exception_ends_the_run_and_the_file_resumes(tmp_path):
+    def stop(snapshot):
+        raise RuntimeError("enough")
+
+    solver, saver = solver_of(lambda t, x, c: c * x - x**3), Checkpointer(tmp_path / "run")
+    with pytest.raises(RuntimeError, match=r"^enough$"):
+        solver(START, TIMES, args=RATES, callbacks=[saver, stop])
+    whole = solver(START, TIMES, args=RATES)[-1]
+    assert relative_error(solver.resume(saver.path)[-1](X), whole(X)) <= solver.tol
+
+
 def test_the_bar_moves_while_members_are_solved_one_by_one(monkeypatch):
     shown = []
     monkeypatch.setattr(progress.Meter, "show", lambda self, done, note: shown.append(done))

@@ -12,12 +12,11 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchflow.boundary import guarded
-from torchflow.clock import Clock, untimed
+from torchflow.clock import Clock
 from torchflow.fields import Field, FieldBatch, storage
 from torchflow.fields.gaussians import Gaussians
 from torchflow.fields.stack import Stack
@@ -53,7 +52,7 @@ class Progress:
             )
         clock = Clock(batch.clock.limit)  # they may first be asked for when the time is up
         for member in (batch[[b]] for b in range(1 if batch.shared else len(batch))):
-            with member.naming_its_row(), untimed(), guarded(clock, batch.times[0]):
+            with member.naming_its_row(), guarded(clock, batch.times[0]):
                 fitted.append(solver._start(member.start(0), solver.tol).detach())
         return FieldBatch(fitted * (len(batch) // len(fitted)))
 
@@ -69,10 +68,9 @@ class Progress:
         entries = self._entries
         state: Record = {"t": t}
         for group in self.finished[self._groups :]:
-            with untimed(), guarded(Clock(), t):
-                new = [{"warning": text} for text in self.warnings[self._warned :]] + _entries(
-                    group
-                )
+            new = [{"warning": text} for text in self.warnings[self._warned :]]
+            with guarded(Clock(), t):
+                new += _entries(group)
             entries[self._settled :] = [{}] * (len(entries) - self._settled) + new
             self._groups, self._settled = self._groups + 1, len(entries)
             self._warned = len(self.warnings)
@@ -85,9 +83,8 @@ class Progress:
 
 
 def _entries(group: Group) -> list[Record]:
-    stats = {
-        k: v.item() if isinstance(v, np.generic) else v for k, v in asdict(group.stats).items()
-    }
+    # A file cannot hold NumPy's numbers.
+    stats = {k: v.item() if hasattr(v, "item") else v for k, v in asdict(group.stats).items()}
     return [
         {
             "member": b,

@@ -43,6 +43,10 @@ def _fields_at(groups: Sequence[Group], t: float) -> FieldBatch:
     return FieldBatch._of((group.numbers, group.fields[t]) for group in groups)
 
 
+class _Stopped(BaseException):
+    """Carries a callback's exception through a route, which would take it for its own failure."""
+
+
 class BatchRun(Callback):
     """Callbacks see a step whenever all members have reached a later time. To pass on the progress
     of a member that is solved alone, it is itself a callback of that solve."""
@@ -76,7 +80,11 @@ class BatchRun(Callback):
         self._outside += time.perf_counter() - before
 
     def _show(self, group: Group) -> None:
-        self._tell(0, next(reversed(group.fields)), group, len(group.numbers))
+        try:
+            with untimed():
+                self._tell(0, next(reversed(group.fields)), group, len(group.numbers))
+        except Exception as error:
+            raise _Stopped(error) from None
 
     def on_step(self, snapshot: Snapshot) -> None:
         self.progress.alone = self._member, snapshot._observed.record
@@ -106,7 +114,10 @@ class BatchRun(Callback):
 
     def _advance(self, batch: Batch) -> list[Batch]:
         """Finish these members, or return smaller batches of them."""
-        found = next(filter(None, (route(batch, self._show) for route in _ROUTES)), None)
+        try:
+            found = next(filter(None, (route(batch, self._show) for route in _ROUTES)), None)
+        except _Stopped as stopped:
+            raise stopped.args[0] from stopped.args[0].__cause__
         if isinstance(found, list):
             return found
         if found:
@@ -166,7 +177,7 @@ class _Instant:
         interval = (batch.times[k - 1], self.t) if k else first_interval(batch.times)
         for b in few_of(len(batch)):
             member, tol = batch[[b]], batch.whole.tol
-            with member.naming_its_row(), untimed(), guarded(Clock(), self.t):
+            with member.naming_its_row(), guarded(Clock(), self.t):
                 if b not in self.plain_runs:
                     run = member.solver._begin(member.start(0), batch.times, Clock(), tol)
                     self.plain_runs[b] = run
