@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 from torchflow.clock import check_time
 from torchflow.integrate import chebyshev
@@ -47,20 +47,23 @@ def misfits(pieces: Tensor, degree: int, weight: float = 1.0) -> Tensor:
 
 
 def jumps(
-    signal: Callable[[Tensor], Tensor], t: Tensor, samples: Tensor, limit: float
+    signal: Callable[..., Tensor], t: Tensor, samples: Tensor, limit: float
 ) -> tuple[Tensor, Tensor]:
     """The first float after each jump, and the index of the sample that follows it.
 
     All steps that stand out from those beside them are bisected together. Less the slope around
-    it, a step keeps its size only across a jump.
+    it, a step keeps its size only across a jump. For several signals, with times [N, T] and samples
+    [N, T, m], it calls signal(times, which), and the index counts through all the samples.
     """
-    steps = samples.diff(dim=0)
+    steps = samples.diff(dim=-2).movedim(-2, 0)
     left, right = torch.cat([steps[1:2], steps[:-1]]), torch.cat([steps[1:], steps[-2:-1]])
     smooth = steps.clamp(left.minimum(right), left.maximum(right))
-    sizes = (steps - smooth).norm(dim=1)
-    cells = (sizes > limit / _SHIFTED).nonzero()[:, 0]
+    sizes = (steps - smooth).norm(dim=-1).movedim(0, -1)
+    found = sizes > limit / _SHIFTED
+    which, cells = found.nonzero().T[:-1], pad(found, (0, 1)).flatten().nonzero()[:, 0]
+    t, samples = t.flatten(), samples.flatten(0, -2)
     low, high, before, after = t[cells], t[cells + 1], samples[cells], samples[cells + 1]
-    slopes, least = smooth[cells] / (high - low)[:, None], sizes[cells] / 8
+    slopes, least = smooth.movedim(0, -2)[found] / (high - low)[:, None], sizes[found] / 8
     for turn in itertools.count():
         middle = (low + high) / 2
         if turn in _GUESSES:
@@ -71,7 +74,7 @@ def jumps(
         sharp = (after - before - slopes * (high - low)[:, None]).norm(dim=1) > least
         if not (going := sharp & (low < middle) & (middle < high)).any():
             break
-        between = before.index_put((going,), signal(middle[going]))
+        between = before.index_put((going,), signal(middle[going], *which[:, going]))
         trend = slopes * (middle - low)[:, None]
         early = (between - before - trend).norm(dim=1) > (after - between - trend).norm(dim=1)
         early, late = going & early, going & ~early

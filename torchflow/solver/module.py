@@ -306,12 +306,13 @@ class CoordinateFlowSolver(nn.Module):
 
     @ordinary_tensors
     def log_transition(
-        self, x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None = None
+        self, x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None = None, *, args: Any = None
     ) -> Tensor:
-        """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. Times are numbers or [N]."""
-        self._rows_of(None)
+        """log p(x1, t1 | x0, t0) for pairs of points [N, d], as [N]. Times are numbers or [N], and
+        `args` [N, ...] has a row for each pair."""
+        rows = self._rows_of(args)
         plan_for = partial(bound_now(self)._plan, tol=self.tol, clock=self._clock())
-        return log_transition(plan_for, x0, x1, t0, t1, grid)
+        return log_transition(plan_for, x0, x1, t0, t1, grid, rows)
 
     def _restore(
         self, record: storage.Record, clock: Clock

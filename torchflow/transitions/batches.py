@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 
 from torchflow.clock import check_time
-from torchflow.integrate import polynomial
+from torchflow.integrate import chebyshev, polynomial
 from torchflow.mesh.coefficients import Coefficients, Entries
 from torchflow.mesh.functional import point_rows
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
+from torchflow.parameters.graph import with_backward
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.deferred import deferred, through_coefficients
 from torchflow.transitions.pairs import Pairs
@@ -46,6 +47,11 @@ class Batch(ABC):
     def times(self) -> Tensor:
         """[T]."""
 
+    @property
+    def rows(self) -> Tensor:
+        """Those of the `times`, as `Sde` takes them."""
+        return self.pairs.rows
+
     @abstractmethod
     def points(self) -> Tensor:
         """x [T, P, d]."""
@@ -62,18 +68,15 @@ class Batch(ABC):
         """The known log densities `values[places]`, with their gradients."""
         result = values[places]
         for index in self[places].chunks():
-            pairs = (chunk := self[places[index]]).pairs
-            chunk, ends = replace(chunk, pairs=pairs.detach()), (pairs.x0, pairs.x1)
-            found = through_coefficients(
-                self.sde,
-                chunk.times,
-                chunk.points,
-                chunk.log_densities,
-                ends,
-                values[places[index]],
-            )
-            result = result.index_put((index,), found)
+            chunk = places[index]
+            result = result.index_put((index,), self[chunk]._with_gradient(values[chunk]))
         return result
+
+    def _with_gradient(self, values: Tensor) -> Tensor:
+        fixed, ends = replace(self, pairs=self.pairs.detach()), (self.pairs.x0, self.pairs.x1)
+        return through_coefficients(
+            self.sde, fixed.times, fixed.points, self.rows, fixed.log_densities, ends, values
+        )
 
 
 def terms_of(mesh: Mesh, growth: Tensor, velocity: Tensor, diffusion: Tensor) -> Tensor:
@@ -133,4 +136,39 @@ def by_series(mesh: Mesh, terms: Tensor, u: Tensor, tol: float) -> Tensor:
     terms = terms / parts
     for _ in range(parts):
         u = deferred(advance, terms, u)
+    return u
+
+
+def by_solves(mesh: Mesh, terms: Tensor, u: Tensor, steps: int, degree: int) -> Tensor:
+    """exp(A) u, where each member has its own A, with one factorisation and no product of matrices.
+
+    A step of length h is a Chebyshev series in R = (1 − γ h A)⁻¹. With γ = 1 / degree, its error
+    is about 2.4^−degree of the step's start, however stiff A is, if its spectrum is real.
+    """
+    operator = operator_of(mesh, terms := terms / (degree * steps))
+    matrix = operator_of(mesh, terms.detach()).linear.matrix().neg_()
+    matrix.diagonal(dim1=1, dim2=2).add_(1)
+    factors = torch.linalg.lu_factor_ex(matrix)[:2]
+
+    def solve(u: Tensor, adjoint: bool = False) -> Tensor:
+        return torch.linalg.lu_solve(*factors, u.flatten(1)[..., None], adjoint=adjoint).view_as(u)
+
+    def mapped(u: Tensor) -> Tensor:
+        """(2 R − 1) u. Since d(R u) = R (du + γ h dA R u), its gradient needs no matrix."""
+        check_time()
+        found = solve(u.detach())
+        if torch.is_grad_enabled():
+            (found,) = with_backward(
+                [found], [u + operator(found)], lambda _, w: [solve(w[0], True)]
+            )
+        return 2 * found - u
+
+    values = ((1 - 1 / u.new_tensor(chebyshev.nodes(degree + 1))) * degree).exp()
+    weights = chebyshev.series(values).tolist()
+    for _ in range(steps):
+        before, term = u, mapped(u)
+        u = weights[0] * before + weights[1] * term
+        for weight in weights[2:]:
+            before, term = term, 2 * mapped(term) - before
+            u = u.add(term, alpha=weight)
     return u

@@ -25,7 +25,7 @@ _DIFFERENCE = 0.01  # of a natural unit: the step of a difference quotient
 @torch.no_grad()
 def natural_units(sde: Sde, pairs: Pairs) -> Tensor:
     """For each pair and axis, a rough length [N, d] of its motion."""
-    drift, noise, _ = sde.sound(pairs.t0 + pairs.duration / 2, pairs.x0[:, None])
+    drift, noise, _ = sde.sound(pairs.t0 + pairs.duration / 2, pairs.x0[:, None], pairs.rows)
     points, duration = torch.cat([pairs.x0, pairs.x1]), pairs.duration[:, None]
     spread = (points.amax(0) - points.amin(0)).expand_as(pairs.x0)
     unit = (2 * noise[:, 0].diagonal(dim1=1, dim2=2) * duration).sqrt()
@@ -36,10 +36,12 @@ def natural_units(sde: Sde, pairs: Pairs) -> Tensor:
     return unit.maximum(_ABOVE_ROUNDING * pairs.x0.abs())
 
 
-def _linearised(sde: Sde, t: Tensor, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+def _linearised(
+    sde: Sde, t: Tensor, x: Tensor, rows: Tensor, unit: Tensor
+) -> tuple[Tensor, Tensor]:
     """The generators at x [B, d] in `unit`s, and whether the coefficients exist there [B]."""
     points = stencil(x, (_DIFFERENCE * unit).maximum(x.abs() * 2.0**-40))
-    drift, noise, good = sde.sound(t, points)
+    drift, noise, good = sde.sound(t, points, rows)
     drift = drift.where(good.all(1)[:, None, None], drift[:, :1])  # no slope across their end
     return linear.linearised(drift, noise[:, 0], points, unit), good[:, 0]
 
@@ -64,7 +66,7 @@ class Spread:
 
 @torch.no_grad()
 def spread_from(sde: Sde, pairs: Pairs, x: Tensor, unit: Tensor) -> Spread:
-    generator, _ = _linearised(sde, pairs.t0 + pairs.duration / 2, x, unit)
+    generator, _ = _linearised(sde, pairs.t0 + pairs.duration / 2, x, pairs.rows, unit)
     rates = _rates(generator) * pairs.duration[:, None]
     # Growth is followed for one e-folding only, since nonlinear terms would end it.
     law = linear.law_after(generator * (pairs.duration / rates.amax(1).clamp_min(1))[:, None, None])
@@ -101,7 +103,8 @@ def _steps(sde: Sde, pairs: Pairs, unit: Tensor, edges: Tensor, z: Tensor) -> tu
     """The exponents of the steps between `edges`, linearised at z [N, S, d] if they exist."""
     t = pairs.times((edges[:, 1:] + edges[:, :-1]) / 2)
     x = pairs.x0.detach()[:, None] + unit[:, None] * z
-    found = _linearised(sde, t.flatten(), x.flatten(0, 1), unit.repeat_interleave(t.shape[1], 0))
+    units = unit.repeat_interleave(t.shape[1], 0)
+    found = _linearised(sde, t.flatten(), x.flatten(0, 1), pairs.rows, units)
     generators, good = (part.unflatten(0, t.shape) for part in found)
     slope, drift, noise = linear.unpacked(generators)
     h = (edges.diff(dim=1) * pairs.duration[:, None])[..., None, None]

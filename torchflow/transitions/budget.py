@@ -34,8 +34,10 @@ class Budget:
         return self._left > 0
 
     def cheapest(self, fine: Propagation, deep: bool, promising: bool = True) -> Propagation | None:
-        """By matrices or by series, and paid for; None if neither is affordable. A series is right
-        only relative to the peak, so it does not serve `deep` in the tail."""
+        """By matrices or by series, and paid for; None if neither is affordable. A series, in
+        products or in solves, is right only relative to the peak, so it does not serve `deep` in
+        the tail."""
+        fine = replace(fine, solves=fine.sde.steady and not (deep or fine.pairs.alike))
         size, count = math.prod(fine.shape), len(fine.pairs)
         if size > MAX_NODES // 10 or max(fine.shape) > _MAX_AXIS or size * count > _MAX_VALUES:
             return None

@@ -48,20 +48,23 @@ def through_coefficients(
     sde: Sde,
     t: Tensor,
     points: Callable[[], Tensor],
+    rows: Tensor,
     solve: Function,
     inputs: Sequence[Tensor],
     value: Tensor,
 ) -> Tensor:
-    """The known `value` of solve(f, D, *inputs), for the coefficients at t [B] and points()."""
+    """The known `value` of solve(f, D, *inputs), for the coefficients at t [B], points() and
+    the `rows`."""
     if not torch.is_grad_enabled():
         return value
     x = points()
     if sde.kept + x[..., 0].numel() <= _KEPT_POINTS:
         sde.kept += x[..., 0].numel()
-        return deferred(solve, *sde.sound(t, x)[:2], *inputs, value=value)
+        return deferred(solve, *sde.sound(t, x, rows)[:2], *inputs, value=value)
 
-    def whole(*inputs: Tensor) -> Tensor:
-        return solve(*sde.sound(t, points())[:2], *inputs)
+    def whole(rows: Tensor, *inputs: Tensor) -> Tensor:
+        return solve(*sde.sound(t, points(), rows)[:2], *inputs)
 
     few = x[:, :1].clone()
-    return deferred(whole, *inputs, value=value, used=Inputs.find([lambda: sde(t, few)], x))
+    used = Inputs.find([lambda: sde(t, few, rows.detach())], x)
+    return deferred(whole, rows, *inputs, value=value, used=used)

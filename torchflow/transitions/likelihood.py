@@ -7,6 +7,7 @@ gets a Gaussian stand-in and a warning.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from torchflow.control.state import Plan
 from torchflow.errors import warn
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.randomness import Randomness
+from torchflow.sde.region import Region
 from torchflow.space.grid import Grid
 from torchflow.transitions import affine, schedule
 from torchflow.transitions.answers import USABLE, Answers
@@ -40,6 +42,9 @@ _HANDFUL = 8  # unlikely pairs: so many may be outliers, even in a short series
 _LONG = 5.0  # relaxation times, past which one Gaussian says little of a transition
 _NEARLY = 2e-3  # an error that is not worth a shared mesh, above one dimension
 _WIDE = 100.0  # the data's range over a transition's width, up to which one line serves all
+# A row is solved apart if it has so many pairs, and their share is at least one in so many.
+_CROWD, _CROWDS = 64, 24
+_RETRIED = 16  # pairs that miss tol among other rows, and are tried alone
 _UNRESOLVED = (
     "no mesh of bearable size resolves the transition",
     "Look for parameters that are far from fitting the data, for a coefficient that is singular or "
@@ -64,21 +69,43 @@ def _require_an_sde(plan: Plan) -> None:
         )
 
 
-def _examine(sde: Sde, pairs: Pairs) -> Tensor:
+def _groups(pairs: Pairs) -> list[Tensor]:
+    """Indices: of each crowd that shares a row, and with it all that a single equation can share;
+    and of the other pairs."""
+    sizes = pairs.kinds.unique(return_counts=True)[1][pairs.kinds]
+    group = pairs.kinds.where(sizes >= max(_CROWD, len(pairs) / _CROWDS), -1)
+    return [(group == one).nonzero()[:, 0] for one in group.unique()]
+
+
+def _examined(plan: Plan, domain: Region, pairs: Pairs) -> tuple[Sde, schedule.Cuts]:
     """Check the coefficients at the data, and find their cuts in time."""
-    random, x0 = Randomness(), pairs.x0
-    some = [random.choose(torch.ones_like(pairs.t0), _PROBES + pairs.dimension) for _ in range(2)]
-    x = x0[some[0]].lerp(pairs.x1[some[1]], random.uniform(x0, len(some[0]), 1))
-    sde.plan, cuts = schedule.examined(sde.plan, pairs, x)
+    random, like = Randomness(), pairs[pairs.kinds == pairs.kinds[0]]
+    some = [random.choose(torch.ones_like(like.t0), _PROBES + like.dimension) for _ in range(2)]
+    x = like.x0[some[0]].lerp(like.x1[some[1]], random.uniform(like.x0, len(some[0]), 1))
+    if plan.model.rows is not None:
+        plan = replace(plan, model=plan.model.with_rows(pairs.rows[:1]))
+    try:
+        if pairs.alike:
+            plan, cuts = schedule.examined(plan, pairs, x)
+        else:
+            plan = schedule.examined_by_row(plan, pairs, x)
+            cuts = schedule.Cuts(x[:0, 0], 0 * pairs.kinds, 0 * pairs.kinds)
+    except ValueError as error:
+        if pairs.rows.numel() and type(error) is ValueError:
+            error.args = (f"for pair {int(pairs.numbers[0])}, {error}",)
+        raise
+    sde, t1 = Sde(plan, domain), pairs.t0 + pairs.duration
     with torch.no_grad():
-        for name, t, points in (("x0", pairs.t0, x0), ("x1", pairs.t0 + pairs.duration, pairs.x1)):
-            if not (good := sde.sound(t, points[:, None])[2][:, 0]).all():
+        for name, t, points in (("x0", pairs.t0, pairs.x0), ("x1", t1, pairs.x1)):
+            if not (good := sde.sound(t, points[:, None], pairs.rows)[2][:, 0]).all():
                 raise ValueError(
                     "the drift or the diffusion is undefined (NaN, infinite or negative) at "
                     f"{name} in {int((~good).sum())} of {len(good)} pairs, first at "
-                    f"{points[~good][0].tolist()}"
+                    f"{points[~good][0].tolist()} in pair {int(pairs.numbers[~good][0])}"
                 )
-    return cuts
+    if not (pairs.alike or sde.steady):
+        cuts = schedule.cuts_by_row(sde, pairs, natural_units(sde, pairs))
+    return sde, cuts
 
 
 def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
@@ -89,7 +116,7 @@ def _solved(sde: Sde, pairs: Pairs, unit: Tensor) -> Answers:
         return int(answers.unlikely.sum()) > max(len(pairs) / 2, _HANDFUL)
 
     def on_meshes(which: Tensor, work: tuple[float, float] = ORDINARY) -> None:
-        budget = Budget(FAR_OFF if far_off() else work, d, sde.steady)
+        budget = Budget(FAR_OFF if far_off() else work, d, sde.steady and pairs.alike)
         SharedMeshes(sde, pairs, spreads, unit, answers, budget).solve(which.nonzero()[:, 0])
 
     start, (low, high) = spreads[0], fixed.x0.aminmax(dim=0)
@@ -135,21 +162,32 @@ def _without_a_closed_form(sde: Sde, pairs: Pairs) -> tuple[Tensor, Tensor, Tens
             f"a gradient, and no walls or angles; this problem has {pairs.dimension} dimensions. "
             "If it falls into independent groups of variables, add up their log densities"
         )
+    given = sde, pairs
     sde, pairs, log_slope = stretched(sde, pairs, natural_units(sde, pairs.detach()))
     unit = natural_units(sde, pairs.detach())
     answers = _solved(sde, pairs, unit)
-    pairs.require(answers.settled | (answers.errors <= max(USABLE, answers.tol)), *_UNRESOLVED)
-    result, tail = answers.collected(), answers.sources < 0
-    if tail.any():
-        guess = stand_in(sde, pairs[tail], bridge_for(sde, pairs[tail].detach(), unit[tail]))
+    missed = answers.errors.masked_fill(answers.settled, 0.0)
+    lost, again = missed > max(USABLE, answers.tol), missed < 0
+    if not pairs.alike:  # a mesh or a stretch that was made for other rows may be at fault
+        again = lost | ((missed > 0) & ((-missed).argsort().argsort() < _RETRIED))
+    pairs.require(again | ~lost, *_UNRESOLVED)
+    result, tail = answers.collected(), (answers.sources < 0) & ~again
+    if len(index := tail.nonzero()[:, 0]):
+        guess = stand_in(sde, pairs[index], bridge_for(sde, pairs[index].detach(), unit[index]))
         # Kept under what is known of the density, by a soft minimum that leaves it a slope.
-        excess = (guess - answers.ceilings[tail]).clamp_min(0)
-        result = result.index_put((tail,), guess - excess + excess.log1p())
+        excess = (guess - answers.ceilings[index]).clamp_min(0)
+        result = result.index_put((index,), guess - excess + excess.log1p())
+    result = result + log_slope
+    for kind in pairs.kinds[again].unique():
+        own = again & (pairs.kinds == kind)
+        found, tail[own], missed[own] = _without_a_closed_form(given[0], given[1][own])
+        result = result.index_put((own,), found)
     pairs.require(result.isfinite(), *_UNRESOLVED)
-    return result + log_slope, tail, answers.errors.masked_fill(answers.settled, 0.0)
+    return result, tail, missed
 
 
 def _warn(tail: Tensor, missed: Tensor, tol: float) -> None:
+    worst = float(missed.max())
     complaints = [
         (
             tail,
@@ -159,7 +197,7 @@ def _warn(tail: Tensor, missed: Tensor, tol: float) -> None:
         ),
         (
             missed > 0,
-            f"miss tol = {tol:g}: their log densities are right only to about {missed.max():.0e}. "
+            f"miss tol = {tol:g}: their log densities are right only to about {worst:.0e}. "
             "Raise tol, or smooth the coefficients if they are rough",
         ),
     ]
@@ -177,9 +215,10 @@ def log_transition(
     t0: Any,
     t1: Any,
     grid: Grid | None,
+    rows: Tensor | None,
 ) -> Tensor:
     """log p(x1, t1 | x0, t0) as [N], in float64. `make_plan(like, times)` binds the equation."""
-    pairs, domain = checked(x0, x1, t0, t1, grid)
+    pairs, domain = checked(x0, x1, t0, t1, grid, rows)
     result = torch.zeros_like(pairs.t0)
     span = (
         (float(pairs.t0.min()), float((pairs.t0 + pairs.duration).max())) if len(pairs) else (0.0,)
@@ -188,13 +227,18 @@ def log_transition(
     _require_an_sde(plan)
     if not len(pairs):
         return result
-    sde, tail, missed = Sde(plan, domain), result > 0, result.clone()
+    plan = plan if rows is None else replace(plan, model=plan.model.with_rows(pairs.rows))
+    tail, missed, moving = result > 0, result.clone(), False
     with guarded(plan.clock, span[0]):
-        for index, batch in schedule.with_knots(pairs, _examine(sde, pairs.detach())):
-            if (found := affine.closed_form(sde, batch)) is None:
-                found, tail[index], missed[index] = _without_a_closed_form(sde, batch)
-            result = result.index_put((index,), found)
-        if has_a_moving_jump(sde, pairs):
-            warn(_MOVING_JUMP, UserWarning)
+        for group in (pairs[index] for index in _groups(pairs)):
+            sde, cuts = _examined(plan, domain, group.detach())
+            for batch in schedule.with_knots(group, cuts):
+                index = batch.numbers
+                if (found := affine.closed_form(sde, batch)) is None:
+                    found, tail[index], missed[index] = _without_a_closed_form(sde, batch)
+                result = result.index_put((index,), found)
+            moving = moving or has_a_moving_jump(sde, group)
+    if moving:
+        warn(_MOVING_JUMP, UserWarning)
     _warn(tail, missed, plan.tol)
     return result

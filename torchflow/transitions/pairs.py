@@ -26,6 +26,8 @@ class Pairs:
     duration: Tensor
     knots: Tensor  # [N, K + 1]: shares of the duration, between which the coefficients are smooth
     numbers: Tensor  # [N]: their places in the call
+    rows: Tensor  # [N, ...] of `args`, or [N, 0] if there are none
+    kinds: Tensor  # [N]: the same number for the same row
 
     def __len__(self) -> int:
         return len(self.x0)
@@ -37,8 +39,21 @@ class Pairs:
     def dimension(self) -> int:
         return self.x0.shape[1]
 
+    @property
+    def alike(self) -> bool:
+        """Whether all have the same coefficients."""
+        return not self.rows.numel() or bool((self.kinds == self.kinds[0]).all())
+
     def detach(self) -> Pairs:
-        return replace(self, x0=self.x0.detach(), x1=self.x1.detach())
+        """Rows that need a gradient become a new leaf, which then counts as a parameter."""
+        rows = self.rows.detach().requires_grad_(self.rows.requires_grad)
+        return replace(self, x0=self.x0.detach(), x1=self.x1.detach(), rows=rows)
+
+    def some_rows(self, most: int) -> Tensor:
+        """Distinct rows [R, ...]: all, or an even choice of so many."""
+        kinds = self.kinds.unique()
+        kinds = kinds[evenly(len(kinds), min(len(kinds), most), kinds)]
+        return self.rows[(self.kinds == kinds[:, None]).long().argmax(1)]
 
     def failure(self, cause: str, remedy: str) -> Breakdown:
         """Of all these pairs. It names the first."""
@@ -52,6 +67,11 @@ class Pairs:
     def times(self, shares: Tensor) -> Tensor:
         """[N, S] from shares [N, S] of each duration."""
         return self.t0[:, None] + self.duration[:, None] * shares
+
+
+def evenly(length: int, count: int, like: Tensor) -> Tensor:
+    """So many indices, from the first to the last."""
+    return torch.linspace(0, length - 1, count, device=like.device).long()
 
 
 def _side(axis: Any, k: int) -> Domain:
@@ -109,7 +129,9 @@ def _times(value: Any, name: str, like: Tensor) -> Tensor:
     return times.clone()
 
 
-def checked(x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None) -> tuple[Pairs, Region]:
+def checked(
+    x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None, rows: Tensor | None
+) -> tuple[Pairs, Region]:
     """A user's arguments, in float64."""
     devices = {x.device for x in (x0, x1) if isinstance(x, Tensor)}
     if len(devices) > 1:
@@ -120,6 +142,12 @@ def checked(x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None) -> tuple[Pair
         raise ValueError(
             f"x0 and x1 must both have shape [N, d], got {list(x0.shape)} and {list(x1.shape)}"
             + ("; for a scalar series use x[:, None]" if x0.ndim == 1 else "")
+        )
+    rows = x0.new_zeros(len(x0), 0) if rows is None else rows.to(x0.device)
+    if len(rows) != len(x0):
+        raise ValueError(
+            f"args must have one row for each of the {len(x0)} pairs, as [{len(x0)}, ...], got "
+            f"{list(rows.shape)}"
         )
     domain, t0, t1 = _domain(grid, x0.shape[1]), _times(t0, "t0", x0), _times(t1, "t1", x0)
     _refuse(t1 <= t0, "t1 must be later than t0, but is not")
@@ -132,4 +160,6 @@ def checked(x0: Any, x1: Any, t0: Any, t1: Any, grid: Grid | None) -> tuple[Pair
             on = (x0[:, k] == wall) | (x1[:, k] == wall)
             _refuse(on, "a point lies on an absorbing wall, where the density is zero,")
     knots = x0.new_tensor([0.0, 1.0]).expand(len(x0), 2)
-    return Pairs(x0, x1, t0, t1 - t0, knots, torch.arange(len(x0), device=x0.device)), domain
+    numbers = torch.arange(len(x0), device=x0.device)
+    kinds = rows.detach().unique(dim=0, return_inverse=True)[1] if rows.numel() else 0 * numbers
+    return Pairs(x0, x1, t0, t1 - t0, knots, numbers, rows, kinds), domain

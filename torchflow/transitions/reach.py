@@ -33,17 +33,17 @@ def reach_of(sde: Sde, pairs: Pairs, unit: Tensor, relaxations: Tensor) -> Reach
     random, unit = Randomness(), unit[:, None]
     x = pairs.x0[:, None].repeat(1, math.ceil(_PATHS / len(pairs)), 1)
     (low, high), left, rate = pairs.x0.aminmax(dim=0), pairs.duration, relaxations / pairs.duration
-    drift, noise, _ = sde.sound(pairs.t0, x)
+    drift, noise, _ = sde.sound(pairs.t0, x, pairs.rows)
     for _ in range(_MAX_STEPS):
         h = (MAX_STIFFNESS / rate).minimum(pairs.duration / _FEWEST_STEPS).minimum(left)
         left, lengths = left - h, h[:, None, None]
         t, draws = pairs.t0 + pairs.duration - left, random.normal(x, *x.shape)
         increments = scaled_noise(noise.flatten(2), (_HEAT * lengths).sqrt() * draws)
         step = HeunStep(sde.domain, x, drift, increments, lengths)
-        later = sde.sound(t, step.predicted)[0]
+        later = sde.sound(t, step.predicted, pairs.rows)[0]
         stiffness, moved = step.stiffness(later, unit), step.corrected(later)
         rate = (rate / 2).maximum(stiffness.amax(1))
-        new_drift, new_noise, good = sde.sound(t, moved)
+        new_drift, new_noise, good = sde.sound(t, moved, pairs.rows)
         good = (good & (stiffness * h[:, None] < 2) & moved.isfinite().all(2))[..., None]
         x, drift = moved.where(good, x), new_drift.where(good, drift)
         noise = new_noise.where(good[..., None], noise)
@@ -57,8 +57,19 @@ def reach_of(sde: Sde, pairs: Pairs, unit: Tensor, relaxations: Tensor) -> Reach
 
 
 @torch.no_grad()
+def closed_for_all(sde: Sde, pairs: Pairs, k: int, place: float) -> bool:
+    """Whether a closed `natural_end` on axis k is one for each pair's row."""
+    positions = torch.stack([pairs.x0[:, k], torch.full_like(pairs.t0, place)], 1)
+    x = on_axes(pairs.x0, positions.new_tensor([k]), positions)
+    drift, noise, good = sde.sound(pairs.t0 + pairs.duration / 2, x, pairs.rows)
+    inward = drift[:, 1, k] * (place - pairs.x0[:, k]) <= 0
+    quiet = noise[:, 1, k, k] <= math.sqrt(_NO_NOISE) * noise[:, 0, k, k]
+    return bool((good[:, 1] & inward & quiet).all())
+
+
+@torch.no_grad()
 def natural_end(
-    sde: Sde, t: Tensor, point: Tensor, k: int, limit: float
+    sde: Sde, t: Tensor, point: Tensor, row: Tensor, k: int, limit: float
 ) -> tuple[float, bool] | None:
     """Where, between a point and `limit` on axis k, the coefficients stop being defined, or the
     noise dies out and the drift leads no further; and whether nothing can pass there, for the
@@ -68,7 +79,7 @@ def natural_end(
     for _ in range(_ZOOMS):
         positions = near + (far - near) * shares
         x = on_axes(point[None], t.new_tensor([k]), positions[None])
-        drift, noise, good = (part[0] for part in sde.sound(t[None], x))
+        drift, noise, good = (part[0] for part in sde.sound(t[None], x, row[None]))
         noise, inward = noise[:, k, k], drift[:, k] * (limit - point[k]) <= 0
         first = noise[0] if first is None else first
         bad = ~good | (noise < _NO_NOISE * first)

@@ -13,7 +13,7 @@ from torchflow.parameters.graph import leaves, without_hooks
 from torchflow.randomness import Randomness
 from torchflow.transitions.coefficients import Sde
 from torchflow.transitions.covering import PIECE
-from torchflow.transitions.pairs import Pairs
+from torchflow.transitions.pairs import Pairs, evenly
 
 _DRAWS = 4  # of random weights, so that no response is missed by chance
 _PAIRS, _SAMPLES, _DEGREE = 24, 32, 7  # segments, their points, and a polynomial on each
@@ -39,8 +39,11 @@ def fineness(sde: Sde, pairs: Pairs, widths: Tensor) -> float:
     """The factor by which a first mesh's pieces must shrink, from their length for the `widths`
     [N, d], until a polynomial describes the coefficients' derivatives in every parameter."""
     random, d = Randomness(), pairs.dimension
-    some = torch.linspace(0, len(pairs) - 1, _PAIRS, device=widths.device).long()
+    some = evenly(len(pairs), _PAIRS, widths)
     pairs, widths = pairs[some], widths[some].repeat_interleave(d, 0)
+    if (rows := pairs.rows).requires_grad:  # a leaf for each entry, or one could hide another
+        entries = [entry.detach().requires_grad_() for entry in rows.reshape(_PAIRS, -1).T]
+        rows = torch.stack(entries, 1).view_as(rows)
     t = pairs.times(random.uniform(widths, _PAIRS, d)).flatten()
     # Uneven, so that no wave looks smooth.
     shares = random.uniform(widths, _SAMPLES) - 0.5
@@ -49,7 +52,7 @@ def fineness(sde: Sde, pairs: Pairs, widths: Tensor) -> float:
     needed, rough = 1.0, None
     for factor in (math.sqrt(2) ** k for k in range(_TRIES)):
         x = pairs.x0.repeat_interleave(d, 0)[:, None] + shares[:, None] * spans[:, None] / factor
-        drift, noise, good = sde.sound(t, x)
+        drift, noise, good = sde.sound(t, x, rows)
         parts = drift / widths[:, None], (noise / widths[:, None, None] / widths[:, None, :, None])
         values = torch.cat([parts[0], parts[1].flatten(2)], 2)[good.all(1)]
         before, rough = rough, shares_of(values - basis @ (basis.T @ values), values) > _ROUGH

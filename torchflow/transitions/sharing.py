@@ -92,7 +92,7 @@ def _refined(
                 layout = layout.cut([layout.edges[end] - side * layout.lengths[end] / 2])
             if stay * height > covering.sde.plan.tol / 100:
                 layout = layout.extended(side)
-        layouts[k] = layout.broken(covering.breaks(k, layout))
+        layouts[k] = layout.broken(covering.breaks(k, layout) or ())
     return tuple(layouts)
 
 
@@ -142,6 +142,10 @@ class SharedMeshes:
             small = len(index) == 1 or max(fine.shape) <= _MAX_LINE
             if small and (chosen := self.budget.cheapest(fine, deep)):
                 return self._refine(covering, chosen, index)
+        elif not some.alike:
+            for kinds in some.kinds.unique().chunk(2):
+                self.solve(index[(some.kinds >= kinds[0]) & (some.kinds <= kinds[-1])])
+            return
         if len(index) > 1:
             extents = (some.x0.amax(0) - some.x0.amin(0)) / covering.width
             for half in some.x0[:, int(extents.argmax())].argsort().chunk(2):

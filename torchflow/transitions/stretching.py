@@ -16,7 +16,7 @@ from torchflow.equations.model import Values
 from torchflow.sde.region import Region
 from torchflow.space.breaks import on_axes
 from torchflow.transitions.coefficients import Sde
-from torchflow.transitions.pairs import Pairs
+from torchflow.transitions.pairs import Pairs, evenly
 
 _SAMPLES = 64  # pairs, around which the diffusion is fitted
 _MISFIT = 0.25  # relative, of the quadratic
@@ -32,12 +32,12 @@ class Stretched(Sde):
 
     stretches: dict[int, Stretch] = field(default_factory=dict)
 
-    def _values(self, t: Tensor, y: Tensor) -> Values:
+    def _values(self, t: Tensor, y: Tensor, rows: Tensor) -> Values:
         x, slopes, bends = y.clone(), torch.ones_like(y), torch.zeros_like(y)
         for k, (centre, scale) in self.stretches.items():
             x[..., k] = centre + scale * y[..., k].sinh()
             slopes[..., k], bends[..., k] = 1 / (scale * y[..., k].cosh()), y[..., k].tanh()
-        found = super()._values(t, x)
+        found = super()._values(t, x, rows)
         noise = found.matrices * slopes[..., None] * slopes[..., None, :]
         drift = found.drift * slopes - bends * noise.diagonal(dim1=-2, dim2=-1)
         return Values(drift, noise.flatten(-2))
@@ -45,14 +45,15 @@ class Stretched(Sde):
 
 @torch.no_grad()
 def _fitted(sde: Sde, pairs: Pairs, unit: Tensor, k: int) -> Stretch | None:
-    order = pairs.x0[:, k].argsort()
-    some = order[torch.linspace(0, len(order) - 1, _SAMPLES, device=order.device).long()]
-    x0, step, middle = pairs.x0[some, k], unit[some, k], order[len(order) // 2]
-    x = torch.cat([x0 - step / 2, x0, x0 + step, x0 + 2 * step, pairs.x1[some, k]])
-    t = pairs.t0[middle] + pairs.duration[middle] / 2
-    noise = sde.sound(t[None], on_axes(pairs.x0[middle, None], x.new_tensor([k]), x[None]))[1][
-        0, :, k, k
-    ]
+    order, x0, step = pairs.x0[:, k].argsort(), pairs.x0[:, k], unit[:, k]
+    around = torch.stack([x0 - step / 2, x0, x0 + step, x0 + 2 * step, pairs.x1[:, k]], 1)
+
+    def noise_at(some: Pairs, positions: Tensor) -> Tensor:
+        x = on_axes(some.x0, x0.new_tensor([k]), positions)
+        return sde.sound(some.t0 + some.duration / 2, x, some.rows)[1][..., k, k]
+
+    x = around[order[evenly(len(order), _SAMPLES, order)]].T.flatten()
+    noise = noise_at(pairs[order[len(order) // 2, None]], x[None])[0]
     side = sde.domain.sides[k]
     inside = (x > side.low) & (x < side.high)
     x, noise = x[inside], noise[inside]
@@ -69,6 +70,11 @@ def _fitted(sde: Sde, pairs: Pairs, unit: Tensor, k: int) -> Stretch | None:
     least = _LEAST_SCALE * float((x - centre).abs().min())
     scale = math.sqrt(max(constant / square - (linear / (2 * square)) ** 2, least**2))
     misfit = (square * ((x - centre).square() + scale**2) / noise - 1).abs().max()
+    if not pairs.alike:  # the fit is to one row, and must not make another's noise less even
+        own = noise_at(pairs, around := around.clamp(side.low, side.high))
+        after = own / ((around - centre).square() + scale**2)
+        if (after.amax(1) / after.amin(1) > _VARIATION * own.amax(1) / own.amin(1)).any():
+            return None
     return (centre, scale) if misfit < _MISFIT and scale > 0 else None
 
 

@@ -53,6 +53,7 @@ _SEAM = 1.4  # in cells: the width over which the coefficients turn back, to be 
 _SPONGE = 10.0  # its rate, per interval or relaxation time
 # Where the noise is weak, nothing else would damp the ripples of a point's series.
 _FILTER, _FILTER_ORDER = 100.0, 24
+_TAPER = 0.4  # e-foldings at the ends, for each point: more would blur a slope
 _PROGRESS = 0.9  # of the last level's error: a pair that does no better is given up
 _FASTEST = 5.0  # the most that an unlikely pair's error is believed to fall in one level
 _CHEAP = 15_000  # nodes of all the windows that are left: so few are refined even without progress
@@ -178,6 +179,10 @@ class Windows(batches.Batch):
         ends = torch.stack([x0, x1], 1) - self.frames.origin[:, None] - centre
         z = (matrix @ ends[..., None])[..., 0]
         w = batches.point_masses(mesh, z[:, 0])
+        if w.requires_grad:
+            # A point's slope in x0 would reach the window's ends, whose errors nothing checks.
+            gaps = (mesh.points - z[:, :1].detach()) / _LEVELS[self.level][0]
+            w = w.detach().lerp(w, (-_TAPER * basis.n * gaps.square().sum(2)).exp().view_as(w))
         damping = _FILTER / terms.shape[1] * (2 * basis.wavenumbers / basis.n) ** _FILTER_ORDER
         smoothing = basis.analysis.T * (-damping).exp() @ basis.analysis
         for exponent in terms.unbind(1):
@@ -199,7 +204,7 @@ class Windows(batches.Batch):
         """As `advance`, and NaN where a window meets a wall, leaves the coefficients' domain or
         is too stiff."""
         x, count = self.points(), len(self.pairs)
-        drift, noise, good = self.sde.sound(self.times, x.nan_to_num(0, 0, 0))
+        drift, noise, good = self.sde.sound(self.times, x.nan_to_num(0, 0, 0), self.rows)
         good = (good & ~self.sde.domain.outside(x)).view(count, -1).all(1)
         terms, log_factor = self.exponents(drift, noise)
         products = polynomial.products(*batches.rates(self.mesh, terms.flatten(0, 1)))
