@@ -151,12 +151,12 @@ def resolved(
         # In a flow, errors show downstream too, and would be chased without end. So ever more is
         # left to the check. The first mesh only shows where the wells are.
         bearable = _BEARABLE ** (max(settled - 2, 1) * (plan.dimension - 1)) if tried else -1.0
-        if max(shares) > (hint.parts if hint else bearable):
+        if any(share > (hint.parts if hint else bearable) for share in shares):
             if hint:
                 break
             coarse, layouts = None, list(better)
         elif (points := layouts[0].points + _CHECK) <= _MOST_POINTS:
-            most = min(_SLACK * max(*shares, 1), _MOST_SLACK)
+            most = min(_SLACK * max(1, *shares), _MOST_SLACK)
             found = hint or Hint(plan.tol, tuple(layouts), tuple(map(tuple, peaks.tolist())), most)
             halve = plan.dimension == 1 and 2 * layouts[0].count * points <= Joined.max_points
             parts, coarse, checked = 1 + halve, trial, True
