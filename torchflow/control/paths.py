@@ -132,9 +132,9 @@ class WeightedPaths:
         by_noise = variance / (_BY_NOISE * self._spread).square()
         by_drift = drift.abs() / (_BY_DRIFT * self._spread)
         self._rates = _largest(by_drift.maximum(by_noise).amax(-1))[1]
-        steady = before / _STEADY < max(self._rates) < before * _STEADY
+        gradual = self.plan.model.autonomous or not self._varying  # no noise is switched on
         self._unwatched = _UNWATCHED * (
-            steady and (self.plan.model.autonomous or not self._varying)
+            gradual and 1 / _STEADY < max(self._rates) / before < _STEADY
         )
 
     def _step(self, end: float) -> None:
@@ -160,7 +160,7 @@ class WeightedPaths:
         if self._longest < size / 2:
             self._unwatched = 0
             return
-        if abs(h) * stiffest <= 1:
+        if h and abs(h) * stiffest <= 1:
             self._last = later, later_growth, later - drift, h
         else:  # where it is unstable, the drift acts only for its own time scale, 1 / stiffness
             excess = abs(h) * stiffness[..., None]

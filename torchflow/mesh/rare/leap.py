@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,7 @@ _EXHAUSTED = 1e-13  # a space whose next vector is this small holds the solution
 _LEVELS = 16  # 2^this rational steps, which damp only what turns faster than they can follow
 _SOLVES_PER_SPAN = 4.0  # a typical time over the shift
 _STRAY = 0.05  # of tol: about the mass that plain steps misplace
+_BODY, _LEFT_OUT = 10.0, 0.3  # of tol: the height that first pieces cover; mass beyond the last
 _ROUGHLY = 0.01  # the accuracy of a factor in an error estimate
 _FILL = 0.7  # the first pieces' nodes, over those of the mesh that they replace
 
@@ -60,11 +62,11 @@ def _evolved(
     return best
 
 
-def _first_layouts(plan: Plan, mesh: Mesh, values: Tensor) -> list[Layout]:
-    """Over the function's support, about as fine as its mesh."""
+def _first_layouts(plan: Plan, mesh: Mesh, values: Tensor, level: float) -> list[Layout]:
+    """Over where the function passes that share of its peak, about as fine as its mesh."""
     points, layouts = resolving.points_in_a_piece(plan), []
     plain = (values / mesh.roots).abs().flatten()
-    x = mesh.points[plain > 10 * plan.tol * plain.max()]
+    x = mesh.points[plain > level * plain.max()]
     for line, (low, high) in zip(mesh.lines, torch.stack(x.aminmax(dim=0), 1).tolist()):
         if line.layout:
             layouts.append(replace(line.layout, points=points, shortest=0.0))
@@ -78,16 +80,11 @@ def _first_layouts(plan: Plan, mesh: Mesh, values: Tensor) -> list[Layout]:
     return layouts
 
 
-def _suits(hint: Hint, plan: Plan, layouts: list[Layout], mesh: Mesh, values: Tensor) -> bool:
-    """Whether it has the walls and the breaks of the first `layouts`, and covers the function."""
-    walls = [[(ly.domain, ly.singular, ly.gaps) for ly in own] for own in (layouts, hint.layouts)]
-    if hint.tol != plan.tol or walls[0] != walls[1]:
-        return False
+def _covers(hint: Hint, mesh: Mesh, values: Tensor) -> bool:
     low, high = values.new_tensor([(ly.edges[0], ly.edges[-1]) for ly in hint.layouts]).T
     masses = (values * mesh.roots).flatten()
     beyond = masses @ ((mesh.points < low) | (mesh.points > high)).any(1).to(masses)
-    known = all({*new.breaks} <= {*old.breaks} for new, old in zip(layouts, hint.layouts))
-    return known and bool(beyond.abs() < _STRAY * plan.tol * masses.abs().sum())
+    return bool(beyond.abs() < _LEFT_OUT * hint.tol * masses.abs().sum())
 
 
 def _carrying(source: Mesh, target: Mesh) -> Move:
@@ -141,13 +138,14 @@ class Leap:
             return Trial(exchange, found, u[None], 1 / spans[-1])
 
         pin = mesh.points[(values / mesh.roots).abs().argmax()][None]
-        layouts, found = _first_layouts(plan, mesh, values), None
-        if hint and _suits(hint, plan, layouts, mesh, values):
-            with suppress(
-                Exception
-            ):  # it may reach where the coefficients fail; a real fault recurs
-                found = resolving.resolved(plan, layouts, pin, shift, ask, hint)
-        coarse, fine, distance, hint = found or resolving.resolved(plan, layouts, pin, shift, ask)
+        layouts, found = _first_layouts(plan, mesh, values, _BODY * plan.tol), None
+        search = partial(resolving.resolved, plan, pins=pin, shift=shift, ask=ask)
+        if hint and hint.suits(plan.tol, layouts) and _covers(hint, mesh, values):
+            with suppress(Exception):  # it may reach where a coefficient fails; a real fault recurs
+                found = search(layouts, hint=hint)
+        coarse, fine, distance, hint = found or search(layouts)
+        if not _covers(hint, mesh, values):  # a well that holds little lies behind a high barrier
+            coarse, fine, distance, hint = search(_first_layouts(plan, mesh, values, 0.0))
         if errors[-1] > 10 * _SHARE * plan.tol:
             return None
         error = math.hypot(distance / 2, errors[-1], _STRAY * plan.tol * _outlasting(fine, ratios))

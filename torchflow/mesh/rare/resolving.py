@@ -44,6 +44,14 @@ class Hint:
     peaks: tuple[tuple[float, ...], ...]  # the places of the pins that the search had added
     parts: float  # the most that a piece may ask for
 
+    def suits(self, tol: float, layouts: Sequence[Layout]) -> bool:
+        """Whether it is for this `tol`, and has the walls and the breaks of those `layouts`."""
+        ours, theirs = (
+            [(y.domain, y.singular, y.gaps) for y in s] for s in (self.layouts, layouts)
+        )
+        known = all({*new.breaks} <= {*old.breaks} for new, old in zip(layouts, self.layouts))
+        return tol == self.tol and ours == theirs and known
+
 
 def points_in_a_piece(plan: Plan) -> int:
     return points_for(plan.tol) + _RICHER[plan.dimension - 1]
