@@ -6,7 +6,7 @@ import pytest
 import torch
 from stand_in import DEVICE, StandIn
 from support import randn, tensor
-from torch.distributions import Independent, MultivariateNormal, Normal
+from torch.distributions import Independent, MultivariateNormal, Normal, kl_divergence
 
 from torchflow import (
     AdvectionDiffusionReaction,
@@ -119,6 +119,16 @@ def test_one_member_is_a_field_with_gradients(loss):
     rates = RATES.clone().requires_grad_()
     u = solver_of()(normals(tensor([1.0, 2.0])), [0, 1], args=rates)[-1]
     assert_same_gradients(*loss(u[1], relaxed(rates[1], tensor([1.0, 2.0]))), [rates], 1e-3)
+
+
+def test_entropy_and_divergence_have_gradients_in_many_variables():
+    rates, start = RATES.clone().requires_grad_(), normals(torch.ones(30).double())
+    solver = solver_of(lambda t, x, c: x.roll(1, 1) - c * x)
+    u = solver(start, [0, 1], args=rates)[-1]
+    own, same = u.to_distribution(), MultivariateNormal(u.mean(), u.covariance())
+    other = MultivariateNormal(start.mean, torch.eye(30).double() + 0.1)
+    assert_same_gradients(own.entropy(), same.entropy(), [rates], 1e-9)
+    assert_same_gradients(kl_divergence(own, other), kl_divergence(same, other), [rates], 1e-9)
 
 
 def damping(law):

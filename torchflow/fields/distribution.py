@@ -47,6 +47,18 @@ def support_within(domains: Iterable[Domain]) -> constraints.Constraint:
     return constraints.independent(sides[0] if alike else constraints.cat(sides, -1), 1)
 
 
+def _normal_in(source: Linked) -> MultivariateNormal | None:
+    """The field, if it is a Gaussian, linked by its moments. That serves its entropy and its
+    divergence from another, whose integrands are quadratic."""
+    if not ((normal := closed_form.normal_in(source.expansion)) and source.link):
+        return normal
+    root, mean, change = normal.scale_tril, source.mean(), source.covariance()
+    white = torch.linalg.solve_triangular(root, change - change.detach(), upper=False)
+    white = torch.linalg.solve_triangular(root, white.T, upper=False)
+    root = root + root @ (white.tril() + white.tril(-1)) / 2  # the derivative of Cholesky's factor
+    return MultivariateNormal(normal.loc + (mean - mean.detach()), None, None, root, False)
+
+
 class FieldDistribution(Distribution):
     """The normalised field, over vectors [d]. A batch, made by `expand`, is of copies of it.
 
@@ -112,6 +124,8 @@ class FieldDistribution(Distribution):
     @ordinary_tensors
     def entropy(self) -> Tensor:
         source = self._linked.now()
+        if normal := _normal_in(source):
+            return self._batched(normal.entropy())
         u = source.expansion
         entropy = source.averaged(information.entropy(u), lambda x: -information.log_density(u, x))
         return self._batched(entropy)
@@ -178,7 +192,7 @@ def _kl_divergence(p: FieldDistribution, q: Any) -> Tensor:
     source = p._linked.now()
     u, linked = source.expansion, isinstance(q, FieldDistribution) and q._link is not None
     # Two Gaussians need no integral, in any dimension.
-    first = closed_form.normal_in(u)
+    first = _normal_in(source)
     if isinstance(q, FieldDistribution):
         second = None if linked and torch.is_grad_enabled() else closed_form.normal_in(q._expansion)
     else:
@@ -186,8 +200,7 @@ def _kl_divergence(p: FieldDistribution, q: Any) -> Tensor:
     if first and second and first.event_shape == second.event_shape:
         loc, factor = second.loc.to(first.loc), second.scale_tril.to(first.loc)
         second = MultivariateNormal(loc, scale_tril=factor, validate_args=False)
-        value = kl_divergence(first, second.expand(q.batch_shape))
-    else:
-        with fitting():
-            value = information.divergence(u, q)
+        return p._batched(kl_divergence(first, second.expand(q.batch_shape)))
+    with fitting():
+        value = information.divergence(u, q)
     return p._batched(source.averaged(value, information.log_ratio(u, q)))
