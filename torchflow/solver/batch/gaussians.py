@@ -100,7 +100,8 @@ def _planned(batch: Batch, plan: Plan, starts: Mixture) -> Plan:
     more = more.flatten(0, 1).roll(-_POINTS - (x.shape[2] == _POINTS), 0)  # to meet their rows
     line = Timeline.of(model, batch.times, x.flatten(0, 1), more)
     form = replace(plan.model.structure, autonomous=line.autonomous, batched=line.batched)
-    plan = replace(plan, model=model).knowing(form, line)
+    duration = abs(batch.times[-1] - batch.times[0])
+    plan = replace(plan, model=model, duration=duration, outputs=batch.times).knowing(form, line)
     return plan.with_stops(gradients=torch.is_grad_enabled(), degree=DEGREE)
 
 
@@ -173,8 +174,8 @@ def _route(batch: Batch) -> Group | list[Batch] | None:
     starts = starts if solver._precision.dtype == torch.float64 else starts.to(solver._precision)
     if len(batch) > (room := _room(batch, starts)):
         return [batch[range(len(batch))[k : k + room]] for k in range(0, len(batch), room)][::-1]
-    with torch.no_grad():
-        run = batch[[0]].solver._begin(batch.start(0), times, batch.clock, solver.tol)
+    with torch.no_grad():  # over no time, since the search for jumps must be made for all rows
+        run = batch[[0]].solver._begin(batch.start(0), times[:1] * 2, batch.clock, solver.tol)
     if obstacle(run.plan, run.state.expansion):
         return None
     return _group(batch, run, starts.to(run.state.expansion.outline.like))
