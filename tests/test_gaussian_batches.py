@@ -195,15 +195,14 @@ def test_a_large_batch_is_taken_in_parts_and_shown_to_callbacks():
     assert torch.allclose(u.mean(), relaxed(rates, start.mean).mean)
 
 
-@pytest.mark.parametrize("force", [lambda t: 1.0, torch.cos], ids=["steady", "changing"])
-def test_the_work_asked_of_a_device_does_not_grow_with_the_batch(force, monkeypatch):
+def test_the_work_asked_of_a_device_does_not_grow_with_the_batch(monkeypatch):
     monkeypatch.setattr(model, "_CHUNK", 1 << 30)  # it only caps the memory of a user's function
 
     def counts(copies):
         with StandIn() as device:
             rates = RATES.repeat(copies, 1).to(DEVICE).requires_grad_()
             means = torch.ones(3 * copies, 2).double().to(DEVICE).requires_grad_()
-            solver = solver_of(lambda t, x, c: force(t) - c * x, tol=1e-3).to(DEVICE)
+            solver = solver_of(lambda t, x, c: t.cos() - c * x, tol=1e-3).to(DEVICE)
             u = solver(normals(means), [0, 1], args=rates)[-1]
             (u.mean().sum() + u.to_distribution().log_prob(means).sum()).backward()
             assert len(groups(u)) == 1

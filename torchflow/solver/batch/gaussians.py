@@ -108,10 +108,9 @@ def _planned(batch: Batch, plan: Plan, starts: Mixture) -> Plan:
 @torch.no_grad()
 def _marched(plan: Plan, starts: Mixture) -> March | None:
     first, last = plan.outputs[0], plan.outputs[-1]
-    march = March(
-        plan, Reached(first, starts), budget.marks(plan, first, last, plan.max_steps), True
-    )
-    if march.marks[-1] != last or march.advance(Randomness()) or march.now.error > plan.tol:
+    marks = budget.marks(plan, first, last, plan.max_steps)
+    march = March(plan, Reached(first, starts), marks, apart=True)
+    if marks[-1] != last or march.advance(Randomness()) or march.now.error > plan.tol:
         return None
     # Nothing here may be so narrow, for its distance from 0, that rounding x shows.
     ends = (starts, march.now.mixture)
