@@ -271,14 +271,10 @@ def _in_chunks(
 
 
 def _at_one_time(function: Pointwise, t: Tensor, x: Tensor, *rows: Tensor) -> list[Tensor]:
-    axis = len(rows)  # rows are dealt out in turn, so the batch must then be the inner axis
-    points = x.transpose(0, axis)
-    return [
-        part.expand(len(x), 1, -1)
-        if len(part) == 1
-        else part.unflatten(0, points.shape[:2]).transpose(0, axis)
-        for part in function(t, points.flatten(0, 1), *rows)
-    ]
+    points = x.transpose(0, 1) if rows else x  # rows are dealt out in turn
+    found = function(t, points.flatten(0, 1), *rows)
+    shaped = (p[None] if len(p) == 1 else p.unflatten(0, points.shape[:2]) for p in found)
+    return [(p.transpose(0, 1) if rows else p).expand(len(x), -1, -1) for p in shaped]
 
 
 def _in_turn(function: Pointwise, t: Tensor, x: Tensor, *rows: Tensor) -> list[Tensor]:

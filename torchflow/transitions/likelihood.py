@@ -69,12 +69,13 @@ def _require_an_sde(plan: Plan) -> None:
         )
 
 
-def _groups(pairs: Pairs) -> list[Tensor]:
-    """Indices: of each crowd that shares a row, and with it all that a single equation can share;
-    and of the other pairs."""
+def _groups(pairs: Pairs) -> list[Pairs]:
+    """Each crowd that shares a row, and so can share a propagator; and all the other pairs."""
+    if pairs.alike:
+        return [pairs]
     sizes = pairs.kinds.unique(return_counts=True)[1][pairs.kinds]
     group = pairs.kinds.where(sizes >= max(_CROWD, len(pairs) / _CROWDS), -1)
-    return [(group == one).nonzero()[:, 0] for one in group.unique()]
+    return [pairs[group == one] for one in group.unique()]
 
 
 def _examined(plan: Plan, domain: Region, pairs: Pairs) -> tuple[Sde, schedule.Cuts]:
@@ -230,7 +231,7 @@ def log_transition(
     plan = plan if rows is None else replace(plan, model=plan.model.with_rows(pairs.rows))
     tail, missed, moving = result > 0, result.clone(), False
     with guarded(plan.clock, span[0]):
-        for group in (pairs[index] for index in _groups(pairs)):
+        for group in _groups(pairs):
             sde, cuts = _examined(plan, domain, group.detach())
             for batch in schedule.with_knots(group, cuts):
                 index = batch.numbers

@@ -51,6 +51,8 @@ class Pairs:
 
     def some_rows(self, most: int) -> Tensor:
         """Distinct rows [R, ...]: all, or an even choice of so many."""
+        if self.alike:
+            return self.rows[:1]
         kinds = self.kinds.unique()
         kinds = kinds[evenly(len(kinds), min(len(kinds), most), kinds)]
         return self.rows[(self.kinds == kinds[:, None]).long().argmax(1)]
