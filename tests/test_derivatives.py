@@ -18,6 +18,7 @@ from torchflow import (
 )
 from torchflow.gradients.grid import legs
 from torchflow.gradients.paths import route as sampling
+from torchflow.mesh import record
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -217,9 +218,18 @@ def test_legs_that_are_marched_again_give_the_same_gradient(monkeypatch):
         theta = zeros(2)
         return slope(solve(well(theta), gaussian([2.0], 0.02), (0, 0.5, 1))[-1].mean()[0], theta)
 
+    kept = found()
+    monkeypatch.setattr(record, "KEPT", 1)
     whole = found()
-    monkeypatch.setattr(legs, "_KEPT", 1)
-    assert gap(found(), whole) < 1e-9
+    monkeypatch.setattr(legs, "KEPT", 1)
+    assert gap(found(), whole) < 1e-9 and gap(kept, whole) < 1e-3
+
+
+def test_the_backward_pass_reuses_the_forward_run(monkeypatch):
+    theta = zeros(2)
+    mean = solve(well(theta), gaussian([2.0], 0.02), (0, 0.5, 1))[-1].mean()[0]
+    monkeypatch.setattr(legs, "marched_again", None)
+    assert slope(mean, theta).abs().min() > 0.01
 
 
 @pytest.mark.parametrize(("d", "bound"), [(1, 1e-2), (4, 0.03)])

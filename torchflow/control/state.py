@@ -1,8 +1,9 @@
 """What stays the same throughout a run, and what one step hands to the next."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -44,6 +45,8 @@ class Plan:
     parameters: tuple[Tensor, ...] = ()  # the tensors that a tape sends gradients to
     timeline: Timeline | None = None  # how the coefficients vary in time, once examined
     outputs: tuple[float, ...] = ()  # the times of the run's fields, the start first
+    warm: Any = None  # the itinerary of an earlier run
+    records: bool = False  # a march keeps its legs, for the backward pass
     stops: tuple[float, ...] = ()  # in rising order: times that no step may pass over
 
     def examined(self, times: Sequence[float], x: Tensor) -> "Plan":
@@ -81,6 +84,13 @@ class Plan:
     def longest_step(self) -> float:
         """Shorter if the coefficients depend on time, so that they are sampled often enough."""
         return self.duration / (3 if self.model.autonomous else 12)
+
+
+def intervals_until(plan: Plan, first: float, times: Collection[float]) -> list[Interval]:
+    """From the time `first` to the last of `times`, cut at each and wherever no step may pass."""
+    last = max(times, key=lambda t: abs(t - first))
+    stops = (t for t in plan.stops if min(first, last) < t < max(first, last))
+    return list(pairwise(sorted({first, *times, *stops}, reverse=last < first)))
 
 
 @dataclass(frozen=True)
@@ -127,6 +137,7 @@ class State:
     memory: Any = None  # what that engine keeps between steps
     # By engine: why it last declined, and the step before which it is not asked again.
     declined: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+    legs: tuple[Any, ...] = ()  # a `Record` of each that a mesh has marched
 
     def with_totals(self, **changes: Any) -> "State":
         return replace(self, totals=replace(self.totals, **changes))

@@ -48,6 +48,7 @@ class Step:
     replay: Replay | None = None  # for the backward pass, if the field has no graph of its own
     sampling_error: float = 0.0  # what fibres were too few to capture
     method: str = ""  # the scheme's name, if it is neither "exponential" (`stiff`) nor "dopri5"
+    legs: tuple[Any, ...] = ()  # see `State`
     end: float | None = None  # its exact time, if it may have passed the end of its interval
 
 

@@ -126,6 +126,10 @@ class Model:
         return model
 
     @property
+    def members(self) -> int:
+        return 1 if self.rows is None else len(self.rows)
+
+    @property
     def autonomous(self) -> bool:
         return self.structure.autonomous
 
@@ -220,7 +224,7 @@ class Model:
         """A function of the coefficients, for t, x and `rows` as in `values`, in as few calls as
         the structure allows."""
         times, points = t.to(self.dtype), x.to(self.dtype)
-        function = partial(_in_chunks, function, 1 if self.rows is None else len(self.rows))
+        function = partial(_in_chunks, function, self.members)
         if not t.ndim:
             found = list(function(times, points))
         elif self.autonomous:

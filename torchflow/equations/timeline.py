@@ -38,7 +38,7 @@ _MOST_VALUES = 1 << 24  # in all samples
 _ROUGH, _NEW = 1 / 4, 2.0  # the least `sharpening` of a jump, and of a feature not seen before
 _BUSY = 0.3  # a signal's mean deviation over its size, if it is not made of brief pulses
 _FEW_SAMPLES = 16  # if the time seems not to be touched at all
-_POINTS = 12  # at which the coefficients are sampled
+_POINTS, _FEWEST_POINTS = 12, 4  # at which the coefficients are sampled; and for each of many rows
 _WIDER = 6.0  # the last of them lies this many times as far out as the start
 DEGREE = 10  # of a polynomial that must describe each piece
 EXACT_DEGREE = 4  # the same, where no error estimate covers the gradient: a step integrates it
@@ -104,14 +104,16 @@ def _keeps_tensors(model: Model, t: Tensor, x: Tensor) -> bool:
 
 
 def _spread_out(model: Model, t: Tensor, x: Tensor) -> Tensor:
-    """A few of the points x, moved ever further from their middle."""
-    count, middle = _POINTS + (x.shape[1] == _POINTS), x.mean(0)
-    factors = torch.linspace(1, _WIDER**0.5, count, dtype=x.dtype, device=x.device)[:, None] ** 2
-    wide = middle + (x[:count] - middle) * factors
+    """A few of the points x for each of the model's rows, moved ever further from their middle."""
+    members, d = model.members, x.shape[1]
+    count, x = max(_POINTS // members, _FEWEST_POINTS), x.view(-1, members, d)
+    count, middle = count + (count * members == d), x.mean(0)
+    factors = torch.linspace(1, _WIDER**0.5, count, dtype=x.dtype, device=x.device) ** 2
+    wide = (middle + (x[:count] - middle) * factors[:, None, None]).flatten(0, 1)
     try:
         model.coefficients(t, wide)
     except Exception:  # outside the start, the points may have left the coefficients' domain
-        return x[:count]
+        return x[:count].flatten(0, 1)
     return wide
 
 

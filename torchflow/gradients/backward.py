@@ -15,14 +15,14 @@ from torch import Tensor
 from torchflow.calling import ordinary_tensors
 from torchflow.control.state import Plan, State
 from torchflow.equations.timeline import DEGREE, EXACT_DEGREE
-from torchflow.errors import warn
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.functional import Other, Term
 from torchflow.fields.link import Link, on_cores
 from torchflow.gradients import routes
 from torchflow.gradients.dependencies import Dependencies
-from torchflow.gradients.problem import Answer, Problem, tolerance
+from torchflow.gradients.problem import Answer, Problem, warn_if_off
+from torchflow.mesh.record import Record
 from torchflow.parameters.graph import Guard, gradients, with_backward
 from torchflow.tensor.train import Train
 from torchflow.torch_internals import backward_pass_id
@@ -44,6 +44,7 @@ class BackwardPass:
     begin: Callable[[Problem, Plan], State]  # see `Problem`
     guarded: Guard  # turns a failure into a `SolverError`
     report: Callable[[Answer], None]
+    records: Sequence[Record]
     steady: bool = False  # the one output is the limit of a long run
     _received: dict[int, Terms] = field(default_factory=dict)  # by `backward_pass_id`
 
@@ -105,7 +106,7 @@ class BackwardPass:
             return self.solve(Field(self.fields[0]), times, False)
 
         start = known.start if known.start.learns or known.start.link else None
-        details = known.inputs, start, known.learning, self.engines, solve, self.begin
+        details = known.inputs, start, known.learning, self.engines, solve, self.begin, self.records
         return Problem(plan, self.times, self.fields, terms, *details)
 
     def _answer(self, terms: Terms) -> Answer:
@@ -133,14 +134,7 @@ class BackwardPass:
     def _gradient(self, terms: Terms) -> Tensor:
         self.dependencies.inputs.require_unchanged()
         with self.guarded():
-            answer, goal = self._answer(terms), tolerance(self.plan.tol)
+            answer = self._answer(terms)
         self.report(answer)
-        if answer.doubt:
-            warn(f"the gradient may be wrong: {answer.doubt}")
-        elif answer.error > goal:
-            warn(
-                f"the gradient's error may be above the {goal:.1e} of its norm that tol = "
-                f"{self.plan.tol:g} asks for, as is usual where it nearly vanishes. "
-                "solution.gradient has the estimate"
-            )
+        warn_if_off(answer, self.plan.tol)
         return answer.gradient

@@ -1,7 +1,7 @@
 """The jumps of the coefficients that a finished run has met, and whether a parameter moves one."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import TypeVar
 
 import torch
@@ -16,6 +16,7 @@ from torchflow.parameters.jumps import ADVICE, Shifted
 
 T = TypeVar("T")
 OUTPUTS, TIMES = 3, 24  # the most of each that are looked at
+_MOVES = f"a parameter moves a jump of a coefficient, in x or in t. {ADVICE}"
 
 
 def few(items: Sequence[T], most: int) -> list[T]:
@@ -56,28 +57,45 @@ def _coefficients(plan: Plan, t: float, x: Tensor) -> Tensor:
     return torch.cat([x[:, :1] * 0, *(part.expand(len(x), -1) for part in varying)], 1)
 
 
-def _moving_jump(plan: Plan, times: Sequence[float], fields: Sequence[Expansion]) -> str:
-    """A description of one, or nothing."""
+def _moves_a_jump(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+    """The search picks among the points by their numbers, since each must keep its row."""
+    numbers = torch.arange(len(x), device=x.device).to(x)
+    return Shifted(lambda picked: function(x)[picked.long()], numbers).jumps(numbers)
+
+
+def _moving_jump(plan: Plan, visited: Callable[[], Tensor]) -> tuple[bool, bool]:
+    """Whether there is one near the points that a run has `visited`, and whether a script hides
+    parameters."""
     assert plan.timeline is not None
-    model, x, moments = plan.model, plan.timeline.x[: plan.dimension + 1], [times[0]]
+    model, moments = plan.model, [plan.outputs[0]]
     if not model.autonomous:
-        moments += [*few(times, OUTPUTS)[1:], *few(plan.stops, TIMES)]
-    points, hidden = None, False
+        moments += [*few(plan.outputs, OUTPUTS)[1:], *few(plan.stops, TIMES)]
+    x, points, hidden = plan.timeline.x[: plan.dimension + model.members], cache(visited), False
     for t in moments:
-        shifted = Shifted(partial(_coefficients, plan, t), x)
+        shifted = Shifted(function := partial(_coefficients, plan, t), x)
         hidden |= shifted.hides_parameters(x)
         if shifted.parameters:
-            points = _visited(fields) if points is None else points
-            if shifted.jumps(points):
-                return "a parameter moves a jump of a coefficient, in x or in t"
+            if _moves_a_jump(function, points()) if model.members > 1 else shifted.jumps(points()):
+                return True, hidden
         elif model.structure.batched:  # it cannot branch on t, so no other time has a parameter
             break
-    found = jumps(plan, [(times[0], times[-1])], fields) if hidden and times[0] != times[-1] else []
-    return f"{found[0]}, which a scripted function's parameters may move" if found else ""
+    return False, hidden
 
 
 def warn_of_a_moving_jump(plan: Plan, times: Sequence[float], fields: Sequence[Expansion]) -> None:
     """For a finished run with these outputs."""
-    fields = [u.detach() for u in fields if not u.zero]
-    if fields and not plan.model.custom and (found := _moving_jump(plan, times, fields)):
-        warn(f"{found}. {ADVICE}")
+    if not (fields := [u.detach() for u in fields if not u.zero]) or plan.model.custom:
+        return
+    moves, hidden = _moving_jump(plan, partial(_visited, fields))
+    if moves:
+        warn(_MOVES)
+    elif (
+        hidden and times[0] != times[-1] and (found := jumps(plan, [(times[0], times[-1])], fields))
+    ):
+        warn(f"{found[0]}, which a scripted function's parameters may move. {ADVICE}")
+
+
+def warn_of_a_jump_in_a_batch(plan: Plan, x: Tensor) -> None:
+    """For one whose members have been at the points x [P, B, d]. They have no line in pieces."""
+    if _moving_jump(plan, lambda: x.flatten(0, 1))[0]:
+        warn(_MOVES)

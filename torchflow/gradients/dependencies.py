@@ -18,7 +18,8 @@ from torchflow.parameters.inputs import Inputs, Probe
 def _sites(plan: Plan, times: Sequence[float]) -> list[tuple[Tensor, Tensor]]:
     """Times, each with a few points, at which the coefficients use all of their parameters."""
     assert plan.timeline is not None
-    x, moments = plan.timeline.x[: plan.dimension + 1], list(plan.timeline.learning_times)
+    x = plan.timeline.x[: plan.dimension + plan.model.members]  # some for each row
+    moments = list(plan.timeline.learning_times)
     if not (plan.model.autonomous or plan.model.structure.batched):  # one may act only briefly
         moments += [(a + b) / 2 for a, b in pairwise(sorted({*times, *plan.stops}))]
     return [(x.new_tensor(t), x) for t in moments]
@@ -28,6 +29,25 @@ def learns(model: Model, plan: Plan, times: Sequence[float]) -> bool:
     """Whether a coefficient has a gradient at any time of the run of this `plan`."""
     found = (model.coefficients(*site) for site in _sites(plan, times))
     return any(part.requires_grad for parts in found for part in parts.values())
+
+
+def inputs_of(
+    model: Model,
+    plan: Plan,
+    times: Sequence[float],
+    more: Sequence[Probe] = (),
+    only_leaves: bool = False,
+) -> tuple[Inputs, frozenset[str]]:
+    """Those of the coefficients and of any `more` probes, and the coefficients that have some."""
+    sites, learning = _sites(plan, times), set[str]()
+
+    def probe(t: Tensor, x: Tensor) -> list[Tensor]:
+        found = model.coefficients(t, x)
+        learning.update(name for name, part in found.items() if part.requires_grad)
+        return list(found.values())
+
+    inputs = Inputs.find([*(partial(probe, *s) for s in sites), *more], sites[0][1], only_leaves)
+    return inputs, frozenset(learning)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +60,7 @@ class Dependencies:
     @staticmethod
     def find(model: Model, start: Start, plan: Plan, times: Sequence[float]) -> Dependencies:
         """`plan` and `times` are those of the plain run."""
-        model, sites = model.with_structure(plan.model.structure), _sites(plan, times)
-        learning: set[str] = set()
-
-        def probe(t: Tensor, x: Tensor) -> list[Tensor]:
-            found = model.coefficients(t, x)
-            learning.update(name for name, part in found.items() if part.requires_grad)
-            return list(found.values())
-
-        probes: list[Probe] = [partial(probe, *site) for site in sites]
-        probes += [start.probe] if start.learns else []
+        model, more = model.with_structure(plan.model.structure), [start.probe] * start.learns
         # A start that is made again from an earlier solve's padded output shares only its leaves.
-        inputs = Inputs.find(probes, sites[0][1], only_leaves=bool(start.link and start.learns))
-        return Dependencies(model, start, inputs, frozenset(learning))
+        found = inputs_of(model, plan, times, more, only_leaves=bool(start.link and start.learns))
+        return Dependencies(model, start, *found)

@@ -6,15 +6,16 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from torchflow.control.state import Interval, Plan, State
+from torchflow.control.state import Interval, Plan, State, intervals_until
+from torchflow.errors import warn
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.functional import Term
 from torchflow.gradients.start import Start
+from torchflow.mesh.record import Record
 from torchflow.parameters.inputs import Inputs
 
 _AIM = 20.0  # times tol: the error that a route which does not sample aims at
@@ -39,13 +40,14 @@ class Problem:
     engines: frozenset[str]  # that the plain run used
     solve: Callable[[Sequence[float]], list[Expansion]]  # a plain run, with these outputs
     begin: Callable[[Problem, Plan], State]  # the start, on the lines that a plan needs
+    records: Sequence[Record] = ()  # of the plain run's legs
 
     def elapsed(self, t: float) -> float:
         return abs(t - self.times[0])
 
     @property
     def aim(self) -> float:
-        return min(_AIM * self.plan.tol, tolerance(self.plan.tol))
+        return aim_of(self.plan.tol)
 
     @cached_property
     def due(self) -> dict[float, list[tuple[Term, Expansion]]]:
@@ -57,10 +59,7 @@ class Problem:
 
     @cached_property
     def intervals(self) -> list[Interval]:
-        """From the start to the last term, cut at every term and wherever no step may pass."""
-        first, last = self.times[0], self.times[max(self.terms)]
-        stops = (t for t in self.plan.stops if min(first, last) < t < max(first, last))
-        return list(pairwise(sorted({first, *self.due, *stops}, reverse=last < first)))
+        return intervals_until(self.plan, self.times[0], self.due)
 
     @property
     def noise_learns(self) -> bool:
@@ -90,6 +89,21 @@ class Answer:
     earlier: list[Term] = field(default_factory=list)  # on the start, for the solve that made it
     paths: int = 0
     doubt: str = ""  # why the error is unknown
+
+
+def aim_of(tol: float) -> float:
+    return min(_AIM * tol, tolerance(tol))
+
+
+def warn_if_off(answer: Answer, tol: float) -> None:
+    if answer.doubt:
+        warn(f"the gradient may be wrong: {answer.doubt}")
+    elif answer.error > tolerance(tol):
+        warn(
+            f"the gradient's error may be above the {tolerance(tol):.1e} of its norm that tol = "
+            f"{tol:g} asks for, as is usual where it nearly vanishes. solution.gradient has the "
+            "estimate"
+        )
 
 
 def relative(error: Tensor | float, size: Tensor | float) -> float:

@@ -39,7 +39,9 @@ def at_rest(problem: Problem) -> Answer:
     span = float(covariance.trace()) / heat if heat > 0 else 1.0
     for tried in range(_MAX_TRIES):
         span *= _BY_LEAPS if tried > 1 and can_leap(plan) else _LONGER
-        run = replace(problem, plan=replace(plan, duration=span), times=(t, t + span), start=None)
+        run = replace(
+            problem, plan=replace(plan, duration=span), times=(t, t + span), start=None, records=()
+        )
         if (found := first(run)) is None or math.isnan(found.memory):
             break
         if found.memory < (tolerance(plan.tol) / 2 if found.paths else problem.aim / 3):

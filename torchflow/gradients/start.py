@@ -15,22 +15,11 @@ from torchflow.fields.deferred import exact_mixture
 from torchflow.fields.expansion import Expansion, rescaled
 from torchflow.fields.fitting import laws, normal, point
 from torchflow.fields.fitting.draws import draws
-from torchflow.fields.functional import Logs, Quadratic, Term, Values
+from torchflow.fields.functional import Logs, Term, on_mixture
 from torchflow.fields.mixture import Mixture
 from torchflow.fields.statistics import integrals
 
 _PROBES = 8
-
-
-def on_mixture(term: Term, mixture: Mixture) -> Tensor | None:
-    """The term as a number with the mixture's graph, if it has a closed form."""
-    if isinstance(term, Quadratic):
-        columns = mixture.columns
-        return mixture.log_masses.exp() @ term.average(mixture.means, columns @ columns.mT)
-    if not isinstance(term, (Values, Logs)):
-        return None
-    logs = mixture(term.x.double())[1]
-    return (logs if isinstance(term, Logs) else logs.exp()) @ term.weights.double()
 
 
 class Start:

@@ -98,12 +98,12 @@ class Exponential:
         return rows
 
     def orbit(self, rows: Tensor, doublings: int, early: int = 0) -> Tensor:
-        """The states [early + 2^doublings, B, n] at the `orbit_times`, for one matrix."""
+        """The states [early + 2^doublings, ..., B, n] at the `orbit_times`."""
         first = [rows @ self.power(doublings + level) for level in range(early, 0, -1)]
         even = rows @ self.power(doublings)
         for level in range(doublings, 0, -1):
-            even = torch.cat([even, even @ self.power(level)])
-        return torch.cat([*first, even]).view(-1, *rows.shape)
+            even = torch.cat([even, even @ self.power(level)], -2)
+        return torch.cat([*first, even], -2).unflatten(-2, (-1, rows.shape[-2])).movedim(-3, 0)
 
     def at(self, rows: Tensor, shares: Tensor) -> Tensor:
         """Each of the `rows` [..., B, n] at its own s, from `shares` [..., B] in [0, 1]."""

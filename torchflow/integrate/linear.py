@@ -31,16 +31,17 @@ Allowance = Callable[[Tensor], Tensor]  # the relative error that steps of these
 @dataclass(frozen=True)
 class Snapshots:
     """The solution `values` [S, ...] at `times` after a step's start, their relative errors, and
-    the integral of drain · u up to each. `between` gives the values at other times, if it can.
-    If the step has formed them, `factors` [S, N, N] are the matrices that carry flattened values,
-    as rows, from each snapshot to the next."""
+    each member's integral [S, B] of drain · u up to them. `between` gives the values at other
+    times, if it can. If the step has formed them, `factors` [S, N, N] are the matrices that carry
+    flattened values, as rows, from each snapshot to the next."""
 
     times: list[float]
     values: Tensor
     errors: list[float]
-    losses: list[float]
+    losses: Tensor
     between: Callable[[list[float]], Tensor] | None = None
     factors: Tensor | None = None
+    held: int = 0  # about the values in float64 that `between` keeps
 
 
 def full_float32(like: Tensor) -> bool:
@@ -51,12 +52,12 @@ def full_float32(like: Tensor) -> bool:
 
 def with_drain(matrix: Tensor, drain: Tensor) -> Tensor:
     """The generator [..., n + 1, n + 1] of u and, in a last entry, of ∫ drain · u."""
-    return pad(torch.cat([matrix, drain.expand_as(matrix[..., :1, :])], -2), (0, 1))
+    return pad(torch.cat([matrix, drain[..., None, :].expand_as(matrix[..., :1, :])], -2), (0, 1))
 
 
 class _Orbit:
     """y(s) = exp(s · matrix) y₀ over a time `span`, at the `orbit_times`, for the rows `start`
-    [B, m] or else for e₁."""
+    [..., B, m] or else for e₁."""
 
     def __init__(
         self,
@@ -73,7 +74,7 @@ class _Orbit:
         self._exponential = Exponential(generator, doublings + early)
         self.times = [span * share for share in orbit_times(doublings, early)]
         rows = self._exponential.orbit(self._start, doublings, early)
-        self.states, self._losses = rows[..., :-1].flatten(1), rows[..., -1].sum(1)
+        self.states, self.losses = rows[..., :-1].flatten(1), rows[..., -1].flatten(1)
 
     def snapshots(
         self, kept: list[int], errors: Tensor, lift: Callable[[Tensor], Tensor], norm: Tensor
@@ -81,13 +82,15 @@ class _Orbit:
         """Those of the indices `kept`. `lift` turns states into values, and `norm` scales them."""
 
         def between(times: list[float]) -> Tensor:
-            shares = self._start.new_tensor(times)[:, None] / self._span
-            rows = self._exponential.at(self._start.expand(len(times), -1, -1), shares)
-            return lift(rows[..., :-1].flatten(1))
+            start, count = self._start, self._start.shape[-2]
+            shares = (start.new_tensor(times) / self._span).repeat_interleave(count)
+            rows = self._exponential.at(torch.cat([start] * len(times), -2), shares)
+            return lift(rows[..., :-1].unflatten(-2, (-1, count)).movedim(-3, 0).flatten(1))
 
-        found, losses = torch.stack([errors, self._losses * norm])[:, kept].tolist()
-        times = [self.times[k] for k in kept]
-        return Snapshots(times, lift(self.states[kept]), found, losses, between)
+        times, losses = [self.times[k] for k in kept], self.losses[kept] * norm
+        values, size = lift(self.states[kept]), self._start.shape[-1]
+        held = size * (self._exponential.levels * self._start.numel() + values[0].numel())
+        return Snapshots(times, values, errors[kept].tolist(), losses, between, held=held)
 
 
 def _early(span: float, speed: float) -> int:
@@ -98,9 +101,9 @@ def _early(span: float, speed: float) -> int:
 
 
 def by_matrix(matrix: Tensor, u: Tensor, drain: Tensor, span: float, speed: float) -> Snapshots:
-    """Over the time `span`, for rows u [B, n] that change at the rate `speed`. It is exact but for
-    rounding."""
-    norm = float(matrix.abs().sum(1).max())
+    """Over the time `span`, for rows u [..., B, n] that change at the rate `speed`. It is exact but
+    for rounding."""
+    norm = float(matrix.abs().sum(-1).max())
     # More squarings than the norm needs would round the matrix away beside the identity.
     orbit = _Orbit(matrix, drain, span, DOUBLINGS, _early(span, min(speed, norm)), u)
     errors = u.new_tensor(orbit.times).abs() * (norm * torch.finfo(u.dtype).eps)
@@ -121,19 +124,23 @@ def by_products(
     most: float,
     allowed: Allowance,
     stiff: bool,
+    members: int = 1,
 ) -> Snapshots:
     """Up to the signed time `most`, or as far as a space of this `size` reaches, which is about
-    `guess`."""
+    `guess`. The `members` of u share the space, and the errors are the worst member's."""
     space = Arnoldi(product, u, size, None if stiff else _RECENT)
     space.grow(size)
     whole, count, failed = space.hessenberg.double(), 2 ** (DOUBLINGS + _FINER), False
     span = math.copysign(min(guess, abs(most)), most)
-    drain = (space.vectors(space.size) @ drain).double()
+    vectors = space.vectors(space.size + 1).view(space.size + 1, members, -1)
+    drains = (drain.view(members, 1, -1) @ vectors[:-1].permute(1, 2, 0))[:, 0].double()
+    # Each member's part of the residual, over its part of the start.
+    parts = (vectors[-1].norm(dim=1) / vectors[0].norm(dim=1)).double()
     for _ in range(_MAX_SEARCHES):
-        orbit = _Orbit(whole[:-1], drain, span, DOUBLINGS + _FINER)
+        orbit = _Orbit(whole[:-1], drains[0], span, DOUBLINGS + _FINER)
         # The residual is along the last vector, and the error is at most its integral.
         residuals = orbit.states[:, -1].abs() / orbit.states.norm(dim=1)
-        errors = cumsum(residuals) * (whole[-1, -1] * abs(span) / count)
+        errors = cumsum(residuals) * (whole[-1, -1] * parts.max() * abs(span) / count)
         good = _leading(errors <= allowed(errors.new_tensor(orbit.times)))
         if good == count and span != most and not failed:
             span = min(2 * span, most, key=abs)
@@ -144,7 +151,15 @@ def by_products(
     if not good:
         raise FloatingPointError
     kept = list(range(good - 1, -1, -math.ceil(good / 2**DOUBLINGS)))
-    return orbit.snapshots(kept[::-1], errors, space.combined, space.norm)
+    if members == 1:
+        return orbit.snapshots(kept[::-1], errors, space.combined, space.norm)
+    rates = torch.cat([drains[None, :, 0], orbit.states @ drains.T])
+    orbit.losses = cumsum(rates[1:] + rates[:-1]) * (abs(span) / count / 2)
+    found = orbit.snapshots(kept[::-1], errors, space.combined, space.norm)
+    # A member that decays faster than the others has more than its part of the error.
+    sizes = found.values[-1].view(members, -1).norm(dim=1)
+    fall = float((vectors[0].norm(dim=1) * sizes.norm() / sizes * parts).max() / parts.max())
+    return replace(found, errors=[error * max(fall, 1.0) for error in found.errors])
 
 
 def by_solves(

@@ -54,10 +54,10 @@ def implicit(
     t: float,
     u: Tensor,
     h: float,
-    settled: float,
+    settled: Callable[[Tensor, Tensor], bool],
 ) -> tuple[Tensor, Tensor] | None:
     """One step, where `solve(b, out)` applies about (I − DIAGONAL · h · J)⁻¹ for the Jacobian J.
-    None if a stage's iteration does not get within the relative error `settled`."""
+    None if a stage's iteration never has `settled(change, stage)`."""
     slopes: list[Tensor] = []
     for row, now in zip(_ROWS, implicit_times(t, h)):
         known = combine(u, h, row, slopes)
@@ -66,7 +66,7 @@ def implicit(
             residual = torch.add(known - stage, rate(now, stage), alpha=DIAGONAL * h)
             change = solve(residual, torch.empty_like(u))
             stage = stage + change
-            if change.norm() <= settled * stage.norm():
+            if settled(change, stage):
                 break
         else:
             return None

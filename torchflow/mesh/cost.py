@@ -2,6 +2,8 @@
 estimates and not timings, so that a run repeats exactly."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
@@ -11,6 +13,7 @@ _CALL = 4e-6  # of a torch function
 _FLOP = 4e-11  # in a product of matrices
 _PASS = 8e-10  # over one entry of an array
 STEP = 1.5e-3  # of judging a step, whatever its size
+MEMBERS = 32  # that a batch is taken to have, so that its size changes no scheme
 _SMALL = 144  # unknowns, up to which the exponential of the dense matrix is the cheapest step
 _WHOLE = 600  # unknowns, up to which one dense matrix is the cheapest to solve with
 _MAX_BLOCK_ENTRIES = 50_000_000  # 400 MB
@@ -20,11 +23,16 @@ _STAGE_ON_FIBRES = 1.5e-3
 _FIBRE_POINT = 6e-7
 
 
-def product(operator: Operator) -> float:
-    """One product with the operator, and the vector work that goes with it."""
-    mesh, passes = operator.mesh, 6 + operator.mesh.dimension + operator.linear.products
-    flops = 2 * operator.linear.products * sum(mesh.shape) / mesh.dimension
-    return passes * (_CALL + _PASS * mesh.size) + _FLOP * flops * mesh.size
+def product_on(shape: Sequence[Any], matrices: int, members: Any = 1) -> Any:
+    """One product with an operator of so many matrices, and the vector work that goes with it, for
+    each of the `members` that share the calls. Those and the counts of points may be tensors."""
+    size, passes = math.prod(shape), 6 + len(shape) + matrices
+    flops = 2 * matrices * sum(shape) / len(shape)
+    return passes * (_CALL / members + _PASS * size) + _FLOP * flops * size
+
+
+def product(operator: Operator, members: int = 1) -> float:
+    return float(product_on(operator.mesh.shape, operator.linear.products, members))
 
 
 def stage(operator: Operator) -> float:
@@ -36,10 +44,10 @@ def small(mesh: Mesh) -> bool:
     return mesh.size <= _SMALL
 
 
-def exponential(operator: Operator, h: float) -> float:
+def exponential(operator: Operator, h: float, members: int = 1) -> float:
     """Of the dense matrix, over the time h."""
     products = 6 + math.log2(abs(h) * sum(operator.rates) + 1)
-    return products * (_CALL + 2 * _FLOP * operator.mesh.size**3)
+    return products * (_CALL / members + 2 * _FLOP * operator.mesh.size**3)
 
 
 def factorised_whole(mesh: Mesh) -> bool:

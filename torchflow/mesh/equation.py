@@ -19,7 +19,7 @@ from torchflow.control.state import Interval, Plan
 from torchflow.equations.checks import affine_reaction
 from torchflow.errors import Breakdown, UndefinedCoefficient
 from torchflow.integrate.runge_kutta import clamp_inside
-from torchflow.mesh.coefficients import Coefficients
+from torchflow.mesh.coefficients import Coefficients, by_member
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
 
@@ -94,15 +94,15 @@ class Stage:
     source: Tensor | None  # s
     undefined: Tensor | None  # the nodes at which the coefficients are, and count as zero
 
-    def drain(self, u: Tensor) -> Tensor:
-        """The row [N] that gives the rate at which open ends take mass, as a share of u's."""
-        roots = self.operator.mesh.roots
-        return (self.damping.sponge * roots + self.operator.leak).flatten() / (
-            u.abs() * roots
-        ).sum()
+    @cached_property
+    def drain(self) -> Tensor:
+        """The rows [..., N] that give the rate at which open ends take mass."""
+        mesh = self.operator.mesh
+        return (self.damping.sponge * mesh.roots + self.operator.leak).flatten(-mesh.dimension)
 
     def require_defined(self, u: Tensor, tol: float) -> None:
-        if self.undefined is not None and (u * self.undefined).norm() > tol * u.norm():
+        norms = self.operator.mesh.norms
+        if self.undefined is not None and (norms(u * self.undefined) > tol * norms(u)).any():
             raise UndefinedCoefficient()
 
 
@@ -110,20 +110,29 @@ class MeshEquation:
     """For a solution that lives on the nodes where `support` is 1.
 
     It is `linear` if R is nil: a steady reaction that is affine in u counts toward A and s. It is
-    `steady` if also nothing changes in time.
+    `steady` if also A and s are `constant` in time. If the values have a `batch` axis, so have the
+    coefficients: of the model's rows, or of size 1.
     """
 
-    def __init__(self, plan: Plan, mesh: Mesh, support: Tensor) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        mesh: Mesh,
+        support: Tensor,
+        batch: bool = False,
+        known: Stage | None = None,
+    ) -> None:
         self.plan, self.mesh, self.support, model = plan, mesh, support, plan.model
+        self.batch = batch
         self._affine: tuple[Tensor, Tensor] | None = None
-        if model.autonomous and model.reaction:
+        if model.autonomous and model.reaction and not batch:
             x = mesh.points.to(model.dtype)
             if found := affine_reaction(model, x.new_zeros(()), x.repeat(_TRIALS // len(x) + 1, 1)):
                 rate, source = (part[: len(x)].double().view(mesh.shape) for part in found)
                 self._affine = rate, source * mesh.roots
         self.linear = model.linear or self._affine is not None
-        self.steady = model.autonomous and self.linear
-        self._known: tuple[float, Stage] | None = None
+        self.steady, self.constant = model.autonomous and self.linear, model.autonomous
+        self._known = None if known is None else (0.0, known)  # the stage of an autonomous model
 
     def inside(self, t: float, interval: Interval) -> float:
         return clamp_inside(t, *interval, torch.finfo(self.plan.model.dtype).eps)
@@ -145,14 +154,18 @@ class MeshEquation:
     def _stage(self, t: Tensor, interval: Interval, damping: Damping | None) -> Stage:
         mesh, model = self.mesh, self.plan.model
         check_time()
-        values = model.values(t, mesh.points.expand(*t.shape, -1, -1))
+        if self.batch:
+            values = by_member(model, t, mesh.points[:, None])
+        else:
+            values = model.values(t, mesh.points.expand(*t.shape, -1, -1))
         given = Coefficients.in_frame(values.zeroed(), mesh.frame.matrix, mesh.shape)
         if interval[1] < interval[0] and given.diffusion:
             raise Breakdown("backward time is ill-posed once there is diffusion", "Solve forward")
         damping = damping or Damping.of(mesh, given, self.support)
         operator = Operator(mesh, damping.applied(given), model.density)
         if (undefined := values.undefined) is not None:
-            undefined = undefined.reshape(-1, *mesh.shape).any(0)
+            undefined = undefined.unflatten(-1, mesh.shape)
+            undefined = undefined.any(0) if t.ndim else undefined
         source = operator.inflow
         if self._affine is not None:
             operator, fed = operator.with_growth(self._affine[0]), self._affine[1]
@@ -161,15 +174,16 @@ class MeshEquation:
 
     def reaction(self, t: float, u: Tensor, log_scale: float) -> Tensor:
         """R for the stored values exp(log_scale) · u, in the same units."""
-        mesh = self.mesh
-        x = mesh.points.expand(u.numel() // mesh.size, -1, -1).flatten(0, 1)
-        rate = reaction_at(self.plan, t, x, (u / mesh.roots).flatten(), log_scale)
-        return rate.view_as(u) * mesh.roots
+        mesh, plain = self.mesh, (u / self.mesh.roots).reshape(-1, self.mesh.size).T
+        x = mesh.points[:, None].expand(-1, plain.shape[1], -1).flatten(0, 1)
+        rate = reaction_at(self.plan, t, x, plain.flatten(), log_scale)
+        return rate.view(mesh.size, -1).T.reshape(u.shape).contiguous() * mesh.roots
 
     def growth(self, t: float, u: Tensor, log_scale: float) -> Tensor:
         """∂R/∂u, by a difference."""
-        roots = self.mesh.roots
-        step = torch.finfo(self.plan.model.dtype).eps ** 0.5 * (u / roots).abs().max() * roots
+        roots, axes = self.mesh.roots, tuple(range(-self.mesh.dimension, 0))
+        peaks = (u / roots).abs().amax(axes, keepdim=True)
+        step = torch.finfo(self.plan.model.dtype).eps ** 0.5 * peaks * roots
         return (self.reaction(t, u + step, log_scale) - self.reaction(t, u, log_scale)) / step
 
 
@@ -182,17 +196,21 @@ class Adjoint(MeshEquation):
     ) -> None:
         self.plan, self.mesh, self._forward, self._growth = plan, forward.mesh, forward, growth
         self.linear, self.steady, self._known = True, forward.steady, None
+        self.batch, self.constant = forward.batch, forward.steady
 
-    def _transposed(self, stage: Stage, times: Sequence[float]) -> Stage:
+    def _transposed(self, stage: Stage, times: float | Sequence[float]) -> Stage:
         operator = stage.operator
         if self._growth is not None:
-            operator = operator.with_growth(torch.stack([*map(self._growth, times)]).squeeze(0))
+            growth = self._growth
+            operator = operator.with_growth(
+                torch.stack([*map(growth, times)]) if isinstance(times, Sequence) else growth(times)
+            )
         return replace(stage, operator=operator.T, source=None, undefined=None)
 
     def at(self, t: float, interval: Interval) -> Stage:
         if self._known is None or not (self.steady or self._known[0] == t):
             stage = self._forward.at(-t, (-interval[1], -interval[0]))
-            self._known = t, self._transposed(stage, [-t])
+            self._known = t, self._transposed(stage, -t)
             self._first = stage
         return self._known[1]
 

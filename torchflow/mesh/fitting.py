@@ -63,7 +63,7 @@ def require_room(lines: Sequence[Line], exhausted: Sequence[int] = ()) -> None:
         raise TooLarge(lines, full)
 
 
-def _odd(line: Line) -> Line:
+def odd(line: Line) -> Line:
     """On a circle of an odd count, every mode has a derivative."""
     return line.resized(line.n | 1) if line.basis.kind == "periodic" else line
 
@@ -71,19 +71,25 @@ def _odd(line: Line) -> Line:
 def fitted_lines(
     mesh: Mesh, values: Tensor, limits: Limits, goals: Sequence[Goal]
 ) -> tuple[list[Line], float]:
-    """Lines that suit all of `values` [S, ...], which have norms of about 1, and the level under
-    which those are only noise. Raises `TooLarge`."""
-    values = values / values.norm()
-    profiles = [mesh.profile(values, k) for k in range(mesh.dimension)]
+    """Lines that suit all of `values` [S, ...], which for one member have norms alike, and the
+    level under which those are only noise. Raises `TooLarge`."""
+    batch = values.ndim - 1 - mesh.dimension
+    values = values / mesh.norms(values).norm(dim=0)
+    profiles = [mesh.profile(values.movedim(0, batch), k, batch) for k in range(mesh.dimension)]
     tails = list(map(resolution.spectral_tail, mesh.lines, profiles))
     noise = _NOISE * max(tails)
     goals = [replace(goal, edge=max(goal.edge, noise)) for goal in goals]
     for k in (k for k, line in enumerate(mesh.lines) if line.layout):
         goals[k] = replace(goals[k], emphasis=mesh.emphasis(values, k).amax(0))
-    lines = list(map(_odd, map(resolution.adapted, mesh.lines, profiles, goals)))
+    lines = list(map(odd, map(resolution.adapted, mesh.lines, profiles, goals)))
     largest = (k for k, line in enumerate(mesh.lines) if line.n == line.basis.max_points)
     require_room(lines, [k for k in largest if tails[k] > limits.tail])
     return lines, noise
+
+
+def joined(extents: Tensor) -> list[list[float]]:
+    """From each member's lowest y, highest y and largest wavenumber [B, d, 3], those of all."""
+    return torch.cat([extents[..., :1].amin(0), extents[..., 1:].amax(0)], 1).tolist()
 
 
 def first_mesh(u: Expansion, limits: Limits) -> tuple[Mesh, Tensor]:
@@ -102,7 +108,7 @@ def first_mesh(u: Expansion, limits: Limits) -> tuple[Mesh, Tensor]:
                 new = new.resized(min(int(_GROWTH[0] * new.n), max(new.n, new.basis.max_points)))
             matrix = transfer(whole, new) @ matrix if new.n <= new.basis.max_points else None
         else:
-            new = _odd(resolution.adapted(line, profile, limits.goal(line, k)))
+            new = odd(resolution.adapted(line, profile, limits.goal(line, k)))
             matrix = transfer(line, new)
         lines.append(new)
         matrices.append(matrix)

@@ -13,6 +13,7 @@ from torchflow.space.resolution import finer_line
 from torchflow.tensor.train import CHUNK
 
 _ROUGH_POINTS = 1 << 18  # for an integrand with a jump, which they hold to about 1e-3
+_LEAST = 64  # points of each member in a chunk
 _TRUSTED = 0.3  # of tol, times the peak: a value that noise does not swamp
 
 
@@ -22,8 +23,9 @@ def finer(mesh: Mesh, factor: float) -> Mesh:
 
 
 def point_rows(mesh: Mesh, y: Tensor) -> list[Tensor]:
-    """For each axis, the rows [N, n] that interpolate at the points y [N, d]."""
-    return [line.basis.rows(line.standard(at)) for line, at in zip(mesh.lines, y.T, strict=True)]
+    """For each axis, the rows [..., n] that interpolate at the points y [..., d]."""
+    pairs = zip(mesh.lines, y.reshape(-1, mesh.dimension).T, strict=True)
+    return [ln.basis.rows(ln.standard(at)).view(*y.shape[:-1], ln.n) for ln, at in pairs]
 
 
 def _chunk(mesh: Mesh) -> int:
@@ -42,15 +44,22 @@ def scattered(mesh: Mesh, y: Tensor, weights: Tensor) -> Tensor:
 
 
 def gathered(mesh: Mesh, y: Tensor, values: Tensor) -> Tensor:
-    """u(y) [N], from its stored `values`."""
-    parts = []
-    for points in y.split(_chunk(mesh)):
+    """u(y) [..., N] at points y [..., N, d], from the stored `values` [..., n_1, …, n_d]."""
+    parts, batch = [], y.shape[:-2]
+    for points in y.split(max(_chunk(mesh) // batch.numel(), _LEAST), -2):
         first, *others = point_rows(mesh, points)
-        state = first @ values.reshape(len(values), -1)
+        state = first @ values.reshape(*batch, mesh.shape[0], -1)
         for rows in others:
-            state = (rows[:, None] @ state.view(*rows.shape, -1))[:, 0]
-        parts.append(state[:, 0])
-    return torch.cat(parts)
+            state = (rows[..., None] * state.unflatten(-1, (rows.shape[-1], -1))).sum(-2)
+        parts.append(state[..., 0])
+    return torch.cat(parts, -1)
+
+
+def resolves(mesh: Mesh, values: Tensor, tol: float) -> bool:
+    """Whether each of the stored `values` has under `tol` of its norm in the upper modes."""
+    tops = (ln.basis.analysis[-2 * ln.basis.band :] for ln in mesh.lines)
+    tails = sum(mesh.norms(mesh.apply(top, values, k)) ** 2 for k, top in enumerate(tops))
+    return bool((tails <= (tol * mesh.norms(values)) ** 2).all())
 
 
 def _integral(term: Term, mesh: Mesh, u: Tensor, tol: float) -> Tensor:
@@ -61,10 +70,7 @@ def _integral(term: Term, mesh: Mesh, u: Tensor, tol: float) -> Tensor:
         return term.g(mesh.points).view(mesh.shape) * mesh.roots * volume
     fine, move = mesh.moved(finer(mesh, 2).lines)
     g = term.g(fine.points).nan_to_num(0, 0, 0).view(fine.shape)
-    product = g * move(u)
-    tops = (ln.basis.analysis[-2 * ln.basis.band :] for ln in fine.lines)
-    tails = (fine.apply(top, product, k).square().sum() for k, top in enumerate(tops))
-    if sum(tails) <= (tol * product.norm()) ** 2:
+    if resolves(fine, g * move(u), tol):
         return mesh.pulled_back(move, g * fine.roots * volume)
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(mesh.dimension, True, 0)

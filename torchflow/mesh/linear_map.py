@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +39,9 @@ def _composed(matrices: Matrices) -> Tensor:
 
 def _add_along(total: Tensor, k: int, matrix: Tensor, values: Tensor, factor: float) -> None:
     """total += factor · matrix along axis k of `values`. Nothing is transposed but the matrix."""
+    if total.ndim == 2:
+        total.addmm_(*((values, matrix.T) if k == -1 else (matrix, values)), alpha=factor)
+        return
     (m, n), after = matrix.shape, math.prod(total.shape[k:]) // total.shape[k]
     if k == -1:
         total.view(-1, m).addmm_(values.reshape(-1, n), matrix.T, alpha=factor)
@@ -57,27 +60,34 @@ class LinearMap:
 
     def __init__(self, shape: Sequence[int], diagonal: Tensor, terms: Iterable[Term]) -> None:
         self.shape, self.diagonal, self.terms = tuple(shape), diagonal, list(terms)
-        self._inners = {id(term.inner): term.inner for term in self.terms}
-        self._groups: dict[int, list[Term]] = {}
-        for term in self.terms:
-            self._groups.setdefault(id(term.outer), []).append(term)
+        self.coefficients = [diagonal, *(term.coefficient for term in self.terms)]
+        self._inners = {id(term.inner): term.inner for term in self.terms if term.inner}
+        # By outer matrices: each term's place among the coefficients, and its inner matrices' key.
+        groups: dict[int, tuple[Matrices, list[tuple[int, int]]]] = {}
+        for place, (outer, _, inner) in enumerate(self.terms, 1):
+            groups.setdefault(id(outer), (outer, []))[1].append((place, id(inner)))
+        self._groups = list(groups.values())
 
-    def __call__(self, u: Tensor, out: Tensor | None = None) -> Tensor:
-        """For a contiguous u. Without `out`, it is differentiable in u and in the coefficients."""
-        out = torch.mul(u, self.diagonal, out=out)
+    def __call__(
+        self, u: Tensor, out: Tensor | None = None, coefficients: Sequence[Any] = ()
+    ) -> Tensor:
+        """For a contiguous u. Without `out`, it is differentiable in u and in the coefficients.
+        Other `coefficients` may stand in for its own."""
+        given = coefficients or self.coefficients
+        out = torch.mul(u, given[0], out=out)
         inputs = {key: _applied(matrices, u) for key, matrices in self._inners.items()}
-        for group in self._groups.values():
-            outer, c, inner = group[0]
-            total, rest, factor = out, group, 1.0
-            if outer and isinstance(c, float) and len(group) == 1:
-                total, rest, factor = inputs[id(inner)], [], c
-            elif outer:
-                total, rest = inputs[id(inner)] * c, group[1:]
-            for _, c, inner in rest:
-                if isinstance(c, float):
-                    total.add_(inputs[id(inner)], alpha=c)
+        for outer, terms in self._groups:
+            total, rest, factor = out, terms, 1.0
+            if outer:
+                c, first, rest = given[terms[0][0]], inputs.get(terms[0][1], u), terms[1:]
+                total, factor = (
+                    (first, c) if isinstance(c, float) and not rest else (first * c, 1.0)
+                )
+            for place, inner in rest:
+                if isinstance(c := given[place], float):
+                    total.add_(inputs.get(inner, u), alpha=c)
                 else:
-                    total.addcmul_(inputs[id(inner)], c)
+                    total.addcmul_(inputs.get(inner, u), c)
             if outer:
                 _add_along(out, *outer[-1], _applied(outer[:-1], total), factor)
         return out
@@ -91,15 +101,6 @@ class LinearMap:
         }
         terms = (Term(turned[id(q)], c, turned[id(p)]) for p, c, q in self.terms)
         return LinearMap(self.shape, self.diagonal, terms)
-
-    def __getitem__(self, index: int) -> LinearMap:
-        """One member, along the first batch axis."""
-
-        def member(c: Tensor) -> Tensor:
-            return c[index] if c.ndim > len(self.shape) else c
-
-        terms = (Term(p, c if isinstance(c, float) else member(c), q) for p, c, q in self.terms)
-        return LinearMap(self.shape, member(self.diagonal), terms)
 
     def to(self, dtype: torch.dtype) -> LinearMap:
         cast = {
@@ -122,7 +123,7 @@ class LinearMap:
     @property
     def products(self) -> int:
         """How many matrices one call applies."""
-        outers = (group[0].outer for group in self._groups.values())
+        outers = (outer for outer, _ in self._groups)
         return sum(map(len, (*self._inners.values(), *outers)))
 
     def matrix(self) -> Tensor:

@@ -8,8 +8,10 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from torchflow.control.state import Interval, Plan
+from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.fitting import Limits
 from torchflow.mesh.march import Leg, March, MeshField, MeshState
 from torchflow.mesh.propagator import Control, Request
@@ -43,28 +45,33 @@ def transient(
     return replace(plan, duration=2 * state.look), (interval[0], until)
 
 
+def relaxation_rates(given: Coefficients, u: MeshField) -> Tensor:
+    """[2, ...], for each member: about the fastest rate at which the drift or the walls shape the
+    field, and that at which the noise widens it."""
+    mesh, weights, rates = u.mesh, (u.values * u.mesh.roots).abs(), []
+    weights = weights / weights.flatten(-mesh.dimension).sum(-1)[(..., *[None] * mesh.dimension)]
+
+    def mean(values: Tensor | float) -> Tensor:
+        return (weights * values).sum(tuple(range(-mesh.dimension, 0)), keepdim=True)
+
+    for k, (line, velocity) in enumerate(zip(mesh.lines, given.velocity)):
+        y, walls = mesh.spread(line.nodes, k), line.domain.walls
+        speed, width = (mean((v - mean(v)).square()).sqrt() for v in (velocity, y))
+        gap = mean((y - walls[0]).abs()) if len(walls) == 1 else line.domain.length
+        noise = mean(given.diffusion.get((k, k), 0.0))
+        passing = 0.0 if line.free else (mean(velocity.abs()) + noise / gap) / gap
+        rates.append(torch.stack([speed / width + passing, noise / width**2]))
+    return torch.stack(rates).amax(0).flatten(1)
+
+
 @dataclass(eq=False)
 class LongMarch(March):
     def _rates(self) -> tuple[float, float]:
-        """About the fastest at which the drift or the walls shape the field, and at which the noise
-        widens it; or zeros if no leap could follow it."""
+        """The `relaxation_rates`, or zeros if no leap could follow the field."""
         u = self.state.field
         if u.mesh.holds_a_value or not can_leap(self.plan):
             return 0.0, 0.0
-        given, weights, rates = self.ready()[1].given, (u.values * u.mesh.roots).abs(), []
-        weights = weights / weights.sum()
-        for k, (line, velocity) in enumerate(zip(u.mesh.lines, given.velocity)):
-            pair = torch.stack([velocity, u.mesh.spread(line.nodes, k).expand_as(velocity)])
-            pair = pair.flatten(1) - (pair * weights).flatten(1).sum(1, keepdim=True)
-            speed, width = (pair.square() @ weights.flatten()).sqrt()
-            walls = [line.domain.length]
-            if len(line.domain.walls) == 1:
-                gap = (u.mesh.spread(line.nodes, k) - line.domain.walls[0]).abs()
-                walls = [float((weights * gap).sum())]
-            noise = (weights * given.diffusion.get((k, k), 0.0)).sum()
-            passing = ((weights * velocity.abs()).sum() + noise / walls[0]) / walls[0]
-            rates += [speed / width + passing, noise / width**2]
-        shaping, widening = torch.stack(rates).view(-1, 2).amax(0).tolist()
+        shaping, widening = relaxation_rates(self.ready()[1].given, u).flatten().tolist()
         return shaping, widening
 
     @property
@@ -75,6 +82,8 @@ class LongMarch(March):
         return self._rates()[0] * rest > LONG
 
     def leg(self, end: float) -> Leg:
+        if self._due and (leg := self._to_booked_mesh()):
+            return leg
         if not self.long:
             return super().leg(end)
         whole, elapsed = (self.plan, self.interval), self.t - self.began
@@ -115,8 +124,11 @@ class LongMarch(March):
         start, u, leap = self.state, self.state.field, None
         times = sorted({end, *(mark for mark in self.marks if u.t < mark < end)})
         times = [t for t in times if t - u.t <= _RANGE * (times[0] - u.t)]
+        hint = self.plan.warm and self.plan.warm.leap
         try:
-            while not (leap := Leap.of(self.plan, u.mesh, u.values, [t - u.t for t in times])):
+            while not (
+                leap := Leap.of(self.plan, u.mesh, u.values, [t - u.t for t in times], hint)
+            ):
                 times = times[: len(times) // 2] or [u.t + (times[0] - u.t) / _SHORTER]
                 if (times[-1] - u.t) * rate < LONG:
                     raise FloatingPointError

@@ -1,9 +1,10 @@
 """March values in time, and change their mesh whenever it stops holding them."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import torch
 from torch import Tensor
@@ -18,11 +19,13 @@ from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import aliasing, cost, fitting, watch
 from torchflow.mesh.equation import MeshEquation, Stage
 from torchflow.mesh.fitting import Limits
+from torchflow.mesh.itinerary import Booking, Stay
 from torchflow.mesh.mesh import MAX_DIMENSION, Mesh, Move
 from torchflow.mesh.propagator import Control, Propagator, Request
 from torchflow.mesh.rare.leap import Leap
 from torchflow.mesh.shear import sheared
 from torchflow.space.aliasing import remedy
+from torchflow.space.line import Line
 
 _ALIASING, _LOSS = 0.5, 0.5  # shares of tol
 _LEAKED = 0.7  # of tol: a spectral tail, times the factor by which a valley magnifies it
@@ -33,14 +36,17 @@ _STRICTER, _STRICTEST, _RELAX = 2.0, 12.0, 1.1
 _TAPERED = 5.0  # times the edge's limit: tapering only delays what a sponge would take
 _BEARABLE = 3.0  # times a limit: a snapshot that ends a leg, but is kept
 _LEG = 250  # products on one mesh, after which it is looked at again
+_BOOKED = 2.5  # times that, on a mesh that a warm start has planned
+_FEW = 2  # of an explicit step's snapshots, which are looked at first
 _SHRINK = 0.8  # of the nodes: a mesh that still holds is given up for no smaller gain
 _LOOKS = 7  # at the coefficients in a longest step, as its stages would have had
+HELD = 1 << 21  # values in all the fields that one march gives
 _NO_HISTORY = Control()
 
 
 @dataclass(frozen=True, eq=False)
 class MeshField:
-    """The field exp(log_scale) · values at the time t. The values have norm 1."""
+    """The field exp(log_scale) · values at the time t, or a batch. The values have norm 1."""
 
     t: float
     mesh: Mesh
@@ -54,6 +60,10 @@ class MeshField:
             raise FloatingPointError
         return MeshField(t, mesh, values / size, log_scale + math.log(size))
 
+    @property
+    def batch(self) -> bool:
+        return self.values.ndim > self.mesh.dimension
+
 
 @dataclass(frozen=True, eq=False)
 class MeshState:
@@ -66,6 +76,8 @@ class MeshState:
     strictness: float = 1.0  # raised while the sponges take too much
     lost: float = 0.0  # the share of the mass that they have taken
     look: float = 0.0  # the time into a long run at which a leap is next considered
+    due: float = 0.0  # the time into the run at which a warm start's itinerary is next consulted
+    booked: bool = False  # the mesh is the itinerary's
 
     @staticmethod
     def first(plan: Plan, t: float, u: Expansion, finest: tuple[float, ...] = ()) -> "MeshState":
@@ -73,18 +85,21 @@ class MeshState:
         mesh, values = fitting.first_mesh(u, limits)
         fitting.require_room(lines := reaching(plan, mesh.frame, mesh.lines))
         mesh, move = mesh.moved(lines)
-        values = move(values)
-        start = MeshField.of(t, mesh, values, u.train.log_scale)
-        return MeshState(start, _support(mesh, values, limits.edge), limits.finest)
+        return MeshState.of(MeshField.of(t, mesh, move(values), u.train.log_scale), limits)
+
+    @staticmethod
+    def of(u: MeshField, limits: Limits) -> "MeshState":
+        return MeshState(u, _support(u.mesh, u.values[None], limits.edge), limits.finest)
 
 
 def _support(mesh: Mesh, values: Tensor, level: float) -> Tensor:
-    weighed = mesh.emphasised(values.reshape(-1, *mesh.shape))
-    energy, level = (
-        watch.envelope(mesh, weighed).sum(0),
-        level * float(values.norm() / weighed.norm()),
+    """Of `values` [S, ...], and of each of their members."""
+    weighed = mesh.emphasised(values / mesh.norms(values).norm(dim=0))
+    energy = watch.envelope(mesh, weighed).sum(0).view(-1, *mesh.shape)
+    size = (
+        weighed.norm() / len(energy) ** 0.5 * (energy.amax(0).sum() / energy.mean(0).sum()).sqrt()
     )
-    found = fitting.support(energy, level)
+    found = fitting.support(energy.amax(0), level / float(size))
     # Tapering would spoil a power law's tail. It gains nothing on one line, or beside a thin layer.
     for k in [0] if mesh.dimension == 1 and mesh.lines[0].singular else mesh.graded:
         found = found.any(k, keepdim=True).expand_as(found)
@@ -112,6 +127,24 @@ class Leg:
     ahead: Tensor | None = None  # where the solution is going, if that was not kept
     valley_limit: float = math.inf  # on the spectral tails, for what they carry over a valley
     leap: Leap | None = None  # if that is what the leg was; it then ends on another mesh
+    seen: list[Tensor] = field(default_factory=list)  # some of the snapshots that it has kept
+    stay: Stay | None = None  # what it has needed
+    # For a backward pass: its operator if that is constant; and each step's start, with the factor
+    # from its units to the leg's, if the step gives the values at any time.
+    stage: Stage | None = None
+    steps: list[tuple[float, float, Snapshots]] = field(default_factory=list)
+
+    def values_at(self, times: list[float]) -> Tensor | None:
+        """In the units of its start, if its steps have been kept."""
+        if not self.steps or not all(step.between for *_, step in self.steps):
+            return None
+        sign, parts = math.copysign(1, self.end - self.start.field.t), []
+        starts = [sign * t for t, *_ in self.steps]
+        for k, own in groupby(times, lambda t: max(bisect_left(starts, sign * t) - 1, 0)):
+            start, factor, step = self.steps[k]
+            assert step.between is not None
+            parts.append(factor * step.between([t - start for t in own]))
+        return torch.cat(parts)
 
 
 @dataclass(eq=False)
@@ -148,7 +181,7 @@ class March:
                 steps = int(abs(self.interval[1] - self.t) / plan.longest_step) + 1
                 still = frozen(plan.model, self.t, self.interval[1], _LOOKS * steps, mesh.points)
                 plan = replace(plan, model=still or plan.model)
-            equation = MeshEquation(plan, mesh, self.state.support)
+            equation = MeshEquation(plan, mesh, self.state.support, self.state.field.batch)
             self.propagator = self.scheme(equation)
         return self.propagator, self.propagator.equation.at(self.t, self._between_marks())
 
@@ -166,10 +199,16 @@ class March:
     def leg(self, end: float) -> Leg:
         """Stay on one mesh until it fails, has served for a while or is at the time `end`, and then
         fit another. Raises `TooLarge`, or `FloatingPointError` if no mesh lets it step."""
-        start, before = self.state, self.spent
-        work = _LEG * cost.product(self.ready()[1].operator) + 10 * cost.STEP
-        limits = Limits.of(self.plan.tol, start.strictness, start.finest)
+        if self._due and (leg := self._to_booked_mesh()):
+            return leg
+        limits = Limits.of(self.plan.tol, self.state.strictness, self.state.finest)
+        start, before, stage = self.state, self.spent, self.ready()[1]
+        price = cost.product(stage.operator)
+        work = (_BOOKED if start.booked else 1) * (_LEG * price + 10 * cost.STEP)
         leg = Leg(start, self.t, start.control, limits)
+        leg.stage = stage if self.plan.records and self.plan.model.autonomous else None
+        if start.booked and start.due < abs(end - self.began) * (1 - 1e-9):
+            end = self.began + math.copysign(start.due, end - self.t)
         # The check for aliasing sees the coefficients at one time in each leg.
         span = math.inf if self.plan.model.autonomous else self.plan.duration / FEWEST_STEPS / 2
         while self.t != end and leg.excess <= 1 and self.spent < before + work:
@@ -190,10 +229,40 @@ class March:
         self.failures = 0 if moved else self.failures + 1
         if self.failures > MAX_TRIES:
             raise FloatingPointError
-        forced = aliased or any(edges) or not leg.excess <= 1
-        if forced or self.t != self.interval[1]:
+        if moved:
+            seen = torch.cat([start.field.values[None], *leg.seen])
+            times = abs(start.field.t - self.began), abs(self.t - self.began)
+            details = stage.operator.rates[0] * (times[1] - times[0]), strictness
+            leg.stay = Stay.of(
+                start.field.mesh, seen, replace(leg.limits, finest=finest), *times, *details
+            )
+        leg.seen, forced = [], aliased or any(edges) or not leg.excess <= 1
+        if forced or not (self.t == self.interval[1] or self.state.booked or self._due):
             brief = self.state.control.spent < work / 2 or self.state.control.factorised
             self._refit(leg, fitting.ROOM_SHORT if brief else fitting.ROOM_LONG, edges, forced)
+        return leg
+
+    @property
+    def _due(self) -> bool:
+        return bool(self.plan.warm) and abs(self.t - self.began) >= self.state.due * (1 - 1e-9)
+
+    def _to_booked_mesh(self) -> Leg | None:
+        """A leg of no length, which ends on the mesh that a warm start has for this time."""
+        state, u = self.state, self.state.field
+        limits = Limits.of(self.plan.tol, state.strictness, state.finest)
+        found = self.plan.warm.booked(abs(u.t - self.began), u.mesh, u.values, limits)
+        if not isinstance(found, Booking) or self.plan.model.structure.sources:
+            self.state = replace(state, due=getattr(found, "end", found), booked=False)
+            return None
+        leg, finest = (
+            Leg(state, u.t, state.control, limits),
+            tuple(map(max, state.finest, found.finest)),
+        )
+        strictness = max(state.strictness, found.strictness)
+        self.state = replace(state, finest=finest, strictness=strictness)
+        self._move(leg, u.mesh, u.values[None], found.lines, 2 * limits.edge)
+        support = self.state.support.maximum(found.support)
+        self.state = replace(self.state, support=support, due=found.end, booked=True)
         return leg
 
     def _snapshots(self, end: float, marks: list[float]) -> Snapshots:
@@ -203,6 +272,7 @@ class March:
         interval = self._between_marks()
         most = end - u.t if propagator.equation.steady else first
         asked = Request(u.t, u.values, u.log_scale, most, interval, self.blur, abs(first))
+        asked = replace(asked, sure=self.state.booked)
         found, after = propagator.advance(asked, control)
         if abs(found.times[-1]) > abs(first) and not found.between:
             found, after = propagator.advance(replace(asked, most=first), after)
@@ -216,8 +286,7 @@ class March:
         found, u = self._snapshots(end, marks), self.state.field
         assert self.propagator is not None
         stage = self.propagator.equation.at(u.t + found.times[-1], interval)
-        readings = watch.read(u.mesh, stage.damping.tapered, found.values)
-        if not (kept := self._judged(leg, found, readings, stage)):
+        if not (kept := self._kept(leg, found, stage)):
             return
         values, h = found.values[kept - 1], found.times[kept - 1]
         stage.require_defined(values, self.plan.tol)
@@ -231,8 +300,34 @@ class March:
             leg.outputs += [MeshField.of(s, u.mesh, v, u.log_scale) for s, v in zip(passed, within)]
         leg.outputs += [after] * (t in marks)
         self._integrate(leg, found, kept, math.exp(u.log_scale - after.log_scale))
+        if self.plan.records:
+            # Within a factorised step, values are vouched for only after its first mark.
+            own = None if self.state.control.factorised else found.between
+            bare = replace(found, values=found.losses, between=own, factors=None)
+            leg.steps.append((u.t, math.exp(u.log_scale - leg.start.field.log_scale), bare))
         leg.time_error += found.errors[kept - 1] ** 2
         self.state = replace(self.state, field=after)
+
+    def _kept(self, leg: Leg, found: Snapshots, stage: Stage) -> int:
+        """How many of the snapshots the mesh holds. An explicit step is too short for much to come
+        and go within it, so at first only a few of its snapshots are looked at."""
+        count, control = len(found.times), self.state.control
+        if count > _FEW and not (
+            control.factorised
+            or cost.small(self.state.field.mesh)
+            or self.state.field.mesh.dimension == 1
+        ):
+            trial, stride = replace(leg), -(-count // _FEW)
+            some = slice((count - 1) % stride, count, stride)
+            few = Snapshots(found.times[some], found.values[some], [], found.losses[some])
+            if self._judged(trial, few, stage) == len(few.times) and trial.excess <= 1:
+                vars(leg).update(vars(trial), seen=[*leg.seen, few.values[-1:].clone()])
+                return count
+        kept = self._judged(leg, found, stage)
+        if not leg.excess <= _BEARABLE:
+            self._look_ahead(leg, found, kept)
+        leg.seen.append(found.values[:kept].clone())
+        return kept
 
     def _integrate(self, leg: Leg, found: Snapshots, kept: int, gain: float) -> None:
         """Add the `kept` snapshots to the leg's integrals, which then change units by `gain`."""
@@ -259,15 +354,17 @@ class March:
         factors = watch.leakage(mesh, stage.given.velocity, values, noise, plan.duration)
         return [max(_LEAKED * plan.tol / max(f, 1), plan.floor, fitting.FLOOR) for f in factors]
 
-    def _judged(
-        self, leg: Leg, found: Snapshots, readings: list[watch.Reading], stage: Stage
-    ) -> int:
-        """How many of the snapshots the mesh holds."""
+    def _judged(self, leg: Leg, found: Snapshots, stage: Stage) -> int:
+        """As `_kept`, from a look at each of the snapshots."""
+        mesh, u = self.state.field.mesh, self.state.field.values
+        readings = watch.read(mesh, stage.damping.tapered, found.values)
+        shares = found.losses / (u.abs() * mesh.roots).flatten(-mesh.dimension).sum(-1)
+        losses = shares.take_along_dim(shares.abs().argmax(1, keepdim=True), 1).flatten().tolist()
         plan, limits, before, begun = self.plan, leg.limits, leg.lost, leg.start.field.t
         share = _ADVANCE + abs(begun - self.began) / plan.duration
         unspent = max(share - abs(leg.start.lost) / (_LOSS * plan.tol), _ADVANCE / 6)
         tails = self._tail_limits(stage, found.values, readings)
-        for k, (time, loss, seen) in enumerate(zip(found.times, found.losses, readings)):
+        for k, (time, loss, seen) in enumerate(zip(found.times, losses, readings)):
             leg.valley_limit = min(leg.valley_limit, tails[k])
             leg.limits = limits = replace(limits, tail=min(limits.tail, tails[k]))
             # The mass that is lost, and what may be, in units of _LOSS · tol.
@@ -280,7 +377,6 @@ class March:
             if max(seen.tails) > limits.tail and self.on_shortage:
                 self.on_shortage(self, [tail / limits.tail for tail in seen.tails], False)
             if not leg.excess <= _BEARABLE:
-                self._look_ahead(leg, found, k)
                 return k
             leg.lost = before + loss
             leg.space_error = max(leg.space_error, math.hypot(*seen.tails) / 2)
@@ -292,11 +388,13 @@ class March:
         """Note where the solution is going, from the snapshot that has `failed`. That is scaled
         down until its largest spectral tail is at the limit, and so still asks for points."""
         control, mesh = self.state.control, self.state.field.mesh
-        values = found.values[failed] / found.values[failed].norm()
-        weighed = mesh.emphasised(values[None])
-        tails = (mesh.apply(ln.basis.tail, weighed, k).norm() for k, ln in enumerate(mesh.lines))
-        if (tail := float(max(tails))) < math.inf:
-            leg.ahead = values / max(tail / leg.limits.tail, 1.0)
+        values = mesh.normalized(found.values[failed])
+        weighed, size = mesh.emphasised(values[None]), mesh.norms(self.state.field.values)
+        tails = [
+            mesh.norms(mesh.apply(ln.basis.tail, weighed, k)) for k, ln in enumerate(mesh.lines)
+        ]
+        if (tail := torch.cat(tails).amax(0)).max() < math.inf:
+            leg.ahead = values * size / (tail / leg.limits.tail).clamp_min(1.0)
         # Only a leg that moves can narrow a wide start's mesh, whose ripple a valley cannot bear.
         if not control.factorised or (not failed and leg.limits.tail == leg.valley_limit):
             step = abs(found.times[failed]) / (1 if failed else 2)
@@ -311,7 +409,7 @@ class March:
             return self.state.finest, edges, False
         limit = max(_ALIASING * self.plan.tol, 100 * torch.finfo(self.plan.model.dtype).eps)
         propagator, stage = self.ready()
-        means = [total / time for time, total in leg.integrals.values()]
+        means = torch.stack([total / time for time, total in leg.integrals.values()])
         around = stage.damping.tapered, means, u.log_scale, (begun + u.t) / 2
         for k, line in enumerate(u.mesh.lines):
             totals.append(math.hypot(*(errors := aliasing.errors(propagator.equation, *around, k))))
@@ -330,7 +428,8 @@ class March:
         limits = replace(limits, tail=min(limits.tail, leg.valley_limit))
         # Nothing is given up after a failed try, or tries could go round in a circle.
         mesh, values, shrink, shear = u.mesh, u.values[None], u.t != leg.start.field.t, None
-        if shrink and self.plan.flow.follows and (found := sheared(mesh, u.values, limits)):
+        turns = shrink and self.plan.flow.follows and not u.batch
+        if turns and (found := sheared(mesh, u.values, limits)):
             mesh, values, shear = found[0], found[1][None], found[2]
         elif leg.ahead is not None:
             values = torch.stack([u.values, 1.5 * leg.ahead])
@@ -343,17 +442,24 @@ class March:
         coarse = any(line.wavenumber < least for line, least in zip(mesh.lines, state.finest))
         if not (forced or shear or coarse or math.prod(ln.n for ln in lines) < _SHRINK * mesh.size):
             return
-        mesh, move = mesh.moved(lines)
-        values, control = move(values), state.control
-        leg.move = move if shear is None else lambda values: move(shear(values))
+        self._move(leg, mesh, values, lines, max(limits.edge, 2 * noise))
+        if shear and (move := leg.move):
+            leg.move, self.reframes = lambda values: move(shear(values)), self.reframes + 1
+
+    def _move(self, leg: Leg, mesh: Mesh, values: Tensor, lines: list[Line], level: float) -> None:
+        """End the leg on other `lines`, with the first of `values` [S, ...] on `mesh` as the field.
+        They all make the support, down to this `level`."""
+        (mesh, leg.move), u, control = mesh.moved(lines), self.state.field, self.state.control
+        values, factorised = leg.move(values), control.factorised
         self.state = replace(
-            state,
+            self.state,
             field=MeshField.of(u.t, mesh, values[0], u.log_scale),
-            support=_support(mesh, values, max(limits.edge, 2 * noise)),
+            support=_support(mesh, values, level),
             control=Control(
                 control.step,
-                control.factorised and cost.factorisation(mesh) < math.inf,
+                factorised and not u.batch and cost.factorisation(mesh) < math.inf,
                 method=control.method,
             ),
+            booked=False,
         )
-        self.propagator, self.reframes = None, self.reframes + (shear is not None)
+        self.propagator = None

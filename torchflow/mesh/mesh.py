@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchflow.fields.expansion import Expansion
+from torchflow.randomness import Randomness
 from torchflow.space import adaptation
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, transfer
@@ -21,6 +22,8 @@ from torchflow.tensor.train import Cores, Train
 
 MAX_DIMENSION = 3
 MAX_NODES = 3_000_000  # a step then needs about 2.5 GB
+
+_PADDING = 1e-3  # of tol: noise that gives a tensor its full ranks
 
 Move = Callable[[Tensor], Tensor]  # a linear map from values on one mesh to values on another
 
@@ -76,9 +79,23 @@ class Mesh(Chart):
         y = torch.stack(torch.meshgrid(*(line.nodes for line in self.lines), indexing="ij"), -1)
         return self.frame.place(y.view(-1, self.dimension)).contiguous()
 
-    def profile(self, values: Tensor, k: int) -> Tensor:
-        """The values as [n_k, m], with every other axis in the columns."""
-        return values.movedim(k - self.dimension, 0).reshape(self.shape[k], -1)
+    def norms(self, values: Tensor) -> Tensor:
+        """Of each member, shaped to broadcast against the `values`."""
+        return torch.linalg.vector_norm(values, dim=tuple(range(-self.dimension, 0)), keepdim=True)
+
+    def normalized(self, values: Tensor) -> Tensor:
+        return values / self.norms(values)
+
+    def profile(self, values: Tensor, k: int, members: int = 0) -> Tensor:
+        """The values as [n_k, m], with every other axis in the columns. If `members` is 1, the
+        first axis stays first."""
+        lead = values.shape[:members]
+        return values.movedim(k - self.dimension, members).reshape(*lead, self.shape[k], -1)
+
+    def marginal(self, values: Tensor, k: int) -> Tensor:
+        """[..., n_k]: the sum over the mesh's other axes."""
+        others = [j - self.dimension for j in range(self.dimension) if j != k]
+        return values.sum(others) if others else values
 
     def emphasis(self, values: Tensor, k: int) -> Tensor:
         """The factors [S, n_k] on errors in each of `values` [S, ...], along a line in pieces."""
@@ -108,7 +125,8 @@ class Mesh(Chart):
     def pulled_back(self, move: Move, weights: Tensor) -> Tensor:
         """The transpose of a `move` from this mesh, applied to `weights` on the other."""
         with torch.enable_grad():
-            values = torch.zeros_like(self.roots, requires_grad=True)
+            values = weights.new_zeros(*weights.shape[: -self.dimension], *self.shape)
+            values.requires_grad_()
             return torch.autograd.grad(move(values), values, weights)[0]
 
     def expansion(self, values: Tensor, floor: float, tol: float, like: Tensor) -> Expansion:
@@ -121,6 +139,32 @@ class Mesh(Chart):
                 lines[k], matrices[k] = open_line(lines[k], profile, floor)
         train = canonical(train.apply(matrices).scaled(math.log(size)))
         return Expansion(train.to(like), Chart(tuple(lines), self.frame).to(like), tol)
+
+    def whole_train(self, values: Tensor, tol: float, like: Tensor) -> Expansion:
+        """A padded train of full ranks, which has the graph of `values` in every direction."""
+        lines = list(self.lines)
+        for k in self.windows:
+            lines[k], matrix = open_line(
+                lines[k], self.profile(self.normalized(values.detach()), k), _PADDING * tol
+            )
+            values = self.apply(matrix, values, k)
+        size, cores = float(values.detach().norm()), list[Tensor]()
+        noise = Randomness().normal(values, *values.shape) * (
+            _PADDING * tol / values.numel() ** 0.5
+        )
+        rest = (values / size + noise)[..., None]
+        while rest.ndim > 2:
+            unfolding = rest.flatten(-2).flatten(0, -2)
+            identity = (
+                torch.diag(unfolding.new_ones(unfolding.shape[1]))
+                if len(unfolding) >= unfolding.shape[1]
+                else None
+            )
+            right = torch.linalg.qr(unfolding.T).Q if identity is None else identity
+            cores.insert(0, right.T.reshape(-1, *rest.shape[-2:]))
+            rest = (unfolding @ right).view(*rest.shape[:-2], -1)
+        train = Train([rest[None], *cores], math.log(size)).to(like)
+        return Expansion(train, Chart(tuple(lines), self.frame).to(like), tol, padded=True)
 
 
 def _decomposed(tensor: Tensor, tol: float) -> Cores:

@@ -5,14 +5,15 @@
 | else, explicit | Krylov exponential      | RK4    | RK4       |
 | or factorised  | shift-and-invert Krylov | SDIRK  | SDIRK     |
 
-Values may have leading batch axes. The members then share their steps, and their joint error.
+The members of a batch share their steps, and the worst one's error counts. They have a matrix each,
+so they take neither Magnus nor shift-and-invert, and have factors only on a mesh of one block.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
@@ -22,11 +23,12 @@ from torch.nn.functional import pad
 
 from torchflow.clock import MAX_TRIES, check_time
 from torchflow.control.state import Interval
+from torchflow.deterministic import cumsum
 from torchflow.integrate import linear, magnus, stepping
 from torchflow.integrate.exponential import Exponential
 from torchflow.integrate.linear import DOUBLINGS, Snapshots
 from torchflow.integrate.runge_kutta import step_factor
-from torchflow.mesh import cost
+from torchflow.mesh import cost, stages
 from torchflow.mesh.equation import MeshEquation, Stage
 from torchflow.mesh.operator import Operator
 from torchflow.mesh.resolvent import MeanDiffusion, Resolvent
@@ -48,11 +50,16 @@ _STABLE = 2.9  # RK4's step times the bound on the eigenvalues, which overstates
 _CHUNK = 8  # steps of RK4 for one error estimate, while they are far shorter than the longest
 _OVERSTATED = 3.0  # the error of a scheme of order four, by its estimate
 _STIFFEST = 1e5  # the fastest rate times the run, past which Magnus's squarings cost too much
-_TOGETHER = 1 << 16  # nodes times stages, whose coefficients are had from one call
+_CHUNKS = 4  # in one step of the march, unless it is asked for even snapshots
+_MATRICES = 1 << 22  # entries in a batch of matrices, of which an exponential keeps a dozen
 _BLURRED_STEPS = 16  # implicit steps, at first sight, in the initial layer of a rough start
 _MOST_EMPHASIS = 100.0  # on errors in time: so stiff a mesh rounds away what more would gain
 
 Transposed = Callable[[Tensor], Tensor]
+
+
+class TooStiff(Exception):
+    """A batch needs factors that are had only for one member at a time."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,7 @@ class Request:
     interval: Interval  # within which the coefficients are smooth
     blur: float = 0.0  # a time of diffusion that is sure to pass before the next output
     soonest: float = math.inf  # the least time within the step at which values may be asked for
+    sure: bool = False  # the mesh will hardly cut the step short
 
 
 class Propagator:
@@ -101,20 +109,40 @@ class Propagator:
         share = _SHARE * (abs(h) / self.plan.duration + 1e-5) ** 0.6
         return share * self.plan.tol / self._emphasis + 1e-14
 
+    def products(self, transport: Any, diffusion: Any) -> Any:
+        """That an explicit scheme takes per unit of time, for an operator's `rates` or `bounds`."""
+        if self.equation.steady:
+            return 1.2 * transport + 20 * diffusion / _STIFF_VECTORS
+        return 1.5 * (transport**2 + diffusion**2) ** 0.5
+
     def rate_of_work(self, operator: Operator) -> float:
         """What an explicit scheme should cost per unit of time."""
-        transport, diffusion = operator.rates
-        if self.equation.steady:
-            return cost.product(operator) * (1.2 * transport + 20 * diffusion / _STIFF_VECTORS)
-        return cost.stage(operator) * 1.5 * math.hypot(transport, diffusion)
+        price = cost.product(operator) if self.equation.steady else cost.stage(operator)
+        return price * float(self.products(*operator.rates))
 
     def _speed(self, stage: Stage, asked: Request) -> float:
         """‖u_t‖ / ‖u‖ at the start of the step."""
-        rate = self._right_hand_side(stage, None, asked, asked.t, asked.u)
-        return float(rate.norm() / asked.u.norm())
+        rate = stage.operator(asked.u)
+        if stage.source is not None:
+            rate.add_(stage.source, alpha=math.exp(-asked.log_scale))
+        if not self.equation.linear:
+            t = self.equation.inside(asked.t, asked.interval)
+            rate.add_(self.equation.reaction(t, asked.u, asked.log_scale))
+        return float((self.mesh.norms(rate) / self.mesh.norms(asked.u)).max())
+
+    def _fits_matrices(self, asked: Request) -> bool:
+        return cost.factorised_whole(self.mesh) and asked.u.numel() * self.mesh.size <= _MATRICES
 
     def _takes_matrices(self, operator: Operator, asked: Request) -> bool:
-        if not (self.equation.linear and cost.small(self.mesh)):
+        if self.equation.batch:
+            if not (self.equation.steady and self._fits_matrices(asked)):
+                return False
+            products = self.products(*operator.rates) * abs(asked.most)
+            if products * cost.product(operator, cost.MEMBERS) < cost.exponential(
+                operator, asked.most, cost.MEMBERS
+            ):
+                return False
+        elif not (self.equation.linear and cost.small(self.mesh)):
             return False
         if not self.equation.steady:
             return not asked.blur and sum(operator.rates) * self.plan.duration < _STIFFEST
@@ -134,6 +162,8 @@ class Propagator:
             if cost.factorisation(self.mesh) < math.inf:
                 control = replace(control, factorised=True, step=asked.blur / _BLURRED_STEPS)
         elif not control.factorised and self._should_factorise(stage, asked, control):
+            if self.equation.batch and (steady or not self._fits_matrices(asked)):
+                raise TooStiff
             step = max(control.step, abs(asked.most) * steady)
             control = replace(control, factorised=True, step=step)
         elif steady and control.factorised and self._brief(stage.operator, asked):
@@ -153,15 +183,15 @@ class Propagator:
             1e-12 * abs(asked.most),
         )
         factors, places = list[Tensor | None](), [0]  # how many factors lead to each time
-        # A scheme that gives values within a step is asked for all the rest at once.
+        # A scheme that gives several values in a step is asked for all the rest at once.
         operator = self.equation.at(asked.t, asked.interval).operator
-        if ahead := self.equation.steady or self._takes_matrices(operator, asked):
-            control = replace(
-                control, step=abs(asked.most) / (1 if self.equation.steady else parts / 2)
-            )
+        ahead = self.equation.steady or not control.factorised
+        if self._takes_matrices(operator, asked) or (self.equation.steady and control.factorised):
+            ahead, share = True, 1 if self.equation.steady else parts / 2
+            control = replace(control, step=abs(asked.most) / share)
         while wanted:
             most, soonest = wanted[-1 if ahead else 0] - t, abs(wanted[0] - t)
-            step = replace(asked, t=asked.t + t, u=u, most=most, soonest=soonest)
+            step = replace(asked, t=asked.t + t, u=u, most=most, soonest=soonest, sure=True)
             found, control = self.advance(step, control)
             due = [time - t for time in wanted if abs(time - t) <= abs(found.times[-1]) + near]
             hits = [k for s in due for k, time in enumerate(found.times) if abs(time - s) <= near]
@@ -197,6 +227,8 @@ class Propagator:
         """Only if the solution changes slowly enough for long steps. A mesh may not last, so the
         more the factors cost, the more is first spent on explicit steps."""
         operator, (transport, diffusion) = stage.operator, stage.operator.rates
+        if self.equation.batch and self.equation.steady and self._fits_matrices(asked):
+            return False  # matrices have been weighed, and found dearer
         if diffusion < transport and not cost.factorised_whole(self.mesh):
             return False  # the preconditioner is poor
         remaining = abs(asked.interval[1] - asked.t)
@@ -214,8 +246,8 @@ class Propagator:
         self, stage: Stage, asked: Request, control: Control
     ) -> tuple[Snapshots, Control]:
         lifting = Lifting.of(stage, asked.log_scale, asked.u, abs(asked.most))
-        rows, drain = asked.u.view(-1, self.mesh.size), stage.drain(asked.u)
-        matrix = lifting.matrix(stage.operator.linear.matrix())
+        matrix, drain = lifting.matrix(stage.operator.linear.matrix()), stage.drain
+        rows = asked.u.view(*matrix.shape[:-2], -1, self.mesh.size)
         speed = max(self._speed(stage, asked), 1 / asked.soonest)
         found = linear.by_matrix(
             matrix, lifting.lifted(rows), lifting.lifted(drain, 0), asked.most, speed
@@ -236,7 +268,7 @@ class Propagator:
             lifting = Lifting.of(stage, asked.log_scale, u, abs(span))
             samples = lifting.matrix(stage.operator.linear.matrix())
             samples = linear.with_drain(
-                samples, lifting.lifted(first.drain(u), 0) * (span / abs(span))
+                samples, lifting.lifted(first.drain, 0) * (span / abs(span))
             )
             start = pad(lifting.lifted(u.view(-1, self.mesh.size)), (0, 1))
             (coarse, _), (fine, factors) = (
@@ -258,7 +290,7 @@ class Propagator:
                     [*edges[1][1:-1].tolist(), span][: 2 * good],
                     fine[: 2 * good, :, :-1],
                     errors[:good].repeat_interleave(2).tolist(),
-                    fine[: 2 * good, :, -1].sum(1).tolist(),
+                    fine[: 2 * good, :, -1],
                     factors=factors[: 2 * good, : self.mesh.size, : self.mesh.size],
                 )
                 found = lifting.lowered(found)
@@ -266,26 +298,32 @@ class Propagator:
                 return found, replace(control, step=step, spent=spent)
         raise FloatingPointError
 
+    def _single(self, stage: Stage) -> bool:
+        """Whether explicit products may be in float32."""
+        noise = _SINGLE * max(sum(stage.operator.rates) * self.plan.duration, 2e4)
+        plain = self.equation.linear and stage.source is None
+        return plain and noise < _NEGLIGIBLE * self.plan.tol and self._full_float32
+
+    @cached_property
+    def _full_float32(self) -> bool:
+        return linear.full_float32(self.mesh.like)
+
     def _by_products(
         self, stage: Stage, asked: Request, control: Control
     ) -> tuple[Snapshots, Control]:
-        operator, most, plan = stage.operator, abs(asked.most), self.plan
+        operator, most = stage.operator, abs(asked.most)
         transport, diffusion = operator.rates
         stiff = diffusion > 2 * transport
-        longest = _STIFF_VECTORS if stiff else _VECTORS
+        longest = _STIFF_VECTORS if stiff else (1 + asked.sure) * _VECTORS
         enough = 1.2 * transport * most + 3 * math.sqrt(diffusion * most)
         size = min(_FEWEST_VECTORS + int(enough), longest, _BASIS_ENTRIES // asked.u.numel())
         guess = 1.3 * (control.step or size / (transport + 10 * diffusion / size + 1e-300))
-        noise = _SINGLE * max((transport + diffusion) * plan.duration, 2e4)
-        single = noise < _NEGLIGIBLE * plan.tol and stage.source is None
-        single = single and linear.full_float32(asked.u)
-        lifting = Lifting.of(stage, asked.log_scale, asked.u, most)
-        start, drain = (
-            v.float() if single else v for v in lifting.vectors(asked.u, stage.drain(asked.u))
-        )
+        single, lifting = self._single(stage), Lifting.of(stage, asked.log_scale, asked.u, most)
+        start, drain = (v.float() if single else v for v in lifting.vectors(asked.u, stage.drain))
+        members = len(asked.u) if self.equation.batch else 1
         product = lifting.product(operator.single if single else operator.linear)
         found = linear.by_products(
-            product, start, drain, size, guess, asked.most, self._allowed, stiff
+            product, start, drain, size, guess, asked.most, self._allowed, stiff, members
         )
         reached = abs(found.times[-1])
         step = max(reached, control.step) if reached == most else reached
@@ -297,7 +335,7 @@ class Propagator:
     ) -> tuple[Snapshots, Control]:
         spent, sign, speed = control.spent, math.copysign(1, asked.most), self._speed(stage, asked)
         lifting = Lifting.of(stage, asked.log_scale, asked.u, abs(asked.most))
-        start, drain = lifting.vectors(asked.u, stage.drain(asked.u))
+        start, drain = lifting.vectors(asked.u, stage.drain)
         step, speed = control.step, max(speed, 1 / asked.soonest)
         for _ in range(MAX_TRIES):
             span = min(step, abs(asked.most), _LONGEST / (speed + 1e-300))
@@ -322,39 +360,30 @@ class Propagator:
             step = span / 2**DOUBLINGS
         raise FloatingPointError
 
-    def _right_hand_side(
-        self, stage: Stage, index: int | None, asked: Request, t: float, u: Tensor
-    ) -> Tensor:
-        """u_t from a `stage`, or from its member of this `index`."""
-        check_time()
-        stage.require_defined(u, self.plan.tol)
-        product, source = stage.operator.linear, stage.source
-        rate = (product if index is None else product[index])(u)
-        if source is not None:
-            batched = source.ndim > self.mesh.dimension
-            rate.add_(source[index] if batched else source, alpha=math.exp(-asked.log_scale))
-        if self.equation.linear:
-            return rate
-        t = self.equation.inside(t, asked.interval)
-        return rate.add_(self.equation.reaction(t, u, asked.log_scale))
-
-    def _rate(self, first: Stage, asked: Request, times: Sequence[float]) -> stepping.Rate:
-        """The right-hand side at these `times`, whose coefficients are had several at once."""
-        most, batch, stage = max(_TOGETHER // self.mesh.size, 1), list[float](), first
+    def _rate(
+        self, first: Stage, asked: Request, times: Sequence[float], single: bool = False
+    ) -> stepping.Rate:
+        """The right-hand side, to be asked for at these `times` in their order."""
+        equation, scale = self.equation, math.exp(-asked.log_scale)
+        parts = zip(times, stages.in_turn(equation, first, times, asked.interval, single))
+        now, (stage, product, source) = next(parts)
 
         def rate(t: float, u: Tensor) -> Tensor:
-            nonlocal batch, stage
-            if t not in batch:
-                batch = list(times[times.index(t) :][:most])
-                stage = self.equation.later(first, batch, asked.interval)
-            return self._right_hand_side(
-                stage, None if stage is first else batch.index(t), asked, t, u
-            )
+            nonlocal now, stage, product, source
+            check_time()
+            while now != t:
+                now, (stage, product, source) = next(parts)
+            stage.require_defined(u, self.plan.tol)
+            found = product(u) if source is None else product(u).add_(source, alpha=scale)
+            if equation.linear:
+                return found
+            t = equation.inside(t, asked.interval)
+            return found.add_(equation.reaction(t, u, asked.log_scale))
 
         return rate
 
     def _implicit(
-        self, first: Stage, asked: Request, h: float, settled: float
+        self, first: Stage, asked: Request, h: float, error: float
     ) -> tuple[tuple[Tensor, Tensor] | None, float]:
         """One step of SDIRK, with its error estimate, unless it fails; and its cost."""
         t, u, equation, found = asked.t, asked.u, self.equation, None
@@ -362,47 +391,94 @@ class Propagator:
         middle = equation.at(t + h / 2, asked.interval).operator
         if not equation.linear:
             growth = equation.growth(equation.inside(t + h / 2, asked.interval), u, asked.log_scale)
-            middle = middle.with_growth(growth.view(-1, *self.mesh.shape).mean(0))
+            shared = growth.view(-1, *self.mesh.shape).mean(0)
+            middle = middle.with_growth(growth if equation.batch else shared)
         resolvent = self._solver(middle, stepping.DIAGONAL * h)
+
+        def settled(change: Tensor, stage: Tensor) -> bool:
+            return bool((self.mesh.norms(change) <= error * self.mesh.norms(stage)).all())
+
         with suppress(FloatingPointError):
             found = stepping.implicit(rate, partial(resolvent.solve, tol=_NEWTON), t, u, h, settled)
         return found, cost.factorisation(self.mesh) + resolvent.spent + 10 * cost.stage(middle)
+
+    def _explicit(
+        self, first: Stage, asked: Request, h: float, count: int, chunks: int
+    ) -> list[tuple[Tensor, Tensor]]:
+        """After each of so many chunks of `count` steps of RK4: the values, and the last step's
+        error estimate."""
+        starts, single = [asked.t + k * count * h for k in range(chunks)], self._single(first)
+        times = [t for start in starts for t in stepping.explicit_times(start, h, count)]
+        rate, u = self._rate(first, asked, times, single), asked.u.float() if single else asked.u
+        found = [(u, u)]
+        for start in starts:
+            found.append(stepping.explicit(rate, start, found[-1][0], h, count))
+        return found[1:]
+
+    def _errors(self, first: Stage, asked: Request, parts: Tensor, implicit: bool) -> list[float]:
+        """Relative ones, from `parts` [3, S, ...]: the estimates, and the values after and before.
+        A field that is being fed can grow by many decades in one step."""
+        if implicit and asked.blur:  # an error counts as far as diffusion will leave it
+            diffusion = MeanDiffusion(first.operator)
+            parts = diffusion.filtered(parts, torch.exp(asked.blur * diffusion.rates).mul)
+        for k in self.mesh.graded:  # the layer at the wall follows the mass beside it
+            parts = parts * self.mesh.spread(self.mesh.lines[k].basis.roots, k)
+        error, after, before = self.mesh.norms(parts).flatten(2)
+        return (error / after.maximum(before)).amax(1).nan_to_num(math.inf).tolist()
 
     def _runge_kutta(
         self, first: Stage, asked: Request, control: Control
     ) -> tuple[Snapshots, Control]:
         t, u, most, longest = asked.t, asked.u, asked.most, self.plan.longest_step
         operator, spent, implicit = first.operator, control.spent, control.factorised
-        stable = _STABLE / (math.hypot(*operator.rates) + 1e-300)
+        stable, part = (
+            _STABLE / (math.hypot(*operator.rates) + 1e-300),
+            min(abs(most), asked.soonest),
+        )
         step = min(control.step or stable, longest, math.inf if implicit else stable)
         for _ in range(MAX_TRIES):
+            # Chunks of equal steps, of which a whole number lead to the soonest time.
             count = 1 if implicit else min(max(int(longest / step / 4), 1), _CHUNK)
-            count = min(count, math.ceil(abs(most) / step))
-            span = most if count * step > 0.95 * abs(most) else math.copysign(count * step, most)
-            h, error = span / count, math.inf
+            needed = math.ceil(0.95 * part / (count * step))
+            span = math.copysign(part / needed, most)
+            count = min(count, math.ceil(abs(span) / step))
+            h, chunks = (
+                span / count,
+                min(needed, _CHUNKS) if needed > 1 else round(abs(most) / part),
+            )
             allowed = self._allowed(h) * (self._emphasis if self.mesh.graded else 1)
             if implicit:
-                found, price = self._implicit(first, asked, h, allowed / 2)
+                one, price = self._implicit(first, asked, h, allowed / 2)
+                found = [one] if one else []
             else:
-                rate = self._rate(first, asked, stepping.explicit_times(t, h, count))
-                found, allowed = stepping.explicit(rate, t, u, h, count), _OVERSTATED * allowed
-                price = (4 * count + 1) * cost.stage(operator)
-            spent += price
-            if found:  # a field that is being fed can grow by many decades in one step
-                parts = torch.stack([found[1], found[0], u])
-                if implicit and asked.blur:  # an error counts as far as diffusion will leave it
-                    diffusion = MeanDiffusion(operator)
-                    parts = diffusion.filtered(parts, torch.exp(asked.blur * diffusion.rates).mul)
-                for k in self.mesh.graded:  # the layer at the wall follows the mass beside it
-                    parts = parts * self.mesh.spread(self.mesh.lines[k].basis.roots, k)
-                error, after, before = parts.flatten(1).norm(dim=1).tolist()
-                error /= max(before, after)
-            factor = step_factor(error / allowed, stepping.ORDER)
-            if found and error <= allowed:
-                mean = ((u + found[0]) / 2).view(-1, self.mesh.size).sum(0)
-                loss, error = float(first.drain(u) @ mean) * abs(span), error * count**0.5
-                step = max(abs(h) * factor, step if span == most else 0.0)
-                result = Snapshots([span], found[0][None], [error / _OVERSTATED], [loss])
+                chunks = max(min(chunks, int(longest / abs(span) / 2)), 1)
+                found, allowed = (
+                    self._explicit(first, asked, h, count, chunks),
+                    _OVERSTATED * allowed,
+                )
+                price = chunks * (4 * count + 1) * cost.stage(operator)
+            spent, errors, good = spent + price, [math.inf], 0
+            if found:
+                values, estimates = (torch.stack(part).double() for part in zip(*found))
+                before = torch.cat([u[None], values[:-1]])
+                parts = torch.stack([estimates, values, before])
+                errors = self._errors(first, asked, parts, implicit)
+                good = next((k for k, error in enumerate(errors) if error > allowed), len(errors))
+            factor = step_factor(max(errors[: good + 1]) / allowed, stepping.ORDER)
+            if good:
+                means = (before + values)[:good].flatten(-self.mesh.dimension) * (abs(span) / 2)
+                losses = cumsum((means * first.drain).sum(-1).view(good, -1))
+                times = [
+                    most if k * abs(span) > (1 - 1e-9) * abs(most) else k * span
+                    for k in range(1, good + 1)
+                ]
+                sums = [
+                    math.sqrt(count * s) / _OVERSTATED
+                    for s in accumulate(e**2 for e in errors[:good])
+                ]
+                shortened = needed == 1 and good == len(errors)
+                step = max(abs(h) * factor, step if shortened else 0.0)
+                result = Snapshots(times, values[:good], sums, losses)
                 return result, replace(control, step=step, spent=spent)
             if (step := abs(h) * factor) < 1e-13 * max(abs(t), self.plan.duration):
                 break

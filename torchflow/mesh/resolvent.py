@@ -200,7 +200,7 @@ class Resolvent:
         self._factors: tuple[Tensor, Tensor] | None = None
         if cost.factorised_whole(operator.mesh):
             matrix = operator.linear.matrix() * -shift
-            matrix.diagonal().add_(1)
+            matrix.diagonal(dim1=-2, dim2=-1).add_(1)
             self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
         elif singular := [k for k, line in enumerate(operator.mesh.lines) if line.singular]:
             k = max(singular, key=lambda k: operator.mesh.lines[k].basis.stiffness)
@@ -216,8 +216,8 @@ class Resolvent:
 
     def _substituted(self, b: Tensor) -> Tensor:
         assert self._factors is not None
-        columns = b.reshape(-1, self.operator.mesh.size).T
-        return torch.linalg.lu_solve(*self._factors, columns).T.view_as(b)
+        columns = b.reshape(*self._factors[0].shape[:-2], -1, self.operator.mesh.size).mT
+        return torch.linalg.lu_solve(*self._factors, columns).mT.reshape(b.shape)
 
     def solve(self, b: Tensor, out: Tensor, tol: float) -> Tensor:
         """To about the relative error `tol`. Raises `FloatingPointError` if it stalls."""

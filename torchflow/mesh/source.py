@@ -39,7 +39,7 @@ class Lifting:
     def lowered(self, found: Snapshots) -> Snapshots:
         def lower(values: Tensor) -> Tensor:
             values = values if self.source is None else values[..., :-1]
-            return values.reshape(-1, *self.shape).double()
+            return values.reshape(-1, *self.shape).double().contiguous()
 
         inner = found.between
         between = None if inner is None else lambda times: lower(inner(times))
@@ -78,5 +78,5 @@ class Lifting:
 
     def vectors(self, u: Tensor, drain: Tensor) -> tuple[Tensor, Tensor]:
         """The start and the drain of a Krylov space, which takes a batch for one long vector."""
-        drain = self.lifted(drain.repeat(u.numel() // len(drain)), 0.0)
+        drain = self.lifted(drain.flatten().repeat(u.numel() // drain.numel()), 0.0)
         return u if self.source is None else self.lifted(u.flatten()), drain

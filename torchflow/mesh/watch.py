@@ -27,7 +27,8 @@ def envelope(mesh: Mesh, values: Tensor) -> Tensor:
 
 
 def read(mesh: Mesh, tapered: Tensor, values: Tensor) -> list[Reading]:
-    """For each of the snapshots `values` [S, ...]."""
+    """For each of the snapshots `values` [S, ...], the worst of its members."""
+    count, shape, values = len(values), values.shape, values.reshape(-1, *mesh.shape)
     whole, d = envelope(mesh, values), mesh.dimension
     values = mesh.emphasised(values)
     energy = envelope(mesh, values) if mesh.in_pieces else whole
@@ -35,8 +36,9 @@ def read(mesh: Mesh, tapered: Tensor, values: Tensor) -> list[Reading]:
     for k in mesh.windows:
         ends = 0, mesh.shape[k] - SPONGE_CELLS
         parts += [energy.narrow(k - d, end, SPONGE_CELLS) for end in ends]
-    sums = torch.stack([part.flatten(1).sum(1) for part in (*parts, energy * tapered, whole)], 1)
-    rows = (sums[:, :-1] / sums[:, -1:]).sqrt().tolist()
+    slowed = (energy.reshape(shape) * tapered).reshape(energy.shape)
+    sums = torch.stack([part.flatten(1).sum(1) for part in (*parts, slowed, whole)], 1)
+    rows = (sums[:, :-1] / sums[:, -1:]).sqrt().view(count, -1, len(parts) + 1).amax(1).tolist()
     return [Reading(row[:d], max(row[d:-1], default=0.0), row[-1]) for row in rows]
 
 
@@ -50,11 +52,13 @@ def leakage(
     `duration`, or until the true flux undoes it, which takes longer the deeper the valley is.
     """
     masses, factors = values * mesh.roots, []
+    noise = noise.view(-1, *[1] * (values.ndim - mesh.dimension))
     for k, line in enumerate(mesh.lines):
-        shares = masses.movedim(1 + k, 1).reshape(len(masses), line.n, -1).sum(2).abs()
-        density = shares / shares.sum(1, keepdim=True) / (line.basis.roots**2 * line.scale)
-        left, right = density.cummax(1).values, density.flip(1).cummax(1).values.flip(1)
-        depth = left.minimum(right) / (density + noise[:, None] * left[:, -1:])
-        speed = velocity[k].abs().mean()  # not under the mass: the ripple lies on all nodes
-        factors.append(depth.amax(1).minimum(speed * left[:, -1] * duration))
-    return torch.stack(factors).amax(0).nan_to_num(0, 0).tolist()
+        shares = mesh.marginal(masses, k).abs()
+        density = shares / shares.sum(-1, keepdim=True) / (line.basis.roots**2 * line.scale)
+        left, right = density.cummax(-1).values, density.flip(-1).cummax(-1).values.flip(-1)
+        depth = left.minimum(right) / (density + noise * left[..., -1:])
+        # Not under the mass: the ripple lies on all nodes.
+        speed = velocity[k].abs().flatten(-mesh.dimension).mean(-1)
+        factors.append(depth.amax(-1).minimum(speed * left[..., -1] * duration))
+    return torch.stack(factors, -1).flatten(1).amax(1).nan_to_num(0, 0).tolist()

@@ -111,4 +111,4 @@ def accept(plan: Plan, state: State, engine: Engine, step: Step, interval: Inter
         )
     end = interval[1] if step.end is None else step.end
     t = end if step.h == end - state.t else state.t + step.h
-    return State(t, after, totals, name, step.memory, state.declined)
+    return State(t, after, totals, name, step.memory, state.declined, state.legs + step.legs)

@@ -167,7 +167,11 @@ class Derivative:
         report: Callable[[Answer], None],
         steady: bool = False,
     ) -> list[Field]:
-        solver, inputs, known = self.solver, self.dependencies.inputs, self.run.plan
+        solver, inputs, known = (
+            self.solver,
+            self.dependencies.inputs,
+            replace(self.run.plan, warm=None, records=False),
+        )
         outputs = [self._without_graph(u._expansion) for u in fields]
 
         def solve(u0: Any, times: Sequence[float], graph: bool) -> list[Expansion]:
@@ -187,11 +191,21 @@ class Derivative:
                 raise
 
         # An engine's memory can be large, and only a failure's report needs the run.
-        spent = replace(self.run, state=replace(self.run.state, memory=None))
+        spent = replace(self.run, plan=known, state=replace(self.run.state, memory=None, legs=()))
         plain = outputs if steady else [self.first, *outputs[1:]]
         guarded = partial(in_backward, spent.plan.clock, times[0], spent.failure)
-        details = times, plain, engines, solve, _cut_start, guarded, report, steady
-        links = BackwardPass(self.dependencies, spent.plan, *details).links()
+        details = (
+            times,
+            plain,
+            engines,
+            solve,
+            _cut_start,
+            guarded,
+            report,
+            self.run.state.legs,
+            steady,
+        )
+        links = BackwardPass(self.dependencies, known, *details).links()
         return list(map(Field, outputs, links, (u._error for u in fields)))
 
     def linked(self, plain: Solution) -> Solution:

@@ -32,6 +32,7 @@ from torchflow.fields.statistics import tail
 from torchflow.flows.affine import AutoFlow
 from torchflow.flows.base import Flow
 from torchflow.gradients.tape import Tape, with_room_for_gradients
+from torchflow.mesh.record import itinerary_of
 from torchflow.parameters.binding import bound_now
 from torchflow.parameters.graph import Guard
 from torchflow.solution import Solution, SolverError
@@ -109,15 +110,19 @@ class CoordinateFlowSolver(nn.Module):
             )
         if self._precision.dtype != torch.float64:
             u0 = u0.to(self._precision.dtype)
+        self._require_beside(u0._expansion.outline.like)
+        return u0
+
+    def _require_beside(self, like: Tensor) -> None:
+        """For a start of this dtype and device."""
         held = [*self.equation.parameters(), *self.buffers()]
         devices = {t.device for t in held if t.device.type != "cpu" or isinstance(t, nn.Parameter)}
-        if devices - {u0.device}:
+        if devices - {like.device}:
             raise ValueError(
-                f"u0 is on {u0.device}, but the solver is on {sorted(map(str, devices))}; "
+                f"u0 is on {like.device}, but the solver is on {sorted(map(str, devices))}; "
                 "move one with .to()"
             )
-        check_tol(self.tol, u0.dtype)
-        return u0
+        check_tol(self.tol, like.dtype)
 
     def _clock(self) -> Clock:
         require_no_transform()
@@ -252,6 +257,7 @@ class CoordinateFlowSolver(nn.Module):
         if derivative and derivative.needs_own_graph:
             begin, derivative = partial(derivative.begin, u0, times, clock), None
             run = begin(self.tol)
+        run.plan = replace(run.plan, warm=warm, records=derivative is not None)
         try:
             run.complete(callbacks)
             check_jumps(run, first, run.outputs[1:])
@@ -259,7 +265,9 @@ class CoordinateFlowSolver(nn.Module):
         except SolverError as error:
             error.partial = derivative.linked(error.partial) if derivative else error.partial
             raise
-        return derivative.linked(solution) if derivative else solution
+        solution = derivative.linked(solution) if derivative else solution
+        solution._itineraries = [itinerary_of(run.state.legs)]
+        return solution
 
     @ordinary_tensors
     def resume(

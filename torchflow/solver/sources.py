@@ -26,6 +26,7 @@ from torchflow.solver.lines import cut_at_breaks, may_cut
 from torchflow.space.line import Lines, within
 
 _SCATTERED = 1 << 14  # points at which a source is looked for
+_ROWS = 64  # that are looked at together
 _DECADES = 7  # of their distances, in widths of the start; most of them lie in the first few
 _TIMES = 256  # over which they are shared out, if the source may change
 _SHAPES = 8  # times, at most, at which the source's peaks are then found
@@ -45,8 +46,8 @@ def _logs(plan: Plan, lines: Lines, t: Tensor, x: Tensor) -> Tensor:
     return (values * (inside == x)[..., _unbounded(lines)].all(-1)).nan_to_num(0, 0, 0).abs().log()
 
 
-def _peaks(plan: Plan, lines: Lines, x: Tensor) -> Peaks | None:
-    """Those of the source at any time, from points scattered far around x [N, d]."""
+def _scattered(plan: Plan, lines: Lines, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Times [T] of the run, and points [T, P, d] far around x [N, d]."""
     assert plan.timeline is not None
     random, times = Randomness(), plan.timeline.times
     t = x.new_tensor(times[:: len(times) // (1 if plan.model.autonomous else _TIMES)])
@@ -56,10 +57,27 @@ def _peaks(plan: Plan, lines: Lines, x: Tensor) -> Peaks | None:
     for k in set(range(len(lines))) - set(_unbounded(lines)):
         low, high = lines[k].limits
         points[..., k] = low + (high - low) * random.uniform(x, *shape)
+    return t, points
+
+
+@torch.no_grad()
+def anywhere(plan: Plan, lines: Lines) -> bool:
+    """Whether any of the model's rows has a source."""
+    if plan.model.linear or not plan.timeline:
+        return False
+    t, points = _scattered(plan, lines, plan.timeline.x)
+    parts = points.split(max(_SCATTERED * _ROWS // len(t) // plan.model.members, 1), 1)
+    each = (part.repeat_interleave(plan.model.members, 1) for part in parts)
+    return any((_logs(plan, lines, t, x) > -math.inf).any() for x in each)
+
+
+def _peaks(plan: Plan, lines: Lines, x: Tensor) -> Peaks | None:
+    """Those of the source at any time."""
+    t, points = _scattered(plan, lines, x)
     seen = (logs := _logs(plan, lines, t, points)) > -math.inf
     if not seen.any():
         return None
-    t, points, logs = t[:, None].expand(shape)[seen], points[seen], logs[seen]
+    t, points, logs = t[:, None].expand_as(seen)[seen], points[seen], logs[seen]
     # A few times at which, between them, the source is about as large as it was seen anywhere.
     chosen, envelope = t[:0], torch.full_like(logs, -math.inf)
     while len(chosen) < _SHAPES and (missed := logs > envelope + _MISSED).any():

@@ -24,12 +24,12 @@ from torchflow.solution import Solution, SolverError
 from torchflow.solver.run import Run
 from torchflow.steady.passes import beyond_reach
 
-_REFINEMENT = 30.0  # tol is divided by this, so that the finer run's own error hardly counts
+REFINEMENT = 30.0  # tol is divided by this, so that the finer run's own error hardly counts
 _CONFIRMATION = 5.0  # tol is divided by this if only the smoothing of the start is to be checked
 _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # if the log of the norm falls by more, early errors may outlast the solution
-_AIM = 0.4  # a repeated run aims its error estimate at this share of tol
-_ROUNDED = 0.3  # of eps |x| / σ: about the middle of the measured errors of rounding x
+AIM = 0.4  # a repeated run aims its error estimate at this share of tol
+ROUNDED = 0.3  # of eps |x| / σ: about the middle of the measured errors of rounding x
 _CHEAP = 0.06  # a run that cost less has its rate judged at the start's points, which are at hand
 _VERY_LONG = 2 * LONG  # relaxation times, by a rougher measure than a march's
 _MAX_STOPS = 200  # of the sample paths' times, at most so many become stops of a repeated run
@@ -75,7 +75,7 @@ def _unconfirmed(run: Run, reason: str, error: SolverError) -> Run:
 
 def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | None]:
     """The first run that a finer one confirms, and its error."""
-    coarse, gaps, factor = run, [math.inf], _REFINEMENT if magnifies else _CONFIRMATION
+    coarse, gaps, factor = run, [math.inf], REFINEMENT if magnifies else _CONFIRMATION
     for _ in range(_MAX_REFINEMENTS):
         try:
             fine = _finer(coarse, begin, factor)
@@ -115,7 +115,7 @@ def _checked_by_paths(run: Run, begin: Begin) -> Run:
         return run
     stops = first.times[:: len(first.times) // _MAX_STOPS + 1]
     try:
-        again = _finer(run, begin, math.sqrt(_REFINEMENT), stops)
+        again = _finer(run, begin, math.sqrt(REFINEMENT), stops)
         with again.guarded():
             last = _discrepancy(again)
     except SolverError as error:
@@ -165,7 +165,7 @@ def _rounding_error(run: Run) -> float:
     ends = run.expansions[run.times.count(run.times[0])], run.expansions[-1]
     places = (typical_places(u, PROBES, 1.0).double() for u in ends if not u.zero)
     distance = max((float((x.mean(0) / x.std(0)).norm()) for x in places), default=0.0)
-    return _ROUNDED * ends[0].chart.eps * distance
+    return ROUNDED * ends[0].chart.eps * distance
 
 
 @torch.no_grad()
@@ -194,7 +194,7 @@ def _improved(run: Run, begin: Begin) -> Run:
     """For a run whose own estimate is above its tolerance."""
     estimate = run.stats(run.state).error_estimate
     try:
-        return _finer(run, begin, min(estimate / run.tol / _AIM, _REFINEMENT))
+        return _finer(run, begin, min(estimate / run.tol / AIM, REFINEMENT))
     except SolverError as error:
         return _unconfirmed(run, f"the error may be {estimate:.1e}", error)
 

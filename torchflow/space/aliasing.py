@@ -29,6 +29,7 @@ class FineRule:
     rows: Tensor  # [m + n, n]: from stored values to values there
     projection: Tensor  # [n, m]: from values at the fine points to stored values
     nearest: Tensor  # [m + n]: the index of a node beside each point
+    misfit: Tensor  # [m + n, n]: from values at the points to what the nodes get wrong of each mode
 
     def along(self, line: Line, k: int, anchors: Tensor, frame: Frame) -> Tensor:
         """x [(m + n) F, d] on the fibres along axis k through the `anchors` y [F, d]."""
@@ -46,7 +47,9 @@ def _rule(basis: Basis, least: int) -> FineRule:
     fine, weights = basis.fine_rule(least)
     rows = basis.rows(points := torch.cat([fine, basis.nodes]))
     nearest = torch.searchsorted((basis.nodes[1:] + basis.nodes[:-1]) / 2, points)
-    return FineRule(basis, points, rows, rows[: len(fine)].T * weights, nearest)
+    projection = rows[: len(fine)].T * weights
+    misfit = basis.analysis @ torch.cat([projection, -basis.roots.diag()], 1)
+    return FineRule(basis, points, rows, projection, nearest, misfit.T)
 
 
 _known_rule = cached(_rule)
@@ -58,13 +61,13 @@ def fine_rule(line: Line, least: int) -> FineRule:
 
 
 def by_part(line: Line, errors: Tensor) -> Tensor:
-    """The norm of `errors` [n] in the modes, for each piece of a line or for the whole of a smooth
+    """The norm of `errors` [..., n] in the modes, for each piece of a line or for all of a smooth
     one. The top modes are left out, since the spectral tail tells of those."""
     if not isinstance(basis := line.basis, Pieces):
-        return errors[: math.ceil(_JUDGED * line.n)].norm()[None]
+        return errors[..., : math.ceil(_JUDGED * line.n)].norm(dim=-1, keepdim=True)
     judged = line.n - basis.band
-    squares = errors.new_zeros(basis.layout.count)
-    squares.index_add_(0, basis.owners[:judged], errors[:judged] ** 2)
+    squares = errors.new_zeros(*errors.shape[:-1], basis.layout.count)
+    squares.index_add_(-1, basis.owners[:judged], errors[..., :judged] ** 2)
     return squares.sqrt() * ~torch.tensor(basis.layout.exempt, device=squares.device)
 
 

@@ -49,8 +49,8 @@ class Goal:
 
 
 def spectral_tail(line: Line, profile: Tensor) -> float:
-    """The norm in the top modes."""
-    return float((line.basis.tail @ profile).norm())
+    """The norm in the top modes: the largest, for a batch of profiles."""
+    return float((line.basis.tail @ profile).norm(dim=(-2, -1)).max())
 
 
 def lost_tail(line: Line, profile: Tensor) -> float:
@@ -229,23 +229,27 @@ def smooth_line(line: Line, profile: Tensor, target: float, most: int) -> Line:
     return line
 
 
+def counts_above(energy: Tensor, level: Tensor | float) -> Tensor:
+    """How many leading entries of `energy` [..., n] leave at most the share level² in the rest."""
+    rest = cumsum(energy.flip(-1), -1)
+    return (rest > level**2 * rest[..., -1:]).sum(-1)
+
+
 def count_above(energy: Tensor, level: float) -> int:
-    """How many leading entries leave at most the share level² in the rest."""
-    rest = cumsum(energy.flip(0))
-    return int((rest > level**2 * rest[-1]).sum())
+    return int(counts_above(energy, level).max())
 
 
 def hugging(line: Line, profile: Tensor, goal: Goal, fresh: bool = False) -> Line:
     """A window around the function's support, with as few points as resolve it. A `fresh` one
-    ignores the old one's spacing, and has room on both sides."""
-    used = count_above((line.basis.analysis @ profile).square().sum(1), goal.tail)
+    ignores the old one's spacing, and has room on both sides. It suits all of a batch."""
+    used = count_above((line.basis.analysis @ profile).square().sum(-1), goal.tail)
     ratio = max((used + 1) / _FILL, goal.points) / line.n
     if used > line.n - line.basis.band:
         ratio = max(ratio, goal.growth)
     elif not fresh and (ratio > _COARSEN or not goal.shrink) and goal.points <= line.n:
         ratio = 1.0
-    energy = (profile if fresh else without_ripple(profile, 0)).square().sum(1)
-    last, first = (count_above(side, goal.edge) for side in (energy, energy.flip(0)))
+    energy = (profile if fresh else without_ripple(profile, -2)).square().sum(-1)
+    last, first = (count_above(side, goal.edge) for side in (energy, energy.flip(-1)))
     first, width = line.n - first, (last + first - line.n) * ratio
     room, cells = max(goal.room * width, goal.cells), []  # beyond the support, on each side
     for present in (first * ratio, (line.n - last) * ratio):
@@ -265,14 +269,17 @@ def adapted(line: Line, profile: Tensor, goal: Goal) -> Line:
     """A line that meets the goal for this function, or comes nearer to it.
 
     Its count may pass the basis's `max_points` only if it is a window or in pieces, or if the goal
-    asks for that many.
+    asks for that many. Of a batch of profiles [B, n, m], the least resolved one decides.
     """
+    if line.basis.kind == "window":
+        return hugging(line, profile, goal)
+    if profile.ndim > 2:
+        upper = line.basis.analysis[-2 * line.basis.band :] @ profile
+        profile = profile[upper.norm(dim=(1, 2)).argmax()]
     if line.layout:
         layout = recut(line, profile, goal.tail, goal.shrink, goal.emphasis).layout
         assert layout is not None
         return Line.in_pieces(layout.broken(goal.edges), profile)
-    if line.basis.kind == "window":
-        return hugging(line, profile, goal)
     if line.n < goal.points and not line.fixed:
         return line.resized(max(next_count(goal.points), goal.points))
     seeing = goal.points > FEWEST  # the line's spacing is then not to grow

@@ -52,7 +52,7 @@ class _InverseSteps(Propagator):
         resolvent = Resolvent(operator, asked.most, 0.0)
         for _ in range(_SOLVES):
             u = resolvent.solve(u / u.norm(), torch.empty_like(u), self.plan.tol / 10)
-        return Snapshots([asked.most], (u / u.norm())[None], [0.0], [0.0]), control
+        return Snapshots([asked.most], (u / u.norm())[None], [0.0], u.new_zeros(1, 1)), control
 
 
 class _InverseSweeps(Sweeps):

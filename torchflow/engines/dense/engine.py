@@ -27,15 +27,15 @@ from torchflow.fields.storage import Record
 from torchflow.mesh import cost
 from torchflow.mesh.fitting import TooLarge
 from torchflow.mesh.long_march import LongMarch
-from torchflow.mesh.march import MeshField, MeshState
+from torchflow.mesh.march import HELD, MeshField, MeshState
 from torchflow.mesh.mesh import MAX_DIMENSION
+from torchflow.mesh.record import recorded
 from torchflow.tensor.rounding import round_train
 
 _WORK = 0.2  # in one march, between two chances for a callback or for another engine
 _PRODUCTS = 300  # the same, on a large mesh
 _TRUNCATION = 0.1  # of tol, in the train that other engines may go on from
-_MARKS = 128  # fields that one march gives at most
-_HELD = 1 << 21  # values in all of those; and a field of over this / _MARKS is kept as a train
+_MARKS = 128  # fields that one march gives at most; one of over HELD / this is kept as a train
 _LOOK = 30_000  # nodes, whose making is cheap beside one step of a train
 
 
@@ -108,7 +108,7 @@ def _marched(
     totals, start, end = state.totals, memory.state, interval[1]
     if not memory.cautious and totals.longest == math.inf:
         end = budget.reach(plan, state, (interval[0], plan.outputs[-1]))[1]
-    most = 1 if memory.cautious else min(max(_HELD // start.field.mesh.size, 1), _MARKS)
+    most = 1 if memory.cautious else min(max(HELD // start.field.mesh.size, 1), _MARKS)
     marks = budget.marks(plan, state.t, end, most)
     path = Trajectory.of(plan, start.field) if travels else None
     march = LongMarch(
@@ -148,6 +148,7 @@ def _marched(
         rejected=march.rejected,
         reframes=march.reframes,
         cost=march.spent,
+        legs=() if path else recorded(legs, state.legs, plan.records),
     )
 
 
@@ -186,7 +187,7 @@ class DenseEngine(Engine):
 
     def output(self, plan: Plan, state: State, tol: float) -> Expansion:
         u, finish = state.expansion, partial(finished, tol=tol, standard=plan.flow.follows)
-        if math.prod(line.n for line in u.outline.lines) > _HELD // _MARKS:
+        if math.prod(line.n for line in u.outline.lines) > HELD // _MARKS:
             return finish(u, state.totals.log_mass)
         make = partial(finish, u, state.totals.log_mass)
         return Deferred(make, u.outline, tol, u.log_norm, u.log_mass)

@@ -51,6 +51,7 @@ def encode(memory: Memory) -> Record:
     state = vars(memory.state) | {
         "field": _encode_field(memory.state.field),
         "support": memory.state.support.bool().cpu(),
+        "booked": False,  # the file has no itinerary
         "control": asdict(memory.state.control),
     }
     waiting = [*map(_encode_field, memory.waiting)]

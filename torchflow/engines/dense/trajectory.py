@@ -39,7 +39,7 @@ class Trajectory:
         c, slope = drift(x.new_tensor(u.t), x)[0], drift.jacobians(x.new_tensor(u.t), x)[0]
         model.drift = VectorField(lambda t, x: drift(t, x) - c, drift.name)
         generator = pad(torch.cat([slope, c[:, None]], 1).double(), (0, 0, 0, 1))
-        return Trajectory(replace(plan, model=model), u, generator)
+        return Trajectory(replace(plan, model=model, warm=None), u, generator)
 
     def _shifts(self, times: list[float]) -> Tensor:
         spans = self.generator.new_tensor(times)[:, None, None] - self.start.t

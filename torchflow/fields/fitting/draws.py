@@ -10,11 +10,11 @@ _SAMPLES = 1024  # enough to show the widths and the correlations
 _SAMPLES_PER_COMPONENT = 8  # enough to show where one lies
 
 
-def draws(distribution: Distribution) -> Tensor:
-    """Points [N, d], some from every component of a mixture, however light."""
+def draws(distribution: Distribution, mixed: bool = True) -> Tensor:
+    """Points [N, d]. If `mixed`, some are from every component of a mixture, however light."""
     with torch.no_grad(), private_generators():
         parts = [_aligned(distribution).sample(torch.Size([_SAMPLES]))]
-        if isinstance(distribution, MixtureSameFamily):
+        if mixed and isinstance(distribution, MixtureSameFamily):
             components = distribution.component_distribution
             parts.append(components.sample(torch.Size([_SAMPLES_PER_COMPONENT])))
     return torch.cat([part.reshape(-1, distribution.event_shape.numel()) for part in parts])

@@ -18,18 +18,22 @@ from torchflow.space.line import Line
 FINER = 1.5  # the points on an axis, from one quadrature or one try to the next
 
 
+def finest_after(meshes: Sequence[Mesh], d: int) -> tuple[float, ...]:
+    """The least wavenumbers on smooth lines, for a march finer than one on those `meshes`."""
+    used = ([0.0 if ln.layout else ln.wavenumber for ln in mesh.lines] for mesh in meshes)
+    return tuple(FINER * min(axis) for axis in zip(*used)) or (0.0,) * d
+
+
 def refined(start: State, meshes: Sequence[Mesh]) -> tuple[State, tuple[float, ...]]:
     """The start and the least wavenumbers for a march that is finer than the one on those
     `meshes`."""
-    lines, finest = list(start.expansion.chart.lines), [0.0] * start.expansion.chart.dimension
+    lines = list(start.expansion.chart.lines)
     for k, used in enumerate(zip(*(mesh.lines for mesh in meshes), strict=True)):
         if lines[k].layout:
             lines[k] = adaptation.with_lattice(lines[k], used, FINER)
-        else:
-            finest[k] = FINER * min(line.wavenumber for line in used)
     if tuple(lines) != start.expansion.chart.lines:
         start = replace(start, expansion=cutting.on_lines(start.expansion, lines))
-    return start, tuple(finest)
+    return start, finest_after(meshes, len(lines))
 
 
 def _quadrature(line: Line, other: Line, aligned: bool) -> Line:

@@ -6,112 +6,147 @@ adjoint's top modes contribute; and that of its edges, by the mass that they tak
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchflow.control.state import Interval, Plan, State
+from torchflow.control.state import Plan
 from torchflow.errors import Breakdown
-from torchflow.fields.functional import Term
 from torchflow.gradients.grid import legs, spectrum
-from torchflow.gradients.grid.meshes import FINER, on_start, refined
+from torchflow.gradients.grid.losses import Loss, OnFields
+from torchflow.gradients.grid.meshes import FINER
+from torchflow.gradients.grid.pieces import Piece, Pieces
 from torchflow.gradients.grid.response import response
-from torchflow.gradients.problem import Answer, Problem, relative, tolerance
-from torchflow.integrate.linear import DOUBLINGS
-from torchflow.mesh import functional
-from torchflow.mesh.equation import Adjoint, MeshEquation
+from torchflow.gradients.problem import Answer, Problem, aim_of, relative, tolerance
+from torchflow.mesh import functional, watch
 from torchflow.mesh.fitting import TooLarge
 from torchflow.mesh.long_march import transient
 from torchflow.mesh.march import Leg, MeshField
 from torchflow.mesh.mesh import MAX_DIMENSION, Mesh
-from torchflow.mesh.propagator import Control, Propagator, Request
+from torchflow.mesh.propagator import TooStiff
 from torchflow.mesh.rare.leap import Leap
 from torchflow.mesh.rare.resolving import apart
+from torchflow.mesh.record import whole_legs
 from torchflow.randomness import Randomness
 
-_PARTS = 2**DOUBLINGS  # of a piece of time
 # Boole's rule on each half, and on the whole.
 _HALVES = [w / 180 for w in (7, 32, 12, 32, 14, 32, 12, 32, 7)]
 _WHOLE = [w / 90 for w in (7, 0, 32, 0, 12, 0, 32, 0, 7)]
 _SHORTEST = 2.0**-20  # of a leg: a piece that is not halved again
 _MOST_HALVED = 32  # pieces of a leg on a graded mesh, where halving may only chase rounding error
+_TOGETHER = 1 << 19  # values in the pieces that one quadrature takes
 _DISTINCT = 1.2  # the least ratio of the sizes of two quadratures that check each other
 _CONVERGENCE = 1.5  # the change from a coarser rule over the error left, at a jump or a layer
 _HINT = 0.5  # of the run: a shorter piece may be untypical of it
 _MAX_POINTS = 1 << 19  # of a quadrature
-_FIRST_LEVEL = (6, 1, 1)  # of the quadrature, by dimension: on a line, points cost nothing
+_MAX_VALUES = 1 << 22  # the same, times a batch's members
+_FIRST_LEVEL = (6, 1, 1)  # of one member's quadrature, by dimension: on a line, points cost nothing
 _MARGIN = (3.0, 1.0, 1.0)  # under the tolerance, by dimension: where it is cheap to be sure
-# The gradient's error over the share of the mass that the edges take. A moment weighs the far tail
-# many times over, and the tail moves far more than the bulk. Measured on a van der Pol oscillator.
-_LEAK = 200.0
+# The gradient's error over the share of the mass that the edges take: the tail moves far more than
+# the bulk. A loss such as a moment also weighs it more, by a `_contrast` of at most the second
+# figure. Measured on a van der Pol oscillator.
+_LEAK, _CONTRAST = 40.0, 5.0
 _TRIES = (7, 4, 3)  # of meshes, by dimension
 _TIGHTER = 2.0  # tol, from one try to the next
 _NIL = 0.01  # of the gradient that an adjoint of random signs would give
-_ADJOINT_TOL = 0.03  # of tol: the adjoint's norm is set by places that hardly count
 
 
-def _growth(equation: MeshEquation, asked: Request, u: Tensor, t: float) -> Tensor:
-    """∂R/∂u at the polynomial through the values `u`, which are evenly spaced over a step."""
-    at, nodes = (t - asked.t) / asked.most * _PARTS, range(_PARTS + 1)
-    weights = [math.prod((at - j) / (k - j) for j in nodes if j != k) for k in nodes]
-    values = torch.tensordot(u.new_tensor(weights), u, 1)
-    return equation.growth(equation.inside(t, asked.interval), values, asked.log_scale)
+def _contrast(mesh: Mesh, jump: Tensor, u: Tensor) -> float:
+    """How far a loss's weight at the windows' ends is from its mean, in deviations under u."""
+    if len(mesh.windows) < mesh.dimension:
+        return _CONTRAST
+    plain, masses = (v.view(-1, mesh.size) for v in (jump / mesh.roots, (u * mesh.roots).abs()))
+    masses = masses / masses.sum(1, keepdim=True)
+    gaps = plain - (plain * masses).sum(1, keepdim=True)
+    outer = watch.envelope(mesh, gaps.view(-1, *mesh.shape))
+    ends = [outer.movedim(1 + k, 1)[:, [1, -2]].flatten(1).amax(1) for k in mesh.windows]
+    ratios = (torch.stack(ends).amax(0) / (gaps.square() * masses).sum(1)).nan_to_num(0.0)
+    return min(max(math.sqrt(ratios.max()), 1.0), _CONTRAST)
 
 
 @dataclass(eq=False)
 class _Sweep:
     """One pass back through the legs."""
 
-    problem: Problem
+    loss: Loss
     plan: Plan
     gradient: Tensor
     unresolved: Tensor  # the part that the top modes give
     error: float = 0.0  # of the quadratures, as a sum of squares
-    floor: float = 0.0  # a gradient under this is nil, as by symmetry
     size: float = 0.0  # that the gradient seems to have
-    level: int = 1  # of the quadrature
+    level: int = 0  # of the quadrature
     meshes: list[Mesh] = field(default_factory=list)  # that the march has used
     lost: float = 0.0  # the share of the mass that the edges have taken
+    contrast: float = 1.0
     weight: float = 0.0  # ∫ |λ u| of the jumps
+    halvings: float = 0.0  # that the leg in hand has left
+    _floor: float = 0.0
+    _jumps: list[tuple[Mesh, float, Tensor, Tensor]] = field(default_factory=list)  # not yet in it
 
-    def _allowed(self, part: Tensor, span: float) -> float:
+    @property
+    def floor(self) -> float:
+        """A gradient under this is nil, as by symmetry: it is what the gradient would be if the
+        adjoint were noise. Most sweeps never ask."""
+        while self._jumps:
+            mesh, t, u, jump = self._jumps.pop()
+            noise = Randomness().normal(u, *u.shape) * jump * self.plan.duration
+            for k, line in enumerate(mesh.lines):
+                if line.singular:  # on the tiny pieces at such a wall, noise would have any slope
+                    noise *= mesh.spread((line.basis.roots / line.basis.roots.max()) ** 2, k)
+            found = response(self.loss, mesh, [t], u[None], noise[None, None])
+            self._floor += _NIL * float(found.norm())
+        return self._floor
+
+    def _allows(self, error: float, part: Tensor, span: float) -> bool:
         """Errors of pieces add in squares. Until the gradient is known, its parts hint at it."""
-        share = abs(span) / self.plan.duration
+        share = span / self.plan.duration
         self.size = max(
             self.size, float(part.norm()) / max(share, _HINT), float(self.gradient.norm())
         )
-        aim = self.problem.aim / _MARGIN[self.plan.dimension - 1]
-        return aim / 2 * math.sqrt(share) * (self.size + self.floor)
+        allowed = aim_of(self.loss.plan.tol) / _MARGIN[self.plan.dimension - 1] / 2 * share**0.5
+        return error <= allowed * self.size or error <= allowed * (self.size + self.floor)
 
-    def _integral(
-        self, mesh: Mesh, times: list[float], u: Tensor, adjoint: Tensor, last: bool
-    ) -> bool:
-        """Add a piece's part, unless it is to be halved."""
-        adjoint, top = spectrum.split(mesh, adjoint)
-        span, shape = times[-1] - times[0], (-1, _PARTS + 1, *[1] * mesh.dimension)
-        rules = span * u.new_tensor([_HALVES, _WHOLE]).view(shape)
-        part, whole = response(self.problem, mesh, times, u, rules * adjoint)
-        in_time, allowed = float((part - whole).norm()) / _CONVERGENCE, self._allowed(part, span)
-        if in_time > allowed and not last:
+    def _integral(self, leg: Leg, source: Pieces, pieces: list[Piece], last: bool) -> bool:
+        """Add the part of these pieces, unless they are to be divided."""
+        mesh, scale = leg.start.field.mesh, math.exp(leg.start.field.log_scale)
+        times = [source.equation.inside(t, one.interval) for one in pieces for t in one.times]
+        u, spans = (
+            scale * torch.cat([one.u for one in pieces]),
+            [b - a for a, b in (one.span for one in pieces)],
+        )
+        adjoint, top = spectrum.split(
+            mesh, torch.cat([one.adjoint for one in pieces if one.adjoint is not None])
+        )
+        rules = u.new_tensor(
+            [[span * w for span in spans for w in rule] for rule in (_HALVES, _WHOLE)]
+        )
+        halves, whole = rules.view(2, -1, *[1] * (u.ndim - 1))
+        duals, span = halves * adjoint, abs(sum(spans))
+        part, rougher = response(self.loss, mesh, times, u, torch.stack([duals, whole * adjoint]))
+        in_time = float((part - rougher).norm()) / _CONVERGENCE
+        if not (self._allows(in_time, part, span) or last):
             return False
 
         def on(level: int, *duals: Tensor) -> Tensor:
             fine, move = mesh.moved(functional.finer(mesh, FINER**level).lines)
-            return response(self.problem, fine, times, move(u), move(rules[0] * torch.stack(duals)))
+            return response(self.loss, fine, times, move(u), move(torch.stack(duals)))
 
         def size(level: int) -> int:
             return functional.finer(mesh, FINER**level).size
 
         while self.level > 1 and size(self.level) < _DISTINCT * size(self.level - 1):
             self.level -= 1
-        coarse = on(self.level - 1, adjoint)[0] if self.level > 1 else part
+        coarse = on(self.level - 1, duals)[0] if self.level > 1 else part
+        most = min(_MAX_POINTS, _MAX_VALUES * mesh.size // u[0].numel())
         while True:
-            part, unresolved = on(self.level, adjoint, top)
-            in_space = float((part - coarse).norm()) / _CONVERGENCE
-            more = size(self.level + 1)
-            if in_space <= 1.2 * allowed or not _DISTINCT * size(self.level) <= more <= _MAX_POINTS:
+            part, unresolved = on(self.level, duals, halves * top)
+            in_space, more = float((part - coarse).norm()) / _CONVERGENCE, size(self.level + 1)
+            if (
+                self._allows(in_space / 1.2, part, span)
+                or not _DISTINCT * size(self.level) <= more <= most
+            ):
                 break
             self.level, coarse = self.level + 1, part
         self.unresolved += unresolved
@@ -119,126 +154,124 @@ class _Sweep:
         self.error += in_time**2 + in_space**2
         return True
 
+    def _add(self, leg: Leg, source: Pieces, pieces: list[Piece]) -> None:
+        """All in one quadrature if that is good enough, since each calls the user's functions."""
+        pending = [[one for one in pieces if one.adjoint is not None]]
+        while pending:
+            if not (pieces := pending.pop()):
+                continue
+            (a, b), count = pieces[0].span, len(pieces)
+            short = not self.halvings or abs(b - a) < _SHORTEST * abs(leg.end - leg.start.field.t)
+            fits = count == 1 or count * pieces[0].u.numel() <= _TOGETHER
+            if fits and self._integral(leg, source, pieces, short and count == 1):
+                continue
+            if count == 1:
+                pieces, self.halvings = source.halves(pieces[0]), self.halvings - 1
+            pending += [pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]]
+
     def _jump(self, mesh: Mesh, t: float, before: float, u: Tensor) -> Tensor:
         """λ's at the output time t, for the true values u. A is taken at the time `before`."""
-        dual = functional.weights_of(self.problem.due[t], mesh, u, self.plan.tol)
-        self.weight += (size := float((dual * u).abs().sum()))
-        # What the gradient would be if the adjoint were noise of the same size.
-        noise = Randomness().normal(u, *u.shape) * dual * self.plan.duration
-        for k, line in enumerate(mesh.lines):
-            if line.singular:  # on the tiny pieces at such a wall, noise would have any slope
-                noise *= mesh.spread((line.basis.roots / line.basis.roots.max()) ** 2, k)
-        found = response(self.problem, mesh, [before], u[None], noise[None, None])
-        self.floor += _NIL * float(found.norm()) if size else 0.0
-        return dual
+        jump = self.loss.jump(t, mesh, u, self.plan.tol)
+        self.weight += (size := float((jump * u).abs().sum()))
+        if size:
+            self._jumps.append((mesh, before, u, jump))
+            self.contrast = max(self.contrast, _contrast(mesh, jump, u))
+        return jump
 
-    def _leg(self, leg: Leg, interval: Interval, adjoint: Tensor) -> Tensor:
+    def _leg(self, leg: Leg, adjoint: Tensor) -> Tensor:
         """From λ at the leg's end, before any jump there, to λ at its start."""
-        start, (low, high) = leg.start.field, interval
-        mesh, scale = start.mesh, math.exp(start.log_scale)
-        equation = MeshEquation(self.plan, mesh, leg.start.support)
-        strict = replace(self.plan, tol=_ADJOINT_TOL * self.plan.tol)
-        forward, backward = Propagator(equation), Propagator(Adjoint(strict, equation))
-        control = Control(leg.control.step, leg.control.factorised)
-        pending, due = [(start.t, leg.end, start.values)], leg.end in self.problem.due
-        halvings = _MOST_HALVED if mesh.graded else math.inf
-        while pending:
-            a, b, first = pending.pop()
-            asked = Request(a, first, start.log_scale, b - a, interval)
-            u, transposed = forward.evenly(asked, control)
-            if due:
-                adjoint, due = adjoint + self._jump(mesh, b, start.t, u[-1] * scale), False
-            if not equation.linear:
-                backward = Propagator(
-                    Adjoint(strict, equation, partial(_growth, equation, asked, u))
-                )
-            if not (size := float(adjoint.norm())):
-                continue
-            back = Request(-b, adjoint / size, 0.0, b - a, (-high, -low))
-            duals = (
-                transposed(adjoint)
-                if transposed
-                else backward.evenly(back, control)[0].flip(0) * size
-            )
-            times = [a + (b - a) * k / _PARTS for k in range(_PARTS + 1)]
-            inside = [equation.inside(t, interval) for t in times]
-            last = not halvings or abs(b - a) < _SHORTEST * abs(leg.end - start.t)
-            if self._integral(mesh, inside, u * scale, duals, last):
-                adjoint = duals[0]
-            else:
-                middle, halvings = times[_PARTS // 2], halvings - 1
-                pending += [(a, middle, first), (middle, b, u[_PARTS // 2])]
+        start, pieces, source = leg.start.field, list[Piece](), None
+        low, high = sorted((start.t, leg.end))
+        for interval in self.loss.intervals:
+            a, b = (min(max(t, low), high) for t in interval)
+            if a != b:
+                self.plan, interval = transient(self.plan, interval, self.loss.start, leg.start)
+                source = source or Pieces(self.plan, leg)
+                first = pieces[-1].u[-1] if pieces else start.values
+                pieces.append(source.forward((a, b), interval, first))
+        assert source is not None
+        for piece in reversed(pieces):
+            if piece.span[1] in self.loss.due:
+                u, before = piece.u[-1] * math.exp(start.log_scale), piece.span[0]
+                adjoint = adjoint + self._jump(start.mesh, piece.span[1], before, u)
+            adjoint = source.backward(piece, adjoint)
+        self.halvings = _MOST_HALVED if start.mesh.graded else math.inf
+        self._add(leg, source, pieces)
         return adjoint
 
     def _leap(self, leap: Leap, start: MeshField, end: float, adjoint: Tensor) -> Tensor:
         """As `_leg`. The leap's coarser mesh tells the error."""
         fine, scale, parts = leap.fine.mesh, math.exp(start.log_scale), list[Tensor]()
-        if end in self.problem.due:
+        if end in self.loss.due:
             u = scale * leap.fine.answers[-1].view(fine.shape)
-            jump = functional.weights_of(self.problem.due[end], apart(fine), u, self.plan.tol)
+            jump = self.loss.jump(end, apart(fine), u, self.plan.tol)
             adjoint, self.weight = adjoint + jump, self.weight + float((jump * u).abs().sum())
+            self.contrast = _CONTRAST
         if not adjoint.any():
             return torch.zeros_like(start.values)
         for trial in (leap.coarse, leap.fine):
             earlier, u, duals = leap.reversed(trial, fine.moved(trial.mesh.lines)[1](adjoint))
-            parts += response(self.problem, trial.mesh, [start.t] * len(u), scale * u, duals[None])
+            parts += response(self.loss, trial.mesh, [start.t] * len(u), scale * u, duals[None])
         self.gradient += parts[1]
         self.error += float((parts[1] - parts[0]).norm() / _CONVERGENCE) ** 2
         return earlier
 
-    def run(self, start: State, finest: tuple[float, ...]) -> Answer:
-        problem, plan, dual = self.problem, self.plan, None
-        for leg, interval in legs.in_reverse(plan, start, problem.intervals, finest):
-            self.plan, interval = transient(plan, interval, start.t, leg.start)
-            u, mesh = leg.start.field, leg.start.field.mesh
+    def run(self, legs: Iterable[Leg]) -> Answer:
+        """From the legs in reverse. The answer's error is that of the quadratures, and absolute."""
+        plan, dual = self.plan, None
+        for leg in legs:
+            self.plan, u, mesh = plan, leg.start.field, leg.start.field.mesh
             if dual is None:
-                end = leg.leap.fine.mesh if leg.leap else mesh
-                dual, self.lost = torch.zeros_like(end.roots), abs(leg.start.lost + leg.lost)
+                dual = torch.zeros_like(leg.leap.fine.mesh.roots if leg.leap else u.values)
+                self.lost, cheap = abs(leg.start.lost + leg.lost), not (mesh.in_pieces or u.batch)
+                self.level = _FIRST_LEVEL[plan.dimension - 1] if cheap else 1
             elif leg.move:
                 dual = mesh.pulled_back(leg.move, dual)
             if leg.leap:
                 dual = self._leap(leg.leap, u, leg.end, dual)
             elif u.t != leg.end:
-                dual = self._leg(leg, interval, dual)
+                dual = self._leg(leg, dual)
             self.meshes.append(Mesh(mesh.lines, mesh.frame))  # without its points
         assert dual is not None
-        earlier: list[Term] = []
-        if problem.start:
-            (adjoint, top), first = spectrum.split(mesh, dual), problem.fields[0]
-            earlier.append(on_start(mesh, adjoint, first))
-            if problem.start.learns:
-                self.unresolved += problem.through_start([on_start(mesh, top, first)])
-        gradient = self.gradient + problem.through_start(earlier)
+        first = self.loss.at_the_start(mesh, dual)
+        self.unresolved += first.unresolved
         masses, plain = u.values * math.exp(u.log_scale) * mesh.roots, dual / mesh.roots
         level = (plain * masses).sum() / masses.sum()
         memory = relative(((plain - level) * masses).abs().sum(), self.weight)
-        error = relative(math.sqrt(self.error), gradient.norm() + self.floor)
-        return Answer("grid", gradient, error, memory, earlier)
+        gradient = self.gradient + first.gradient
+        return Answer("grid", gradient, math.sqrt(self.error), memory, list(first.earlier))
 
 
-def answer(problem: Problem) -> Answer | None:
-    plan, lines, best = problem.plan, problem.fields[0].chart.lines, None
-    if plan.dimension > MAX_DIMENSION or any(line.basis.kind == "box" for line in lines):
-        return None
-    meshes: list[Mesh] = []
+def gradient_of(loss: Loss) -> Answer | None:
+    """First from the legs of the forward run, and then from ever finer marches."""
+    plan, best, meshes = loss.plan, None, list[Mesh]()
+    goal = tolerance(plan.tol) / _MARGIN[plan.dimension - 1]
+    kept = whole_legs(loss.records, loss.start, loss.intervals[-1][1])
     for _ in range(_TRIES[plan.dimension - 1]):
-        start, finest = refined(problem.begin(problem, plan), meshes)
-        level = 1 if start.expansion.chart.in_pieces else _FIRST_LEVEL[plan.dimension - 1]
-        sweep = _Sweep(problem, plan, problem.inputs.zeros(), problem.inputs.zeros(), level=level)
+        sweep = _Sweep(loss, plan, loss.inputs.zeros(), loss.inputs.zeros())
         try:
-            found = sweep.run(start, finest)
-        except (TooLarge, FloatingPointError, Breakdown):
+            found = sweep.run(
+                kept[::-1] or legs.marched_again(plan, loss.intervals, *loss.begin(plan, meshes))
+            )
+        except (TooLarge, TooStiff, FloatingPointError, Breakdown):
             break
         # The top modes overstate the mesh's error. A second mesh tells better.
-        size, error = found.gradient.norm() + sweep.floor, sweep.unresolved.norm()
+        size, error = float(found.gradient.norm()), sweep.unresolved.norm()
         if best is not None:
             error = error.minimum((found.gradient - best.gradient).norm() / _CONVERGENCE)
-        goal, leak = tolerance(problem.plan.tol), _LEAK * sweep.lost
-        own = math.hypot(found.error, relative(error, size))
+        own, leak = math.hypot(found.error, error), _LEAK * sweep.contrast * sweep.lost
+        size += sweep.floor if math.hypot(relative(own, size), leak) > goal else 0.0
+        own, kept = relative(own, size), []
         best = replace(found, error=math.hypot(own, leak))
-        goal /= _MARGIN[plan.dimension - 1]
-        if best.error <= max(goal, FINER * found.error):
+        if best.error <= max(goal, FINER * relative(found.error, size)):
             break
         plan = replace(plan, tol=plan.tol / max(_TIGHTER, _TIGHTER * leak / goal))
         meshes = sweep.meshes if own > goal / _TIGHTER else meshes
     return best
+
+
+def answer(problem: Problem) -> Answer | None:
+    lines = problem.fields[0].chart.lines
+    if len(lines) > MAX_DIMENSION or any(line.basis.kind == "box" for line in lines):
+        return None
+    return gradient_of(OnFields(problem))

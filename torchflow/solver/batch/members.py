@@ -12,13 +12,29 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchflow.clock import Clock
+from torchflow.control.state import Plan
+from torchflow.equations import checks
 from torchflow.errors import subject
 from torchflow.fields import Field, FieldBatch
 from torchflow.fields.fitting import normal
 from torchflow.fields.fitting.members import member_of
 from torchflow.fields.mixture import Mixture
 from torchflow.fields.stack import Stack
+from torchflow.mesh.grouping import Apart
+from torchflow.randomness import Randomness
 from torchflow.solution import GradientStats, SolverError, Stats
+
+_PROBES, _WATCHED = 32, 16  # points of a member at which the model is examined, and tried in time
+
+
+def around(means: Tensor, roots: Tensor, count: int) -> Tensor:
+    """Points [count, B, d], with the same normal draws for each member."""
+    draws = Randomness().normal(means, count, means.shape[1])
+    return means + (draws @ roots.mT).transpose(0, 1)
+
+
+def _dimension_of(u0: Field | Distribution) -> int:
+    return u0._expansion.outline.dimension if isinstance(u0, Field) else u0.event_shape.numel()
 
 
 def _count_of(u0: Any) -> int | None:
@@ -27,10 +43,7 @@ def _count_of(u0: Any) -> int | None:
         if not (u0 and all(isinstance(start, (Field, Distribution)) for start in u0)):
             kinds = sorted({type(start).__name__ for start in u0})
             raise TypeError(f"u0 must be a Field, a Distribution or a list of those, got {kinds}")
-        sizes = {
-            u._expansion.outline.dimension if isinstance(u, Field) else u.event_shape.numel()
-            for u in u0
-        }
+        sizes = set(map(_dimension_of, u0))
         if len(sizes) > 1:
             raise ValueError(f"the starts must have one dimension, got {sorted(sizes)}")
     if isinstance(u0, (list, tuple, FieldBatch)):
@@ -92,6 +105,35 @@ class Batch:
     def itinerary(self) -> Any:
         """That which the first member's namesake had."""
         return self.warm[min(self.numbers[0], len(self.warm) - 1)] if self.warm else None
+
+    @property
+    def dimension(self) -> int:
+        u0 = self.start(0) if isinstance(self.starts, (list, tuple)) else self.starts
+        return len(u0._like) if isinstance(u0, FieldBatch) else _dimension_of(u0)
+
+    def plan(self, means: Tensor, roots: Tensor) -> Plan:
+        """For members that start around the `means` [B, d], with the factors `roots` [B, d, d] of
+        their covariances. The form in x is the first member's. Raises `Apart` if a coefficient
+        does not treat each row alone, as one that reads `c[0]` does not."""
+        solver, x = self.solver, around(means, roots, 2 * means.shape[1] + _PROBES)
+        like, t = means[0], x.new_tensor(self.times[0])
+        solver._require_beside(like)
+        plan, models = (
+            solver._plan(like, self.times, solver.tol, self.clock),
+            [self[[b]].solver._model(like) for b in (0, -1)],
+        )
+        form = checks.examine(models[0], checks.probe_times(self.times), x[:, 0])
+        with torch.no_grad():
+            few, slack = x[: len(like) + 1], torch.finfo(x.dtype).eps ** 0.5
+            together = plan.model.columns(t, few.flatten(0, 1))[0].unflatten(0, few.shape[:2])
+            for b, model in zip((0, -1), models):
+                alone = model.columns(t, few[:, b])[0]
+                if (
+                    alone.shape != together[:, b].shape
+                    or (alone - together[:, b]).norm() > slack * alone.norm()
+                ):
+                    raise Apart([])
+        return plan.with_timeline(form, self.times, x[:_WATCHED].flatten(0, 1))
 
     def start(self, place: int) -> Field | Distribution:
         if self.shared:

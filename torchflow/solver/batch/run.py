@@ -19,13 +19,13 @@ from torchflow.fields import FieldBatch, storage
 from torchflow.fields.stack import Stack
 from torchflow.operators.normal import Push, push
 from torchflow.solution import Solution, Stats
-from torchflow.solver.batch import gaussians
+from torchflow.solver.batch import gaussians, together
 from torchflow.solver.batch.checkpoint import Progress
 from torchflow.solver.batch.members import Batch, Group, Route
 from torchflow.solver.run import Run
 from torchflow.steady import SteadyState
 
-_ROUTES: Sequence[Route] = (gaussians.advance,)
+_ROUTES: Sequence[Route] = gaussians.advance, together.advance
 _COUNTS = "steps", "rejected", "stiff_steps", "reframes", "error_estimate"
 
 
