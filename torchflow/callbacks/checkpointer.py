@@ -14,7 +14,8 @@ _BAD_PATH = PermissionError, FileExistsError, IsADirectoryError, NotADirectoryEr
 
 class Checkpointer(Callback):
     """Saves to `path` at the start, after `every` steps, and when the run ends. Whenever the run is
-    killed, and wherever the one file is copied, it can be resumed.
+    killed, and wherever the one file is copied, it can be resumed. In a batch, the steps of all
+    members count.
 
     A save that fails, as on a full disk, warns and leaves the one before. While another program
     holds `path`, as a reader does on Windows, it warns and writes `path` + ".new" instead. That
