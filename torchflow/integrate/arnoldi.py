@@ -1,7 +1,7 @@
 """Arnoldi's process, from which every Krylov method here is built, and GMRES."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -35,6 +35,17 @@ class Arnoldi:
         self._basis[0] = start / self.norm
         self._columns = start.new_zeros(self.most, self.most + 1)
 
+    def _windows(self, span: range) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each new vector: those that it is made orthogonal to, as rows and as columns, and its
+        entries of H. Slicing costs as much as a small product, so most are sliced at once."""
+        flat, width, stride = self._basis.flatten(1), self._recent, self.most + 2
+        for j in range(span.start, min(span.stop, width)):
+            yield flat[: j + 1], flat[: j + 1].T, self._columns[j, : j + 1]
+        if (count := span.stop - (j := max(span.start, width))) > 0:
+            across = flat[j + 1 - width : span.stop].unfold(0, width, 1)
+            entries = self._columns.view(-1)[j * stride + 1 - width :].unfold(0, width, stride)
+            yield from zip(across.mT, across, entries[:count])
+
     @torch.inference_mode()
     def grow(self, size: int, twice: bool = False) -> None:
         """To so many vectors, or to `most`. Where a product adds next to nothing new, V stays
@@ -43,18 +54,17 @@ class Arnoldi:
         shaped, vectors = (v[span.start : span.stop + 1].unbind() for v in (self._basis, flat))
         lengths = self._columns.diagonal(1)[span.start : span.stop].unbind()
         tiny = flat.new_tensor(torch.finfo(flat.dtype).tiny)
-        for i, j in enumerate(span):
+        for i, (known, across, column) in enumerate(self._windows(span)):
             check_time()
-            first, fresh = max(j + 1 - self._recent, 0), vectors[i + 1]
-            known, column = flat[first : j + 1], self._columns[j, first : j + 1]
+            fresh = vectors[i + 1]
             self._product(shaped[i], shaped[i + 1])
-            fresh.addmv_(known.T, torch.mv(known, fresh, out=column), alpha=-1)
+            fresh.addmv_(across, torch.mv(known, fresh, out=column), alpha=-1)
             if self._twice:
-                fresh.addmv_(known.T, rest := torch.mv(known, fresh), alpha=-1)
+                fresh.addmv_(across, rest := torch.mv(known, fresh), alpha=-1)
                 column.add_(rest)
             if twice:
                 column += (rest := known @ fresh)
-                fresh.addmv_(known.T, rest, alpha=-1)
+                fresh.addmv_(across, rest, alpha=-1)
             fresh.div_(torch.linalg.vector_norm(fresh, out=lengths[i]).maximum(tiny))
         self.size = max(self.size, span.stop)
 

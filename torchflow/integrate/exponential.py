@@ -8,6 +8,7 @@ with the Laguerre polynomials of order −1. That rational step damps what it do
 """
 
 import math
+from copy import copy
 from typing import Any
 
 import torch
@@ -61,6 +62,13 @@ class Exponential:
             )[0]
             self._short = identity - (inverse if mass is None else mass.mT @ inverse)
 
+    @property
+    def T(self) -> "Exponential":
+        """That of the transposed matrix, from the same squares."""
+        other = copy(self)
+        other._short, other._squares = self._short.mT, [square.mT for square in self._squares]
+        return other
+
     def _weights(self, s: Tensor | float) -> list[Any]:
         """Of the polynomial that goes the share s of the first step."""
         weights: list[Any] = [1.0, -s / _POLE if self._stiff else s]
@@ -105,17 +113,21 @@ class Exponential:
             even = torch.cat([even, even @ self.power(level)], -2)
         return torch.cat([*first, even], -2).unflatten(-2, (-1, rows.shape[-2])).movedim(-3, 0)
 
-    def at(self, rows: Tensor, shares: Tensor) -> Tensor:
-        """Each of the `rows` [..., B, n] at its own s, from `shares` [..., B] in [0, 1]."""
-        counts = shares.double() * 2.0**self.levels
-        whole = counts.floor().clamp_max(2.0**self.levels - 1)
-        weights = self._weights((counts - whole).to(rows)[..., None])
-        # The whole steps of a stiff matrix damp all that the higher terms would mend.
-        rows = self._step(rows, weights[: _DEGREE // 2 + 2] if self._stiff else weights)
-        places = 2.0 ** torch.arange(self.levels, dtype=whole.dtype, device=whole.device)
-        digits = (whole[..., None] / places).floor() % 2 > 0
-        for place, digit in enumerate(digits.split(1, -1) if self.levels else ()):
-            rows = torch.where(digit, rows @ self.power(self.levels - place), rows)
+    def at(self, rows: Tensor, shares: Tensor, digits: int | None = None) -> Tensor:
+        """Each of the `rows` [..., B, n] at its own s, from `shares` [..., B] in [0, 1]. If those
+        are known to have only so many binary `digits`, the rest cost nothing."""
+        exact = digits is not None and digits <= self.levels
+        levels = digits if exact and digits is not None else self.levels
+        counts = shares.double() * 2.0**levels
+        whole = counts.round() if exact else counts.floor().clamp_max(2.0**levels - 1)
+        if not exact:
+            weights = self._weights((counts - whole).to(rows)[..., None])
+            # The whole steps of a stiff matrix damp all that the higher terms would mend.
+            rows = self._step(rows, weights[: _DEGREE // 2 + 2] if self._stiff else weights)
+        places = 2.0 ** torch.arange(levels + exact, dtype=whole.dtype, device=whole.device)
+        bits = (whole[..., None] / places).floor() % 2 > 0
+        for place, bit in enumerate(bits.split(1, -1) if len(places) else ()):
+            rows = torch.where(bit, rows @ self.power(levels - place), rows)
         return rows
 
 

@@ -23,6 +23,7 @@ _RECENT = 2  # vectors that a new one is made orthogonal to, where transport set
 _MAX_SEARCHES = 12
 _BLOCK = 4  # vectors of a shift-and-invert space between two tests of convergence
 _MAX_INVERTED = 40
+_DIGITS = 8  # binary ones, up to which a time within a step may be found to be exact
 _PROBE = 32  # rows: enough for a product to take a device's fast route
 
 Allowance = Callable[[Tensor], Tensor]  # the relative error that steps of these lengths may make
@@ -33,7 +34,8 @@ class Snapshots:
     """The solution `values` [S, ...] at `times` after a step's start, their relative errors, and
     each member's integral [S, B] of drain · u up to them. `between` gives the values at other
     times, if it can. If the step has formed them, `factors` [S, N, N] are the matrices that carry
-    flattened values, as rows, from each snapshot to the next."""
+    flattened values, as rows, from each snapshot to the next; and `back` carries an adjoint back by
+    each of some times, up to the step's length."""
 
     times: list[float]
     values: Tensor
@@ -41,6 +43,7 @@ class Snapshots:
     losses: Tensor
     between: Callable[[list[float]], Tensor] | None = None
     factors: Tensor | None = None
+    back: Callable[[Tensor, list[float]], Tensor] | None = None
     held: int = 0  # about the values in float64 that `between` keeps
 
 
@@ -76,16 +79,31 @@ class _Orbit:
         rows = self._exponential.orbit(self._start, doublings, early)
         self.states, self.losses = rows[..., :-1].flatten(1), rows[..., -1].flatten(1)
 
+    def _at(self, exponential: Exponential, rows: Tensor, times: list[float]) -> Tensor:
+        """[S, ...]: the `rows` at each of the times."""
+        shares, count = [t / self._span for t in times], rows.shape[-2]
+        dyadic = (
+            k
+            for k in range(_DIGITS)
+            if all(abs(s * 2**k - round(s * 2**k)) < 1e-12 for s in shares)
+        )
+        given = torch.cat([rows] * len(times), -2), rows.new_tensor(shares).repeat_interleave(count)
+        return exponential.at(*given, next(dyadic, None)).unflatten(-2, (-1, count)).movedim(-3, 0)
+
+    def back(self, adjoint: Tensor, times: list[float]) -> Tensor:
+        """See `Snapshots`. Entries that the generator has beyond the adjoint's are zero."""
+        rows = adjoint.reshape(*self._start.shape[:-1], -1)
+        padded = pad(rows, (0, self._start.shape[-1] - rows.shape[-1]))
+        found = self._at(self._exponential.T, padded, times)[..., : rows.shape[-1]]
+        return found.reshape(-1, *adjoint.shape)
+
     def snapshots(
         self, kept: list[int], errors: Tensor, lift: Callable[[Tensor], Tensor], norm: Tensor
     ) -> Snapshots:
         """Those of the indices `kept`. `lift` turns states into values, and `norm` scales them."""
 
         def between(times: list[float]) -> Tensor:
-            start, count = self._start, self._start.shape[-2]
-            shares = (start.new_tensor(times) / self._span).repeat_interleave(count)
-            rows = self._exponential.at(torch.cat([start] * len(times), -2), shares)
-            return lift(rows[..., :-1].unflatten(-2, (-1, count)).movedim(-3, 0).flatten(1))
+            return lift(self._at(self._exponential, self._start, times)[..., :-1].flatten(1))
 
         times, losses = [self.times[k] for k in kept], self.losses[kept] * norm
         values, size = lift(self.states[kept]), self._start.shape[-1]
@@ -108,7 +126,8 @@ def by_matrix(matrix: Tensor, u: Tensor, drain: Tensor, span: float, speed: floa
     orbit = _Orbit(matrix, drain, span, DOUBLINGS, _early(span, min(speed, norm)), u)
     errors = u.new_tensor(orbit.times).abs() * (norm * torch.finfo(u.dtype).eps)
     every = list(range(len(errors)))
-    return orbit.snapshots(every, errors, lambda y: y.view(-1, *u.shape), u.new_ones(()))
+    found = orbit.snapshots(every, errors, lambda y: y.view(-1, *u.shape), u.new_ones(()))
+    return replace(found, back=orbit.back)
 
 
 def _leading(passed: Tensor) -> int:
@@ -135,7 +154,8 @@ def by_products(
     vectors = space.vectors(space.size + 1).view(space.size + 1, members, -1)
     drains = (drain.view(members, 1, -1) @ vectors[:-1].permute(1, 2, 0))[:, 0].double()
     # Each member's part of the residual, over its part of the start.
-    parts = (vectors[-1].norm(dim=1) / vectors[0].norm(dim=1)).double()
+    firsts, lasts = vectors[:: space.size].norm(dim=2).double()
+    parts = lasts / firsts
     for _ in range(_MAX_SEARCHES):
         orbit = _Orbit(whole[:-1], drains[0], span, DOUBLINGS + _FINER)
         # The residual is along the last vector, and the error is at most its integral.
@@ -158,7 +178,7 @@ def by_products(
     found = orbit.snapshots(kept[::-1], errors, space.combined, space.norm)
     # A member that decays faster than the others has more than its part of the error.
     sizes = found.values[-1].view(members, -1).norm(dim=1)
-    fall = float((vectors[0].norm(dim=1) * sizes.norm() / sizes * parts).max() / parts.max())
+    fall = float((firsts * sizes.norm() / sizes * parts).max() / parts.max())
     return replace(found, errors=[error * max(fall, 1.0) for error in found.errors])
 
 

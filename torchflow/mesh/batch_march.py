@@ -56,7 +56,7 @@ class BatchMarch(March):
             u.mesh.normalized(u.values),
             Limits.of(self.plan.tol, 1.0, self.state.finest),
         )
-        support = watch.envelope(mesh, values) > limits.edge**2
+        support = (energy := watch.envelope(mesh, values)) > limits.edge**2
         transport, diffusion = (
             (rate * support).flatten(1).amax(1) for rate in stage.given.rates(mesh, local=True)
         )
@@ -67,7 +67,7 @@ class BatchMarch(March):
                 most / cost.product(stage.operator, cost.MEMBERS) / self.plan.duration
             )
         speeds = products / sum(line.wavenumber for line in mesh.lines)
-        return extents(mesh, values, limits.edge, limits.tail), speeds, self.plan.duration
+        return extents(mesh, values, energy, limits.edge, limits.tail), speeds, self.plan.duration
 
     def _review(self) -> None:
         """Raise `Apart` for members that are no longer in good company."""

@@ -18,6 +18,7 @@ from torchflow.tensor.tangent import TangentSpace
 
 _TAIL, _EDGE = 0.5, 0.2  # shares of tol
 _RIPPLE = 5.0  # a tail this many times the edge's limit begins to show at the edges
+TAPERED = 5.0  # times the edge's limit: tapering only delays what a sponge would take
 FLOOR = 1e-13  # rounding error
 _NOISE = 0.3  # of the spectral tail: what shows of it far from the solution
 _LEVELS = 160  # halvings of the energy, which reach below rounding error
@@ -49,6 +50,11 @@ class Limits:
         edge = _EDGE * tol / strictness
         tail = min(_TAIL * tol / math.sqrt(len(finest)), _RIPPLE * edge)
         return Limits(max(tail, FLOOR), max(edge, FLOOR), finest)
+
+    @property
+    def slowed(self) -> float:
+        """The norm that is left off a new support, where the coefficients are tapered."""
+        return TAPERED / 2 * self.edge
 
     def goal(self, line: Line, k: int, room: float = ROOM_SHORT) -> Goal:
         """For the line of axis k. It stays well within the limits, so that it lasts."""

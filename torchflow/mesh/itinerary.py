@@ -26,16 +26,16 @@ from torchflow.space.window import SPONGE_CELLS, window
 
 _SPARE = 0.6  # of the limits: what a planned mesh may reach, so that it suits a nearby problem too
 _FILL = 0.89  # of a planned window's wavenumbers; the rest is its tail
-_CHANGE = 4e-3  # the cost of a change of mesh
+_CHANGE = 8e-3  # the cost of a change of mesh
 _UNLIKE = 2.0  # times the points that are needed now: a plan for more is for another problem
 _MOST_NODES = 1 << 18  # past which the search costs next to nothing, and a record much memory
 _SAME = 1e-9  # relative, for frames
 
 
-def extents(mesh: Mesh, values: Tensor, edge: float, tail: float) -> Tensor:
+def extents(mesh: Mesh, values: Tensor, energy: Tensor, edge: float, tail: float) -> Tensor:
     """[..., d, 3]: on each axis the lowest y, the highest y and the largest wavenumber, beyond
-    which each of `values` has only the relative norms `edge` and `tail`."""
-    energy, found = watch.envelope(mesh, values), []
+    which each of `values`, of this envelope `energy`, has only the relative norms given."""
+    found = []
     for k, line in enumerate(mesh.lines):
         along, modes = (
             mesh.marginal(energy, k),
@@ -72,10 +72,11 @@ class Stay:
             return None
         start, end, products, strictness = details
         values = mesh.normalized(seen).view(-1, *mesh.shape)
-        found = extents(mesh, values, _SPARE * limits.edge, _SPARE * limits.tail)
+        energy = watch.envelope(mesh, values)
+        found = extents(mesh, values, energy, _SPARE * limits.edge, _SPARE * limits.tail)
         needs = fitting.joined(found)
-        energy = watch.envelope(mesh, values).amax(0)
-        support = fitting.support(energy, limits.edge / float(energy.sum().sqrt()))
+        energy = energy.amax(0)
+        support = fitting.support(energy, limits.slowed / float(energy.sum().sqrt()))
         speed = products / (end - start) / sum(line.wavenumber for line in mesh.lines)
         members = len(values) // len(seen)
         chart = Chart(mesh.lines, mesh.frame)
@@ -154,7 +155,10 @@ class Itinerary:
             return stays[0].start
         if not (maps := _relabelling(stays[0].chart.frame, mesh.frame)):
             return stays[-1].end
-        found = extents(mesh, values.view(-1, *mesh.shape), 2 * limits.edge, 2 * limits.tail)
+        values = values.view(-1, *mesh.shape)
+        found = extents(
+            mesh, values, watch.envelope(mesh, values), 2 * limits.edge, 2 * limits.tail
+        )
         needs = fitting.joined(found)
         lines = []
         for k, (line, (a, b), (low, high, waves)) in enumerate(zip(mesh.lines, maps, needs)):

@@ -89,7 +89,8 @@ class LinearMap:
                 else:
                     total.addcmul_(inputs.get(inner, u), c)
             if outer:
-                _add_along(out, *outer[-1], _applied(outer[:-1], total), factor)
+                total = _applied(outer[:-1], total) if len(outer) > 1 else total
+                _add_along(out, *outer[-1], total, factor)
         return out
 
     @cached_property

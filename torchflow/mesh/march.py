@@ -33,10 +33,9 @@ _ADVANCE = 0.4  # by the time t, the sponges may have taken _LOSS · tol · (_AD
 # Factors on the edges' limit: the least and the most after a leg that leaked, and after one that
 # did not.
 _STRICTER, _STRICTEST, _RELAX = 2.0, 12.0, 1.1
-_TAPERED = 5.0  # times the edge's limit: tapering only delays what a sponge would take
 _BEARABLE = 3.0  # times a limit: a snapshot that ends a leg, but is kept
 _LEG = 250  # products on one mesh, after which it is looked at again
-_BOOKED = 2.5  # times that, on a mesh that a warm start has planned
+_BOOKED = 5.0  # times that, on a mesh that a warm start has planned
 _FEW = 2  # of an explicit step's snapshots, which are looked at first
 _SHRINK = 0.8  # of the nodes: a mesh that still holds is given up for no smaller gain
 _LOOKS = 7  # at the coefficients in a longest step, as its stages would have had
@@ -260,7 +259,7 @@ class March:
         )
         strictness = max(state.strictness, found.strictness)
         self.state = replace(state, finest=finest, strictness=strictness)
-        self._move(leg, u.mesh, u.values[None], found.lines, 2 * limits.edge)
+        self._move(leg, u.mesh, u.values[None], found.lines, limits.slowed)
         support = self.state.support.maximum(found.support)
         self.state = replace(self.state, support=support, due=found.end, booked=True)
         return leg
@@ -312,11 +311,9 @@ class March:
         """How many of the snapshots the mesh holds. An explicit step is too short for much to come
         and go within it, so at first only a few of its snapshots are looked at."""
         count, control = len(found.times), self.state.control
-        if count > _FEW and not (
-            control.factorised
-            or cost.small(self.state.field.mesh)
-            or self.state.field.mesh.dimension == 1
-        ):
+        mesh = self.state.field.mesh
+        brief = not (control.factorised or cost.factorised_whole(mesh))
+        if count > _FEW and brief:
             trial, stride = replace(leg), -(-count // _FEW)
             some = slice((count - 1) % stride, count, stride)
             few = Snapshots(found.times[some], found.values[some], [], found.losses[some])
@@ -326,7 +323,7 @@ class March:
         kept = self._judged(leg, found, stage)
         if not leg.excess <= _BEARABLE:
             self._look_ahead(leg, found, kept)
-        leg.seen.append(found.values[:kept].clone())
+        leg.seen.append(found.values[kept - 1 if brief and kept else 0 : kept].clone())
         return kept
 
     def _integrate(self, leg: Leg, found: Snapshots, kept: int, gain: float) -> None:
@@ -371,7 +368,7 @@ class March:
             lost = abs(before + loss) / (_LOSS * plan.tol) if limits.edge > fitting.FLOOR else 0.0
             earned = abs(self.t + time - begun) / plan.duration
             leak = lost / (unspent + earned)
-            edge = max(seen.edge, seen.tapered / _TAPERED) / limits.edge
+            edge = max(seen.edge, seen.tapered / fitting.TAPERED) / limits.edge
             leg.excess = max(max(seen.tails) / limits.tail, edge, leak)
             leg.leaking = lost / (earned + 1e-300) if leak > 1 and edge < 1 else 0.0
             if max(seen.tails) > limits.tail and self.on_shortage:
@@ -442,7 +439,7 @@ class March:
         coarse = any(line.wavenumber < least for line, least in zip(mesh.lines, state.finest))
         if not (forced or shear or coarse or math.prod(ln.n for ln in lines) < _SHRINK * mesh.size):
             return
-        self._move(leg, mesh, values, lines, max(limits.edge, 2 * noise))
+        self._move(leg, mesh, values, lines, max(limits.slowed, 2 * noise))
         if shear and (move := leg.move):
             leg.move, self.reframes = lambda values: move(shear(values)), self.reframes + 1
 

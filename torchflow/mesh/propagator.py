@@ -444,14 +444,14 @@ class Propagator:
             count = min(count, math.ceil(abs(span) / step))
             h, chunks = (
                 span / count,
-                min(needed, _CHUNKS) if needed > 1 else round(abs(most) / part),
+                min(needed, _CHUNKS * (1 + asked.sure)) if needed > 1 else round(abs(most) / part),
             )
             allowed = self._allowed(h) * (self._emphasis if self.mesh.graded else 1)
             if implicit:
                 one, price = self._implicit(first, asked, h, allowed / 2)
                 found = [one] if one else []
             else:
-                chunks = max(min(chunks, int(longest / abs(span) / 2)), 1)
+                chunks = max(min(chunks, int(longest / abs(span) / (2 - asked.sure))), 1)
                 found, allowed = (
                     self._explicit(first, asked, h, count, chunks),
                     _OVERSTATED * allowed,

@@ -49,7 +49,11 @@ class Pieces:
     def forward(self, span: Interval, interval: Interval, first: Tensor) -> Piece:
         piece = Piece(span, interval, first, None)
         if (known := self._leg.values_at(piece.times[1:])) is not None:
-            return replace(piece, u=torch.cat([first[None], known]))
+            piece.u, lags = torch.cat([first[None], known]), [span[1] - t for t in piece.times]
+            steps = (step for *_, step in self._leg.steps if abs(step.times[-1]) >= abs(lags[0]))
+            if back := next((step.back for step in steps if step.back), None):
+                piece.transposed = lambda adjoint: back(adjoint, lags)
+            return piece
         asked = Request(
             span[0], first, self._leg.start.field.log_scale, span[1] - span[0], interval
         )
