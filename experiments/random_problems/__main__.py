@@ -20,6 +20,7 @@ from experiments.common import (
 from experiments.random_problems import FAMILIES, KINDS, RandomProblem, random_problem, reference
 from experiments.random_problems.long.generator import LONG_KINDS
 from experiments.random_problems.summary import HEADER, Run, cells, draw, verdict
+from experiments.random_problems.ways import WAYS
 from experiments.random_problems.worker import NO_REFERENCE, Outcome, Worker
 
 
@@ -30,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     problems = [p for p in problems if set(args.kinds) <= {*p.kinds, f"{p.dimension}D"}]
     cache = cache_directory(args)
     runs: list[Run] = []
-    with Worker(args.limit, cache) as worker:
+    with Worker(args.limit, cache, args.way) as worker:
         for problem in problems:
             outcome = _referenced(problem, cache)
             if outcome.status != NO_REFERENCE and not args.references_only:
@@ -77,11 +78,14 @@ def _options(argv: Sequence[str] | None) -> argparse.Namespace:
         help="keep the problems that have all of these: %(choices)s",
     )
     parser.add_argument("--family", choices=FAMILIES, default="standard", help="of problems")
+    parser.add_argument("--way", choices=WAYS, default="plain", help="of asking for the solution")
     parser.add_argument("--limit", type=positive, default=60.0, help="seconds allowed per solve")
     parser.add_argument("--references-only", action="store_true", help="only fill the cache")
     args = parser.parse_args(argv)
     if args.seeds[0] > args.seeds[1]:
         parser.error("--seeds takes the first seed, then the last")
+    if args.family == "long" and args.way != "plain":
+        parser.error("the long problems are asked for only in the plain way")
     return args
 
 

@@ -14,6 +14,7 @@ from experiments.random_problems.generator import random_problem
 from experiments.random_problems.long.problem import Answers
 from experiments.random_problems.problem import RandomProblem
 from experiments.random_problems.truth import reference
+from experiments.random_problems.ways import solved
 from torchflow import Field, SolverError
 
 ANSWERED, WARNED, REFUSED, CRASHED, OVER = "answered", "warned", "refused", "crashed", "over limit"
@@ -38,13 +39,13 @@ class Outcome:
     rank: int | None = None  # the answer's largest
 
 
-def attempt(problem: RandomProblem) -> tuple[Outcome, Field | Answers | None]:
+def attempt(problem: RandomProblem, way: str = "plain") -> tuple[Outcome, Field | Answers | None]:
     """Solve in this process. The outcome has no error yet."""
     began, u = time.process_time(), None
     with warnings.catch_warnings(record=True) as caught, torch.no_grad():
         warnings.simplefilter("always")
         try:
-            solution = problem.solve()
+            solution = solved(problem, way)
         except (SolverError, ValueError) as error:
             outcome = Outcome(REFUSED, message=str(error))
         except Exception as error:
@@ -60,8 +61,8 @@ def attempt(problem: RandomProblem) -> tuple[Outcome, Field | Answers | None]:
 class Worker:
     """A context in which `run` solves a problem within `limit` seconds, or gives it up."""
 
-    def __init__(self, limit: float, cache: Path) -> None:
-        self.limit, self.cache = limit, cache
+    def __init__(self, limit: float, cache: Path, way: str = "plain") -> None:
+        self.limit, self.cache, self.way = limit, cache, way
         self.child: tuple[BaseProcess, Connection] | None = None
 
     def __enter__(self) -> "Worker":
@@ -77,12 +78,12 @@ class Worker:
             pipe.send((problem.seed, problem.family))
             if not pipe.poll(self.limit):
                 outcome = Outcome(OVER, seconds=self.limit)
-            elif (solved := pipe.recv()).status not in (ANSWERED, WARNED):
-                return solved
+            elif (done := pipe.recv()).status not in (ANSWERED, WARNED):
+                return done
             elif pipe.poll(_READING_SECONDS):
                 return pipe.recv()
             else:
-                outcome = replace(solved, status=OVER, message="while reading the answer's values")
+                outcome = replace(done, status=OVER, message="while reading the answer's values")
         except (EOFError, ConnectionError):
             outcome = Outcome(CRASHED, message="the process died")
         self._stop()
@@ -93,7 +94,9 @@ class Worker:
             context = multiprocessing.get_context("forkserver")
             context.set_forkserver_preload([__name__])
             ours, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(theirs, self.cache), daemon=True)
+            process = context.Process(
+                target=_serve, args=(theirs, self.cache, self.way), daemon=True
+            )
             process.start()
             theirs.close()
             self.child = process, ours
@@ -108,12 +111,12 @@ class Worker:
             pipe.close()
 
 
-def _serve(pipe: Connection, cache: Path) -> None:
+def _serve(pipe: Connection, cache: Path, way: str) -> None:
     torch.set_num_threads(1)
     pipe.send(None)
     while True:
         problem = random_problem(*pipe.recv())
-        outcome, u = attempt(problem)
+        outcome, u = attempt(problem, way)
         pipe.send(outcome)
         if u is not None:
             try:
