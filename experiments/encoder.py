@@ -6,6 +6,7 @@ each process solves for its share of every minibatch.
 """
 
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
@@ -149,7 +150,10 @@ def main(argv: Sequence[str] | None = None) -> None:
                 yield {"encoder/loss": loss} | {f"encoder/{k}_error": error for k, error in errors}
 
         began = time.perf_counter()
-        history = follow(scalars(), args.steps, writer)
+        with warnings.catch_warnings():
+            # Every step would warn of about one sample in 2,000. The table bounds their bias.
+            warnings.filterwarnings("ignore", ".*so far in the tail")
+            history = follow(scalars(), args.steps, writer)
         seconds = time.perf_counter() - began
         if writer is None:
             return
