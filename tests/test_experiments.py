@@ -123,8 +123,10 @@ def test_turning_wells_beside_fixed_axes(tmp_path, capsys):
     assert (tmp_path / "turning" / "curves.png").exists()
 
 
-def test_a_batch_is_set_beside_the_plain_grids(tmp_path):
-    batches.main(["--logdir", str(tmp_path), "--only", "wells", "--wells", "1"])
+def test_a_batch_is_set_beside_the_plain_grids(tmp_path, monkeypatch):
+    monkeypatch.setattr(batches, "isolated", lambda case, limit: case())
+    monkeypatch.setattr(batches.cases, "_REPEATS", 1)
+    batches.main(["--logdir", str(tmp_path), "--only", "wells", "--wells", "4"])
     *grids, ours = rows((tmp_path / "batches" / "wells.md").read_text(encoding="utf-8"))
     assert all(float(grid["torchflow's speed"].removesuffix("×")) > 0 for grid in grids)
     assert 0 < float(ours["gradient's error"]) < 0.016
