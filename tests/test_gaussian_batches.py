@@ -175,6 +175,29 @@ def test_functions_that_treat_the_rows_as_a_whole():
     assert abs(torch.autograd.grad(u.mean().sum(), experts)[-1] + 1 / math.e) < 1e-6
 
 
+@pytest.mark.parametrize("cubic", [0.0, 0.1], ids=["gaussians", "mesh"])
+@pytest.mark.parametrize(
+    ("force", "noise"),
+    [
+        (lambda t, c: c[0], lambda c: 0.5),
+        (lambda t, c: c[0] * t, lambda c: 0.5),
+        (lambda t, c: 0, lambda c: c[0, 0]),
+    ],
+    ids=["drift", "later", "diffusion"],
+)
+def test_a_function_that_reads_only_the_first_row(force, noise, cubic):
+    solver = solver_of(lambda t, x, c: force(t, c) - cubic * x**3, lambda t, x, c: noise(c), 1e-3)
+    start, rows = normals(tensor([1.0])), tensor([[0.5], [1.0], [0.5]])
+    u, alone = (solver(start, [0, 1], args=given)[-1] for given in (rows, rows[1:2]))
+    assert torch.allclose(u([0.5])[1], alone([0.5])[0], 1e-2)
+
+
+def test_each_start_has_its_own_brief_pulse():
+    means = tensor([[0.0]] * 14 + [[50.0]])
+    solver = solver_of(lambda t, x: 100.0 * ((t > 0.41) & (t < 0.42) & (x > 25)))
+    assert torch.allclose(solver(normals(means), [0, 1])[-1].mean()[-1], tensor(51.0))
+
+
 def test_outputs_that_differ_by_rounding_have_one_gradient_each():
     rate, times = tensor(1.0).requires_grad_(), [0, 0.3, 0.1 + 0.2]
     solution = solver_of(lambda t, x: -2 * t * rate * x)(normals(tensor([1.0])), times)

@@ -16,11 +16,11 @@ from torchflow.calculus import nonlinear_part, slopes, with_stencil
 from torchflow.calling import ordinary_tensors
 from torchflow.clock import check_time
 from torchflow.control.state import Plan
-from torchflow.errors import warn
 from torchflow.fields.fitting import normal
 from torchflow.fields.functional import Integral, on_mixture
 from torchflow.fields.mixture import Mixture
-from torchflow.gradients.problem import Answer, Problem, relative, tolerance
+from torchflow.gradients.dependencies import inputs_of
+from torchflow.gradients.problem import Answer, Problem, relative, warn_if_off
 from torchflow.parameters.graph import with_backward
 from torchflow.parameters.inputs import Inputs
 from torchflow.randomness import Randomness
@@ -125,16 +125,12 @@ class Carried:
 
 
 def linked(
-    plan: Plan,
-    found: Inputs,
-    outputs: dict[float, Mixture],
-    spans: list[Span],
-    report: Callable[[Answer], None],
+    plan: Plan, outputs: dict[float, Mixture], spans: list[Span], report: Callable[[Answer], None]
 ) -> dict[float, Mixture]:
     """The `outputs` of members that have marched over these `spans` from the first, which has its
-    own graph. There are none if their derivative in the inputs `found` is not Gaussian."""
+    own graph. There are none if their derivative in the model's parameters is not Gaussian."""
     first, *later = outputs
-    start = outputs[first]
+    start, found = outputs[first], inputs_of(plan.model, plan, plan.outputs)[0]
     if plan.model.autonomous:  # any stride is exact
         spans = [Span(a, b, (a, b)) for a, b in pairwise(outputs)]
     free = Mixture(*(p.detach().double().requires_grad_(p.requires_grad) for p in start.parts))
@@ -155,8 +151,7 @@ def linked(
         result = carried.answer(spans, lambda t, u: [u.dot(due[t])] if t in due else [], plan.tol)
         assert result is not None
         report(result)
-        if result.error > tolerance(plan.tol):
-            warn(f"the gradient's error may be {result.error:.1e} of its norm")
+        warn_if_off(result, plan.tol)
         return [part.to(like) for part, like in zip(inputs.split(result.gradient), sources)]
 
     parts = [part for t in later for part in outputs[t].parts]

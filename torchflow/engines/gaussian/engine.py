@@ -31,11 +31,13 @@ from torchflow.fields.fitting import normal
 from torchflow.fields.mixture import Mixture
 from torchflow.fields.storage import Record
 from torchflow.flows.affine import AffineFlow
+from torchflow.mesh.grouping import Apart
 from torchflow.mesh.long_march import LONG, can_leap
 from torchflow.randomness import Randomness
 from torchflow.sde.gaussians import OVERSTATED, Span, Stride, dealt, room_for, single_gaussian
 from torchflow.sde.linear import unpacked
 from torchflow.space.frames import Frame
+from torchflow.space.line import Lines
 
 _PRECISION = 1 / 300  # of tol: what rounding may cost in a thin frame
 _FIT = 1 / 10  # of tol: the error of a mixture's train, which no later step inherits
@@ -54,7 +56,7 @@ _RARE = 3.0  # a long run gets this much further into the tails, where another w
 _FEW = 16  # strides in a batch, past which each is checked at fewer points and times
 
 
-def obstacle(plan: Plan, expansion: Expansion) -> str | None:
+def obstacle(plan: Plan, lines: Lines = ()) -> str | None:
     """Why the closed form does not apply, if it does not."""
     model = plan.model
     if not model.linear or model.drift is None:
@@ -63,7 +65,7 @@ def obstacle(plan: Plan, expansion: Expansion) -> str | None:
         return f"the {model.drift.name} is not affine in x"
     if not model.gaussian:
         return "the diffusion varies in x"
-    if any(line.basis.kind not in ("open", "window") for line in expansion.outline.lines):
+    if any(line.basis.kind not in ("open", "window") for line in lines):
         return "an axis is not open"
     if reserved := reserved_for_collocation(plan):
         return reserved
@@ -172,22 +174,12 @@ class Reached(NamedTuple):
     error: float = 0.0
 
 
-class Misfits(Exception):
-    """Its argument says which members [M] cannot go on with the others."""
-
-    @classmethod
-    def check(cls, wrong: Tensor) -> bool:
-        if wrong.any():
-            raise cls(wrong)
-        return False
-
-
 @dataclass
 class March:
     """Adaptive strides from `now`. The mixtures at the `marks` are kept as it passes them.
 
     One mixture goes as far as the closed form holds. If the components are members `apart`, each
-    with its own row, `Misfits` is raised as soon as it fails for any.
+    with its own row, `Apart` is raised as soon as it fails for any.
     """
 
     plan: Plan
@@ -198,7 +190,9 @@ class March:
     taken: list[Span] = field(default_factory=list)
 
     def _any(self, wrong: Tensor) -> bool:
-        return Misfits.check(wrong) if self.apart else bool(wrong.any())
+        if (found := bool(wrong.any())) and self.apart:
+            Apart.check(wrong)
+        return found
 
     @cached_property
     def _marked(self) -> set[float]:
@@ -327,7 +321,7 @@ class GaussianEngine(Engine):
         self, plan: Plan, state: State, memory: list[Reached] | None, interval: Interval
     ) -> Step | Declined:
         start, steps = state.expansion, state.totals.steps
-        if reason := obstacle(plan, start):
+        if reason := obstacle(plan, start.outline.lines):
             return Declined(reason)
         if not memory or len(memory) == 1:
             mixture = memory[0].mixture if memory else exact_mixture(start)

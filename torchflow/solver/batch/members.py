@@ -14,6 +14,8 @@ from torch.distributions import Distribution
 from torchflow.clock import Clock
 from torchflow.control.state import Plan
 from torchflow.equations import checks
+from torchflow.equations.model import Model
+from torchflow.equations.timeline import Timeline
 from torchflow.errors import subject
 from torchflow.fields import Field, FieldBatch
 from torchflow.fields.fitting import normal
@@ -25,6 +27,7 @@ from torchflow.randomness import Randomness
 from torchflow.solution import GradientStats, SolverError, Stats
 
 _PROBES, _WATCHED = 32, 16  # points of a member at which the model is examined, and tried in time
+_WIDER = 6.0  # times a start's spread: how far from it the model is tried in time
 
 
 def around(means: Tensor, roots: Tensor, count: int) -> Tensor:
@@ -116,24 +119,34 @@ class Batch:
         their covariances. The form in x is the first member's. Raises `Apart` if a coefficient
         does not treat each row alone, as one that reads `c[0]` does not."""
         solver, x = self.solver, around(means, roots, 2 * means.shape[1] + _PROBES)
-        like, t = means[0], x.new_tensor(self.times[0])
-        solver._require_beside(like)
-        plan, models = (
-            solver._plan(like, self.times, solver.tol, self.clock),
-            [self[[b]].solver._model(like) for b in (0, -1)],
-        )
-        form = checks.examine(models[0], checks.probe_times(self.times), x[:, 0])
-        with torch.no_grad():
-            few, slack = x[: len(like) + 1], torch.finfo(x.dtype).eps ** 0.5
-            together = plan.model.columns(t, few.flatten(0, 1))[0].unflatten(0, few.shape[:2])
-            for b, model in zip((0, -1), models):
-                alone = model.columns(t, few[:, b])[0]
-                if (
-                    alone.shape != together[:, b].shape
-                    or (alone - together[:, b]).norm() > slack * alone.norm()
-                ):
-                    raise Apart([])
-        return plan.with_timeline(form, self.times, x[:_WATCHED].flatten(0, 1))
+        solver._require_beside(like := means[0])
+        plan = solver._plan(like, self.times, solver.tol, self.clock)
+        times, more = checks.probe_times(self.times), None
+        form = checks.examine(self[[0]].solver._model(like), times, x[:, 0])
+        if self.all_rows is None and not self.shared:  # a timeline watches each row, not each start
+            few = x[: len(like) // len(self) + 3]  # more than d points in all, to keep shapes apart
+            factors = torch.linspace(1, _WIDER, len(few), dtype=x.dtype, device=x.device)
+            more = means.lerp(few, factors[:, None, None]).flatten(0, 1)
+        line = Timeline.of(plan.model, self.times, x[:_WATCHED].flatten(0, 1), more)
+        if plan.model.members > 1:
+            moments = times[:1] if line.autonomous else times[:: len(times) // 3 + 1]
+            self._require_own_rows(plan.model, moments, x[: len(like) + 1])
+        return plan.knowing(replace(form, autonomous=line.autonomous, batched=line.batched), line)
+
+    @torch.no_grad()
+    def _require_own_rows(self, model: Model, times: list[float], x: Tensor) -> None:
+        """At points x [P, B, d], the first member and the one whose row is least like its own must
+        have the coefficients that they have alone."""
+        assert model.rows is not None
+        other = int((model.rows != model.rows[0]).reshape(len(self), -1).sum(1).argmax())
+        alone = {b: self[[b]].solver._model(x[0, 0]) for b in (0, other)}
+        for t in x.new_tensor(times):
+            together = model.coefficients(t, x.flatten(0, 1))
+            for b, one in alone.items():
+                for name, own in one.coefficients(t, x[:, b]).items():
+                    shared = together[name].expand(x[..., 0].numel(), -1)[b :: len(self)]
+                    if (own - shared).norm() > torch.finfo(x.dtype).eps ** 0.5 * own.norm():
+                        raise Apart([])
 
     def start(self, place: int) -> Field | Distribution:
         if self.shared:
@@ -196,5 +209,5 @@ class Group:
 
 
 # A way to advance members together. It shows a group at each time that it reaches, and returns it
-# finished. Members that it leaves out are solved alone. Or it returns smaller batches to try.
-Route = Callable[[Batch, Callable[[Group], None]], Group | list[Batch] | None]
+# finished. Members that it leaves out are solved alone. Or it raises `Apart`.
+Route = Callable[[Batch, Callable[[Group], None]], Group | None]

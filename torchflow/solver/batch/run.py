@@ -17,6 +17,7 @@ from torchflow.control.state import State, first_interval
 from torchflow.errors import issued, warn
 from torchflow.fields import FieldBatch, storage
 from torchflow.fields.stack import Stack
+from torchflow.mesh.grouping import Apart
 from torchflow.operators.normal import Push, push
 from torchflow.solution import Solution, Stats
 from torchflow.solver.batch import gaussians, together
@@ -112,10 +113,17 @@ class BatchRun(Callback):
         self._finish(group, 1)
         return group
 
+    def _by(self, route: Route, batch: Batch) -> Group | list[Batch] | None:
+        with guarded(batch.clock, batch.times[0]):
+            try:
+                return route(batch, self._show)
+            except Apart as apart:
+                return [batch[places] for places in reversed(apart.parts)]
+
     def _advance(self, batch: Batch) -> list[Batch]:
         """Finish these members, or return smaller batches of them."""
         try:
-            found = next(filter(None, (route(batch, self._show) for route in _ROUTES)), None)
+            found = next(filter(None, (self._by(route, batch) for route in _ROUTES)), None)
         except _Stopped as stopped:
             raise stopped.args[0] from stopped.args[0].__cause__
         if isinstance(found, list):

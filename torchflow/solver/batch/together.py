@@ -13,7 +13,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchflow.boundary import guarded
 from torchflow.calling import ordinary_tensors
 from torchflow.control.state import Plan
 from torchflow.equations.timeline import DEGREE
@@ -175,12 +174,8 @@ def _route(batch: Batch, plan: Plan, starts: Starts, show: Show) -> Group | None
     return replace(group, numbers=batch[kept].numbers, fields=fields) if kept else None
 
 
-def advance(batch: Batch, show: Show) -> Group | list[Batch] | None:
-    with guarded(batch.clock, batch.times[0]):
-        try:
-            prepared = None
-            with suppress(Exception):  # a fault of the input recurs in a single solve, with its row
-                prepared = _prepared(batch)
-            return _route(batch, *prepared, show) if prepared else None
-        except Apart as apart:
-            return [batch[places] for places in reversed(apart.parts)] or None
+def advance(batch: Batch, show: Show) -> Group | None:
+    prepared = None
+    with suppress(Exception):  # a fault of the input recurs in a single solve, with its row
+        prepared = _prepared(batch)
+    return _route(batch, *prepared, show) if prepared else None
