@@ -96,6 +96,15 @@ def test_moments_are_those_of_the_normalised_field(bimodal):
     assert relative_error(bimodal.covariance(), covariance) < 1e-5
 
 
+def test_a_rule_on_a_line_leaves_far_tails_and_jumps_to_other_methods():
+    u = Field.from_distribution(torch.distributions.Normal(tensor(0.0), 1.0))
+    for rate in (1.0, 6.0):
+        average = u.expectation(lambda x, rate=rate: (rate * x[:, 0]).exp())
+        assert float(average) == pytest.approx(math.exp(rate**2 / 2), rel=1e-8)
+    above = u.expectation(lambda x: 1.0 + (x[:, 0] > 0.004)) - 1
+    assert float(above) == pytest.approx(math.erfc(0.004 / 2**0.5) / 2, abs=5e-4)
+
+
 def test_smooth_expectations(correlated):
     k = randn(5, seed=2) / 2
     phase, damping = k @ NORMAL.mean, torch.exp(-k @ NORMAL.covariance_matrix @ k / 2)

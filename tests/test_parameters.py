@@ -16,6 +16,7 @@ from torchflow.parameters.graph import leaves, with_backward
 from torchflow.parameters.inputs import Inputs
 from torchflow.parameters.jumps import Shifted
 from torchflow.parameters.perturbation import response, tangent
+from torchflow.parameters.smoothness import is_smooth
 from torchflow.transitions import deferred
 
 START, X = gaussian([0.4], 0.3), randn(9, 1) / 2
@@ -166,3 +167,25 @@ def test_a_weight_that_a_module_caches_itself(name, place):
 
     network = Caching()
     assert_same_gradient(gradient(LOSSES[name](network), network), Network(), LOSSES[name])
+
+
+@pytest.mark.parametrize(
+    ("function", "smooth", "continuous"),
+    [
+        (lambda x: torch.tanh(x @ x.T / 2) - x**3, True, True),
+        (lambda x: x * (X > 0), True, True),
+        (torch.relu, False, True),
+        (lambda x: x / x.abs(), False, False),
+        (lambda x: x * (x * x) ** -0.5, False, False),
+        (lambda x: x.to(torch.long).to(x), False, False),
+        (lambda x: torch.tanh(1e6 * x), False, False),
+        (lambda x: x.sign() if (X > 9).any() else x, False, False),
+        (lambda x: torch.vmap(torch.sign)(x), False, False),
+        (lambda x: torch.from_numpy(x.numpy().round()), False, False),
+        (torch.jit.CompilationUnit("def f(x):\n    return x.sign()\n").f, False, False),
+    ],
+)
+def test_only_known_operations_spare_the_search_for_breaks(function, smooth, continuous):
+    x = X.clone()
+    assert is_smooth(lambda: function(x), [x]) == smooth
+    assert is_smooth(lambda: function(x), [x], kinks=True) == continuous

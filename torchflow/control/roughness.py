@@ -14,6 +14,7 @@ from torchflow.errors import Breakdown
 from torchflow.fields.expansion import Expansion, log_magnitude
 from torchflow.fields.statistics.sampling import FEW, typical_places
 from torchflow.integrate.runge_kutta import clamp_inside
+from torchflow.parameters.smoothness import is_smooth
 from torchflow.space import breaks
 from torchflow.space.line import Lines, within
 from torchflow.space.locality import NotLocal, scan
@@ -129,6 +130,10 @@ def find(plan: Plan, t: float, interval: Interval, expansions: list[Expansion]) 
     later = t + _LATER * (interval[0] + interval[1] - 2 * t or interval[1] - t)
     aside = within(lines, anchors + _ASIDE * widths * (anchors.mean(0) - anchors).sign())
     known, ranges = [set(line.breaks) for line in lines], _ranges(lines, clouds)
+    if not any(line.domain.periodic for line in lines):  # a smooth function may break at a seam
+        x = torch.cat([anchors[:_LINES], anchors.new_tensor(ranges).T])
+        if is_smooth(lambda: model.coefficients(anchors.new_tensor(t), x), [x]):
+            return []
     axes, result, reach = set(range(len(lines))), list[Break](), model.structure.reach
     for _ in range(_MAX_PASSES):
         segments = _segments(lines, ranges, known, axes, 2 * reach + 1 if reach else FEW)

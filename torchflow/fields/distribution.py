@@ -75,10 +75,11 @@ class FieldDistribution(Distribution):
         with torch.no_grad():
             mass, _ = integrals.total_mass(expansion)
             y = typical_points(expansion, 2 * PROBES)
-            negative = (
-                rescaled(expansion.in_frame(y), tail.log_noise(expansion, y)) < -10 * tail.TRUSTED
-            )
-        if mass < 0 or negative.sum() > len(y) * (0.005 + 10 * expansion.tol):
+            values, most = expansion.in_frame(y), len(y) * (0.005 + 10 * expansion.tol)
+            if (negative := (values[0] < 0).sum()) > most:  # some of them may be only noise
+                ratios = rescaled(values, tail.log_noise(expansion, y))
+                negative = (ratios < -10 * tail.TRUSTED).sum()
+        if mass < 0 or negative > most:
             raise ValueError("the field has negative parts beyond its tolerance: it is no density")
         super().__init__(event_shape=torch.Size([expansion.chart.dimension]), validate_args=False)
 

@@ -6,11 +6,13 @@ and by 2 at a kink, but not at a jump.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchflow.parameters.perturbation import random_step
+from torchflow.parameters.smoothness import is_smooth
 from torchflow.parameters.substitution import Substitution
 from torchflow.randomness import Randomness
 
@@ -59,36 +61,42 @@ def _bisected(
 
 class Shifted:
     """A `function` from points [N, d] to values [N, m], with its parameters shifted along that
-    line. They are found at the few points `x`."""
+    line. They are found at the few points `x`; `parameters` is empty if none can move a jump."""
 
     def __init__(self, function: Callable[[Tensor], Tensor], x: Tensor) -> None:
-        self._function, self.parameters = function, list[Tensor]()
+        self._function, self._found = function, list[Tensor]()
         with Substitution() as first:
             self._learns = function(x).requires_grad
         if first.seen:
             with Substitution() as second:
                 function(x)
-            self.parameters = first.shared_with(second)
+            self._found = first.shared_with(second)
         random = Randomness()
-        steps = (random_step(parameter, random) for parameter in self.parameters)
+        steps = (random_step(parameter, random) for parameter in self._found)
         self._steps = [draws.sign() * sizes for draws, sizes in steps]
+        moved = self._moved(_HIGH)  # so a steep function shows even if x lies at its centre
+        call, sources = partial(self._with, moved, x), list(moved.values())
+        self.parameters = self._found if moved and not is_smooth(call, sources, kinks=True) else []
 
-    def _at(self, shift: float, x: Tensor) -> Tensor:
-        pairs = zip(self.parameters, self._steps, strict=True)
-        with Substitution({id(p): p.detach() + shift * step for p, step in pairs}):
+    def _moved(self, shift: float) -> dict[int, Tensor]:
+        pairs = zip(self._found, self._steps, strict=True)
+        return {id(p): p.detach() + shift * step for p, step in pairs}
+
+    def _with(self, moved: dict[int, Tensor], x: Tensor) -> Tensor:
+        with Substitution(moved):
             return self._function(x)
 
     def hides_parameters(self, x: Tensor) -> bool:
         """Whether it has some that cannot be shifted, as a scripted module has."""
-        return self._learns and self._at(0.0, x).requires_grad
+        return self._learns and self._with(self._moved(0.0), x).requires_grad
 
     def jumps(self, x: Tensor) -> bool:
         """Whether the shift carries a jump past any of the points x [N, d]."""
 
         def values(s: Tensor, rows: Tensor) -> Tensor:
-            return self._at(_LOW + (_HIGH - _LOW) * float(s), x[rows]).detach()
+            return self._with(self._moved(_LOW + (_HIGH - _LOW) * float(s)), x[rows]).detach()
 
-        eps = max(torch.finfo(item.dtype).eps for item in (x, *self.parameters))
+        eps = max(torch.finfo(item.dtype).eps for item in (x, *self._found))
         try:
             return bool(len(_bisected(values, x.new_zeros(1), len(x), _HALVINGS, eps)[0]))
         except (RuntimeError, ValueError):  # the shift has left the parameters' domain

@@ -17,17 +17,24 @@ from torchflow.fields.statistics import pushforward
 from torchflow.fields.statistics.pushforward import SAMPLED_TOL, Interpolant
 from torchflow.fields.statistics.sampling import (
     PROBES,
+    cell_edges,
     quantiles,
     right_integrals,
     typical_points,
     widening,
 )
+from torchflow.parameters.graph import leaves
+from torchflow.parameters.perturbation import tangent
 from torchflow.randomness import Randomness
 from torchflow.space.characteristic import CharacteristicFrame
+from torchflow.space.pieces import gauss_rule
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.train import Train, inner, magnitude
 
 Integrand = Callable[[Tensor], Tensor]  # x [N, d] → [N, k]
+_CELLS, _NODES = 64, 8  # of a rule on a line: the fewest cells, and Gauss's points in each
+_STAGGER = 0.382  # of a cell: no simple fraction, so that the two rules share no symmetry
+_AGREEMENT = 1e-8  # two rules do not come so near by chance
 _REPLICATES = 8  # independent scramblings, whose scatter estimates its error
 _MOST_DRAWS = 1 << 16  # of each
 _BEST_ORDER = 0.75  # at which the error may be hoped to fall with the draws
@@ -171,14 +178,41 @@ def expectation(expansion: Expansion, integrand: Integrand, budget: int = _BUDGE
 def integrate(
     expansion: Expansion, integrand: Integrand, budget: int = _BUDGET
 ) -> tuple[Tensor, float]:
-    """∫ u g dx as (m [k], s): along characteristics by a sparse rule if that settles, then by cross
-    approximation if u g is smooth and of low rank, or else by quasi-Monte Carlo."""
+    """∫ u g dx as (m [k], s): on a line or along characteristics by a rule if that settles, then by
+    cross approximation if u g is smooth and of low rank, or else by quasi-Monte Carlo."""
+    chart = expansion.chart
+    on_a_line = chart.dimension == 1 and chart.frame.affine and not chart.in_pieces
+    if on_a_line and (found := _by_gauss(expansion, integrand)):
+        return found
     fit = _interpolated(expansion := _as_averaged(expansion), integrand)
     settled = fit and fit.error <= expansion.tol
     if not settled and (found := _without_rule(expansion, integrand, budget, fit, False)):
         return found
     assert fit is not None
     return fit.integral()
+
+
+def _by_gauss(expansion: Expansion, integrand: Integrand) -> tuple[Tensor, float] | None:
+    """∫ u g dx in one variable, if two composite rules agree on it, and on its derivative in g's
+    parameters. Their cells are staggered, since a rule is blind to a jump near a cell's edge."""
+    chart, (line,), (core,) = expansion.chart, expansion.chart.lines, expansion.train.cores
+    edges = cell_edges(line, max(line.n, _CELLS))
+    staggered = torch.cat([edges[:1], edges[:-1].lerp(edges[1:], _STAGGER), edges[-1:]])
+    rules = gauss_rule(edges, _NODES), gauss_rule(staggered, _NODES)
+    points, weights = map(torch.cat, zip(*rules, strict=True))
+    masses = weights * (line.basis.modes(points) @ (line.basis.analysis @ core.flatten()))
+    values = integrand(chart.frame.place((line.center + line.scale * points)[:, None]))
+    checked, count = values.detach(), len(rules[0][0])
+    if values.requires_grad:
+        checked = torch.cat([checked, tangent(values, leaves(values))], 1)
+    terms = masses.detach()[:, None] * checked
+    gaps, sizes = (terms[:count].sum(0) - terms[count:].sum(0)).abs(), terms[:count].abs().sum(0)
+    if line.basis.kind == "open":  # g may grow so fast that u g reaches beyond the cells
+        gaps = gaps + terms[:_NODES].abs().sum(0) + terms[count - _NODES : count].abs().sum(0)
+    agree = (gaps <= max(_AGREEMENT, 100 * chart.eps) * sizes) & sizes.isfinite()
+    if not (agree.all() and sizes[: values.shape[1]].all()):  # a zero may be a missed event
+        return None
+    return masses[:count] @ values[:count], expansion.train.log_scale + chart.log_volume
 
 
 def _carried(expansion: Expansion) -> bool:
