@@ -166,6 +166,9 @@ def test_a_derivative_that_is_not_affine_is_left_to_other_routes():
 def test_functions_that_treat_the_rows_as_a_whole():
     u = solver_of(lambda t, x, c: -c[0] * x)(normals(tensor([1.0])), [0, 1], args=RATES)[-1]
     assert torch.allclose(u.mean(), (-RATES).exp())
+    rates = torch.ones_like(RATES).requires_grad_()
+    u = solver_of(lambda t, x, c: -c[0] * x)(normals(tensor([1.0])), [0, 1], args=rates)[-1]
+    assert_same_gradients(u.mean(), (-rates).exp(), [rates], 1e-4)
     experts = [tensor(1.0).requires_grad_() for _ in range(4)]
 
     def drift(t, x, c):

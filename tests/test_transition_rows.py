@@ -70,7 +70,7 @@ def test_the_closed_form_in_any_dimension(distinct):
 
 
 @pytest.mark.parametrize("kept", [0, deferred._KEPT_POINTS])
-@pytest.mark.parametrize(("count", "distinct"), [(40, 40), (140, 2), (3, 1)])
+@pytest.mark.parametrize(("count", "distinct"), [(40, 40), (14, 14), (140, 2), (3, 1)])
 def test_each_pair_between_walls_gets_its_own_rows_gradient(count, distinct, kept, monkeypatch):
     monkeypatch.setattr(deferred, "_KEPT_POINTS", kept)
     x0, x1, c, t = trials(count, distinct)
@@ -157,6 +157,13 @@ def test_wrong_rows_are_refused_and_a_failure_names_its_pair():
             solve(equation, x, x, 0, 1, args=1 - 2 * (np.arange(4) == pair))
     with pytest.raises(SolverError, match="for pair 2, the transition has no density"):
         solve(equation, x, x, 0, 1, args=[1, 2, 0, 3])
+
+
+@pytest.mark.parametrize(("count", "distinct"), [(5, 5), (140, 2), (140, 1)])
+def test_a_function_that_reads_only_the_first_row_is_refused(count, distinct):
+    x0, x1, c, _ = trials(count, distinct)
+    with pytest.raises(ValueError, match="each point's own row"):
+        solve(FokkerPlanck(lambda t, x, c: c[0, 0] - x, 1), x0, x1, 0, 1, args=c.requires_grad_())
 
 
 def test_reads_from_a_device_do_not_grow_with_the_rows():

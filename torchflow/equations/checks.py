@@ -116,6 +116,32 @@ def examine(model: Model, times: Sequence[float], x: Tensor) -> Structure:
     return replace(_form_in_x(model, t, x), reach=reach)
 
 
+def reads_own_rows(model: Model, times: Sequence[float], x: Tensor) -> bool:
+    """Whether at points x [P, B, d] the coefficients use no row but each point's own, unlike one
+    that reads `c[0]`. The first member is tried alone, and the one that is least like it."""
+    if (rows := model.rows) is None or (count := len(rows)) == 1:
+        return True
+    unlike = (rows[1:] != rows[0]).reshape(count - 1, -1).sum(1)
+    other, slack = 1 + int(unlike.argmax()), torch.finfo(x.dtype).eps ** 0.5
+    # Among equal rows, only the gradient would be wrong.
+    by_gradient = torch.is_grad_enabled() and rows.requires_grad and not unlike.any()
+    rows = rows.detach().requires_grad_(by_gradient)
+    with torch.set_grad_enabled(by_gradient):
+        for t in x.new_tensor(times[:1] if model.autonomous else times[:: len(times) // 3 + 1]):
+            together = model.with_rows(rows).coefficients(t, x.flatten(0, 1))
+            for b in (0, other):
+                for name, own in model.with_rows(rows[b, None]).coefficients(t, x[:, b]).items():
+                    gap = together[name].expand(len(x) * count, -1)[b::count] - own
+                    if (gap.abs() > slack * together[name].nan_to_num(0, 0, 0).abs().max()).any():
+                        return False
+                    if (
+                        by_gradient
+                        and (pull(gap, rows, x.new_ones(()), False)[other - b].abs() > 0).any()
+                    ):
+                        return False
+    return True
+
+
 @torch.no_grad()
 def repeats(model: Model, t: float, x: Tensor, other: Tensor, share: float) -> bool:
     """Whether every coefficient takes the same values at two sets of points."""

@@ -221,9 +221,7 @@ def log_transition(
     """log p(x1, t1 | x0, t0) as [N], in float64. `make_plan(like, times)` binds the equation."""
     pairs, domain = checked(x0, x1, t0, t1, grid, rows)
     result = torch.zeros_like(pairs.t0)
-    span = (
-        (float(pairs.t0.min()), float((pairs.t0 + pairs.duration).max())) if len(pairs) else (0.0,)
-    )
+    span = pairs.span if len(pairs) else (0.0,)
     plan = make_plan(result.new_zeros(pairs.dimension), span)
     _require_an_sde(plan)
     if not len(pairs):
@@ -231,8 +229,10 @@ def log_transition(
     plan = plan if rows is None else replace(plan, model=plan.model.with_rows(pairs.rows))
     tail, missed, moving = result > 0, result.clone(), False
     with guarded(plan.clock, span[0]):
-        for group in _groups(pairs):
-            sde, cuts = _examined(plan, domain, group.detach())
+        groups = [(group, *_examined(plan, domain, group.detach())) for group in _groups(pairs)]
+        if rows is not None:
+            schedule.require_own_rows(groups[0][1], pairs)
+        for group, sde, cuts in groups:
             for batch in schedule.with_knots(group, cuts):
                 index = batch.numbers
                 if (found := affine.closed_form(sde, batch)) is None:

@@ -40,6 +40,10 @@ class Pairs:
         return self.x0.shape[1]
 
     @property
+    def span(self) -> tuple[float, float]:
+        return float(self.t0.min()), float((self.t0 + self.duration).max())
+
+    @property
     def alike(self) -> bool:
         """Whether all have the same coefficients."""
         return not self.rows.numel() or bool((self.kinds == self.kinds[0]).all())

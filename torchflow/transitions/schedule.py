@@ -15,7 +15,7 @@ from torchflow.parameters.graph import leaves
 from torchflow.parameters.perturbation import tangent
 from torchflow.randomness import Randomness
 from torchflow.transitions.coefficients import Sde
-from torchflow.transitions.pairs import Pairs
+from torchflow.transitions.pairs import Pairs, evenly
 
 _PER_SURVEY = timeline.SAMPLES // 4  # intervals, so that each is sampled several times
 _AT_AN_END = 1e-9  # of an interval: a cut so near its end is that end
@@ -23,6 +23,8 @@ _AT_AN_END = 1e-9  # of an interval: a cut so near its end is that end
 # hold if each time costs a call.
 _SAMPLES, _FEWEST = (1 << 13, 1 << 18), (17, 257)
 _VALUES = 1 << 16  # times the dimension squared: the samples that are taken together
+_POINTS = 5  # of each pair, at which its row is tried in time
+_ROWS = 6  # beside the least and the largest, that are tried together and alone
 _NEGLIGIBLE = 0.03  # of tol: the error of a coefficient's integral, in units of log density
 
 
@@ -37,7 +39,7 @@ class Cuts(NamedTuple):
 def examined(plan: Plan, pairs: Pairs, x: Tensor) -> tuple[Plan, Cuts]:
     """The plan with its model's structure, and the cuts, for pairs that are alike."""
     starts, stops = pairs.t0.unique(), list[float]()
-    ends = torch.cat([starts[::_PER_SURVEY], (pairs.t0 + pairs.duration).max()[None]]).tolist()
+    ends = [*starts[::_PER_SURVEY].tolist(), pairs.span[1]]
     plans = [plan.examined(span, x) for span in pairwise(ends)]
     structures = [found.model.structure for found in plans]
     structure = replace(
@@ -54,14 +56,31 @@ def examined(plan: Plan, pairs: Pairs, x: Tensor) -> tuple[Plan, Cuts]:
     return plan.knowing(structure, None), Cuts(times, first, count)
 
 
+def _between(pairs: Pairs, count: int) -> Tensor:
+    """Points [count, N, d] between each pair's ends."""
+    return pairs.x0.lerp(pairs.x1, Randomness().uniform(pairs.x0, count, 1, 1))
+
+
 def examined_by_row(plan: Plan, pairs: Pairs, x: Tensor) -> Plan:
     """The plan with its model's structure. Its form in x is that of the first row at the points x,
-    and its use of time is that of all the rows."""
-    span = float(pairs.t0.min()), float((pairs.t0 + pairs.duration).max())
-    form = checks.examine(plan.model, checks.probe_times(span), x)
-    each = replace(plan, model=plan.model.with_rows(pairs.rows))
-    starts = pairs.x0.repeat(len(x) // len(pairs) + 1, 1)
-    return plan.knowing(each.with_timeline(form, span, starts).model.structure, None)
+    and it is autonomous only if all the rows are."""
+    found = plan.examined(pairs.span, x)
+    if found.model.autonomous:
+        each = replace(plan, model=plan.model.with_rows(pairs.rows))
+        x = _between(pairs, len(x) // len(pairs) + _POINTS).flatten(0, 1)
+        found = each.with_timeline(found.model.structure, pairs.span, x)
+    return plan.knowing(found.model.structure, None)
+
+
+def require_own_rows(sde: Sde, pairs: Pairs) -> None:
+    extremes = torch.stack([pairs.kinds.argmin(), pairs.kinds.argmax()])
+    some = pairs[torch.cat([extremes, evenly(len(pairs), _ROWS, extremes)])[: len(pairs)]].detach()
+    model, x = sde.plan.model.with_rows(some.rows), _between(some, pairs.dimension + 1)
+    if not checks.reads_own_rows(model, checks.probe_times(pairs.span), x):
+        raise ValueError(
+            "a coefficient must use each point's own row of args, as c[:, 0] does, but it depends "
+            "on the rows of other points, as c[0] does"
+        )
 
 
 def _effects(sde: Sde, pairs: Pairs, unit: Tensor, t: Tensor) -> Tensor:

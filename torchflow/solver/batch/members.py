@@ -14,7 +14,6 @@ from torch.distributions import Distribution
 from torchflow.clock import Clock
 from torchflow.control.state import Plan
 from torchflow.equations import checks
-from torchflow.equations.model import Model
 from torchflow.equations.timeline import Timeline
 from torchflow.errors import subject
 from torchflow.fields import Field, FieldBatch
@@ -128,25 +127,11 @@ class Batch:
             factors = torch.linspace(1, _WIDER, len(few), dtype=x.dtype, device=x.device)
             more = means.lerp(few, factors[:, None, None]).flatten(0, 1)
         line = Timeline.of(plan.model, self.times, x[:_WATCHED].flatten(0, 1), more)
-        if plan.model.members > 1:
-            moments = times[:1] if line.autonomous else times[:: len(times) // 3 + 1]
-            self._require_own_rows(plan.model, moments, x[: len(like) + 1])
-        return plan.knowing(replace(form, autonomous=line.autonomous, batched=line.batched), line)
-
-    @torch.no_grad()
-    def _require_own_rows(self, model: Model, times: list[float], x: Tensor) -> None:
-        """At points x [P, B, d], the first member and the one whose row is least like its own must
-        have the coefficients that they have alone."""
-        assert model.rows is not None
-        other = int((model.rows != model.rows[0]).reshape(len(self), -1).sum(1).argmax())
-        alone = {b: self[[b]].solver._model(x[0, 0]) for b in (0, other)}
-        for t in x.new_tensor(times):
-            together = model.coefficients(t, x.flatten(0, 1))
-            for b, one in alone.items():
-                for name, own in one.coefficients(t, x[:, b]).items():
-                    shared = together[name].expand(x[..., 0].numel(), -1)[b :: len(self)]
-                    if (own - shared).norm() > torch.finfo(x.dtype).eps ** 0.5 * own.norm():
-                        raise Apart([])
+        form = replace(form, autonomous=line.autonomous, batched=line.batched)
+        plan = plan.knowing(form, line)
+        if not checks.reads_own_rows(plan.model, times, x[: len(like) + 1]):
+            raise Apart([])
+        return plan
 
     def start(self, place: int) -> Field | Distribution:
         if self.shared:
