@@ -51,6 +51,7 @@ _CHUNK = 8  # steps of RK4 for one error estimate, while they are far shorter th
 _OVERSTATED = 3.0  # the error of a scheme of order four, by its estimate
 _STIFFEST = 1e5  # the fastest rate times the run, past which Magnus's squarings cost too much
 _CHUNKS = 4  # in one step of the march, unless it is asked for even snapshots
+_ALONE = 0.15  # about the cost of a stiff solve, beside that of its factors
 _MATRICES = 1 << 22  # entries in a batch of matrices, of which an exponential keeps a dozen
 _BLURRED_STEPS = 16  # implicit steps, at first sight, in the initial layer of a rough start
 _MOST_EMPHASIS = 100.0  # on errors in time: so stiff a mesh rounds away what more would gain
@@ -162,10 +163,11 @@ class Propagator:
             if cost.factorisation(self.mesh) < math.inf:
                 control = replace(control, factorised=True, step=asked.blur / _BLURRED_STEPS)
         elif not control.factorised and self._should_factorise(stage, asked, control):
-            if self.equation.batch and (steady or not self._fits_matrices(asked)):
-                raise TooStiff
-            step = max(control.step, abs(asked.most) * steady)
-            control = replace(control, factorised=True, step=step)
+            if not self.equation.batch or (self._fits_matrices(asked) and not steady):
+                step = max(control.step, abs(asked.most) * steady)
+                control = replace(control, factorised=True, step=step)
+            else:
+                self._require_affordable(stage.operator, asked)
         elif steady and control.factorised and self._brief(stage.operator, asked):
             found, after = self._by_products(stage, asked, replace(control, step=0.0))
             return found, replace(control, spent=after.spent + cost.STEP, method="exponential")
@@ -218,6 +220,14 @@ class Propagator:
         explicit = self.rate_of_work(operator) * abs(asked.interval[1] - asked.t)
         return explicit, cost.factorisation(self.mesh) + _SOLVES * cost.solve(operator)
 
+    def _require_affordable(self, operator: Operator, asked: Request) -> None:
+        """Raise unless a batch's explicit steps cost less than a solve for each member would."""
+        explicit, price = self._costs(operator, asked)
+        shared = cost.product(operator, cost.MEMBERS) / cost.product(operator)
+        steps = 1 if self.equation.steady else self.plan.duration / self.plan.longest_step
+        if explicit * shared > steps * (_ALONE + price):
+            raise TooStiff
+
     def _brief(self, operator: Operator, asked: Request) -> bool:
         """Whether the interval is too short to pay for new factors, as a pulse is."""
         explicit, price = self._costs(operator, asked)
@@ -227,8 +237,6 @@ class Propagator:
         """Only if the solution changes slowly enough for long steps. A mesh may not last, so the
         more the factors cost, the more is first spent on explicit steps."""
         operator, (transport, diffusion) = stage.operator, stage.operator.rates
-        if self.equation.batch and self.equation.steady and self._fits_matrices(asked):
-            return False  # matrices have been weighed, and found dearer
         if diffusion < transport and not cost.factorised_whole(self.mesh):
             return False  # the preconditioner is poor
         remaining = abs(asked.interval[1] - asked.t)
