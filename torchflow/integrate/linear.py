@@ -151,13 +151,13 @@ def by_products(
     space.grow(size)
     whole, count, failed = space.hessenberg.double(), 2 ** (DOUBLINGS + _FINER), False
     span = math.copysign(min(guess, abs(most)), most)
-    vectors = space.vectors(space.size + 1).view(space.size + 1, members, -1)
-    drains = (drain.view(members, 1, -1) @ vectors[:-1].permute(1, 2, 0))[:, 0].double()
+    vectors = space.vectors(space.size + 1)
+    drain = (vectors[:-1] @ drain).double()
     # Each member's part of the residual, over its part of the start.
-    firsts, lasts = vectors[:: space.size].norm(dim=2).double()
+    firsts, lasts = vectors[:: space.size].view(2, members, -1).norm(dim=2).double()
     parts = lasts / firsts
     for _ in range(_MAX_SEARCHES):
-        orbit = _Orbit(whole[:-1], drains[0], span, DOUBLINGS + _FINER)
+        orbit = _Orbit(whole[:-1], drain, span, DOUBLINGS + _FINER)
         # The residual is along the last vector, and the error is at most its integral.
         residuals = orbit.states[:, -1].abs() / orbit.states.norm(dim=1)
         errors = cumsum(residuals) * (whole[-1, -1] * parts.max() * abs(span) / count)
@@ -171,11 +171,9 @@ def by_products(
     if not good:
         raise FloatingPointError
     kept = list(range(good - 1, -1, -math.ceil(good / 2**DOUBLINGS)))
-    if members == 1:
-        return orbit.snapshots(kept[::-1], errors, space.combined, space.norm)
-    rates = torch.cat([drains[None, :, 0], orbit.states @ drains.T])
-    orbit.losses = cumsum(rates[1:] + rates[:-1]) * (abs(span) / count / 2)
     found = orbit.snapshots(kept[::-1], errors, space.combined, space.norm)
+    if members == 1:
+        return found
     # A member that decays faster than the others has more than its part of the error.
     sizes = found.values[-1].view(members, -1).norm(dim=1)
     fall = float((firsts * sizes.norm() / sizes * parts).max() / parts.max())

@@ -42,7 +42,9 @@ class BatchMarch(March):
     @staticmethod
     def of(plan: Plan, u: MeshField) -> BatchMarch:
         """Raises `Apart` if the batch is too large."""
+        # On a line each member has a matrix.
         count, size = len(u.values), _GROWTH[plan.dimension - 1] * u.mesh.size
+        size *= u.mesh.size if plan.dimension == 1 else 1
         if count > (room := max(_MOST_VALUES // size, 2)):
             raise Apart.in_parts(count, math.ceil(count / room))
         state = MeshState.of(u, Limits.of(plan.tol, 1.0, (0.0,) * plan.dimension))
@@ -61,7 +63,7 @@ class BatchMarch(March):
             (rate * support).flatten(1).amax(1) for rate in stage.given.rates(mesh, local=True)
         )
         products = propagator.products(transport, diffusion)
-        if propagator.equation.steady and cost.factorised_whole(mesh):
+        if propagator.equation.steady and mesh.dimension == 1:
             most = cost.exponential(stage.operator, self.plan.duration, cost.MEMBERS)
             products = products.clamp_max(
                 most / cost.product(stage.operator, cost.MEMBERS) / self.plan.duration

@@ -454,7 +454,7 @@ class March:
             support=_support(mesh, values, level),
             control=Control(
                 control.step,
-                factorised and not u.batch and cost.factorisation(mesh) < math.inf,
+                factorised and cost.factorisation(mesh) < math.inf,
                 method=control.method,
             ),
             booked=False,

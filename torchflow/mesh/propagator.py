@@ -5,8 +5,8 @@
 | else, explicit | Krylov exponential      | RK4    | RK4       |
 | or factorised  | shift-and-invert Krylov | SDIRK  | SDIRK     |
 
-The members of a batch share their steps, and the worst one's error counts. They have a matrix each,
-so they take neither Magnus nor shift-and-invert, and have factors only on a mesh of one block.
+The members of a batch share their steps, and the worst one's error counts. They take no Magnus
+steps, and have factors only on a line or where one preconditioner suits them all.
 """
 
 import math
@@ -31,7 +31,7 @@ from torchflow.integrate.runge_kutta import step_factor
 from torchflow.mesh import cost, stages
 from torchflow.mesh.equation import MeshEquation, Stage
 from torchflow.mesh.operator import Operator
-from torchflow.mesh.resolvent import MeanDiffusion, Resolvent
+from torchflow.mesh.resolvent import MeanDiffusion, Resolvent, is_whole
 from torchflow.mesh.source import Lifting
 
 _SHARE = 0.3  # of tol, for the errors in time
@@ -132,7 +132,8 @@ class Propagator:
         return float((self.mesh.norms(rate) / self.mesh.norms(asked.u)).max())
 
     def _fits_matrices(self, asked: Request) -> bool:
-        return cost.factorised_whole(self.mesh) and asked.u.numel() * self.mesh.size <= _MATRICES
+        small = self.mesh.dimension == 1 or cost.small(self.mesh)
+        return small and asked.u.numel() * self.mesh.size <= _MATRICES
 
     def _takes_matrices(self, operator: Operator, asked: Request) -> bool:
         if self.equation.batch:
@@ -163,7 +164,8 @@ class Propagator:
             if cost.factorisation(self.mesh) < math.inf:
                 control = replace(control, factorised=True, step=asked.blur / _BLURRED_STEPS)
         elif not control.factorised and self._should_factorise(stage, asked, control):
-            if not self.equation.batch or (self._fits_matrices(asked) and not steady):
+            walled = any(line.domain.walls for line in self.mesh.lines) and self.mesh.dimension > 1
+            if not self.equation.batch or walled or (self._fits_matrices(asked) and not steady):
                 step = max(control.step, abs(asked.most) * steady)
                 control = replace(control, factorised=True, step=step)
             else:
@@ -171,6 +173,9 @@ class Propagator:
         elif steady and control.factorised and self._brief(stage.operator, asked):
             found, after = self._by_products(stage, asked, replace(control, step=0.0))
             return found, replace(control, spent=after.spent + cost.STEP, method="exponential")
+        if steady and control.factorised and self.equation.batch:
+            # Its errors are the whole batch's, and may all lie in the smallest member.
+            self._emphasis = float(asked.u.norm() / self.mesh.norms(asked.u).min())
         scheme = self._by_solves if control.factorised else self._by_products
         found, after = (scheme if steady else self._runge_kutta)(stage, asked, control)
         method = "exponential" if steady else "sdirk4" if control.factorised else "rk4"
@@ -237,7 +242,7 @@ class Propagator:
         """Only if the solution changes slowly enough for long steps. A mesh may not last, so the
         more the factors cost, the more is first spent on explicit steps."""
         operator, (transport, diffusion) = stage.operator, stage.operator.rates
-        if diffusion < transport and not cost.factorised_whole(self.mesh):
+        if diffusion < transport and not is_whole(operator):
             return False  # the preconditioner is poor
         remaining = abs(asked.interval[1] - asked.t)
         explicit, price = self._costs(operator, asked)
@@ -336,7 +341,21 @@ class Propagator:
         reached = abs(found.times[-1])
         step = max(reached, control.step) if reached == most else reached
         spent = control.spent + size * cost.product(operator)
-        return lifting.lowered(found), replace(control, step=step, spent=spent)
+        return self._by_member(stage, asked, lifting.lowered(found)), replace(
+            control, step=step, spent=spent
+        )
+
+    def _losses(self, stage: Stage, u: Tensor, times: list[float], values: Tensor) -> Tensor:
+        """Those of `Snapshots`, by the trapezoidal rule."""
+        rates = torch.cat([u[None], values]).flatten(-self.mesh.dimension) * stage.drain
+        rates, spans = rates.sum(-1).view(len(rates), -1), u.new_tensor([0.0, *times]).diff().abs()
+        return cumsum((rates[1:] + rates[:-1]) * spans[:, None] / 2)
+
+    def _by_member(self, stage: Stage, asked: Request, found: Snapshots) -> Snapshots:
+        """A Krylov space knows only the sum of a batch's losses."""
+        if not self.equation.batch:
+            return found
+        return replace(found, losses=self._losses(stage, asked.u, found.times, found.values))
 
     def _by_solves(
         self, stage: Stage, asked: Request, control: Control
@@ -362,7 +381,7 @@ class Propagator:
             if found:
                 reached = abs(found.times[-1])
                 after = max(step, 4 * span) if reached == span else reached
-                return lifting.lowered(found), replace(
+                return self._by_member(stage, asked, lifting.lowered(found)), replace(
                     control, step=after, spent=spent, shift=shift
                 )
             step = span / 2**DOUBLINGS
@@ -474,8 +493,6 @@ class Propagator:
                 good = next((k for k, error in enumerate(errors) if error > allowed), len(errors))
             factor = step_factor(max(errors[: good + 1]) / allowed, stepping.ORDER)
             if good:
-                means = (before + values)[:good].flatten(-self.mesh.dimension) * (abs(span) / 2)
-                losses = cumsum((means * first.drain).sum(-1).view(good, -1))
                 times = [
                     most if k * abs(span) > (1 - 1e-9) * abs(most) else k * span
                     for k in range(1, good + 1)
@@ -486,7 +503,9 @@ class Propagator:
                 ]
                 shortened = needed == 1 and good == len(errors)
                 step = max(abs(h) * factor, step if shortened else 0.0)
-                result = Snapshots(times, values[:good], sums, losses)
+                result = Snapshots(
+                    times, values[:good], sums, self._losses(first, u, times, values[:good])
+                )
                 return result, replace(control, step=step, spent=spent)
             if (step := abs(h) * factor) < 1e-13 * max(abs(t), self.plan.duration):
                 break

@@ -20,6 +20,7 @@ from torchflow.mesh import cost
 from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.mesh import Mesh, Move
 from torchflow.mesh.operator import Operator
+from torchflow.space.bases import Fourier
 from torchflow.space.frames import Frame
 
 _SINGLE = 3e-4  # the least tol at which a preconditioner's rounding to float32 does not show
@@ -192,13 +193,20 @@ def _line_solves(operator: Operator, k: int, shift: float, rates: Tensor) -> Mov
     return solves
 
 
+def is_whole(operator: Operator) -> bool:
+    """Whether its dense matrix is factorised. A batch's matrices are so only on a line."""
+    mesh = operator.mesh
+    batch = operator.coefficients.velocity[0].ndim > mesh.dimension
+    return mesh.dimension == 1 if batch else cost.factorised_whole(mesh)
+
+
 class Resolvent:
     """(I − shift · A)⁻¹ on values [..., n_1, …, n_d], for solves that need no more than `tol`."""
 
     def __init__(self, operator: Operator, shift: float, tol: float) -> None:
         self.operator, self.shift, self.spent = operator, shift, 0.0
         self._factors: tuple[Tensor, Tensor] | None = None
-        if cost.factorised_whole(operator.mesh):
+        if is_whole(operator):
             matrix = operator.linear.matrix() * -shift
             matrix.diagonal(dim1=-2, dim2=-1).add_(1)
             self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
@@ -207,7 +215,7 @@ class Resolvent:
             diffusion = MeanDiffusion(operator, without=k)
             solves = _line_solves(operator, k, shift, diffusion.rates)
             self._precondition = lambda b, out: out.copy_(diffusion.filtered(b, solves))
-        elif cost.crowded(operator.mesh):
+        elif not all(isinstance(line.basis, Fourier) for line in operator.mesh.lines):
             diffusion, growth = MeanDiffusion(operator), operator.linear.diagonal.median()
             gains = 1 / (1 - shift * (diffusion.rates + growth.clamp_max(0)))
             self._precondition = lambda b, out: out.copy_(diffusion.filtered(b, gains.mul))

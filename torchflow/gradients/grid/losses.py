@@ -45,6 +45,11 @@ class Loss:
     def noise_learns(self) -> bool:
         return (noise := self.plan.model.diffusion) is not None and noise.name in self.learning
 
+    @property
+    def cheap(self) -> bool:
+        """Whether more points cost next to nothing, as for one field on a line."""
+        return self.plan.dimension == 1
+
     def jump(self, t: float, mesh: Mesh, u: Tensor, tol: float) -> Tensor:
         """The adjoint's, at a time that is `due`, where the solution has the values u."""
         raise NotImplementedError
@@ -86,6 +91,7 @@ class OnValues(Loss):
     first: MeshField
     weights: dict[float, tuple[Mesh, Tensor]]
     on_first: Tensor | None = None
+    cheap = False
 
     def jump(self, t: float, mesh: Mesh, u: Tensor, tol: float) -> Tensor:
         own, weights = self.weights[t]

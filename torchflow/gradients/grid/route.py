@@ -42,15 +42,19 @@ _CONVERGENCE = 1.5  # the change from a coarser rule over the error left, at a j
 _HINT = 0.5  # of the run: a shorter piece may be untypical of it
 _MAX_POINTS = 1 << 19  # of a quadrature
 _MAX_VALUES = 1 << 22  # the same, times a batch's members
-_FIRST_LEVEL = (6, 1, 1)  # of one member's quadrature, by dimension: on a line, points cost nothing
-_MARGIN = (3.0, 1.0, 1.0)  # under the tolerance, by dimension: where it is cheap to be sure
+_CHEAP_LEVEL = 6  # of the first quadrature, where points are cheap
+_MARGIN = 3.0  # under the tolerance, there too
 # The gradient's error over the share of the mass that the edges take: the tail moves far more than
 # the bulk. A loss such as a moment also weighs it more, by a `_contrast` of at most the second
 # figure. Measured on a van der Pol oscillator.
 _LEAK, _CONTRAST = 40.0, 5.0
-_TRIES = (7, 4, 3)  # of meshes, by dimension
+_TRIES = (4, 4, 3)  # of meshes, by dimension; and three more where points are cheap
 _TIGHTER = 2.0  # tol, from one try to the next
 _NIL = 0.01  # of the gradient that an adjoint of random signs would give
+
+
+def _margin(loss: Loss) -> float:
+    return _MARGIN if loss.cheap else 1.0
 
 
 def _contrast(mesh: Mesh, jump: Tensor, u: Tensor) -> float:
@@ -105,7 +109,7 @@ class _Sweep:
         self.size = max(
             self.size, float(part.norm()) / max(share, _HINT), float(self.gradient.norm())
         )
-        allowed = aim_of(self.loss.plan.tol) / _MARGIN[self.plan.dimension - 1] / 2 * share**0.5
+        allowed = aim_of(self.loss.plan.tol) / _margin(self.loss) / 2 * share**0.5
         return error <= allowed * self.size or error <= allowed * (self.size + self.floor)
 
     def _integral(self, leg: Leg, source: Pieces, pieces: list[Piece], last: bool) -> bool:
@@ -223,8 +227,8 @@ class _Sweep:
             self.plan, u, mesh = plan, leg.start.field, leg.start.field.mesh
             if dual is None:
                 dual = torch.zeros_like(leg.leap.fine.mesh.roots if leg.leap else u.values)
-                self.lost, cheap = abs(leg.start.lost + leg.lost), not (mesh.in_pieces or u.batch)
-                self.level = _FIRST_LEVEL[plan.dimension - 1] if cheap else 1
+                self.lost = abs(leg.start.lost + leg.lost)
+                self.level = _CHEAP_LEVEL if self.loss.cheap and not mesh.in_pieces else 1
             elif leg.move:
                 dual = mesh.pulled_back(leg.move, dual)
             if leg.leap:
@@ -245,9 +249,9 @@ class _Sweep:
 def gradient_of(loss: Loss) -> Answer | None:
     """First from the legs of the forward run, and then from ever finer marches."""
     plan, best, meshes = loss.plan, None, list[Mesh]()
-    goal = tolerance(plan.tol) / _MARGIN[plan.dimension - 1]
+    goal = tolerance(plan.tol) / _margin(loss)
     kept = whole_legs(loss.records, loss.start, loss.intervals[-1][1])
-    for _ in range(_TRIES[plan.dimension - 1]):
+    for _ in range(_TRIES[plan.dimension - 1] + 3 * loss.cheap):
         sweep = _Sweep(loss, plan, loss.inputs.zeros(), loss.inputs.zeros())
         try:
             found = sweep.run(
