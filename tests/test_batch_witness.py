@@ -9,7 +9,7 @@ from support import tensor
 
 from torchflow import CoordinateFlowSolver, FokkerPlanck
 from torchflow.clock import Clock
-from torchflow.mesh.march import MeshField
+from torchflow.mesh.leg import MeshField
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.witness import doubted
 from torchflow.space.frames import Frame

@@ -17,7 +17,8 @@ from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.equation import Adjoint, MeshEquation
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
-from torchflow.mesh.propagator import Control, Propagator, Request
+from torchflow.mesh.propagator import Propagator
+from torchflow.mesh.request import Control, Request
 from torchflow.mesh.resolvent import Resolvent
 from torchflow.space.bases import get_basis
 from torchflow.space.frames import Frame

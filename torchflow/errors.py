@@ -8,6 +8,7 @@ from contextvars import ContextVar
 import torch
 
 ROUNDING = 1e3  # machine epsilons: a smaller misfit of a coefficient's values is no feature of it
+ROUNDED = 0.3  # of eps |x| / σ: about the middle of the measured errors of rounding x
 FLOAT32_ROUNDING = 1e-6  # relative: a place that was given in float32 may be off by this much
 
 # Only some allocators raise a type of their own. The rest raise a RuntimeError in these words.

@@ -256,7 +256,7 @@ def stacked(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     return [torch.stack(torch.broadcast_tensors(*column)) for column in zip(*parts)]
 
 
-def _chunk(x: Tensor) -> int:
+def points_in_a_call(x: Tensor) -> int:
     """An accelerator has no cache to fit, and pays for each launch."""
     return _CHUNK if x.device.type == "cpu" else 8 * _CHUNK
 
@@ -266,10 +266,10 @@ def _in_chunks(
 ) -> list[Tensor]:
     if len(x) == x.shape[1] > 1:  # at d points, a diffusion of shape [d] could be read in two ways
         return [part[: len(x)] for part in function(t, torch.cat([x, x[:1]]), *rows)]
-    if len(x) <= _chunk(x):
+    if len(x) <= points_in_a_call(x):
         return list(function(t, x, *rows))
     members = len(rows[0]) if rows else members
-    size = members * math.ceil(len(x) / members / (len(x) // _chunk(x) + 1))
+    size = members * math.ceil(len(x) / members / (len(x) // points_in_a_call(x) + 1))
     parts = [function(t, part, *rows) for part in x.split(size)]
     return [column[0] if len(column[0]) == 1 else torch.cat(column) for column in zip(*parts)]
 
@@ -294,7 +294,7 @@ def _in_turn(function: Pointwise, t: Tensor, x: Tensor, *rows: Tensor) -> list[T
 
 def vectorised(function: Pointwise, t: Tensor, x: Tensor, *rows: Tensor) -> list[Tensor]:
     """By vmap over the times. It raises if a function branches on t, or leaves torch."""
-    size, mapped = max(_chunk(x) // x.shape[1], 1), torch.vmap(function)
+    size, mapped = max(points_in_a_call(x) // x.shape[1], 1), torch.vmap(function)
     batches = zip(*(part.split(size) for part in (t, x, *(c[:, None] for c in rows))))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")

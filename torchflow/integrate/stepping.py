@@ -12,6 +12,7 @@ from torchflow.integrate.runge_kutta import RK4, combine
 
 Rate = Callable[[float, Tensor], Tensor]
 ORDER = 4  # both estimates are O(h⁴)
+OVERSTATED = 3.0  # the error of a scheme of order four, by its estimate
 
 # Hairer and Wanner's L-stable SDIRK scheme of order 4. The last stage is the result.
 DIAGONAL = 1 / 4

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchflow.clock import check_time
 from torchflow.control.state import Interval, Plan
+from torchflow.deterministic import cumsum
 from torchflow.equations.checks import affine_reaction
 from torchflow.errors import Breakdown, UndefinedCoefficient
 from torchflow.integrate.runge_kutta import clamp_inside
@@ -99,6 +100,12 @@ class Stage:
         """The rows [..., N] that give the rate at which open ends take mass."""
         mesh = self.operator.mesh
         return (self.damping.sponge * mesh.roots + self.operator.leak).flatten(-mesh.dimension)
+
+    def losses(self, u: Tensor, times: list[float], values: Tensor) -> Tensor:
+        """Those of `Snapshots` that follow u, by the trapezoidal rule."""
+        rates = torch.cat([u[None], values]).flatten(-self.operator.mesh.dimension) * self.drain
+        rates, spans = rates.sum(-1).view(len(rates), -1), u.new_tensor([0.0, *times]).diff().abs()
+        return cumsum((rates[1:] + rates[:-1]) * spans[:, None] / 2)
 
     def require_defined(self, u: Tensor, tol: float) -> None:
         norms = self.operator.mesh.norms

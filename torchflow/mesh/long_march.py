@@ -13,10 +13,11 @@ from torch import Tensor
 from torchflow.control.state import Interval, Plan
 from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.fitting import Limits
-from torchflow.mesh.march import Leg, March, MeshField, MeshState
-from torchflow.mesh.propagator import Control, Request
+from torchflow.mesh.leg import Leg, MeshField, MeshState
+from torchflow.mesh.march import March
 from torchflow.mesh.rare import resolving
 from torchflow.mesh.rare.leap import Leap
+from torchflow.mesh.request import Control, Request
 
 LEAP = "leap"
 LONG = 200.0  # relaxation times: over fewer, plain steps are used throughout
@@ -82,7 +83,7 @@ class LongMarch(March):
         return self._rates()[0] * rest > LONG
 
     def leg(self, end: float) -> Leg:
-        if self._due and (leg := self._to_booked_mesh()):
+        if leg := self._to_booked_mesh():
             return leg
         if not self.long:
             return super().leg(end)

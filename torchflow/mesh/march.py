@@ -1,10 +1,9 @@
 """March values in time, and change their mesh whenever it stops holding them."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import groupby, pairwise
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -14,15 +13,15 @@ from torchflow.control.budget import FEWEST_STEPS
 from torchflow.control.reaching import reaching
 from torchflow.control.state import Interval, Plan
 from torchflow.equations.timeline import frozen
-from torchflow.fields.expansion import Expansion
 from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import aliasing, cost, fitting, watch
 from torchflow.mesh.equation import MeshEquation, Stage
 from torchflow.mesh.fitting import Limits
-from torchflow.mesh.itinerary import Booking, Stay
-from torchflow.mesh.mesh import MAX_DIMENSION, Mesh, Move
-from torchflow.mesh.propagator import Control, Propagator, Request
-from torchflow.mesh.rare.leap import Leap
+from torchflow.mesh.itinerary import SAME, Stay
+from torchflow.mesh.leg import Leg, MeshField, MeshState, Step, support_of
+from torchflow.mesh.mesh import MAX_DIMENSION, Mesh
+from torchflow.mesh.propagator import Propagator
+from torchflow.mesh.request import Control, Request
 from torchflow.mesh.shear import sheared
 from torchflow.space.aliasing import remedy
 from torchflow.space.line import Line
@@ -40,110 +39,6 @@ _FEW = 2  # of an explicit step's snapshots, which are looked at first
 _SHRINK = 0.8  # of the nodes: a mesh that still holds is given up for no smaller gain
 _LOOKS = 7  # at the coefficients in a longest step, as its stages would have had
 HELD = 1 << 21  # values in all the fields that one march gives
-_NO_HISTORY = Control()
-
-
-@dataclass(frozen=True, eq=False)
-class MeshField:
-    """The field exp(log_scale) · values at the time t, or a batch. The values have norm 1."""
-
-    t: float
-    mesh: Mesh
-    values: Tensor
-    log_scale: float
-
-    @staticmethod
-    def of(t: float, mesh: Mesh, values: Tensor, log_scale: float) -> "MeshField":
-        size = float(values.norm())
-        if not 0 < size < math.inf:
-            raise FloatingPointError
-        return MeshField(t, mesh, values / size, log_scale + math.log(size))
-
-    @property
-    def batch(self) -> bool:
-        return self.values.ndim > self.mesh.dimension
-
-
-@dataclass(frozen=True, eq=False)
-class MeshState:
-    """A field, and all else that a march needs in order to go on from it."""
-
-    field: MeshField
-    support: Tensor
-    finest: tuple[float, ...]  # the least wavenumber on each axis, to see the coefficients
-    control: Control = _NO_HISTORY
-    strictness: float = 1.0  # raised while the sponges take too much
-    lost: float = 0.0  # the share of the mass that they have taken
-    look: float = 0.0  # the time into a long run at which a leap is next considered
-    due: float = 0.0  # the time into the run at which a warm start's itinerary is next consulted
-    booked: bool = False  # the mesh is the itinerary's
-
-    @staticmethod
-    def first(plan: Plan, t: float, u: Expansion, finest: tuple[float, ...] = ()) -> "MeshState":
-        limits = Limits.of(plan.tol, 1.0, finest or (0.0,) * plan.dimension)
-        mesh, values = fitting.first_mesh(u, limits)
-        fitting.require_room(lines := reaching(plan, mesh.frame, mesh.lines))
-        mesh, move = mesh.moved(lines)
-        return MeshState.of(MeshField.of(t, mesh, move(values), u.train.log_scale), limits)
-
-    @staticmethod
-    def of(u: MeshField, limits: Limits) -> "MeshState":
-        return MeshState(u, _support(u.mesh, u.values[None], limits.edge), limits.finest)
-
-
-def _support(mesh: Mesh, values: Tensor, level: float) -> Tensor:
-    """Of `values` [S, ...], and of each of their members."""
-    weighed = mesh.emphasised(values / mesh.norms(values).norm(dim=0))
-    energy = watch.envelope(mesh, weighed).sum(0).view(-1, *mesh.shape)
-    size = (
-        weighed.norm() / len(energy) ** 0.5 * (energy.amax(0).sum() / energy.mean(0).sum()).sqrt()
-    )
-    found = fitting.support(energy.amax(0), level / float(size))
-    # Tapering would spoil a power law's tail. It gains nothing on one line, or beside a thin layer.
-    for k in [0] if mesh.dimension == 1 and mesh.lines[0].singular else mesh.graded:
-        found = found.any(k, keepdim=True).expand_as(found)
-    return found.to(values.dtype)
-
-
-@dataclass(eq=False)
-class Leg:
-    """Steps on one mesh, from the state `start` to the time `end`, which may be the same."""
-
-    start: MeshState
-    end: float
-    control: Control  # after its last step
-    limits: Limits
-    # For each of the run's even parts that it has met: the time spent there, and the integral of
-    # the values over that time.
-    integrals: dict[int, tuple[float, Tensor]] = field(default_factory=dict)
-    outputs: list[MeshField] = field(default_factory=list)
-    move: Move | None = None  # to the next mesh, if that is another
-    time_error: float = 0.0  # a sum of squares
-    space_error: float = 0.0
-    lost: float = 0.0
-    excess: float = 0.0  # of the last snapshot judged, over the nearest limit
-    leaking: float = 0.0  # by what factor the sponges take too much, if the edges look low enough
-    ahead: Tensor | None = None  # where the solution is going, if that was not kept
-    valley_limit: float = math.inf  # on the spectral tails, for what they carry over a valley
-    leap: Leap | None = None  # if that is what the leg was; it then ends on another mesh
-    seen: list[Tensor] = field(default_factory=list)  # some of the snapshots that it has kept
-    stay: Stay | None = None  # what it has needed
-    # For a backward pass: its operator if that is constant; and each step's start, with the factor
-    # from its units to the leg's, if the step gives the values at any time.
-    stage: Stage | None = None
-    steps: list[tuple[float, float, Snapshots]] = field(default_factory=list)
-
-    def values_at(self, times: list[float]) -> Tensor | None:
-        """In the units of its start, if its steps have been kept."""
-        if not self.steps or not all(step.between for *_, step in self.steps):
-            return None
-        sign, parts = math.copysign(1, self.end - self.start.field.t), []
-        starts = [sign * t for t, *_ in self.steps]
-        for k, own in groupby(times, lambda t: max(bisect_left(starts, sign * t) - 1, 0)):
-            start, factor, step = self.steps[k]
-            assert step.between is not None
-            parts.append(factor * step.between([t - start for t in own]))
-        return torch.cat(parts)
 
 
 @dataclass(eq=False)
@@ -198,7 +93,7 @@ class March:
     def leg(self, end: float) -> Leg:
         """Stay on one mesh until it fails, has served for a while or is at the time `end`, and then
         fit another. Raises `TooLarge`, or `FloatingPointError` if no mesh lets it step."""
-        if self._due and (leg := self._to_booked_mesh()):
+        if leg := self._to_booked_mesh():
             return leg
         limits = Limits.of(self.plan.tol, self.state.strictness, self.state.finest)
         start, before, stage = self.state, self.spent, self.ready()[1]
@@ -206,7 +101,7 @@ class March:
         work = (_BOOKED if start.booked else 1) * (_LEG * price + 10 * cost.STEP)
         leg = Leg(start, self.t, start.control, limits)
         leg.stage = stage if self.plan.records and self.plan.model.autonomous else None
-        if start.booked and start.due < abs(end - self.began) * (1 - 1e-9):
+        if start.booked and start.due < abs(end - self.began) * (1 - SAME):
             end = self.began + math.copysign(start.due, end - self.t)
         # The check for aliasing sees the coefficients at one time in each leg.
         span = math.inf if self.plan.model.autonomous else self.plan.duration / FEWEST_STEPS / 2
@@ -229,39 +124,44 @@ class March:
         if self.failures > MAX_TRIES:
             raise FloatingPointError
         if moved:
-            seen = torch.cat([start.field.values[None], *leg.seen])
-            times = abs(start.field.t - self.began), abs(self.t - self.began)
-            details = stage.operator.rates[0] * (times[1] - times[0]), strictness
-            leg.stay = Stay.of(
-                start.field.mesh, seen, replace(leg.limits, finest=finest), *times, *details
-            )
+            leg.stay = self._stay(leg, stage)
         leg.seen, forced = [], aliased or any(edges) or not leg.excess <= 1
         if forced or not (self.t == self.interval[1] or self.state.booked or self._due):
             brief = self.state.control.spent < work / 2 or self.state.control.factorised
             self._refit(leg, fitting.ROOM_SHORT if brief else fitting.ROOM_LONG, edges, forced)
         return leg
 
+    def _stay(self, leg: Leg, stage: Stage) -> Stay | None:
+        """What a leg that has just ended has needed."""
+        u, limits = leg.start.field, replace(leg.limits, finest=self.state.finest)
+        span, seen = (abs(u.t - self.began), abs(self.t - self.began)), [u.values[None], *leg.seen]
+        return Stay.of(u.mesh, seen, span, limits, self.state.strictness, stage.operator.rates[0])
+
     @property
     def _due(self) -> bool:
-        return bool(self.plan.warm) and abs(self.t - self.began) >= self.state.due * (1 - 1e-9)
+        """Whether a warm start's itinerary is to be consulted. It knows nothing of sources."""
+        warm = self.plan.warm and not self.plan.model.structure.sources
+        return bool(warm) and abs(self.t - self.began) >= self.state.due * (1 - SAME)
 
     def _to_booked_mesh(self) -> Leg | None:
         """A leg of no length, which ends on the mesh that a warm start has for this time."""
+        if not self._due:
+            return None
         state, u = self.state, self.state.field
         limits = Limits.of(self.plan.tol, state.strictness, state.finest)
-        found = self.plan.warm.booked(abs(u.t - self.began), u.mesh, u.values, limits)
-        if not isinstance(found, Booking) or self.plan.model.structure.sources:
-            self.state = replace(state, due=getattr(found, "end", found), booked=False)
+        booking, due = self.plan.warm.booking(abs(u.t - self.began), u.mesh, u.values, limits)
+        self.state = replace(state, due=due, booked=False)
+        if booking is None:
             return None
-        leg, finest = (
-            Leg(state, u.t, state.control, limits),
-            tuple(map(max, state.finest, found.finest)),
+        leg = Leg(state, u.t, state.control, limits)
+        self._move(leg, u.mesh, u.values[None], booking.lines, limits.slowed)
+        self.state = replace(
+            self.state,
+            support=self.state.support.maximum(booking.support),
+            finest=tuple(map(max, state.finest, booking.finest)),
+            strictness=max(state.strictness, booking.strictness),
+            booked=True,
         )
-        strictness = max(state.strictness, found.strictness)
-        self.state = replace(state, finest=finest, strictness=strictness)
-        self._move(leg, u.mesh, u.values[None], found.lines, limits.slowed)
-        support = self.state.support.maximum(found.support)
-        self.state = replace(self.state, support=support, due=found.end, booked=True)
         return leg
 
     def _snapshots(self, end: float, marks: list[float]) -> Snapshots:
@@ -301,17 +201,16 @@ class March:
         self._integrate(leg, found, kept, math.exp(u.log_scale - after.log_scale))
         if self.plan.records:
             # Within a factorised step, values are vouched for only after its first mark.
-            own = None if self.state.control.factorised else found.between
-            bare = replace(found, values=found.losses, between=own, factors=None)
-            leg.steps.append((u.t, math.exp(u.log_scale - leg.start.field.log_scale), bare))
+            between = None if self.state.control.factorised else found.between
+            factor = math.exp(u.log_scale - leg.start.field.log_scale)
+            leg.steps.append(Step(u.t, found.times[-1], factor, between, found.back, found.held))
         leg.time_error += found.errors[kept - 1] ** 2
         self.state = replace(self.state, field=after)
 
     def _kept(self, leg: Leg, found: Snapshots, stage: Stage) -> int:
         """How many of the snapshots the mesh holds. An explicit step is too short for much to come
         and go within it, so at first only a few of its snapshots are looked at."""
-        count, control = len(found.times), self.state.control
-        mesh = self.state.field.mesh
+        count, control, mesh = len(found.times), self.state.control, self.state.field.mesh
         brief = not (control.factorised or cost.factorised_whole(mesh))
         if count > _FEW and brief:
             trial, stride = replace(leg), -(-count // _FEW)
@@ -451,7 +350,7 @@ class March:
         self.state = replace(
             self.state,
             field=MeshField.of(u.t, mesh, values[0], u.log_scale),
-            support=_support(mesh, values, level),
+            support=support_of(mesh, values, level),
             control=Control(
                 control.step,
                 factorised and cost.factorisation(mesh) < math.inf,

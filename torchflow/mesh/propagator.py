@@ -10,9 +10,9 @@ steps, and have factors only on a line or where one preconditioner suits them al
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
@@ -22,16 +22,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchflow.clock import MAX_TRIES, check_time
-from torchflow.control.state import Interval
-from torchflow.deterministic import cumsum
 from torchflow.integrate import linear, magnus, stepping
 from torchflow.integrate.exponential import Exponential
 from torchflow.integrate.linear import DOUBLINGS, Snapshots
 from torchflow.integrate.runge_kutta import step_factor
-from torchflow.mesh import cost, stages
+from torchflow.mesh import cost
 from torchflow.mesh.equation import MeshEquation, Stage
 from torchflow.mesh.operator import Operator
-from torchflow.mesh.resolvent import MeanDiffusion, Resolvent, is_whole
+from torchflow.mesh.request import Control, Request
+from torchflow.mesh.resolvent import Resolvent, is_whole
+from torchflow.mesh.runge_kutta import RungeKutta
 from torchflow.mesh.source import Lifting
 
 _SHARE = 0.3  # of tol, for the errors in time
@@ -44,13 +44,8 @@ _SHIFTS, _SHIFT_RANGE = 24, 16  # in a shift-and-invert step; and how far from t
 _LONGEST = 4000.0  # such a step, times the solution's rate of change: one shift cannot span more
 _NEGLIGIBLE = 0.1  # of a step's allowed error: that of each of its solves, or of its rounding
 _FINEST_SOLVE = 1e-11  # past which GMRES may stall on its rounding
-_NEWTON = 0.02  # the error of a solve that an iteration will correct
 _SOLVES = 20  # in a factorised step
-_STABLE = 2.9  # RK4's step times the bound on the eigenvalues, which overstates them a little
-_CHUNK = 8  # steps of RK4 for one error estimate, while they are far shorter than the longest
-_OVERSTATED = 3.0  # the error of a scheme of order four, by its estimate
 _STIFFEST = 1e5  # the fastest rate times the run, past which Magnus's squarings cost too much
-_CHUNKS = 4  # in one step of the march, unless it is asked for even snapshots
 _ALONE = 0.15  # about the cost of a stiff solve, beside that of its factors
 _MATRICES = 1 << 22  # entries in a batch of matrices, of which an exponential keeps a dozen
 _BLURRED_STEPS = 16  # implicit steps, at first sight, in the initial layer of a rough start
@@ -61,31 +56,6 @@ Transposed = Callable[[Tensor], Tensor]
 
 class TooStiff(Exception):
     """A batch needs factors that are had only for one member at a time."""
-
-
-@dataclass(frozen=True)
-class Control:
-    """What one step on a mesh tells the next."""
-
-    step: float = 0.0  # the size to try
-    factorised: bool = False
-    spent: float = 0.0  # on this mesh
-    shift: float = 0.0  # of the factors in hand
-    method: str = "exponential"  # of the last step
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """A step from exp(log_scale) · u at the time t, of at most the signed length `most`."""
-
-    t: float
-    u: Tensor
-    log_scale: float
-    most: float
-    interval: Interval  # within which the coefficients are smooth
-    blur: float = 0.0  # a time of diffusion that is sure to pass before the next output
-    soonest: float = math.inf  # the least time within the step at which values may be asked for
-    sure: bool = False  # the mesh will hardly cut the step short
 
 
 class Propagator:
@@ -132,17 +102,14 @@ class Propagator:
         return float((self.mesh.norms(rate) / self.mesh.norms(asked.u)).max())
 
     def _fits_matrices(self, asked: Request) -> bool:
-        small = self.mesh.dimension == 1 or cost.small(self.mesh)
-        return small and asked.u.numel() * self.mesh.size <= _MATRICES
+        return self.mesh.dimension == 1 and asked.u.numel() * self.mesh.size <= _MATRICES
 
     def _takes_matrices(self, operator: Operator, asked: Request) -> bool:
         if self.equation.batch:
-            if not (self.equation.steady and self._fits_matrices(asked)):
-                return False
             products = self.products(*operator.rates) * abs(asked.most)
-            if products * cost.product(operator, cost.MEMBERS) < cost.exponential(
-                operator, asked.most, cost.MEMBERS
-            ):
+            explicit = products * cost.product(operator, cost.MEMBERS)
+            cheaper = cost.exponential(operator, asked.most, cost.MEMBERS) < explicit
+            if not (cheaper and self.equation.steady and self._fits_matrices(asked)):
                 return False
         elif not (self.equation.linear and cost.small(self.mesh)):
             return False
@@ -164,12 +131,9 @@ class Propagator:
             if cost.factorisation(self.mesh) < math.inf:
                 control = replace(control, factorised=True, step=asked.blur / _BLURRED_STEPS)
         elif not control.factorised and self._should_factorise(stage, asked, control):
-            walled = any(line.domain.walls for line in self.mesh.lines) and self.mesh.dimension > 1
-            if not self.equation.batch or walled or (self._fits_matrices(asked) and not steady):
+            if self._may_factorise(stage.operator, asked):
                 step = max(control.step, abs(asked.most) * steady)
                 control = replace(control, factorised=True, step=step)
-            else:
-                self._require_affordable(stage.operator, asked)
         elif steady and control.factorised and self._brief(stage.operator, asked):
             found, after = self._by_products(stage, asked, replace(control, step=0.0))
             return found, replace(control, spent=after.spent + cost.STEP, method="exponential")
@@ -178,6 +142,8 @@ class Propagator:
             self._emphasis = float(asked.u.norm() / self.mesh.norms(asked.u).min())
         scheme = self._by_solves if control.factorised else self._by_products
         found, after = (scheme if steady else self._runge_kutta)(stage, asked, control)
+        if steady and self.equation.batch:  # a Krylov space knows only the sum of the losses
+            found = replace(found, losses=stage.losses(asked.u, found.times, found.values))
         method = "exponential" if steady else "sdirk4" if control.factorised else "rk4"
         return found, replace(after, spent=after.spent + cost.STEP, method=method)
 
@@ -185,10 +151,8 @@ class Propagator:
         """The values [1 + 2^DOUBLINGS, ...] at evenly spaced times from t to t + most. If the steps
         have formed their matrices, also the map from an adjoint at the end to it at those times."""
         parts, values, t, u = 2**DOUBLINGS, [asked.u], 0.0, asked.u
-        wanted, near = (
-            [asked.most * k / parts for k in range(1, parts + 1)],
-            1e-12 * abs(asked.most),
-        )
+        wanted = [asked.most * k / parts for k in range(1, parts + 1)]
+        near = 1e-12 * abs(asked.most)
         factors, places = list[Tensor | None](), [0]  # how many factors lead to each time
         # A scheme that gives several values in a step is asked for all the rest at once.
         operator = self.equation.at(asked.t, asked.interval).operator
@@ -225,18 +189,23 @@ class Propagator:
         explicit = self.rate_of_work(operator) * abs(asked.interval[1] - asked.t)
         return explicit, cost.factorisation(self.mesh) + _SOLVES * cost.solve(operator)
 
-    def _require_affordable(self, operator: Operator, asked: Request) -> None:
-        """Raise unless a batch's explicit steps cost less than a solve for each member would."""
+    def _may_factorise(self, operator: Operator, asked: Request) -> bool:
+        """A batch that may not goes on explicitly, unless single solves would cost less."""
+        mesh, steady = self.mesh, self.equation.steady
+        walled = mesh.dimension > 1 and any(line.domain.walls for line in mesh.lines)
+        if not self.equation.batch or walled or (self._fits_matrices(asked) and not steady):
+            return True
         explicit, price = self._costs(operator, asked)
         shared = cost.product(operator, cost.MEMBERS) / cost.product(operator)
-        steps = 1 if self.equation.steady else self.plan.duration / self.plan.longest_step
+        steps = 1 if steady else self.plan.duration / self.plan.longest_step
         if explicit * shared > steps * (_ALONE + price):
             raise TooStiff
+        return False
 
     def _brief(self, operator: Operator, asked: Request) -> bool:
         """Whether the interval is too short to pay for new factors, as a pulse is."""
         explicit, price = self._costs(operator, asked)
-        return self._resolvent is None and explicit < price
+        return self._resolvent is None and explicit < price and not self.equation.batch
 
     def _should_factorise(self, stage: Stage, asked: Request, control: Control) -> bool:
         """Only if the solution changes slowly enough for long steps. A mesh may not last, so the
@@ -293,7 +262,7 @@ class Propagator:
                 v[..., : self.mesh.size].flatten(1).norm(dim=1)
                 for v in (fine[1::2] - coarse, fine[1::2])
             )
-            errors = (gaps / sizes / _OVERSTATED).nan_to_num(math.inf).cummax(0).values
+            errors = (gaps / sizes / stepping.OVERSTATED).nan_to_num(math.inf).cummax(0).values
             ratios = (errors / self._allowed(edges[0][1:])).tolist()
             good = next((k for k, ratio in enumerate(ratios) if ratio > 1), count)
             after = abs(span) / count * step_factor(max(ratios), stepping.ORDER)
@@ -341,21 +310,7 @@ class Propagator:
         reached = abs(found.times[-1])
         step = max(reached, control.step) if reached == most else reached
         spent = control.spent + size * cost.product(operator)
-        return self._by_member(stage, asked, lifting.lowered(found)), replace(
-            control, step=step, spent=spent
-        )
-
-    def _losses(self, stage: Stage, u: Tensor, times: list[float], values: Tensor) -> Tensor:
-        """Those of `Snapshots`, by the trapezoidal rule."""
-        rates = torch.cat([u[None], values]).flatten(-self.mesh.dimension) * stage.drain
-        rates, spans = rates.sum(-1).view(len(rates), -1), u.new_tensor([0.0, *times]).diff().abs()
-        return cumsum((rates[1:] + rates[:-1]) * spans[:, None] / 2)
-
-    def _by_member(self, stage: Stage, asked: Request, found: Snapshots) -> Snapshots:
-        """A Krylov space knows only the sum of a batch's losses."""
-        if not self.equation.batch:
-            return found
-        return replace(found, losses=self._losses(stage, asked.u, found.times, found.values))
+        return lifting.lowered(found), replace(control, step=step, spent=spent)
 
     def _by_solves(
         self, stage: Stage, asked: Request, control: Control
@@ -381,135 +336,20 @@ class Propagator:
             if found:
                 reached = abs(found.times[-1])
                 after = max(step, 4 * span) if reached == span else reached
-                return self._by_member(stage, asked, lifting.lowered(found)), replace(
+                return lifting.lowered(found), replace(
                     control, step=after, spent=spent, shift=shift
                 )
             step = span / 2**DOUBLINGS
         raise FloatingPointError
 
-    def _rate(
-        self, first: Stage, asked: Request, times: Sequence[float], single: bool = False
-    ) -> stepping.Rate:
-        """The right-hand side, to be asked for at these `times` in their order."""
-        equation, scale = self.equation, math.exp(-asked.log_scale)
-        parts = zip(times, stages.in_turn(equation, first, times, asked.interval, single))
-        now, (stage, product, source) = next(parts)
-
-        def rate(t: float, u: Tensor) -> Tensor:
-            nonlocal now, stage, product, source
-            check_time()
-            while now != t:
-                now, (stage, product, source) = next(parts)
-            stage.require_defined(u, self.plan.tol)
-            found = product(u) if source is None else product(u).add_(source, alpha=scale)
-            if equation.linear:
-                return found
-            t = equation.inside(t, asked.interval)
-            return found.add_(equation.reaction(t, u, asked.log_scale))
-
-        return rate
-
-    def _implicit(
-        self, first: Stage, asked: Request, h: float, error: float
-    ) -> tuple[tuple[Tensor, Tensor] | None, float]:
-        """One step of SDIRK, with its error estimate, unless it fails; and its cost."""
-        t, u, equation, found = asked.t, asked.u, self.equation, None
-        rate = self._rate(first, asked, stepping.implicit_times(t, h))
-        middle = equation.at(t + h / 2, asked.interval).operator
-        if not equation.linear:
-            growth = equation.growth(equation.inside(t + h / 2, asked.interval), u, asked.log_scale)
-            shared = growth.view(-1, *self.mesh.shape).mean(0)
-            middle = middle.with_growth(growth if equation.batch else shared)
-        resolvent = self._solver(middle, stepping.DIAGONAL * h)
-
-        def settled(change: Tensor, stage: Tensor) -> bool:
-            return bool((self.mesh.norms(change) <= error * self.mesh.norms(stage)).all())
-
-        with suppress(FloatingPointError):
-            found = stepping.implicit(rate, partial(resolvent.solve, tol=_NEWTON), t, u, h, settled)
-        return found, cost.factorisation(self.mesh) + resolvent.spent + 10 * cost.stage(middle)
-
-    def _explicit(
-        self, first: Stage, asked: Request, h: float, count: int, chunks: int
-    ) -> list[tuple[Tensor, Tensor]]:
-        """After each of so many chunks of `count` steps of RK4: the values, and the last step's
-        error estimate."""
-        starts, single = [asked.t + k * count * h for k in range(chunks)], self._single(first)
-        times = [t for start in starts for t in stepping.explicit_times(start, h, count)]
-        rate, u = self._rate(first, asked, times, single), asked.u.float() if single else asked.u
-        found = [(u, u)]
-        for start in starts:
-            found.append(stepping.explicit(rate, start, found[-1][0], h, count))
-        return found[1:]
-
-    def _errors(self, first: Stage, asked: Request, parts: Tensor, implicit: bool) -> list[float]:
-        """Relative ones, from `parts` [3, S, ...]: the estimates, and the values after and before.
-        A field that is being fed can grow by many decades in one step."""
-        if implicit and asked.blur:  # an error counts as far as diffusion will leave it
-            diffusion = MeanDiffusion(first.operator)
-            parts = diffusion.filtered(parts, torch.exp(asked.blur * diffusion.rates).mul)
-        for k in self.mesh.graded:  # the layer at the wall follows the mass beside it
-            parts = parts * self.mesh.spread(self.mesh.lines[k].basis.roots, k)
-        error, after, before = self.mesh.norms(parts).flatten(2)
-        return (error / after.maximum(before)).amax(1).nan_to_num(math.inf).tolist()
-
     def _runge_kutta(
         self, first: Stage, asked: Request, control: Control
     ) -> tuple[Snapshots, Control]:
-        t, u, most, longest = asked.t, asked.u, asked.most, self.plan.longest_step
-        operator, spent, implicit = first.operator, control.spent, control.factorised
-        stable, part = (
-            _STABLE / (math.hypot(*operator.rates) + 1e-300),
-            min(abs(most), asked.soonest),
-        )
-        step = min(control.step or stable, longest, math.inf if implicit else stable)
-        for _ in range(MAX_TRIES):
-            # Chunks of equal steps, of which a whole number lead to the soonest time.
-            count = 1 if implicit else min(max(int(longest / step / 4), 1), _CHUNK)
-            needed = math.ceil(0.95 * part / (count * step))
-            span = math.copysign(part / needed, most)
-            count = min(count, math.ceil(abs(span) / step))
-            h, chunks = (
-                span / count,
-                min(needed, _CHUNKS * (1 + asked.sure)) if needed > 1 else round(abs(most) / part),
-            )
-            allowed = self._allowed(h) * (self._emphasis if self.mesh.graded else 1)
-            if implicit:
-                one, price = self._implicit(first, asked, h, allowed / 2)
-                found = [one] if one else []
-            else:
-                chunks = max(min(chunks, int(longest / abs(span) / (2 - asked.sure))), 1)
-                found, allowed = (
-                    self._explicit(first, asked, h, count, chunks),
-                    _OVERSTATED * allowed,
-                )
-                price = chunks * (4 * count + 1) * cost.stage(operator)
-            spent, errors, good = spent + price, [math.inf], 0
-            if found:
-                values, estimates = (torch.stack(part).double() for part in zip(*found))
-                before = torch.cat([u[None], values[:-1]])
-                parts = torch.stack([estimates, values, before])
-                errors = self._errors(first, asked, parts, implicit)
-                good = next((k for k, error in enumerate(errors) if error > allowed), len(errors))
-            factor = step_factor(max(errors[: good + 1]) / allowed, stepping.ORDER)
-            if good:
-                times = [
-                    most if k * abs(span) > (1 - 1e-9) * abs(most) else k * span
-                    for k in range(1, good + 1)
-                ]
-                sums = [
-                    math.sqrt(count * s) / _OVERSTATED
-                    for s in accumulate(e**2 for e in errors[:good])
-                ]
-                shortened = needed == 1 and good == len(errors)
-                step = max(abs(h) * factor, step if shortened else 0.0)
-                result = Snapshots(
-                    times, values[:good], sums, self._losses(first, u, times, values[:good])
-                )
-                return result, replace(control, step=step, spent=spent)
-            if (step := abs(h) * factor) < 1e-13 * max(abs(t), self.plan.duration):
-                break
-        raise FloatingPointError
+        def allowed(h: float) -> float:
+            return float(self._allowed(h)) * (self._emphasis if self.mesh.graded else 1)
+
+        steps = RungeKutta(self.equation, first, asked, allowed, self._solver, self._single(first))
+        return steps.advance(control)
 
 
 def _in_turn(exponents: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torchflow.mesh.itinerary import Itinerary, Stay
-from torchflow.mesh.march import Leg
+from torchflow.mesh.leg import Leg
+from torchflow.mesh.rare.resolving import Hint
 
 KEPT = 1 << 24  # values, past which legs are dropped, and marched again when they are needed
 _ARRAYS = 12  # of the size of its values, that a leg holds with its operator
@@ -13,7 +14,7 @@ _ARRAYS = 12  # of the size of its values, that a leg holds with its operator
 
 class Record(NamedTuple):
     stay: Stay | None
-    hint: Any  # of a leap
+    hint: Hint | None  # of a leap
     leg: Leg | None
     size: int  # of all the legs so far
 
@@ -24,7 +25,7 @@ def light(leg: Leg) -> Leg:
 
 
 def size_of(leg: Leg) -> int:
-    return _ARRAYS * leg.start.field.values.numel() + sum(step.held for _, _, step in leg.steps)
+    return _ARRAYS * leg.start.field.values.numel() + sum(step.held for step in leg.steps)
 
 
 def recorded(legs: Iterable[Leg], before: Sequence[Record], whole: bool) -> tuple[Record, ...]:
@@ -36,7 +37,9 @@ def recorded(legs: Iterable[Leg], before: Sequence[Record], whole: bool) -> tupl
             size, leg = size - size_of(leg) + size_of(bare := replace(leg, steps=[])), bare
         kept = whole and size <= KEPT and not leg.leap
         records.append(
-            Record(leg.stay, leg.leap and leg.leap.hint, light(leg) if kept else None, size)
+            Record(
+                leg.stay, leg.leap.hint if leg.leap else None, light(leg) if kept else None, size
+            )
         )
     return tuple(records)
 

@@ -11,11 +11,11 @@ from torchflow.control.state import Plan
 from torchflow.deterministic import cumsum
 from torchflow.fields.statistics.sampling import PROBES
 from torchflow.fields.statistics.signs import DIP
-from torchflow.mesh.march import MeshField
+from torchflow.mesh.leg import MeshField
 from torchflow.sde.region import Region
 
 
-def _sample(field: MeshField, dtype: torch.dtype, joint: bool) -> Sample:
+def sample(field: MeshField, dtype: torch.dtype, joint: bool) -> Sample:
     """Quantiles [P, B, d] of each member, with a node's mass spread evenly over its cell. Unless
     they are `joint`, only their marginals follow it."""
     mesh, masses = field.mesh, field.values * field.mesh.roots
@@ -44,10 +44,10 @@ def _contradicted(
     """For each member, whether the paths disagree with an output."""
     found = torch.zeros_like(start.log_mass, dtype=torch.bool)
     for field in (fields[index] for index in witness.compared(len(fields))):
-        sample = _sample(field, cloud.x.dtype, False)
+        drawn = sample(field, cloud.x.dtype, False)
         if not witness.follow(cloud, field.t, steps):
-            return found | witness.at_rest_elsewhere(cloud, sample.x, field.t)
-        found |= torch.logical_or(*witness.disagreements(cloud, start, sample))
+            return found | witness.at_rest_elsewhere(cloud, drawn.x, field.t)
+        found |= torch.logical_or(*witness.disagreements(cloud, start, drawn))
     return found
 
 
@@ -58,7 +58,7 @@ def doubted(plan: Plan, fields: Sequence[MeshField], cost: float) -> list[int]:
     first, steps = fields[0], witness.allowed_steps(plan, cost)
     if not steps:
         return []
-    start = _sample(first, plan.model.dtype, True)
+    start = sample(first, plan.model.dtype, True)
     x = start.x.flatten(0, 1)
     if not paths.applies(plan.model, fields[-1].mesh.lines, x.new_tensor(first.t), x):
         return []

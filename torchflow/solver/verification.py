@@ -15,7 +15,7 @@ import torch
 from torchflow.control import budget, witness
 from torchflow.control.distance import difference
 from torchflow.equations.checks import affine_reaction
-from torchflow.errors import Breakdown, warn
+from torchflow.errors import ROUNDED, Breakdown, warn
 from torchflow.fields.statistics.sampling import FEW, PROBES, typical_places
 from torchflow.fields.statistics.signs import is_one_signed
 from torchflow.mesh.long_march import LEAP, LONG
@@ -29,7 +29,6 @@ _CONFIRMATION = 5.0  # tol is divided by this if only the smoothing of the start
 _MAX_REFINEMENTS = 3
 _DECAY = math.log(10)  # if the log of the norm falls by more, early errors may outlast the solution
 AIM = 0.4  # a repeated run aims its error estimate at this share of tol
-ROUNDED = 0.3  # of eps |x| / σ: about the middle of the measured errors of rounding x
 _CHEAP = 0.06  # a run that cost less has its rate judged at the start's points, which are at hand
 _VERY_LONG = 2 * LONG  # relaxation times, by a rougher measure than a march's
 _MAX_STOPS = 200  # of the sample paths' times, at most so many become stops of a repeated run

@@ -18,8 +18,10 @@ from torchflow.fields.expansion import Expansion
 from torchflow.flows.motion import Motion, Pose
 from torchflow.integrate.linear import Snapshots
 from torchflow.mesh import cost
-from torchflow.mesh.march import March, MeshState
-from torchflow.mesh.propagator import Control, Propagator, Request
+from torchflow.mesh.leg import MeshState
+from torchflow.mesh.march import March
+from torchflow.mesh.propagator import Propagator
+from torchflow.mesh.request import Control, Request
 from torchflow.mesh.resolvent import Resolvent
 from torchflow.operators.train.generator import Generator
 from torchflow.tensor.rounding import round_train

@@ -26,8 +26,9 @@ from torchflow.fields.statistics.signs import one_signed
 from torchflow.fields.storage import Record
 from torchflow.mesh import cost
 from torchflow.mesh.fitting import TooLarge
+from torchflow.mesh.leg import MeshField, MeshState
 from torchflow.mesh.long_march import LongMarch
-from torchflow.mesh.march import HELD, MeshField, MeshState
+from torchflow.mesh.march import HELD
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.mesh.record import recorded
 from torchflow.tensor.rounding import round_train

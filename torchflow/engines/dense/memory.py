@@ -6,9 +6,10 @@ from torch import Tensor
 
 from torchflow.fields import storage
 from torchflow.fields.storage import Record
-from torchflow.mesh.march import MeshField, MeshState
+from torchflow.mesh.leg import MeshField, MeshState
 from torchflow.mesh.mesh import Mesh
-from torchflow.mesh.propagator import Control, Propagator
+from torchflow.mesh.propagator import Propagator
+from torchflow.mesh.request import Control
 from torchflow.space.bases import get_basis
 from torchflow.space.line import Line
 from torchflow.space.window import get_window

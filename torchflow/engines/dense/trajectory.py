@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torchflow.calculus import VectorField
 from torchflow.control.state import Plan
 from torchflow.equations.model import Model
-from torchflow.mesh.march import MeshField
+from torchflow.mesh.leg import MeshField
 from torchflow.mesh.mesh import Mesh
 
 _TIMES, _NODES = 256, 32  # at which the coefficients are checked along the way

@@ -5,8 +5,9 @@ from dataclasses import replace
 from itertools import islice
 
 from torchflow.control.state import Interval, Plan
+from torchflow.mesh.leg import Leg, MeshState
 from torchflow.mesh.long_march import LongMarch
-from torchflow.mesh.march import Leg, March, MeshState
+from torchflow.mesh.march import March
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.record import KEPT, light, size_of
 

@@ -1,7 +1,7 @@
 """What the grid route is told of a loss: on one run's fields, or on a batch's stored values."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchflow.gradients.grid import meshes, spectrum
 from torchflow.gradients.problem import Problem
 from torchflow.mesh import functional
 from torchflow.mesh.fitting import Limits
-from torchflow.mesh.march import MeshField, MeshState
+from torchflow.mesh.leg import MeshField, MeshState
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.record import Record
 from torchflow.parameters.inputs import Inputs
@@ -105,7 +105,7 @@ class OnValues(Loss):
         u, finest = self.first, meshes.finest_after(before, plan.dimension)
         pairs = zip(u.mesh.lines, finest)
         mesh, move = u.mesh.moved([finer_line(ln, max(k / ln.wavenumber, 1)) for ln, k in pairs])
-        first = replace(u, mesh=mesh, values=move(u.values))
+        first = MeshField.of(u.t, mesh, move(u.values), 0.0)
         return MeshState.of(first, Limits.of(plan.tol, 1.0, finest)), None
 
     def at_the_start(self, mesh: Mesh, adjoint: Tensor) -> AtTheStart:

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchflow.control.state import Interval, Plan
 from torchflow.integrate.linear import DOUBLINGS
 from torchflow.mesh.equation import Adjoint, MeshEquation
-from torchflow.mesh.march import Leg
-from torchflow.mesh.propagator import Control, Propagator, Request, Transposed
+from torchflow.mesh.leg import Leg
+from torchflow.mesh.propagator import Propagator, Transposed
+from torchflow.mesh.request import Control, Request
 
 PARTS = 2**DOUBLINGS  # of a piece
 _ADJOINT_TOL = 0.03  # of tol: the adjoint's norm is set by places that hardly count
@@ -50,7 +51,7 @@ class Pieces:
         piece = Piece(span, interval, first, None)
         if (known := self._leg.values_at(piece.times[1:])) is not None:
             piece.u, lags = torch.cat([first[None], known]), [span[1] - t for t in piece.times]
-            steps = (step for *_, step in self._leg.steps if abs(step.times[-1]) >= abs(lags[0]))
+            steps = (step for step in self._leg.steps if abs(step.span) >= abs(lags[0]))
             if back := next((step.back for step in steps if step.back), None):
                 piece.transposed = lambda adjoint: back(adjoint, lags)
             return piece

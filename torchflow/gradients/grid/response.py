@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchflow.clock import check_time
 from torchflow.deterministic import cumsum
-from torchflow.equations.model import Values
+from torchflow.equations.model import Values, points_in_a_call
 from torchflow.gradients.grid.losses import Loss
 from torchflow.mesh.coefficients import Coefficients, by_member
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
 
-_CHUNK = 1 << 14  # points in one graph of a user's function
-_BATCHED = 4  # times that, for a batch
+_CHUNK = 1 << 14  # nodes times times, in one pass through the operator
+_BATCHED = 4  # how many times more points a batch may have in one graph of a user's function
 # Of tol: the share of the weights at the points that are left out. Those of a rough adjoint cancel
 # to a thousandth of their size.
 _NEGLIGIBLE = 1e-4
@@ -86,7 +86,7 @@ def response(
         # Beside a zero of D the weights on D dwarf all others, but meet a change that vanishes too.
         singular = any(line.singular for line in mesh.lines)
         used = order[cumsum(ordered) > (0.0 if singular else _NEGLIGIBLE * problem.plan.tol)]
-        most = max(_CHUNK * min(members, _BATCHED) // (members * len(t)), 1)
+        most = max(points_in_a_call(u) * min(members, _BATCHED) // (2 * members * len(t)), 1)
         for rows in used.split(most) if len(used) else ():
             check_time()
             x, own = mesh.points[rows, None].expand(-1, members, -1), weights[:, :, :, rows]

@@ -22,8 +22,8 @@ from torchflow.gradients.grid.response import response
 from torchflow.gradients.problem import Answer, Problem, aim_of, relative, tolerance
 from torchflow.mesh import functional, watch
 from torchflow.mesh.fitting import TooLarge
+from torchflow.mesh.leg import Leg, MeshField
 from torchflow.mesh.long_march import transient
-from torchflow.mesh.march import Leg, MeshField
 from torchflow.mesh.mesh import MAX_DIMENSION, Mesh
 from torchflow.mesh.propagator import TooStiff
 from torchflow.mesh.rare.leap import Leap

@@ -5,7 +5,6 @@ Whatever it cannot vouch for, it leaves to a single solve, which has every other
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -18,28 +17,25 @@ from torchflow.control.state import Plan
 from torchflow.equations.timeline import DEGREE
 from torchflow.errors import Breakdown
 from torchflow.fields.stack import Stack
-from torchflow.fields.statistics.sampling import PROBES
 from torchflow.gradients import breaks, grid
 from torchflow.gradients.dependencies import inputs_of, learns
 from torchflow.gradients.problem import warn_if_off
 from torchflow.mesh import batch_march, witness
 from torchflow.mesh.batch_march import BatchMarch
 from torchflow.mesh.grouping import Apart
-from torchflow.mesh.march import MeshField
+from torchflow.mesh.leg import MeshField
 from torchflow.mesh.mesh import MAX_DIMENSION
 from torchflow.mesh.record import itinerary_of
 from torchflow.mesh.stack import OnMesh
 from torchflow.parameters.binding import bound_now
 from torchflow.parameters.graph import with_backward
-from torchflow.sde.linear import factor
 from torchflow.solution import GradientStats, Stats
 from torchflow.solver import sources, verification
-from torchflow.solver.batch.members import Batch, Group, around
+from torchflow.solver.batch.members import Batch, Group
 from torchflow.solver.batch.starts import Starts, extents_of, on_a_mesh, starts_of
-from torchflow.space.line import within
 
 Show = Callable[[Group], None]
-_FEWEST = 2  # points of each member at each end of the run, at which a moving jump is looked for
+_FEWEST = 4  # points of each member at which a moving jump is looked for
 
 
 def _group(batch: Batch, march: BatchMarch) -> Group:
@@ -48,9 +44,8 @@ def _group(batch: Batch, march: BatchMarch) -> Group:
     declined = {"gaussian": "some member is no Gaussian under an affine drift"}
     stats = Stats(*counts, march.error, march.correction, "scaled", method, "dense", declined)
     fields: dict[float, Stack] = {
-        t: OnMesh(u.mesh, u.values * math.exp(u.log_scale), batch.whole.tol, plan.model.dtype)
+        t: OnMesh(u.mesh, u.values, batch.whole.tol, plan.model.dtype)
         for t, u in march.fields.items()
-        if t in batch.times
     }
     return Group(batch.numbers, fields, stats)
 
@@ -67,7 +62,7 @@ def _marched(
     if sources.anywhere(plan, mesh.lines):
         raise Apart([])
     with torch.no_grad():
-        march = BatchMarch.of(plan, MeshField.of(plan.outputs[0], mesh, stored.detach(), 0.0))
+        march = BatchMarch.of(plan, MeshField(plan.outputs[0], mesh, stored.detach(), 0.0))
         march.complete(show)
     return march, stored
 
@@ -120,6 +115,15 @@ def _linked(batch: Batch, march: BatchMarch, stored: Tensor, group: Group) -> Gr
     return replace(group, fields={**fields}, reports=[reports])
 
 
+def _visited(march: BatchMarch) -> Tensor:
+    """A few points [P, B, d] from each member's first and last field, each at other quantiles."""
+    ends, dtype = (march.fields[march.began], march.fields[march.t]), march.plan.model.dtype
+    x = torch.cat([witness.sample(u, dtype, False).x for u in ends])
+    count, members = x.shape[:2]
+    picks = torch.arange(members * max(count // members, _FEWEST), device=x.device) % count
+    return x.take_along_dim(picks.view(-1, members, 1), 0)
+
+
 def _prepared(batch: Batch) -> tuple[Plan, Starts] | None:
     solver, times = batch.whole, batch.times
     chosen = solver.flow not in ("auto", "cartesian") or solver.method != "auto" or solver.dt
@@ -137,11 +141,10 @@ def _prepared(batch: Batch) -> tuple[Plan, Starts] | None:
 
 
 def _route(batch: Batch, plan: Plan, starts: Starts, show: Show) -> Group | None:
-    times, dtype = batch.times, plan.model.dtype
-    learning = torch.is_grad_enabled()
-    records = learning and (
-        learns(plan.model, plan, times) or starts.values(starts.means[:1]).requires_grad
-    )
+    records = (learning := torch.is_grad_enabled()) and starts.values(
+        starts.means[:1]
+    ).requires_grad
+    records = records or (learning and learns(plan.model, plan, batch.times))
     plan = replace(plan.with_stops(), warm=batch.itinerary, records=records)
 
     def shown(march: BatchMarch) -> None:
@@ -150,21 +153,8 @@ def _route(batch: Batch, plan: Plan, starts: Starts, show: Show) -> Group | None
 
     march, stored, failed = _verified(plan, starts, shown)
     group = _group(batch, march)
-    if learning or dtype == torch.float32:
-        with torch.no_grad():
-            ends = [
-                (u.mean(), factor(u.covariance())[0])
-                for u in (group.fields[t] for t in (times[0], times[-1]))
-            ]
-        distances = torch.stack([(mean / root.norm(dim=2)).norm(dim=1) for mean, root in ends])
-        failed += (
-            (verification.ROUNDED * torch.finfo(dtype).eps * distances.amax(0) > plan.tol)
-            .nonzero()[:, 0]
-            .tolist()
-        )
     if learning:
-        x = torch.cat([around(*end, PROBES // len(batch) + _FEWEST) for end in ends])
-        breaks.warn_of_a_jump_in_a_batch(plan, within(march.state.field.mesh.lines, x))
+        breaks.warn_of_a_jump_in_a_batch(plan, _visited(march))
     group = _linked(batch, march, stored, group) if records else group
     group.itinerary = itinerary_of(march.records)
     if not failed:
