@@ -47,7 +47,10 @@ def test_the_system_minimises_its_cost(cost):
     expected = torch.linalg.lstsq(columns[:4].T, columns[4, :, None]).solution[:, 0]
     directions = linear_directions(chart, cores, tensor([0, 0]))
     batch = variational.stacked([directions, [core[None] for core in rate]])
-    found = variational.minimiser(batch, TangentSpace(expansion.train), cost)
+    total, normal = variational.steadied(batch, TangentSpace(expansion.train))
+    found = variational.minimiser(
+        total, normal if cost == "normal" else total, total.new_ones(4).diag()
+    )
     assert (found - expected).norm() <= 1e-5 * expected.norm()
 
 

@@ -65,10 +65,8 @@ def _least_change(situation: Situation, mixed: bool) -> Pose:
     )
     groups = situation.fibres.by_group(torch.stack([situation.values, situation.rate]))
     # In units of the widths, so that one ridge suits all the unknowns.
-    z, slopes = (
-        (y - centres[:, None]) * (free / widths)[:, None],
-        gradient * (free * widths)[:, None],
-    )
+    z = (y - centres[:, None]) * (free / widths)[:, None]
+    slopes = gradient * (free * widths)[:, None]
     linear = (slopes[:, None] * z).flatten(0, 1) if mixed else slopes * z
     rows = torch.cat([slopes, linear, torch.cat([part[:, ::stride] for part in groups], 1)])
     products, d = rows @ rows.T, len(free)

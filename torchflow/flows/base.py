@@ -85,6 +85,7 @@ class Flow:
     name = "cartesian"
     follows = False  # the frame, and a box with it, is placed on the solution
     needs_free_axes = False
+    max_dimension: int | None = None
     differentiable = False  # the frame itself carries the derivative of the solution
     turns = steadies = False  # as in `AutoFlow`
     mixes: bool | None = None
@@ -102,6 +103,11 @@ class Flow:
             raise ValueError(
                 f"flow={self.name!r} would move a wall or break a period of this grid; use "
                 "'auto', 'affine' or 'cartesian'"
+            )
+        if self.max_dimension and chart.dimension > self.max_dimension:
+            raise ValueError(
+                f"flow={self.name!r} stops at d = {self.max_dimension}, got d = {chart.dimension}; "
+                "use 'affine' or 'auto'"
             )
 
     def prepare(

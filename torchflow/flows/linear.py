@@ -14,16 +14,13 @@ from torchflow.flows.closure import Closure
 from torchflow.flows.motion import Motion, Pose
 from torchflow.flows.turning import Turning
 from torchflow.flows.variational import MANIFOLD_TOL, NormalEquations, least_normal, stacked
-from torchflow.integrate.exponential import Exponential
 from torchflow.space.chart import Chart
-from torchflow.space.frames import Frame
 from torchflow.tensor.cross import rebuild
 from torchflow.tensor.train import Cores, along, gram
 
 _COSTS = ("total", "normal")
 _GROUPS = ("GL", "SL", "SO")
 _COARSER = 1e3  # than a frame's accuracy, so about 10 tol: what the system's trains may drop
-MAX_DIMENSION = 32  # the system has d⁴ entries
 
 
 def linear_directions(chart: Chart, cores: Cores, origin: Tensor) -> Cores:
@@ -92,16 +89,6 @@ def _least_total(situation: Situation, basis: Tensor) -> Tensor:
     return prior + system.solve(gram(directions, rate_train(situation, left, tol))[:, 0])
 
 
-class _Linear(Motion):
-    """With no shift, exp(τ Σ) alone advances the frame."""
-
-    def _advance(self, tau: float) -> Pose:
-        start, frame = self.start, self.start.frame
-        assert start.generator is not None
-        flow = Exponential(tau * start.generator).power().T
-        return Pose(Frame(flow @ frame.matrix, flow @ frame.offset), start.generator, start.shift)
-
-
 class LinearFlow(Flow):
     """Σ minimises ‖v_t‖ (`cost="total"`), or the part of v_t that would raise the rank
     (`"normal"`), over all matrices (`group="GL"`), those that keep volume (`"SL"`) or
@@ -109,6 +96,7 @@ class LinearFlow(Flow):
 
     name = "linear"
     needs_free_axes = True
+    max_dimension = 32  # the system has d⁴ entries
 
     def __init__(self, cost: str = "total", group: str = "GL") -> None:
         for label, value, valid in (("cost", cost, _COSTS), ("group", group, _GROUPS)):
@@ -119,14 +107,6 @@ class LinearFlow(Flow):
 
     def __repr__(self) -> str:
         return f"LinearFlow(cost={self.cost!r}, group={self.group!r})"
-
-    def check(self, chart: Chart) -> None:
-        super().check(chart)
-        if chart.dimension > MAX_DIMENSION:
-            raise ValueError(
-                f"flow='linear' solves a d² × d² system and stops at d = {MAX_DIMENSION}, got "
-                f"d = {chart.dimension}; use 'affine' or 'auto'"
-            )
 
     def prepare(
         self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
@@ -148,10 +128,10 @@ class LinearFlow(Flow):
         if not basis.shape[1]:
             return super().motion(situation)
         least = _least_normal if self.cost == "normal" else _least_total
-        return _Linear(Pose(chart.frame, least(situation, basis).view(d, d), zero), self._constrain)
+        return Motion(Pose(chart.frame, least(situation, basis).view(d, d), zero), self._constrain)
 
     def continued(self, situation: Situation, recent: Pose) -> Motion:
-        return _Linear(replace(recent, frame=situation.chart.frame), self._constrain)
+        return Motion(replace(recent, frame=situation.chart.frame), self._constrain)
 
     def _constrain(self, matrix: Tensor) -> Tensor:
         if self.group == "SO":

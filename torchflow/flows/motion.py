@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchflow.integrate.exponential import Exponential
 from torchflow.space.frames import Frame, PolynomialFrame
 
 Interval = tuple[float, float]  # between two output times
@@ -85,17 +86,15 @@ class Motion:
         return self._poses[tau]
 
     def _advance(self, tau: float) -> Pose:
-        start, frame, joined = self.start, self.start.frame, self.start.joined
-        assert joined is not None and start.shift is not None
-        # Balanced first, since axes in different units would wreck the scaling and squaring.
-        units = torch.cat(
-            [frame.matrix.new_ones(len(start.shift)), 1 + (tau * start.shift).abs().max()[None]]
+        start, frame = self.start, self.start.frame
+        assert start.generator is not None and start.shift is not None
+        # The shift is scaled down first, since its units could wreck the scaling and squaring.
+        unit = 1 + abs(tau) * start.shift.abs().max()
+        flow = Exponential(tau * lifted(start.generator, start.shift / unit, 0)).power().T[:-1]
+        matrix, offset = (
+            flow[:, :-1] @ frame.matrix,
+            flow[:, :-1] @ frame.offset + unit * flow[:, -1],
         )
-        joined = joined * units[:, None] / units
-        flow = (torch.linalg.matrix_exp(tau * joined) / units[:, None] * units)[:-1]
-        matrix, offset = flow[:, :-1] @ frame.matrix, flow[:, :-1] @ frame.offset + flow[:, -1]
         if isinstance(frame, PolynomialFrame) and start.bend_rates is not None:
-            return replace(
-                start, frame=PolynomialFrame(matrix, offset, frame.bends + tau * start.bend_rates)
-            )
+            frame = PolynomialFrame(matrix, offset, frame.bends + tau * start.bend_rates)
         return replace(start, frame=frame.with_affine(matrix, offset))

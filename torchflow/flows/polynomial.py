@@ -12,12 +12,11 @@ from torchflow.fields.fitting.reframing import widths_of
 from torchflow.flows.base import Flow, Situation, steppable
 from torchflow.flows.linear import rate_train
 from torchflow.flows.motion import Motion, Pose
-from torchflow.flows.variational import cost_matrices, minimiser, stacked
+from torchflow.flows.variational import minimiser, stacked, steadied
 from torchflow.space.chart import Chart
 from torchflow.space.frames import PolynomialFrame
 
 _POWERS = 2  # quadratic and cubic bends
-_MAX_DIMENSION = 8
 
 
 class PolynomialFlow(Flow):
@@ -27,14 +26,7 @@ class PolynomialFlow(Flow):
     name = "polynomial"
     follows = True
     needs_free_axes = True
-
-    def check(self, chart: Chart) -> None:
-        super().check(chart)
-        if chart.dimension > _MAX_DIMENSION:
-            raise ValueError(
-                f"flow='polynomial' stops at d = {_MAX_DIMENSION}, got d = {chart.dimension}; "
-                "use 'auto'"
-            )
+    max_dimension = 8
 
     def prepare(
         self, start: Expansion, model: Model, t: float, tol: float, effort: Effort
@@ -64,18 +56,10 @@ class PolynomialFlow(Flow):
         batch = stacked(
             [rate_train(situation, rate) for rate in (*rates, situation.values, situation.rate)]
         )
-        total = cost_matrices(batch, situation.space, "total")[0] if len(options) > 1 else None
-        solutions = []
-        for allowed in options:
-            mask = torch.cat([allowed[used], allowed.new_ones(1)])
-            solutions.append(
-                minimiser(batch, situation.space, "normal", torch.diag(mask.to(y))[:, mask])
-            )
-        best = (
-            solutions[0]
-            if total is None
-            else max(solutions, key=lambda s: float(s @ total[:-1, -1]))
-        )
+        total, cost = steadied(batch, situation.space)
+        masks = (torch.cat([allowed[used], allowed.new_ones(1)]) for allowed in options)
+        solutions = (minimiser(total, cost, torch.diag(mask.to(y))[:, mask]) for mask in masks)
+        best = max(solutions, key=lambda s: float(s @ total[:-1, -1]))
         velocity = torch.zeros_like(used, dtype=y.dtype).masked_scatter(used, best[:-1])
         bend_rates = velocity[:, d + 1 :].unflatten(1, (-1, d)).transpose(1, 2)
         return Motion(Pose(frame, velocity[:, :d], velocity[:, d], bend_rates))

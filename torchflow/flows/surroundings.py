@@ -23,10 +23,8 @@ def _spread(model: Model, frame: Frame, centre: Tensor, interval: Interval) -> T
     assert model.drift is not None and model.diffusion is not None
     now, x = centre.new_tensor(sum(interval) / 2), frame.place(centre.expand(len(centre) + 1, -1))
     noise = frame.matrix @ model.diffusion.average(now, x) @ frame.matrix.T
-    slope, span = (
-        model.drift.jacobians(now, x[:1]).nan_to_num(0, 0, 0),
-        abs(interval[1] - interval[0]),
-    )
+    slope = model.drift.jacobians(now, x[:1]).nan_to_num(0, 0, 0)
+    span = abs(interval[1] - interval[0])
     rate = float(torch.linalg.eigvals(slope.cpu()).abs().max())
     return (noise.diagonal() * span / max(rate * span, 1.0) / 4).sqrt().nan_to_num(0, 0, 0)
 

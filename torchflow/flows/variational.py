@@ -41,10 +41,9 @@ def _with_normal(batch: Cores, space: TangentSpace) -> tuple[Tensor, Tensor]:
     return total, total - tangent @ tangent.T
 
 
-def cost_matrices(batch: Cores, space: TangentSpace, cost: str) -> tuple[Tensor, Tensor]:
-    """The Gram matrix of the batch under the total cost, and under the chosen one."""
-    if cost == "total":
-        return (total := gram(batch)), total
+def steadied(batch: Cores, space: TangentSpace) -> tuple[Tensor, Tensor]:
+    """The Gram matrix of the batch under the total cost, and under the normal cost with a share of
+    that."""
     total, normal = _with_normal(batch, space)
     seen = (normal.diagonal() / total.diagonal().clamp_min(torch.finfo(total.dtype).tiny))[:-1]
     return total, normal + TOTAL_SHARE * seen.mean().clamp_min(1e-10) * total
@@ -69,12 +68,9 @@ class NormalEquations:
         return (self._vectors @ (loads @ self._vectors / self._values)).nan_to_num(0, 0, 0)
 
 
-def minimiser(batch: Cores, space: TangentSpace, cost: str, basis: Tensor | None = None) -> Tensor:
-    """σ [P], for a batch of the P trains c_p and then v_t, within the span of `basis` [P, Q]."""
-    total, chosen = cost_matrices(batch, space, cost)
-    if basis is None:
-        basis = torch.diag(torch.ones_like(total[0, :-1]))
-    return NormalEquations(chosen[:-1, :-1], total.diagonal()[:-1], basis).solve(chosen[:-1, -1])
+def minimiser(total: Tensor, cost: Tensor, basis: Tensor) -> Tensor:
+    """σ [P] within the span of `basis` [P, Q], from Gram matrices of the P trains c_p and v_t."""
+    return NormalEquations(cost[:-1, :-1], total.diagonal()[:-1], basis).solve(cost[:-1, -1])
 
 
 def least_normal(batch: Cores, space: TangentSpace, basis: Tensor) -> Tensor:
