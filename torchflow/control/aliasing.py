@@ -78,7 +78,7 @@ def blind_axes(model: Model, expansion: Expansion, t: float, tol: float) -> list
                 return
         count = max(_CHUNK // (len(rule.points) * anchors.numel()), 1)
         for part, at in zip(axes.split(count), places.split(count), strict=True):
-            y = torch.stack([on_axes(one.expand(len(at), -1), part, at) for one in anchors], 2)
+            y = on_axes(anchors[:, None], part, at).movedim(0, 2)
             yield part, columns(y.flatten(0, 2)).unflatten(0, y.shape[:3])
 
     for basis in {chart.lines[k].basis for k in axes}:

@@ -170,6 +170,10 @@ def stored_parts(record: Record) -> Record:
     return {k: _stored(v) if isinstance(v, Tensor) else v for k, v in record.items()}
 
 
+def parts_like(record: Record, like: Tensor) -> Record:
+    return {k: v.to(like) if isinstance(v, Tensor) else v for k, v in record.items()}
+
+
 def encode_train(train: Train) -> Record:
     return {"cores": [_stored(core) for core in train.cores], "log_scale": float(train.log_scale)}
 
@@ -185,21 +189,16 @@ def decode_train(record: Record) -> Train:
 def encode_frame(frame: Frame) -> Record:
     if isinstance(frame, CharacteristicFrame):
         paths = frame.paths
-        tensors = map(_stored, (paths.accuracy, paths.spread, paths.middle, frame.mark))
-        named = dict(zip(("accuracy", "spread", "middle", "mark"), tensors, strict=True))
-        return {
-            "base": encode_frame(frame.base),
-            "times": list(paths.times),
-            "tol": paths.tol,
-            **named,
-        }
+        named = {name: getattr(paths, name) for name in ("accuracy", "spread", "middle", "tol")}
+        named |= {"base": encode_frame(frame.base), "times": list(paths.times), "mark": frame.mark}
+        return stored_parts(named)
     record: Record = {"matrix": _stored(frame.matrix), "offset": _stored(frame.offset)}
     if isinstance(frame, FlowBoxFrame):
         box = {name: part for name, part in vars(frame.box).items() if name != "drift"}
         record["box"] = stored_parts(box)
-    return (
-        record | {"bends": _stored(frame.bends)} if isinstance(frame, PolynomialFrame) else record
-    )
+    if isinstance(frame, PolynomialFrame):
+        record["bends"] = _stored(frame.bends)
+    return record
 
 
 def decode_frame(record: Record, drift: VectorField | None) -> Frame:

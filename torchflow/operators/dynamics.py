@@ -185,10 +185,8 @@ class Dynamics:
         log = log_scale - self._log_weights[index]
         u, gradient, curvatures = found
         if self.model.custom:
-            gradient, curvatures = (
-                rescaled((gradient, log), 0.0).T @ frame.matrix,
-                rescaled((curvatures, log), 0.0),
-            )
+            gradient = rescaled((gradient, log), 0.0).T @ frame.matrix
+            curvatures = rescaled((curvatures, log), 0.0)
         rate = operator.source(rescaled((u, log), 0.0), gradient, curvatures)
         undefined = ~rate.isfinite()
         self._require_nothing(u, undefined)

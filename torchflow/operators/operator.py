@@ -12,17 +12,6 @@ from torchflow.flows.motion import Pose
 from torchflow.space.frames import Frame, PolynomialFrame
 from torchflow.space.line import Lines
 
-_FEW_ROWS = 3  # up to which a loop is faster than a temporary array
-
-
-def _add_products(total: Tensor, first: Tensor, second: Tensor, sign: int) -> Tensor:
-    """total [N] + sign · Σ_m first[m] · second[m]."""
-    if len(first) > _FEW_ROWS:
-        return torch.add(total, (first * second).sum(0), alpha=sign)
-    for a, b in zip(first.unbind(), second.unbind(), strict=True):
-        total = torch.addcmul(total, a, b, value=sign)
-    return total
-
 
 @dataclass(frozen=True, eq=False)
 class Operator:
@@ -42,10 +31,10 @@ class Operator:
     ) -> Tensor:
         """The linear part [N], in a frame whose own velocity is `moving`."""
         velocity = self.velocity if moving is None else self.velocity + moving
-        rate = _add_products(self.growth * values, velocity, gradient, -1)
-        if self.weights is None:
-            return rate + curvatures.sum(0) if len(curvatures) else rate
-        return _add_products(rate, self.weights, curvatures, 1)
+        rate = self.growth * values - (velocity * gradient).sum(0)
+        if not len(curvatures):
+            return rate
+        return rate + (curvatures if self.weights is None else self.weights * curvatures).sum(0)
 
     def diffusion(self, entries: Tensor) -> Tensor:
         """Entries of the diffusion tensor, as [d, N] or [d, 1], from those [M, d] of the C."""
@@ -66,14 +55,8 @@ def pull_back(terms: Terms, frame: Frame, y: Tensor) -> Operator:
     matrix = frame.matrix
     velocity = torch.zeros_like(y) if terms.velocity is None else matrix @ by_axis(terms.velocity)
     growth = y.new_zeros(()) if terms.growth is None else terms.growth
-    operator = Operator(
-        matrix @ terms.matrices @ matrix.T,
-        terms.weights,
-        velocity,
-        growth,
-        terms.source,
-        terms.carried,
-    )
+    matrices = matrix @ terms.matrices @ matrix.T
+    operator = Operator(matrices, terms.weights, velocity, growth, terms.source, terms.carried)
     return _bent(operator, frame, y.T) if isinstance(frame, PolynomialFrame) else operator
 
 

@@ -42,9 +42,10 @@ class Found:
 
 
 def on_axes(anchors: Tensor, axes: Tensor, places: Tensor) -> Tensor:
-    """The points [L, n, d] that differ from `anchors` [L, d] on `axes` [L], by `places` [L, n]."""
-    own = axes[:, None, None] == torch.arange(anchors.shape[1], device=axes.device)
-    return torch.where(own, places[..., None], anchors[:, None])
+    """The points [..., n, d] that differ from `anchors` [..., d] on `axes` [...], by `places`
+    [..., n]."""
+    own = axes[..., None, None] == torch.arange(anchors.shape[-1], device=axes.device)
+    return torch.where(own, places[..., None], anchors[..., None, :])
 
 
 def _simplest(place: float, uncertainty: float) -> float:

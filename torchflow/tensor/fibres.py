@@ -58,6 +58,8 @@ def _select(
     The first two share their distant past, so only the paths see a coupling between distant axes.
     Weights make the rows a quadrature rule, on which the basis is roughly orthonormal.
     """
+    if not bases:
+        return []
     selections: list[Selection] = []
     sampled = bases[0].new_ones(1, 1)
     walkers = torch.zeros(min(min(extra) // 2, _MAX_PATHS), dtype=torch.long, device=sampled.device)
@@ -95,17 +97,9 @@ class Fibres:
         self._one = space.right[0].new_ones(1, 1)
         ranks = [core.shape[2] for core in space.left]
         more = [e + 3 + e // 2 + r // 6 for e, r in zip(extra, ranks, strict=True)]
-        self.rows = _select(space.left, space.bonds[1:], more, random) if ranks else []
-        self.columns = (
-            _select(
-                mirror(space.right[1:]),
-                [bond.T for bond in space.bonds[:0:-1]],
-                list(extra)[::-1],
-                random,
-            )
-            if ranks
-            else []
-        )
+        self.rows = _select(space.left, space.bonds[1:], more, random)
+        bonds = [bond.T for bond in space.bonds[:0:-1]]
+        self.columns = _select(mirror(space.right[1:]), bonds, list(extra)[::-1], random)
         heights = [1, *(len(selection.node) for selection in self.rows)]
         widths = [1, *(len(selection.node) for selection in self.columns)][::-1]
         self.blocks = list(zip(heights, self.shape, widths, strict=True))
@@ -129,10 +123,8 @@ class Fibres:
     def by_block(self, samples: Tensor, group: range | None = None) -> list[Tensor]:
         """A flat sample [..., N] of one group, or of all, as blocks [..., I, n, J]."""
         axes = group or range(len(self.sizes))
-        parts, batch = (
-            samples.split_with_sizes([self.sizes[k] for k in axes], -1),
-            samples.shape[:-1],
-        )
+        parts = samples.split_with_sizes([self.sizes[k] for k in axes], -1)
+        batch = samples.shape[:-1]
         return [part.view(*batch, *self.blocks[k]) for k, part in zip(axes, parts, strict=True)]
 
     def sample(self, cores: Cores) -> Tensor:

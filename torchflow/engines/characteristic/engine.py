@@ -23,7 +23,7 @@ from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.fitting.approximation import Effort, approximate
 from torchflow.fields.fitting.reframing import widths_of
 from torchflow.fields.statistics.sampling import typical_points
-from torchflow.fields.storage import Record
+from torchflow.fields.storage import Record, parts_like, stored_parts
 from torchflow.flows.characteristic import CharacteristicFlow
 from torchflow.integrate.runge_kutta import clamp_inside, integrate
 from torchflow.space.characteristic import CharacteristicFrame, Trajectories, compression
@@ -142,7 +142,7 @@ def _react(
     fit = approximate(target, chart, basis, probes, tol, effort)
     if fit.error > 10 * tol * effort.slack:
         raise Breakdown(f"the grid holds the solution only to {fit.error:.1e}", "Give more points")
-    return _in(fit.expansion, frame)
+    return fit.expansion.with_frame(frame)
 
 
 def _reason(plan: Plan, state: State) -> str:
@@ -153,14 +153,6 @@ def _reason(plan: Plan, state: State) -> str:
     if plan.flow.name != "auto":
         return f"flow={plan.flow.name!r} was given"
     return reserved_for_collocation(plan) or "the drift is affine, and so is its flow"
-
-
-def _in(field: Expansion, frame: Frame) -> Expansion:
-    return field.with_frame(frame)
-
-
-def _moved(record: Record, to: Tensor | str) -> Record:
-    return {name: v.to(to) if isinstance(v, Tensor) else v for name, v in record.items()}
 
 
 class CharacteristicEngine(Engine):
@@ -191,7 +183,7 @@ class CharacteristicEngine(Engine):
         with torch.no_grad():
             frame, steps, error = _extend(current, drift, interval, plan.tol, check)
         if model.density:
-            result = _in(current, frame)
+            result = current.with_frame(frame)
         else:
             result = _react(current, frame, model, max(plan.tol / 100, 1e-11), plan.effort)
             error += result.tol
@@ -205,7 +197,7 @@ class CharacteristicEngine(Engine):
         times: tuple[float, ...] = (state.t,)
         box, drift = None, plan.model.frozen_drift
         if isinstance(frame, CharacteristicFrame):
-            field = _in(field, Frame(frame.matrix, frame.offset))
+            field = field.with_frame(Frame(frame.matrix, frame.offset))
             box = frame.base.box if isinstance(frame.base, FlowBoxFrame) else None
             jumps = state.t == interval[0] and not plan.model.autonomous
             times = frame.paths.times if jumps else frame.paths.times[:-1]
@@ -224,9 +216,11 @@ class CharacteristicEngine(Engine):
         state = replace(state, expansion=field)
         step = diffuse(self._inner, plan, state, memory, box, times, interval)
         field, frame = step.expansion, step.expansion.chart.frame
-        field = _in(field, FlowBoxFrame(frame.matrix, frame.offset, box)) if box else field
+        field = field.with_frame(FlowBoxFrame(frame.matrix, frame.offset, box)) if box else field
         frame, _, error = _extend(field, drift, times, plan.tol, last)
-        return replace(step, expansion=_in(field, frame), h=h, space_error=step.space_error + error)
+        return replace(
+            step, expansion=field.with_frame(frame), h=h, space_error=step.space_error + error
+        )
 
     def output(self, plan: Plan, state: State, tol: float) -> Expansion:
         if plan.model.diffusion:
@@ -234,13 +228,13 @@ class CharacteristicEngine(Engine):
         return state.expansion  # it is no larger than the start, and has its own graph
 
     def encode(self, memory: Memory) -> Record:
-        labels, bundle = (_moved(vars(part), "cpu") for part in (memory.labels, memory.bundle))
+        labels, bundle = (stored_parts(vars(part)) for part in (memory.labels, memory.bundle))
         inner = self._inner.encode(memory.inner)
         return {"labels": labels, "bundle": bundle, "leg": memory.leg, "inner": inner}
 
     def decode(self, record: Record, like: Tensor) -> Memory | None:
         if "labels" not in record:  # format 1 gives every engine the memory of all
             return None
-        labels, bundle = _moved(record["labels"], like), _moved(record["bundle"], like)
+        labels, bundle = (parts_like(record[name], like) for name in ("labels", "bundle"))
         inner = self._inner.decode(record["inner"], like)
         return Memory(Labels(**labels), Bundle(**bundle), record["leg"], inner)

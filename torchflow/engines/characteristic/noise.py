@@ -105,10 +105,8 @@ def _fit_error(
     """What the fitted noise's error has cost over the legs' `models`, judged at fresh labels where
     the field now lives. On an eccentric orbit its rate varies too much to be read at one time."""
     z = typical_places(field, SCOUTS)
-    bundle, shape = (
-        Bundle.start(times[0], z, labels.shape, box),
-        torch.linalg.cholesky(torch.cov(z.T)),
-    )
+    bundle = Bundle.start(times[0], z, labels.shape, box)
+    shape = torch.linalg.cholesky(torch.cov(z.T))
     *earlier, span = pairwise(times)
     for before in earlier:
         bundle = bundle.carried(plan, before[1], before)

@@ -178,10 +178,8 @@ class _Survey:
 
     def _variables(self, assessment: _Assessment) -> tuple[Tensor, list[float]]:
         """The directions of the labels in which G varies most, and what a power of each costs."""
-        z, noise = (
-            assessment.scouts,
-            (self._whitening @ assessment.noise).transpose(0, 1).flatten(1),
-        )
+        z = assessment.scouts
+        noise = (self._whitening @ assessment.noise).transpose(0, 1).flatten(1)
         d = z.shape[1]
         basis = Polynomials(self._whitening, leading_terms([1.0] * d, d + 2), z)
         slopes = basis.seen[:, : d + 1] @ (basis.slopes[:, : d + 1] @ (basis.fit @ noise))

@@ -172,10 +172,8 @@ class _Attempts:
         bonds = zip(self.memory.oversampling, undersampled, rounded.needed, strict=True)
         more = tuple(min(e + max(2, e // 2), r + 8) if short else e for e, short, r in bonds)
         # The failed step's result shows where the solution is going.
-        ahead, most = (
-            trial.proposal.basis or trial.proposal.train,
-            max(start.basis.ranks) * 3 // 2 + 4,
-        )
+        ahead = trial.proposal.basis or trial.proposal.train
+        most = max(start.basis.ranks) * 3 // 2 + 4
         basis = round_train(ahead, result.threshold, spare=SPARE, max_rank=most).train
         self.memory = replace(self.memory, oversampling=more, basis=basis)
         self.basis_chart = self.field.expansion.chart

@@ -1,7 +1,6 @@
 """What the collocation engine carries from step to step, and its form in a checkpoint."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -29,15 +28,12 @@ class Memory:
 
 
 def _encode_past(past: Past) -> Record:
-    pose = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in vars(past.pose).items()}
-    pose["frame"] = storage.encode_frame(past.pose.frame)
+    pose = storage.stored_parts(vars(past.pose)) | {"frame": storage.encode_frame(past.pose.frame)}
     return {"t": past.t, "train": storage.encode_train(past.train), "pose": pose}
 
 
 def _decode_past(record: Record, like: Tensor) -> Past:
-    pose: dict[str, Any] = {
-        k: v.to(like) if isinstance(v, Tensor) else v for k, v in record["pose"].items()
-    }
+    pose = storage.parts_like(record["pose"], like)
     pose["frame"] = storage.decode_frame(pose["frame"], None).like(like)
     return Past(record["t"], storage.decode_train(record["train"]).to(like), Pose(**pose))
 

@@ -47,10 +47,8 @@ class _Candidate:
 
     def gain(self, other: "_Candidate") -> tuple[float, float]:
         """The mean held-out log-likelihood above the `other`'s, and its standard error."""
-        gaps, shares = (
-            (self.logs - other.logs).clamp(-_CLIP, _CLIP),
-            self.weights / self.weights.sum(),
-        )
+        gaps = (self.logs - other.logs).clamp(-_CLIP, _CLIP)
+        shares = self.weights / self.weights.sum()
         return float(shares @ gaps), float((shares * (gaps - shares @ gaps)).norm())
 
     def beats(self, other: "_Candidate") -> bool:

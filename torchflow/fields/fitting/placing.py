@@ -28,12 +28,6 @@ _FINEST = 1024  # points, of that line
 NEGLIGIBLE = 1e-3  # a break that costs a smooth line under this share of tol gets no edge
 
 
-def _star(anchors: Tensor, places: Tensor) -> Tensor:
-    """The points [A, d, m, d] that differ from an anchor on one axis, by `places` [A, d, m]."""
-    own = torch.diag(torch.ones_like(anchors[0])).bool()[:, None]
-    return torch.where(own, places[..., None], anchors[:, None, None])
-
-
 @dataclass(frozen=True)
 class Scan:
     """A function of y along each axis through a few `anchors` [A, d]."""
@@ -73,7 +67,9 @@ def _scanned(target: Target, lines: Lines, seeds: Tensor, probes: Tensor, tol: f
     bounded = seeds.new_tensor([line.basis.kind != "open" for line in lines]) > 0
     for _ in range(MAX_ITERATIONS):  # only open axes have been climbed so far
         wanted = anchors[..., None] + torch.cat([-steps, steps], 1)
-        x = within(lines, _star(anchors, wanted))
+        x = within(
+            lines, breaks.on_axes(anchors[:, None], torch.arange(d, device=steps.device), wanted)
+        )
         places, heights, logs = x.diagonal(dim1=1, dim2=3).mT, log(anchors), log(x)
         best, index = logs.max(2)
         rising = (best > heights[:, None] + 0.5) & bounded

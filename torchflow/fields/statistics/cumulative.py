@@ -63,10 +63,8 @@ def icdf(expansion: Expansion, levels: Tensor) -> Tensor:
     if closed_form.is_gaussian(expansion):
         standard = torch.special.ndtri(levels) * (1 if _rising(expansion) else -1)
         return frame.place((line.center + line.scale * standard)[:, None])
-    levels, antiderivative = (
-        levels if _rising(expansion) else 1 - levels,
-        _Antiderivative(expansion),
-    )
+    levels = levels if _rising(expansion) else 1 - levels
+    antiderivative = _Antiderivative(expansion)
     with torch.no_grad():
         standard = line.standard(quantiles(expansion, levels[:, None])[:, 0])
         for _ in range(_NEWTON_STEPS):

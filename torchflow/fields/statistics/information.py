@@ -11,7 +11,7 @@ from torch import Tensor
 from torchflow.calling import UserFunction
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.fitting import laws
-from torchflow.fields.statistics import closed_form, integrals, tail
+from torchflow.fields.statistics import integrals, tail
 from torchflow.fields.statistics.sampling import CLOUD, quantiles
 from torchflow.randomness import Randomness
 
@@ -45,8 +45,6 @@ def log_density(expansion: Expansion, x: Tensor) -> Tensor:
 
 def entropy(expansion: Expansion) -> Tensor:
     """−∫ p log p dx."""
-    if normal := closed_form.normal_in(expansion):
-        return normal.entropy()
     with torch.no_grad():
         x = _draws(expansion)
     return -_average(expansion, lambda x: log_density(expansion, x), x)[0]
