@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchflow.calculus import stencil
 from torchflow.sde import linear
@@ -122,16 +123,12 @@ def _free_path(sde: Sde, pairs: Pairs, unit: Tensor, edges: Tensor) -> Tensor:
 
 def _conditioned(laws: Law, target: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     """The path, costate, covariances and action of linear steps that end at `target` [N, d]."""
-    count = laws.shift.shape[1]
-    so_far = [Law(laws.propagator[:, 0], 0 * laws.shift[:, 0], 0 * laws.covariance[:, 0])]
-    for k in range(count):
-        so_far.append(so_far[-1].then(laws.at(k)))
-    _, means, covariances = (torch.stack(parts, 1) for parts in zip(*so_far))
+    means, covariances = (pad(part, (0, 0, 0, 0, 1, 0)) for part in laws.running()[1:])
     root, regular = linear.factor(covariances[:, -1])
     gap = target[..., None] - means[:, -1]
     pulls = [torch.cholesky_solve(gap, root)]
-    for k in reversed(range(count)):
-        pulls.append(laws.propagator[:, k].mT @ pulls[-1])
+    for propagator in reversed(laws.propagator.unbind(1)):
+        pulls.append(propagator.mT @ pulls[-1])
     costate = torch.stack(pulls[::-1], 1)
     path, action = (means + covariances @ costate)[..., 0], (gap * pulls[0]).sum((1, 2)) / 2
     return path, costate[..., 0], covariances, action, regular & path.sum((1, 2)).isfinite()

@@ -44,6 +44,12 @@ class Sde:
             found = self._values(t[source], x, rows)
         return *_parts(found.zeroed(undefined)), good
 
+    def effects(self, t: Tensor, x: Tensor, rows: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """As `sound`, side by side [B, P, d + d²], and with lengths in `unit`s [B, d] or [d]."""
+        (drift, noise, good), unit = self.sound(t, x, rows), unit[..., None, :]
+        noise = noise / unit[..., None, :] / unit[..., None]
+        return torch.cat([drift / unit, noise.flatten(2)], 2), good
+
 
 def _repeated(rows: Tensor, t: Tensor) -> Tensor:
     return rows[:, None].expand(-1, len(t) // len(rows), *rows.shape[1:]).flatten(0, 1)

@@ -150,10 +150,9 @@ class Covering:
 
     def _effects(self, k: int, lines: Pairs, positions: Tensor) -> Tensor:
         """The coefficients [L, n, m] at `positions` [L, n] on axis k, in units of log density."""
-        x, width = breaks.on_axes(lines.x0, positions.new_tensor([k]), positions), self.width
-        drift, noise, good = self.sde.sound(lines.t0, x, lines.rows)
-        parts = drift / width, (noise / width / width[:, None]).flatten(2)
-        return self.times.median() * torch.cat(parts, 2).where(good[..., None], math.nan)
+        x = breaks.on_axes(lines.x0, positions.new_tensor([k]), positions)
+        found, good = self.sde.effects(lines.t0, x, lines.rows, self.width)
+        return self.times.median() * found.where(good[..., None], math.nan)
 
     def understatement(self, k: int, layout: Layout) -> float:
         """The error over the difference between p and p + 2 points in a piece, if that is above 1.

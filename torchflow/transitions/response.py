@@ -52,9 +52,8 @@ def fineness(sde: Sde, pairs: Pairs, widths: Tensor) -> float:
     needed, rough = 1.0, None
     for factor in (math.sqrt(2) ** k for k in range(_TRIES)):
         x = pairs.x0.repeat_interleave(d, 0)[:, None] + shares[:, None] * spans[:, None] / factor
-        drift, noise, good = sde.sound(t, x, rows)
-        parts = drift / widths[:, None], (noise / widths[:, None, None] / widths[:, None, :, None])
-        values = torch.cat([parts[0], parts[1].flatten(2)], 2)[good.all(1)]
+        values, good = sde.effects(t, x, rows, widths)
+        values = values[good.all(1)]
         before, rough = rough, shares_of(values - basis @ (basis.T @ values), values) > _ROUGH
         # A response that is rough at every scale is rounding error, and asks for nothing.
         if before is not None and rough.sum() < before.sum():

@@ -86,9 +86,8 @@ def require_own_rows(sde: Sde, pairs: Pairs) -> None:
 def _effects(sde: Sde, pairs: Pairs, unit: Tensor, t: Tensor) -> Tensor:
     """At the times t [N], each pair's coefficients [N, m] at 3 points, in units of log density."""
     beside = pairs.x0 + unit * Randomness().uniform(unit, pairs.dimension)
-    drift, noise, _ = sde.sound(t, torch.stack([pairs.x0, pairs.x1, beside], 1), pairs.rows)
-    parts = drift / unit[:, None], noise / unit[:, None, None] / unit[:, None, :, None]
-    return torch.cat([part.flatten(1) for part in parts], 1) * pairs.duration[:, None]
+    found, _ = sde.effects(t, torch.stack([pairs.x0, pairs.x1, beside], 1), pairs.rows, unit)
+    return found.flatten(1) * pairs.duration[:, None]
 
 
 def _own_cuts(sde: Sde, pairs: Pairs, unit: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
