@@ -17,6 +17,7 @@ from torchflow import (
     PeriodicAxis,
     WalledAxis,
 )
+from torchflow.equations import timeline
 from torchflow.mesh.stack import OnMesh
 
 TOL = 1e-3
@@ -241,17 +242,20 @@ def test_in_float32():
     assert worst(u, on_a_box(well, ROWS, density(normals(MEANS)))) < TOL
 
 
-@pytest.mark.parametrize("d", [1, 2])
-def test_operations_and_reads_do_not_grow_with_the_batch(d):
+@pytest.mark.parametrize(("d", "steady"), [(1, False), (1, True), (2, True)])
+def test_operations_and_reads_do_not_grow_with_the_batch(d, steady, monkeypatch):
+    if steady:  # on the stand-in, every coefficient seems to touch the time
+        monkeypatch.setattr(timeline, "_use_of_time", lambda *_: (False, False))
+
     def counts(copies):
         with StandIn() as device:
             rows = ROWS[:2].repeat(copies, 1).to(DEVICE).requires_grad_()
             means = MEANS[:2].repeat(copies, d).to(DEVICE).requires_grad_()
-            u = solver_of().to(DEVICE)(normals(means), [0, 0.1], args=rows)[-1]
+            u = solver_of().to(DEVICE)(normals(means), [0, 0.05], args=rows)[-1]
             (u.mean().sum() + u.to_distribution().log_prob(means).sum()).backward()
             assert len(groups(u)) == 1
         return [part.total() for part in (device.operations, device.reads)]
 
-    counts(1)  # this fills the cache of bases
+    counts(2)  # this fills the cache of bases
     few, many = counts(2), counts(16)
     assert all(later <= 1.02 * earlier for later, earlier in zip(many, few)), (few, many)

@@ -25,12 +25,17 @@ from torchflow.mesh.record import Record, recorded
 # better than more points.
 MOST_NODES = (320, 1 << 15, 1 << 19)
 _MOST_VALUES = 1 << 20  # in a group, whose Krylov space is up to a hundred times that
+_BACKWARD = 3  # times the memory for each value, in a backward pass
 _GROWTH = (2, 8, 16)  # of the first mesh, as a rule
 _WORTH = 0.5  # of the work: what a division must leave at most, as both parts begin again
 _DECAY = 0.1  # of ∫ |u|: early errors may outlast a solution that has sunk further
 _FAINTEST = 1e-10  # of the largest member's norm, so that float32 still holds another's errors
 _DYING = 0.02  # of its largest value: a diffusion that falls so low at a wall needs pieces
 _DEVIATIONS = 4.0  # in half of a member's extent
+
+
+def _room(plan: Plan) -> int:
+    return _MOST_VALUES // (_BACKWARD if plan.records and plan.dimension > 1 else 1)
 
 
 def _masses(u: MeshField) -> Tensor:
@@ -53,7 +58,7 @@ class BatchMarch(March):
         # On a line each member has a matrix.
         count, size = len(u.values), _GROWTH[plan.dimension - 1] * u.mesh.size
         size *= u.mesh.size if plan.dimension == 1 else 1
-        if count > (room := max(_MOST_VALUES // size, 2)):
+        if count > (room := max(_room(plan) // size, 2)):
             raise Apart.in_parts(count, math.ceil(count / room))
         first = MeshField.of(u.t, u.mesh, u.values, 0.0)
         state = MeshState.of(first, Limits.of(plan.tol, 1.0, (0.0,) * plan.dimension))
@@ -90,7 +95,7 @@ class BatchMarch(March):
         ranks = (min(n, mesh.size // n) for n in mesh.shape)
         if mesh.size > MOST_NODES[plan.dimension - 1] or max(ranks) > plan.max_rank:
             raise TooLarge(mesh.lines, [])
-        if u.values.numel() > 2 * _MOST_VALUES:
+        if u.values.numel() > 2 * _room(plan):
             raise Apart.in_parts(len(u.values), 2)
         Apart.check(~(mesh.norms(u.values).flatten() > _FAINTEST))
         Apart.check(self._misfits((needs := self._needs())[0]))

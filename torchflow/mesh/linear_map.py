@@ -7,7 +7,7 @@ this shape, and so has its transpose.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -31,6 +31,10 @@ def _applied(matrices: Matrices, values: Tensor) -> Tensor:
     for k, matrix in matrices:
         values = along(matrix, values, k)
     return values
+
+
+def _turned(matrices: Matrices) -> Matrices:
+    return tuple((k, matrix.T) for k, matrix in reversed(matrices))
 
 
 def _composed(matrices: Matrices) -> Tensor:
@@ -93,10 +97,25 @@ class LinearMap:
                 _add_along(out, *outer[-1], total, factor)
         return out
 
+    def weights(self, u: Tensor, adjoint: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each coefficient that has a graph, and the derivative of ⟨adjoint, A u⟩ in it. That keeps
+        the first axis of `adjoint` [R, ...], which u lacks."""
+        inputs, outputs = dict[int, Tensor](), dict[int, Tensor]()
+        for outer, c, inner in (Term((), self.diagonal), *self.terms):
+            if not (isinstance(c, Tensor) and c.requires_grad):
+                continue
+            if id(inner) not in inputs:
+                inputs[id(inner)] = _applied(inner, u)
+            if id(outer) not in outputs:
+                outputs[id(outer)] = _applied(_turned(outer), adjoint)
+            products = outputs[id(outer)] * inputs[id(inner)]
+            shape = len(adjoint), *[1] * (u.ndim - c.ndim), *c.shape
+            yield c, products.sum_to_size(shape).view(-1, *c.shape)
+
     @cached_property
     def T(self) -> LinearMap:
         turned = {
-            id(matrices): tuple((k, matrix.T) for k, matrix in reversed(matrices))
+            id(matrices): _turned(matrices)
             for term in self.terms
             for matrices in (term.outer, term.inner)
         }

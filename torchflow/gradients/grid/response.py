@@ -1,6 +1,7 @@
 """The gradient of Σ_t weight_t ⟨λ, A u + s + R⟩ at fixed λ and u, by the quadrature of a mesh."""
 
 from collections.abc import Sequence
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -13,7 +14,8 @@ from torchflow.mesh.coefficients import Coefficients, by_member
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
 
-_CHUNK = 1 << 14  # nodes times times, in one pass through the operator
+_CHUNK = 1 << 14  # nodes times times, whose coefficients are had at once
+_VALUES = 1 << 19  # of the solution, in one pass through the operator's terms
 _BATCHED = 4  # how many times more points a batch may have in one graph of a user's function
 # Of tol: the share of the weights at the points that are left out. Those of a rough adjoint cancel
 # to a thousandth of their size.
@@ -32,23 +34,32 @@ def _weights(problem: Loss, mesh: Mesh, t: Tensor, u: Tensor, adjoints: Tensor) 
     model, d = problem.plan.model, mesh.dimension
     # A is linear in its coefficients, so any values will do for them. Only what passes the end of
     # a line in pieces depends on which way the drift points.
-    x = mesh.points.expand(len(t), _members(problem, u), -1, -1)
-    drift = by_member(model, t, mesh.points[:, None]).zeroed().drift if mesh.in_pieces else 0 * x
-    drift = drift.expand(len(adjoints), *x.shape).clone().requires_grad_()
-    noise = drift.new_zeros(*drift.shape[:-1], d * d) if problem.noise_learns else x.new_zeros(1)
+    shape = len(t), _members(problem, u), mesh.size
+    drift = by_member(model, t, mesh.points[:, None]).zeroed().drift if mesh.in_pieces else 0.0
+    drift = (u.new_zeros(*shape, d) + drift).requires_grad_()
+    noise = u.new_zeros(*shape, d * d) if problem.noise_learns else u.new_zeros(*shape[:2], 1, 1)
     leaves = [drift, noise.requires_grad_()] if problem.noise_learns else [drift]
     with torch.enable_grad():
-        values = Values(
-            drift, noise if problem.noise_learns else noise.expand(*drift.shape[:3], 1, 1)
-        )
-        given = Coefficients.in_frame(values, mesh.frame.matrix, mesh.shape)
+        given = Coefficients.in_frame(Values(drift, noise), mesh.frame.matrix, mesh.shape)
         operator = Operator(mesh, given, model.density)
-        rate = operator(u.expand_as(adjoints).contiguous())
-        rate = rate if operator.inflow is None else rate + operator.inflow
-        found = list(torch.autograd.grad(rate, leaves, adjoints, materialize_grads=True))
-    if model.reaction is not None:
-        found.append((adjoints * mesh.roots).flatten(3)[..., None])
-    return torch.cat(found, -1)
+        linear, inflow = operator.linear, operator.inflow
+    # A batch takes a few times at once, so that its arrays stay small.
+    steady, step = len(t) < len(u), max(_VALUES // u[0].numel(), 1)
+    parts = zip(u.split(step), adjoints.split(step, 1)) if steady else [(u, adjoints)]
+    found = (zip(*linear.weights(*part)) for part in parts)
+    coefficients, sums = map(list, next(found))
+    for _, more in found:
+        sums = list(map(torch.add, sums, more))
+    if inflow is not None and inflow.requires_grad:
+        coefficients.append(inflow)
+        sums.append(adjoints.sum_to_size(len(adjoints), *inflow.shape))
+    pull = partial(
+        torch.autograd.grad, coefficients, leaves, retain_graph=True, materialize_grads=True
+    )
+    weights = torch.stack([torch.cat(pull(own), -1) for own in zip(*sums)])
+    if model.reaction is None:
+        return weights
+    return torch.cat([weights, (adjoints * mesh.roots).flatten(3)[..., None]], -1)
 
 
 def _coefficients(problem: Loss, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
@@ -66,37 +77,44 @@ def _coefficients(problem: Loss, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
     return torch.cat(parts, -1)
 
 
+def _pulled(problem: Loss, mesh: Mesh, t: Tensor, u: Tensor, weights: Tensor) -> Tensor:
+    """[R, parameters], from `_weights` and the stored values u [T, B, ...] that go with them."""
+    members, plain = weights.shape[2], (u / mesh.roots).flatten(2)
+    sizes, total = weights.abs().sum((0, 1, 4)), problem.inputs.zeros().repeat(len(weights), 1)
+    ordered, order = (sizes / sizes.sum(1, keepdim=True)).nan_to_num(0.0).amax(0).sort()
+    # Beside a zero of D the weights on D dwarf all others, but meet a change that vanishes too.
+    singular = any(line.singular for line in mesh.lines)
+    used = order[cumsum(ordered) > (0.0 if singular else _NEGLIGIBLE * problem.plan.tol)]
+    most = max(points_in_a_call(u) * min(members, _BATCHED) // (2 * members * len(t)), 1)
+    for rows in used.split(most) if len(used) else ():
+        check_time()
+        x, heights = mesh.points[rows, None].expand(-1, members, -1), plain[:, :, rows]
+        own = weights[:, :, :, rows]
+        with torch.enable_grad():
+            values = _coefficients(problem, t, x, heights)
+            if not (sound := values.isfinite().all(3).all(0)).all():
+                # The march allowed these. Another of the member's points stands in, at no weight.
+                spare = torch.where(
+                    sound, torch.arange(len(x), device=x.device), sound.long().argmax(1, True)
+                )
+                x, own = x[:, 0][spare.T], own * sound[..., None]
+                values = _coefficients(
+                    problem, t, x, heights[:, :members].take_along_dim(spare[None], 2)
+                )
+        total += torch.stack([problem.inputs.pull([values], [one]) for one in own])
+    return total
+
+
 def response(
     problem: Loss, mesh: Mesh, times: Sequence[float], u: Tensor, adjoints: Tensor
 ) -> Tensor:
     """[R, parameters], for u [S, ...] at the `times`, and R `adjoints` [R, S, ...] that hold the
     weights of a rule in time."""
-    model, inputs, total = problem.plan.model, problem.inputs, problem.inputs.zeros()
-    steady, total = model.autonomous and model.reaction is None, total.repeat(len(adjoints), 1)
-    u = u.view(len(u), -1, *mesh.shape)  # with an axis for the members, if it had none
-    adjoints, members = adjoints.reshape(-1, *u.shape), _members(problem, u)
-    count = len(times) if steady else max(_CHUNK // mesh.size, 1)
-    for t, part, duals in zip(
-        u.new_tensor(times).split(count), u.split(count), adjoints.split(count, 1)
-    ):
-        t, plain = (t[:1], part[:1]) if steady else (t, part)
-        weights, plain = _weights(problem, mesh, t, part, duals), (plain / mesh.roots).flatten(2)
-        sizes = weights.abs().sum((0, 1, 4))
-        ordered, order = (sizes / sizes.sum(1, keepdim=True)).nan_to_num(0.0).amax(0).sort()
-        # Beside a zero of D the weights on D dwarf all others, but meet a change that vanishes too.
-        singular = any(line.singular for line in mesh.lines)
-        used = order[cumsum(ordered) > (0.0 if singular else _NEGLIGIBLE * problem.plan.tol)]
-        most = max(points_in_a_call(u) * min(members, _BATCHED) // (2 * members * len(t)), 1)
-        for rows in used.split(most) if len(used) else ():
-            check_time()
-            x, own = mesh.points[rows, None].expand(-1, members, -1), weights[:, :, :, rows]
-            with torch.enable_grad():
-                values = _coefficients(problem, t, x, plain[:, :, rows])
-                if not (sound := values.isfinite().all(3).all(0)).all():  # the march allowed these
-                    spare = x[sound.long().argmax(1), 0]
-                    x, own = x.where(sound.T[..., None], spare), own * sound[..., None]
-                    values = _coefficients(
-                        problem, t, x, plain[:, :, rows] * sound + ~sound * plain.amax(2, True)
-                    )
-            total += torch.stack([inputs.pull([values], [one]) for one in own])
-    return total
+    model, u = problem.plan.model, u.view(len(u), -1, *mesh.shape)  # with an axis for the members
+    t, adjoints = u.new_tensor(times), adjoints.reshape(-1, *u.shape)
+    if model.autonomous and model.reaction is None:
+        return _pulled(problem, mesh, t[:1], u[:1], _weights(problem, mesh, t[:1], u, adjoints))
+    count = max(_CHUNK // mesh.size, 1)
+    parts = zip(t.split(count), u.split(count), adjoints.split(count, 1))
+    found = (_pulled(problem, mesh, *part[:2], _weights(problem, mesh, *part)) for part in parts)
+    return reduce(torch.add, found)
