@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,12 +13,11 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints, kl_divergence, register_kl
 
 from torchflow.calling import as_tensor, ordinary_tensors
-from torchflow.fields.distribution import STAND_IN, support_within
+from torchflow.fields.distribution import Law, support_within
 from torchflow.fields.field import Field
 from torchflow.fields.fitting.members import member_of
 from torchflow.fields.linked import without_nan
 from torchflow.fields.stack import Stack
-from torchflow.fields.statistics import tail
 from torchflow.space.frames import as_points
 
 Part = tuple[list[int], Stack]  # the members that a stack holds, in its order
@@ -162,11 +160,8 @@ class FieldBatch:
         return FieldBatch._of((part, stack.detach()) for part, stack in self._parts)
 
 
-class BatchDistribution(Distribution):
+class BatchDistribution(Law):
     """As a `FieldDistribution`, with a last batch axis for the members."""
-
-    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
-    has_rsample = True
 
     def __init__(self, fields: FieldBatch) -> None:
         self._fields = fields
@@ -188,12 +183,7 @@ class BatchDistribution(Distribution):
         shape = torch.Size(batch_shape)
         if shape[-1:] != self.batch_shape[-1:]:
             raise ValueError(f"a batch {list(self.batch_shape)} cannot expand to {list(shape)}")
-        expanded = copy.copy(self)
-        expanded._batch_shape = shape
-        return expanded
-
-    def _batched(self, values: Tensor, *event: int) -> Tensor:
-        return values.expand(torch.broadcast_shapes(values.shape, (*self.batch_shape, *event)))
+        return super().expand(shape)
 
     def _member(self, b: int) -> Distribution:
         return self._fields[b].to_distribution()  # type: ignore[no-any-return]
@@ -212,10 +202,6 @@ class BatchDistribution(Distribution):
     def covariance_matrix(self) -> Tensor:
         return self._batched(self._fields.covariance(), 1, 1)
 
-    @property
-    def variance(self) -> Tensor:
-        return self.covariance_matrix.diagonal(dim1=-2, dim2=-1)
-
     @ordinary_tensors
     def entropy(self) -> Tensor:
         return self._each(lambda law, _: law.entropy())
@@ -230,17 +216,6 @@ class BatchDistribution(Distribution):
         found = self._fields._at_points(value, "value", lambda stack, x: stack.log_density(x))
         logs, resolved, unknown = map(self._batched, found)
         return logs.masked_fill(unknown, math.nan), resolved & ~unknown
-
-    @ordinary_tensors
-    def log_prob(self, value: Any) -> Tensor:
-        logs, resolved = self._log_density(value)
-        tail.warn_unresolved(~(resolved | logs.isnan()), STAND_IN)
-        return logs
-
-    @ordinary_tensors
-    def resolved(self, value: Any) -> Tensor:
-        with torch.no_grad():
-            return self._log_density(value)[1]
 
     def _numbers(self, value: Any) -> Tensor:
         return self._batched(as_tensor(value, "value", self._fields._like))

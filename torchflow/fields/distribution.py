@@ -26,7 +26,7 @@ from torchflow.fields.statistics.sampling import PROBES, typical_points
 from torchflow.space.frames import as_points
 from torchflow.space.layout import Domain
 
-STAND_IN = "log_prob is a stand-in there, which biases a likelihood and its gradient"
+_STAND_IN = "log_prob is a stand-in there, which biases a likelihood and its gradient"
 
 
 def _range(domain: Domain) -> constraints.Constraint:
@@ -59,14 +59,49 @@ def _normal_in(source: Linked) -> MultivariateNormal | None:
     return MultivariateNormal(normal.loc + (mean - mean.detach()), None, None, root, False)
 
 
-class FieldDistribution(Distribution):
+class Law(Distribution):
+    """What the distributions of a field and of a batch of fields have in common."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+    has_rsample = True
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
+        shape = torch.Size(batch_shape)
+        if torch.broadcast_shapes(self.batch_shape, shape) != shape:
+            raise ValueError(f"a batch {list(self.batch_shape)} cannot expand to {list(shape)}")
+        expanded = copy.copy(self)
+        expanded._batch_shape = shape
+        return expanded
+
+    def _batched(self, values: Tensor, *event: int) -> Tensor:
+        """`values`, whose last axes have the sizes `event`, broadcast against the batch."""
+        return values.expand(torch.broadcast_shapes(values.shape, (*self.batch_shape, *event)))
+
+    @property
+    def variance(self) -> Tensor:
+        return self.covariance_matrix.diagonal(dim1=-2, dim2=-1)  # type: ignore[attr-defined]
+
+    def _log_density(self, value: Any) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    @ordinary_tensors
+    def log_prob(self, value: Any) -> Tensor:
+        logs, resolved = self._log_density(value)
+        tail.warn_unresolved(~(resolved | logs.isnan()), _STAND_IN)
+        return logs
+
+    @ordinary_tensors
+    def resolved(self, value: Any) -> Tensor:
+        """Booleans [...]: whether the density at points [..., d] is computed, and no stand-in."""
+        with torch.no_grad():
+            return self._log_density(value)[1]
+
+
+class FieldDistribution(Law):
     """The normalised field, over vectors [d]. A batch, made by `expand`, is of copies of it.
 
     Where the train is only noise, `log_prob` is a stand-in, and warns: see `resolved`.
     """
-
-    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
-    has_rsample = True
 
     _link: Link | None = None  # also for one that an earlier release has pickled
 
@@ -96,18 +131,6 @@ class FieldDistribution(Distribution):
         batch = f", batch_shape={list(self.batch_shape)}" if self.batch_shape else ""
         return f"FieldDistribution(d={self.event_shape[0]}{batch})"
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> FieldDistribution:
-        shape = torch.Size(batch_shape)
-        if torch.broadcast_shapes(self.batch_shape, shape) != shape:
-            raise ValueError(f"a batch {list(self.batch_shape)} cannot expand to {list(shape)}")
-        expanded = copy.copy(self)
-        expanded._batch_shape = shape
-        return expanded
-
-    def _batched(self, values: Tensor, *event: int) -> Tensor:
-        """`values`, whose last axes have the sizes `event`, broadcast against the batch."""
-        return values.expand(torch.broadcast_shapes(values.shape, (*self.batch_shape, *event)))
-
     @property
     @ordinary_tensors
     def mean(self) -> Tensor:
@@ -117,10 +140,6 @@ class FieldDistribution(Distribution):
     @ordinary_tensors
     def covariance_matrix(self) -> Tensor:
         return self._batched(self._linked.covariance(), 1, 1)
-
-    @property
-    def variance(self) -> Tensor:
-        return self.covariance_matrix.diagonal(dim1=-2, dim2=-1)
 
     @ordinary_tensors
     def entropy(self) -> Tensor:
@@ -147,18 +166,6 @@ class FieldDistribution(Distribution):
         logs, resolved = self._linked.log_density(rows)
         logs, resolved = logs.masked_fill(unknown, math.nan), resolved & ~unknown
         return self._batched(logs.view(x.shape[:-1])), self._batched(resolved.view(x.shape[:-1]))
-
-    @ordinary_tensors
-    def log_prob(self, value: Any) -> Tensor:
-        logs, resolved = self._log_density(value)
-        tail.warn_unresolved(~(resolved | logs.isnan()), STAND_IN)
-        return logs
-
-    @ordinary_tensors
-    def resolved(self, value: Any) -> Tensor:
-        """Booleans [...]: whether the density at points [..., d] is computed, and no stand-in."""
-        with torch.no_grad():
-            return self._log_density(value)[1]
 
     def _numbers(self, value: Any, method: str) -> Tensor:
         if (d := self.event_shape[0]) != 1:
