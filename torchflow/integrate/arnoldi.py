@@ -47,9 +47,8 @@ class Arnoldi:
             yield from zip(across.mT, across, entries[:count])
 
     @torch.inference_mode()
-    def grow(self, size: int, twice: bool = False) -> None:
-        """To so many vectors, or to `most`. Where a product adds next to nothing new, V stays
-        orthogonal only if it is made so `twice`."""
+    def grow(self, size: int) -> None:
+        """To so many vectors, or to `most`."""
         span, flat = range(self.size, min(size, self.most)), self._basis.flatten(1)
         shaped, vectors = (v[span.start : span.stop + 1].unbind() for v in (self._basis, flat))
         lengths = self._columns.diagonal(1)[span.start : span.stop].unbind()
@@ -62,9 +61,6 @@ class Arnoldi:
             if self._twice:
                 fresh.addmv_(across, rest := torch.mv(known, fresh), alpha=-1)
                 column.add_(rest)
-            if twice:
-                column += (rest := known @ fresh)
-                fresh.addmv_(across, rest, alpha=-1)
             fresh.div_(torch.linalg.vector_norm(fresh, out=lengths[i]).maximum(tiny))
         self.size = max(self.size, span.stop)
 

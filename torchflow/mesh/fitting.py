@@ -27,6 +27,8 @@ ROOM_SHORT, ROOM_LONG = 0.25, 0.1
 # By dimension: the least room in cells ahead of a front, and the least refinement. In few
 # dimensions points are cheap beside a change of mesh.
 _CELLS, _GROWTH = (24, 4, 3), (1.5, 1.2, 1.15)
+# By dimension, times the edge's limit: see `Limits.slowed`. On a line, stiffness costs little.
+_SLOWED = (0.05, TAPERED / 2, TAPERED / 2)
 
 
 class TooLarge(Exception):
@@ -54,7 +56,7 @@ class Limits:
     @property
     def slowed(self) -> float:
         """The norm that is left off a new support, where the coefficients are tapered."""
-        return TAPERED / 2 * self.edge
+        return _SLOWED[len(self.finest) - 1] * self.edge
 
     def goal(self, line: Line, k: int, room: float = ROOM_SHORT) -> Goal:
         """For the line of axis k. It stays well within the limits, so that it lasts."""

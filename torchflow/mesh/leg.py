@@ -69,7 +69,9 @@ class MeshState:
 
     @staticmethod
     def of(u: MeshField, limits: Limits) -> "MeshState":
-        return MeshState(u, support_of(u.mesh, u.values[None], limits.edge), limits.finest)
+        return MeshState(
+            u, support_of(u.mesh, u.values[None], min(limits.edge, limits.slowed)), limits.finest
+        )
 
 
 def support_of(mesh: Mesh, values: Tensor, level: float) -> Tensor:

@@ -2,7 +2,8 @@
 
 Four errors are estimated: that of the rule in time, by a rule of half the
 nodes; that of the quadrature in space, by a coarser one; that of the mesh, by the part that the
-adjoint's top modes contribute; and that of its edges, by the mass that they take.
+adjoint's top modes contribute; and that of its edges, by the mass that they take and the part that
+comes from where the coefficients are tapered.
 """
 
 import math
@@ -78,6 +79,7 @@ class _Sweep:
     plan: Plan
     gradient: Tensor
     unresolved: Tensor  # the part that the top modes give
+    slowed: Tensor  # the part from where the march has tapered the coefficients
     error: float = 0.0  # of the quadratures, as a sum of squares
     size: float = 0.0  # that the gradient seems to have
     level: int = 0  # of the quadrature
@@ -153,6 +155,8 @@ class _Sweep:
             ):
                 break
             self.level, coarse = self.level + 1, part
+        tapered = source.equation.at(times[0], pieces[0].interval).damping.tapered
+        self.slowed += response(self.loss, mesh, times, u * tapered, duals[None])[0]
         self.unresolved += unresolved
         self.gradient += part
         self.error += in_time**2 + in_space**2
@@ -252,7 +256,7 @@ def gradient_of(loss: Loss) -> Answer | None:
     goal = tolerance(plan.tol) / _margin(loss)
     kept = whole_legs(loss.records, loss.start, loss.intervals[-1][1])
     for _ in range(_TRIES[plan.dimension - 1] + 3 * loss.cheap):
-        sweep = _Sweep(loss, plan, loss.inputs.zeros(), loss.inputs.zeros())
+        sweep = _Sweep(loss, plan, *loss.inputs.zeros().repeat(3, 1))
         try:
             found = sweep.run(
                 kept[::-1] or legs.marched_again(plan, loss.intervals, *loss.begin(plan, meshes))
@@ -263,9 +267,10 @@ def gradient_of(loss: Loss) -> Answer | None:
         size, error = float(found.gradient.norm()), sweep.unresolved.norm()
         if best is not None:
             error = error.minimum((found.gradient - best.gradient).norm() / _CONVERGENCE)
-        own, leak = math.hypot(found.error, error), _LEAK * sweep.contrast * sweep.lost
-        size += sweep.floor if math.hypot(relative(own, size), leak) > goal else 0.0
-        own, kept = relative(own, size), []
+        own, slowed = math.hypot(found.error, error), float(sweep.slowed.norm())
+        leak = _LEAK * sweep.contrast * sweep.lost
+        size += sweep.floor if math.hypot(own, slowed, leak * size) > goal * size else 0.0
+        own, leak, kept = relative(own, size), math.hypot(leak, relative(slowed, size)), []
         best = replace(found, error=math.hypot(own, leak))
         if best.error <= max(goal, FINER * relative(found.error, size)):
             break

@@ -53,7 +53,7 @@ def _evolved(
     found = ratios[:, None] * 0 * u
     best = _Evolved(found, math.inf, u[None], u.new_ones(1, 1))
     while space.size < space.most and best.error > tol:
-        space.grow(space.size + _BLOCK, twice=True)
+        space.grow(space.size + _BLOCK)
         size = int((space.hessenberg.diagonal(-1)[:-1] > _EXHAUSTED).cumprod(0).sum()) + 1
         projection = space.hessenberg[:size, :size]
         before, found = found, space.combined(_flow(projection, ratios)[:, 0])
