@@ -214,6 +214,18 @@ class Model:
         constant = noise.flat(t, point) if noise else point[:, :1]
         return Values(found[0], constant.to(x.dtype).expand(*t.shape, -1, -1))
 
+    def by_member(self, t: Tensor, x: Tensor, axis: int = -3) -> Values:
+        """The `values` [..., B, P, ·] at times [...] and points [..., B, P, d], which broadcast. In
+        both, the members' `axis` may lie elsewhere. Without rows, B is that of x."""
+        x = x.movedim(axis, -2)
+        shape = x.shape[-3], max(self.members, x.shape[-2])
+        points = x.expand(*x.shape[:-3], *shape, -1).flatten(-3, -2)
+        found = self.values(t, points.expand(*t.shape, -1, -1))
+        drift, noise = found.drift.unflatten(-2, shape), found.diffusion
+        noise = noise.unflatten(-2, shape if noise.shape[-2] > 1 else (1, 1))
+        noise = noise.expand(*noise.shape[:-2], shape[1], -1)
+        return Values(drift.movedim(-2, axis), noise.movedim(-2, axis))
+
     def drift_at(self, t: Tensor, x: Tensor) -> Tensor:
         """The drift alone, for t and x as in `values`."""
         drift = self.drift

@@ -24,7 +24,7 @@ from torchflow.gradients.problem import Answer, Problem, relative, warn_if_off
 from torchflow.parameters.graph import with_backward
 from torchflow.parameters.inputs import Inputs
 from torchflow.randomness import Randomness
-from torchflow.sde.gaussians import OVERSTATED, Span, Stride, dealt, room_for, with_its_mass
+from torchflow.sde.gaussians import OVERSTATED, Span, Stride, room_for, with_its_mass
 
 _MAX_STRIDES = 4096
 _LEVELS = 9  # the means' path is checked at 2^this points in a stride that is the whole run
@@ -69,7 +69,7 @@ class Carried:
         cloud = stride.cloud(torch.cat([path, chord]), random)
         x = with_stencil(torch.cat([stride.stencil.expand(-1, len(stride.h), -1, -1), cloud], 2))
         with torch.enable_grad():
-            found = dealt(self.plan.model, stride.times[:, stride.times.shape[1] // 3], x)
+            found = stride.model.by_member(stride.times[:, stride.times.shape[1] // 3], x, 0)
             values = [drift := found.drift / unit]
             rests = [nonlinear_part(drift, x, slopes(drift, x))]
             if (noise := found.diffusion).requires_grad and noise.shape[2] > 1:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchflow.deterministic import cumsum
-from torchflow.mesh.coefficients import Coefficients, by_member
+from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.equation import MeshEquation, reaction_at
 from torchflow.mesh.mesh import Mesh
 from torchflow.space.aliasing import by_part, fine_rule
@@ -53,8 +53,8 @@ def errors(
     anchors, chosen, hits = _fibres(mesh, tables, k)
     u = tables.mT.take_along_dim(chosen[None, :, :, None], 2) * basis.roots
     x = rule.along(line, k, anchors.flatten(0, 1), mesh.frame).view(-1, *anchors.shape)
-    x = x.transpose(0, 1).flatten(0, 1)
-    found = by_member(plan.model, x.new_tensor(t), x).zeroed()
+    x = x.transpose(0, 1).flatten(0, 1).transpose(0, 1)
+    found = plan.model.by_member(x.new_tensor(t), x).zeroed()
     given = Coefficients.in_frame(found, mesh.frame.matrix, [len(anchors), len(rule.points)])
     plain, waves = u @ rule.rows.T, basis.wavenumbers / line.scale
     energy = (plain.square() * hits[..., None]).sum(0)

@@ -9,20 +9,10 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchflow.equations.model import Model, Values
+from torchflow.equations.model import Values
 from torchflow.mesh.mesh import Mesh
 
 Entries = dict[tuple[int, int], Tensor | float]  # those of a symmetric matrix that are not zero
-
-
-def by_member(model: Model, t: Tensor, x: Tensor) -> Values:
-    """At times [...] and points [P, B or 1, d], as [..., B, P, ·]. Without rows B may be 1."""
-    points = x.expand(-1, max(model.members, x.shape[1]), -1).flatten(0, 1)
-    found, shape = model.values(t, points.expand(*t.shape, -1, -1)), (len(x), -1)
-    drift, noise = found.drift.unflatten(-2, shape).transpose(-2, -3), found.diffusion
-    if noise.shape[-2] < len(points):
-        return Values(drift, noise[..., None, :].expand(*drift.shape[:-2], 1, -1))
-    return Values(drift, noise.unflatten(-2, shape).transpose(-2, -3))
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from torchflow.deterministic import cumsum
 from torchflow.equations.checks import affine_reaction
 from torchflow.errors import Breakdown, UndefinedCoefficient
 from torchflow.integrate.runge_kutta import clamp_inside
-from torchflow.mesh.coefficients import Coefficients, by_member
+from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
 
@@ -162,7 +162,7 @@ class MeshEquation:
         mesh, model = self.mesh, self.plan.model
         check_time()
         if self.batch:
-            values = by_member(model, t, mesh.points[:, None])
+            values = model.by_member(t, mesh.points[None])
         else:
             values = model.values(t, mesh.points.expand(*t.shape, -1, -1))
         given = Coefficients.in_frame(values.zeroed(), mesh.frame.matrix, mesh.shape)

@@ -85,13 +85,6 @@ def room_for(model: Model, mixture: Mixture, members: int = 1) -> int:
     return max(min(*limits, _MOST_STRIDES), 1)
 
 
-def dealt(model: Model, t: Tensor, x: Tensor) -> Values:
-    """The values [M, T, P, …] at times [T] and at the points [M, T, P, d] of each member."""
-    found = model.values(t, x.movedim(0, 2).flatten(1, 2))
-    parts = (p.unflatten(1, (-1, min(len(x), p.shape[1]))) for p in (found.drift, found.diffusion))
-    return Values(*(part.movedim(2, 0) for part in parts))
-
-
 def breadth(model: Model, values: Values) -> int:
     """About how many numbers a call of the coefficients holds for each point."""
     noise = values.diffusion.shape[-1] if values.diffusion.shape[-2] > 1 else 1
@@ -120,7 +113,6 @@ class Stride:
         self.stencil, values = self._around_the_origin()
         self.breadth = breadth(model, values)
         noise = Values(values.drift, values.diffusion[:, :, :1]).matrices[:, :, 0]
-        noise = noise.expand(members, -1, -1, -1)
         generators = linearised(values.drift, noise, self.stencil, self.unit[:, None])
         self.generators = generators.unflatten(1, self.times.shape)  # [M, S, Q, d, 2 d + 1]
 
@@ -132,7 +124,7 @@ class Stride:
         count = x.shape[2]
         if far := bool((steps > unit).any()):
             x = torch.cat([stencil(origin, steps.maximum(unit)), x], 2)
-        found = dealt(self.model, times, x.expand(-1, len(times), -1, -1))
+        found = self.model.by_member(times, x, 0)
         first = count if far and not is_affine(found.drift, x, slopes(found.drift, x)) else 0
         rows = slice(first, first + count)
         return x[:, :, rows], Values(found.drift[:, :, rows], found.diffusion)

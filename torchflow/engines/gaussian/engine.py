@@ -34,7 +34,7 @@ from torchflow.flows.affine import AffineFlow
 from torchflow.mesh.grouping import Apart
 from torchflow.mesh.long_march import LONG, can_leap
 from torchflow.randomness import Randomness
-from torchflow.sde.gaussians import OVERSTATED, Span, Stride, dealt, room_for, single_gaussian
+from torchflow.sde.gaussians import OVERSTATED, Span, Stride, room_for, single_gaussian
 from torchflow.sde.linear import unpacked
 from torchflow.space.frames import Frame
 from torchflow.space.line import Lines
@@ -137,7 +137,7 @@ def _nonlinear(stride: Stride, path: Tensor, kept: int, rare: float, random: Ran
         origin = stride.origin[:, None, None].expand_as(cloud[:, :, :1])
         further = [cloud.mean(2, keepdim=True).lerp(cloud, _RARE)] if far else []
         x = torch.cat([origin, cloud, *further], 2)
-        found = dealt(stride.model, stride.times[:kept, list(looks)].flatten(), x)
+        found = stride.model.by_member(stride.times[:kept, list(looks)].flatten(), x, 0)
         affine = torch.vmap(is_affine)(found.drift, x, slopes[:, :kept, list(looks)].flatten(1, 2))
         wrong |= ~affine | (found.diffusion != found.diffusion[:, :, :1]).flatten(1).any(1)
     return wrong

@@ -10,7 +10,7 @@ from torchflow.clock import check_time
 from torchflow.deterministic import cumsum
 from torchflow.equations.model import Values, points_in_a_call
 from torchflow.gradients.grid.losses import Loss
-from torchflow.mesh.coefficients import Coefficients, by_member
+from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
 
@@ -35,7 +35,7 @@ def _weights(problem: Loss, mesh: Mesh, t: Tensor, u: Tensor, adjoints: Tensor) 
     # A is linear in its coefficients, so any values will do for them. Only what passes the end of
     # a line in pieces depends on which way the drift points.
     shape = len(t), _members(problem, u), mesh.size
-    drift = by_member(model, t, mesh.points[:, None]).zeroed().drift if mesh.in_pieces else 0.0
+    drift = model.by_member(t, mesh.points[None]).zeroed().drift if mesh.in_pieces else 0.0
     drift = (u.new_zeros(*shape, d) + drift).requires_grad_()
     noise = u.new_zeros(*shape, d * d) if problem.noise_learns else u.new_zeros(*shape[:2], 1, 1)
     leaves = [drift, noise.requires_grad_()] if problem.noise_learns else [drift]
@@ -66,7 +66,7 @@ def _coefficients(problem: Loss, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
     """[T, B, P, m], to match the `_weights`, at the points x [P, B, d] and plain values u
     [T, B, P]."""
     model = problem.plan.model
-    values = by_member(model, t, x)
+    values = model.by_member(t, x.transpose(0, 1))
     parts = [values.drift]
     if problem.noise_learns:
         parts.append(values.matrices.flatten(-2).expand(*values.drift.shape[:-1], -1))

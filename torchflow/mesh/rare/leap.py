@@ -49,7 +49,7 @@ def _evolved(
     resolvent: Callable[[Tensor], Tensor], u: Tensor, ratios: Tensor, tol: float
 ) -> _Evolved:
     """The flat values u, after `ratios` times the shift."""
-    space = Arnoldi(lambda x, out: out.copy_(resolvent(x[None])[0]), u, _MOST_VECTORS)
+    space = Arnoldi(lambda x, out: out.copy_(resolvent(x[None])[0]), u, _MOST_VECTORS, twice=True)
     found = ratios[:, None] * 0 * u
     best = _Evolved(found, math.inf, u[None], u.new_ones(1, 1))
     while space.size < space.most and best.error > tol:

@@ -26,7 +26,7 @@ from torchflow.gradients.problem import Answer
 from torchflow.mesh.grouping import Apart
 from torchflow.parameters.binding import bound_now
 from torchflow.randomness import Randomness
-from torchflow.sde.gaussians import breadth, dealt, with_its_mass
+from torchflow.sde.gaussians import breadth, with_its_mass
 from torchflow.solution import GradientStats, Stats
 from torchflow.solver.batch.members import Batch, Group, around
 
@@ -66,12 +66,9 @@ def _require_one_group(batch: Batch, starts: Mixture) -> None:
     """One call shows most of the members whose drift is far from affine, and what each costs."""
     draws = around(0 * starts.means, starts.columns, 1).transpose(0, 1)
     x, like = starts.means[:, None] + draws * draws.new_tensor(_ON_A_LINE)[:, None], starts.means[0]
-    model = batch.solver._model(like)
-    found, slack = (
-        dealt(model, x.new_tensor(batch.times[:1]), x[:, None]),
-        torch.finfo(x.dtype).eps ** 0.5,
-    )
-    drift, noise = found.drift[:, 0], found.diffusion[:, 0].expand(len(x), -1, -1)
+    model, slack = batch.solver._model(like), torch.finfo(x.dtype).eps ** 0.5
+    found = model.by_member(x.new_tensor(batch.times[0]), x)
+    drift, noise = found.drift, found.diffusion
     reach = (1 + starts.means.abs() / starts.widths).amax(1)
     bent = drift.diff(2, 1).abs().amax((1, 2)) > slack * reach * drift.abs().amax((1, 2))
     Apart.check(bent | noise.diff(1, 1).flatten(1).any(1) | (not model.linear))
