@@ -146,21 +146,34 @@ def test_in_more_variables(d):
     assert max(map(relative_error, found, wanted)) < 0.016
 
 
-@pytest.mark.parametrize("boundary", ["reflecting", "absorbing"])
-@pytest.mark.parametrize("drift", [well, rocked])
-def test_between_walls(boundary, drift):
-    def shape(x):
-        return (1 - x**2) ** 4
+def in_cells(drift, rows, u, boundary, end, steps):
+    """As `on_a_box`, by central fluxes between the equal cells of [−1, 1]."""
+    (count, n), unit = u.shape, torch.eye(u.shape[1]).double()
+    x, c = torch.linspace(-1, 1, n + 1).double().repeat(count), rows.repeat_interleave(n + 1, 0)
+    padded = torch.cat([-unit[:1], unit, -unit[-1:]])  # zero on the walls
+    for k in range(steps):
+        f = drift(tensor((k + 0.5) * end / steps), x[:, None], c).view(count, -1, 1)
+        flux = (
+            f * (padded[1:] + padded[:-1]) / 2 - rows[:, 2, None, None] * padded.diff(dim=0) * n / 2
+        )
+        if boundary == "reflecting":
+            flux[:, [0, -1]] = 0
+        u = (torch.linalg.matrix_exp(-flux.diff(dim=1) * n / 2 * end / steps) @ u[..., None])[
+            ..., 0
+        ]
+    return u
 
-    start = Field.from_function(
-        lambda x: shape(x[:, 0]), Grid([WalledAxis(-1, 1, boundary=boundary)])
-    )
+
+@pytest.mark.parametrize("boundary", ["reflecting", "absorbing"])
+@pytest.mark.parametrize(("drift", "steps", "d"), [(well, 1, 1), (rocked, 40, 1), (well, 1, 2)])
+def test_between_walls(boundary, drift, steps, d):
+    grid = Grid([WalledAxis(-1, 1, boundary=boundary)] * d)
+    start = Field.from_function(lambda x: (1 - x**2).prod(1) ** 4, grid)
     u = solver_of(drift)(start, [0, 0.5], args=ROWS[:2])[-1]
-    assert groups(u) == [[0, 1]]
-    for row, member in zip(ROWS, u):
-        single = solver_of(lambda t, x, row=row: drift(t, x, row[None]), float(row[2]), TOL / 100)
-        x = torch.linspace(-1, 1, 41).double()[:, None]
-        assert relative_error(member(x), single(start, [0, 0.5])[-1](x)) < TOL
+    x = (torch.arange(160).double() + 0.5) / 80 - 1
+    factor = in_cells(drift, ROWS[:2], ((1 - x**2) ** 4).expand(2, -1), boundary, 0.5, steps)
+    index = torch.cartesian_prod(*[torch.arange(2, 160, 5)] * d).view(-1, d)
+    assert groups(u) == [[0, 1]] and worst(u, factor[:, index].prod(2), x[index]) < TOL
 
 
 def test_on_a_circle():
