@@ -104,19 +104,7 @@ def _converged(run: Run, begin: Begin, magnifies: bool) -> tuple[Run, float | No
 
 
 def _discrepancy(run: Run) -> witness.Discrepancy | None:
-    """Paths could never last through a leap, so they are compared only with what came before."""
-    totals, times = run.state.totals, run.times
-    marched = run.plan.duration - totals.methods.get(LEAP, 0.0)
-    count = (
-        sum(abs(t - times[0]) <= marched * (1 + 1e-9) for t in times)
-        if LEAP in totals.methods
-        else len(times)
-    )
-    return (
-        witness.discrepancy(run.plan, times[:count], run.expansions[:count], totals.cost)
-        if count > 1
-        else None
-    )
+    return witness.discrepancy(run.plan, run.times, run.expansions, run.state.totals.cost)
 
 
 def _checked_by_paths(run: Run, begin: Begin) -> Run:

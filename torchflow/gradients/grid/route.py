@@ -51,6 +51,7 @@ _MARGIN = 3.0  # under the tolerance, there too
 _LEAK, _CONTRAST = 40.0, 5.0
 _TRIES = (4, 4, 3)  # of meshes, by dimension; and three more where points are cheap
 _TIGHTER = 2.0  # tol, from one try to the next
+_TIGHTEST = 1e4  # in all: an error that outlasts this is not the mesh's
 _NIL = 0.01  # of the gradient that an adjoint of random signs would give
 
 
@@ -134,6 +135,9 @@ class _Sweep:
         in_time = float((part - rougher).norm()) / _CONVERGENCE
         if not (self._allows(in_time, part, span) or last):
             return False
+        tapered = source.equation.at(times[0], pieces[0].interval).damping.tapered
+        if tapered.any():  # as a difference, since a source or an inflow responds even to u = 0
+            self.slowed += part - response(self.loss, mesh, times, u - u * tapered, duals[None])[0]
 
         def on(level: int, *duals: Tensor) -> Tensor:
             fine, move = mesh.moved(functional.finer(mesh, FINER**level).lines)
@@ -155,8 +159,6 @@ class _Sweep:
             ):
                 break
             self.level, coarse = self.level + 1, part
-        tapered = source.equation.at(times[0], pieces[0].interval).damping.tapered
-        self.slowed += response(self.loss, mesh, times, u * tapered, duals[None])[0]
         self.unresolved += unresolved
         self.gradient += part
         self.error += in_time**2 + in_space**2
@@ -253,7 +255,7 @@ class _Sweep:
 def gradient_of(loss: Loss) -> Answer | None:
     """First from the legs of the forward run, and then from ever finer marches."""
     plan, best, meshes = loss.plan, None, list[Mesh]()
-    goal = tolerance(plan.tol) / _margin(loss)
+    goal, finest = tolerance(plan.tol) / _margin(loss), max(plan.tol / _TIGHTEST, plan.floor)
     kept = whole_legs(loss.records, loss.start, loss.intervals[-1][1])
     for _ in range(_TRIES[plan.dimension - 1] + 3 * loss.cheap):
         sweep = _Sweep(loss, plan, *loss.inputs.zeros().repeat(3, 1))
@@ -272,9 +274,9 @@ def gradient_of(loss: Loss) -> Answer | None:
         size += sweep.floor if math.hypot(own, slowed, leak * size) > goal * size else 0.0
         own, leak, kept = relative(own, size), math.hypot(leak, relative(slowed, size)), []
         best = replace(found, error=math.hypot(own, leak))
-        if best.error <= max(goal, FINER * relative(found.error, size)):
+        if best.error <= max(goal, FINER * relative(found.error, size)) or plan.tol <= finest:
             break
-        plan = replace(plan, tol=plan.tol / max(_TIGHTER, _TIGHTER * leak / goal))
+        plan = replace(plan, tol=max(plan.tol / max(_TIGHTER, _TIGHTER * leak / goal), finest))
         meshes = sweep.meshes if own > goal / _TIGHTER else meshes
     return best
 
