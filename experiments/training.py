@@ -35,6 +35,7 @@ def process_group(device: torch.device) -> Iterator[torch.device]:
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield device
+        distributed.barrier()  # a thread that still holds a gradient at the exit would abort
     finally:
         distributed.destroy_process_group()
 

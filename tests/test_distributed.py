@@ -69,6 +69,7 @@ def work(rank, directory):
         result = gradient(DistributedDataParallel(Series()), [rank])
         torch.save(result, directory / f"series_{rank}.pt")
         torch.save(encoder_gradient(), directory / f"encoder_{rank}.pt")
+        distributed.barrier()  # a thread that still holds a gradient at the exit would abort
     finally:
         distributed.destroy_process_group()
 

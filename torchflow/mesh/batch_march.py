@@ -130,7 +130,7 @@ class BatchMarch(March):
                         self._review()
                     leg = self._next_leg()
                     due = not self.state.booked
-                    self.records += recorded([leg], self.records, plan.records)
+                    self.records += recorded([leg], self.state, self.records, plan.records)
                     for u in (outputs := [u for u in leg.outputs if u.t in plan.outputs]):
                         self._keep(u)
                     time_error += leg.time_error

@@ -149,7 +149,7 @@ def _marched(
         rejected=march.rejected,
         reframes=march.reframes,
         cost=march.spent,
-        legs=() if path else recorded(legs, state.legs, plan.records),
+        legs=() if path else recorded(legs, march.state, state.legs, plan.records),
     )
 
 

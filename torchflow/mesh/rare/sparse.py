@@ -150,7 +150,8 @@ class SparseFactors:
         left = np.ones(math.prod(basis.joining.shape[1] for basis in bases), bool)
         if self._condensed:
             left[self._condensed.within] = False
-        self._left, numbers = np.flatnonzero(left), (left.cumsum() - 1).clip(0).astype(np.intc)
+        self._left, numbers = np.flatnonzero(left), np.zeros(len(left), np.intc)
+        numbers[self._left] = np.arange(len(self._left))
         parts = (np.broadcast_arrays(m, numbers[i, None], numbers[j[:, None]]) for m, i, j in cells)
         entries, rows, columns = (np.concatenate(arrays, None) for arrays in zip(*parts))
         matrix = sparse.csc_array((entries, (rows, columns)))
