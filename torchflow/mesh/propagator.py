@@ -198,7 +198,8 @@ class Propagator:
         explicit, price = self._costs(operator, asked)
         shared = cost.product(operator, cost.MEMBERS) / cost.product(operator)
         steps = 1 if steady else self.plan.duration / self.plan.longest_step
-        if explicit * shared > steps * (_ALONE + price):
+        again = self.rate_of_work(operator) * abs(asked.t - self.plan.outputs[0])  # from the start
+        if explicit * shared > steps * (_ALONE + price) + again:
             raise TooStiff
         return False
 
