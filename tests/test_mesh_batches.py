@@ -14,6 +14,7 @@ from torchflow import (
     Field,
     FokkerPlanck,
     Grid,
+    OpenAxis,
     PeriodicAxis,
     WalledAxis,
 )
@@ -174,6 +175,31 @@ def test_between_walls(boundary, drift, steps, d):
     factor = in_cells(drift, ROWS[:2], ((1 - x**2) ** 4).expand(2, -1), boundary, 0.5, steps)
     index = torch.cartesian_prod(*[torch.arange(2, 160, 5)] * d).view(-1, d)
     assert groups(u) == [[0, 1]] and worst(u, factor[:, index].prod(2), x[index]) < TOL
+
+
+CYLINDER = Grid([PeriodicAxis(-math.pi, math.pi), OpenAxis()])
+ON_IT = torch.cartesian_prod(*[torch.linspace(-3, 3, 15).double()] * 2)
+
+
+def test_pendulums_with_no_noise_on_the_angle_settle_together():
+    def drift(t, x, c):
+        angle, speed = x.split(1, 1)
+        return torch.cat([speed, -c * angle.sin() - 1.5 * speed], 1)
+
+    start = Field.from_distribution(normals(tensor([0.0, 0.3]), 0.7), CYLINDER)
+    u = solver_of(drift, [0.0, 1.5])(start, [0, 14], args=(c := tensor([[0.5], [1.0]])))[-1]
+    gibbs = (VonMises(0.0, c).log_prob(ON_IT[:, 0]) + Normal(0, 1).log_prob(ON_IT[:, 1])).exp()
+    assert groups(u) == [[0, 1]] and worst(u, gibbs, ON_IT) < TOL
+
+
+def test_a_stiff_batch_on_a_cylinder():
+    def drift(t, x, c):
+        return torch.cat([-c * x[:, :1].sin(), -x[:, 1:]], 1)
+
+    start = Field.from_distribution(normals(tensor([0.0, 0.0]), tensor([0.2, 1.0])), CYLINDER)
+    u = solver_of(drift, 1.0)(start, [0, 14], args=(c := tensor([[0.5], [1.0]])))[-1]
+    gibbs = (VonMises(0.0, c).log_prob(ON_IT[:, 0]) + Normal(0, 1).log_prob(ON_IT[:, 1])).exp()
+    assert worst(u, gibbs, ON_IT) < TOL
 
 
 def test_on_a_circle():

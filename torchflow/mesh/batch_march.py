@@ -82,7 +82,7 @@ class BatchMarch(March):
         wall, or a warning about rounding."""
         plan, u, given = self.plan, self.state.field, self.ready()[1].given
         found = relaxation_rates(given, u)[0] * (plan.outputs[-1] - self.t) > LONG
-        for k in (k for k, line in enumerate(u.mesh.lines) if line.domain.walls):
+        for k in (k for k, line in enumerate(u.mesh.lines) if line.basis.walls is not None):
             noise = (0 * given.velocity[k] + given.diffusion.get((k, k), 0.0)).flatten(1)
             found |= ~(noise.amin(1) > _DYING * noise.amax(1))
         low, high, _ = extents.unbind(2)

@@ -7,7 +7,6 @@ from typing import Any
 
 from torchflow.mesh.mesh import Mesh
 from torchflow.mesh.operator import Operator
-from torchflow.space.bases import Fourier
 
 _CALL = 4e-6  # of a torch function
 _FLOP = 4e-11  # in a product of matrices
@@ -61,7 +60,7 @@ def swept_axis(mesh: Mesh) -> int:
 
 def crowded(mesh: Mesh) -> bool:
     """Whether it is too large to factorise, and has nodes that crowd at walls or faces."""
-    return not (factorised_whole(mesh) or all(isinstance(ln.basis, Fourier) for ln in mesh.lines))
+    return not (factorised_whole(mesh) or mesh.equispaced)
 
 
 def _blocks(mesh: Mesh) -> tuple[int, int]:

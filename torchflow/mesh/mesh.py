@@ -13,6 +13,7 @@ from torch import Tensor
 from torchflow.fields.expansion import Expansion
 from torchflow.randomness import Randomness
 from torchflow.space import adaptation
+from torchflow.space.bases import Fourier
 from torchflow.space.chart import Chart
 from torchflow.space.line import Line, transfer
 from torchflow.space.window import open_line
@@ -55,6 +56,11 @@ class Mesh(Chart):
     @cached_property
     def windows(self) -> list[int]:
         return [k for k, line in enumerate(self.lines) if line.basis.sponge is not None]
+
+    @property
+    def equispaced(self) -> bool:
+        """Whether each line is a window, a circle or a box."""
+        return all(isinstance(line.basis, Fourier) for line in self.lines)
 
     @cached_property
     def graded(self) -> list[int]:

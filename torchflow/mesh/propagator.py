@@ -192,7 +192,7 @@ class Propagator:
     def _may_factorise(self, operator: Operator, asked: Request) -> bool:
         """A batch that may not goes on explicitly, unless single solves would cost less."""
         mesh, steady = self.mesh, self.equation.steady
-        walled = mesh.dimension > 1 and any(line.domain.walls for line in mesh.lines)
+        walled = mesh.dimension > 1 and not mesh.equispaced
         if not self.equation.batch or walled or (self._fits_matrices(asked) and not steady):
             return True
         explicit, price = self._costs(operator, asked)

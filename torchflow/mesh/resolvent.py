@@ -20,7 +20,6 @@ from torchflow.mesh import cost
 from torchflow.mesh.coefficients import Coefficients
 from torchflow.mesh.mesh import Mesh, Move
 from torchflow.mesh.operator import Operator
-from torchflow.space.bases import Fourier
 from torchflow.space.frames import Frame
 
 _SINGLE = 3e-4  # the least tol at which a preconditioner's rounding to float32 does not show
@@ -215,7 +214,7 @@ class Resolvent:
             diffusion = MeanDiffusion(operator, without=k)
             solves = _line_solves(operator, k, shift, diffusion.rates)
             self._precondition = lambda b, out: out.copy_(diffusion.filtered(b, solves))
-        elif not all(isinstance(line.basis, Fourier) for line in operator.mesh.lines):
+        elif not operator.mesh.equispaced:
             diffusion, growth = MeanDiffusion(operator), operator.linear.diagonal.median()
             gains = 1 / (1 - shift * (diffusion.rates + growth.clamp_max(0)))
             self._precondition = lambda b, out: out.copy_(diffusion.filtered(b, gains.mul))
