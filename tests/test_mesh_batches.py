@@ -298,3 +298,35 @@ def test_operations_and_reads_do_not_grow_with_the_batch(d, steady, monkeypatch)
     counts(2)  # this fills the cache of bases
     few, many = counts(2), counts(16)
     assert all(later <= 1.02 * earlier for later, earlier in zip(many, few)), (few, many)
+
+
+@pytest.mark.parametrize("learns", [False, True])
+def test_coefficients_that_use_only_the_row(learns):
+    rows = ROWS.clone().requires_grad_(learns)
+    equation = AdvectionDiffusionReaction(
+        lambda t, x, c: c[:, :2], noise, lambda t, x, u, c: -c[:, 0] * u
+    )
+    start = Field.from_function(lambda x: (-2 * x.square().sum(1)).exp(), Grid([OpenAxis()] * 2))
+    u = CoordinateFlowSolver(equation, tol=TOL)(start, [0, 0.5], args=rows)[-1]
+    law = Independent(Normal(rows[:, :2] / 2, (0.25 + rows[:, 2:]).sqrt()), 1)
+    truth = law.log_prob(ON_IT[:, None]).exp().T * (-rows[:, :1] / 2).exp() * math.pi / 2
+    assert groups(u) == [[0, 1, 2]] and worst(u, truth.detach(), ON_IT) < TOL
+    if learns:
+        losses = u(ON_IT[112]).sum(), truth[:, 112].sum()
+        assert relative_error(*(torch.autograd.grad(loss, rows)[0] for loss in losses)) < 0.016
+
+
+def test_a_stratonovich_noise_that_uses_only_the_row():
+    class Sde:
+        noise_type, sde_type = "diagonal", "stratonovich"
+        f = staticmethod(well)
+
+        def g(self, t, x, c):
+            return (2 * c[:, 2:]).sqrt()
+
+    u = CoordinateFlowSolver(FokkerPlanck.from_sde(Sde()), tol=TOL)(
+        normals(MEANS), [0, 1], args=ROWS
+    )[-1]
+    assert (
+        groups(u) == [[0, 1, 2]] and worst(u, on_a_box(well, ROWS, density(normals(MEANS)))) < TOL
+    )

@@ -45,6 +45,14 @@ def not_differentiable(name: str) -> Breakdown:
     )
 
 
+def require_uniform(
+    function: Callable[..., Tensor], name: str, t: Tensor, x: Tensor, values: Tensor
+) -> None:
+    """For `values` that have no graph in x. They may still differ by the points' rows of `args`."""
+    if (values != values[:1]).any() and (values != function(t, x[:1].expand_as(x))).any():
+        raise not_differentiable(name)
+
+
 def by_axis(values: Tensor) -> Tensor:
     """[..., N, d] as a contiguous [..., d, N], on which torch is many times faster for small d."""
     few = values.shape[-1] <= _DENSE
@@ -166,8 +174,8 @@ class VectorField:
         with torch.enable_grad():
             x = tracked(x)
             values = self(t, x)
-            if not values.requires_grad and (values != values[:1]).any():
-                raise not_differentiable(self.name)
+            if not values.requires_grad:
+                require_uniform(self, self.name, t, x, values)
             sparse = None if keep else self._sparse_divergence(t, values, x)
             divergence = own_derivatives(values, x, keep).sum(0) if sparse is None else sparse
         return values if keep else values.detach(), divergence

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchflow.calculus import by_axis, not_differentiable, own_derivatives, pull, tracked
+from torchflow.calculus import by_axis, own_derivatives, pull, require_uniform, tracked
 from torchflow.calling import UserFunction, as_tensor
 from torchflow.parameters.graph import leaves
 
@@ -134,9 +134,11 @@ class DiffusionField:
             x = tracked(x)
             values = self(t, x)
             if not (values.requires_grad and _depends(values, x)):
+                require_uniform(self, self.name, t, x, values)
+                values = values if keep else values.detach()
                 if (values != values[:1]).any():
-                    raise not_differentiable(self.name)
-                return self._constant(values if keep else values.detach(), len(x), audit)
+                    return self._spanned(_simplest(values, keep), audit)
+                return self._constant(values, len(x), audit)
             result = self._varying(values, x, second, keep, audit)
         if keep:
             return result

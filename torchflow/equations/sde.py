@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchflow.calculus import not_differentiable, own_derivatives, pull, tracked
+from torchflow.calculus import own_derivatives, pull, require_uniform, tracked
 from torchflow.calling import MAX_TRIED_WIDTH
 from torchflow.torch_internals import inside_transform
 
@@ -176,8 +176,8 @@ class ItoDrift(_Coefficient):
         with torch.enable_grad():
             x = tracked(x)
             g = self._noise(t, x)
-            if not g.requires_grad and (g != g[:1]).any():
-                raise not_differentiable(f"sde.{self._noise_source[1]}")
+            if not g.requires_grad:
+                require_uniform(self._noise, f"sde.{self._noise_source[1]}", t, x, g)
             if g.ndim == 2:
                 correction = g * own_derivatives(g, x, keep).T
             else:
