@@ -16,12 +16,11 @@ from torchflow.fields.expansion import Expansion
 from torchflow.fields.field import Field
 from torchflow.fields.fitting import normal
 from torchflow.fields.functional import Term, on_mixture
-from torchflow.fields.link import Link
+from torchflow.fields.link import Inbox, Link
 from torchflow.fields.mixture import Mixture
 from torchflow.fields.stack import Stack
 from torchflow.parameters.graph import Gradients, gradients, with_backward
 from torchflow.tensor.train import Train
-from torchflow.torch_internals import backward_pass_id
 
 
 class _Source:
@@ -30,10 +29,10 @@ class _Source:
     def __init__(self, gaussian: Mixture, tol: float) -> None:
         self.like, self.tol = gaussian.means.detach(), tol
         self.free = Mixture(*(part.detach().double().requires_grad_() for part in gaussian.parts))
-        self._received: dict[int, list[Term]] = {}
+        self._inbox = Inbox()
 
     def receive(self, index: int, term: Term) -> None:
-        self._received.setdefault(backward_pass_id(), []).append(term)
+        self._inbox.put(index, term)
 
     @cached_property
     @torch.enable_grad()
@@ -54,7 +53,7 @@ class _Source:
     @torch.enable_grad()
     def backward(self, *_: object) -> Gradients:
         numbers = [0 * self.free.dot(self.free)]
-        for term in self._received.pop(backward_pass_id(), []):
+        for term in self._inbox.take().get(0, []):
             exact = on_mixture(term, self.free)
             numbers.append(term.of(self._fitted).double() if exact is None else exact)
         return gradients(numbers, list(map(torch.ones_like, numbers)), self.free.parts)

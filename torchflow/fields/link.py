@@ -22,7 +22,7 @@ from torchflow.calling import ordinary_tensors
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.functional import Other, Term
 from torchflow.tensor.train import Train
-from torchflow.torch_internals import inside_transform, outside_transforms
+from torchflow.torch_internals import backward_pass_id, inside_transform, outside_transforms
 
 Terms = Callable[[Tensor], list[Term]]  # from the gradient with respect to a result
 Pointwise = Callable[[Expansion, Tensor], Tensor]
@@ -39,6 +39,20 @@ def fitting() -> Iterator[None]:
         yield
     finally:
         _fitting.reset(token)
+
+
+class Inbox:
+    """The terms that a `Source` is sent. Backward passes may overlap, so each has its own."""
+
+    def __init__(self) -> None:
+        self._terms: dict[int, dict[int, list[Term]]] = {}
+
+    def put(self, index: int, term: Term) -> None:
+        self._terms.setdefault(backward_pass_id(), {}).setdefault(index, []).append(term)
+
+    def take(self) -> dict[int, list[Term]]:
+        """Those of the pass under way, by the index of the output."""
+        return self._terms.pop(backward_pass_id(), {})
 
 
 class Source(Protocol):

@@ -18,14 +18,13 @@ from torchflow.equations.timeline import DEGREE, EXACT_DEGREE
 from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.functional import Other, Term
-from torchflow.fields.link import Link, on_cores
+from torchflow.fields.link import Inbox, Link, on_cores
 from torchflow.gradients import routes
 from torchflow.gradients.dependencies import Dependencies
 from torchflow.gradients.problem import Answer, Problem, warn_if_off
 from torchflow.mesh.record import Record
 from torchflow.parameters.graph import Guard, gradients, with_backward
 from torchflow.tensor.train import Train
-from torchflow.torch_internals import backward_pass_id
 
 Terms = dict[int, list[Term]]  # by the index of the output
 
@@ -46,7 +45,7 @@ class BackwardPass:
     report: Callable[[Answer], None]
     records: Sequence[Record]
     steady: bool = False  # the one output is the limit of a long run
-    _received: dict[int, Terms] = field(default_factory=dict)  # by `backward_pass_id`
+    _inbox: Inbox = field(default_factory=Inbox)
 
     def links(self) -> list[Link]:
         """One for each of the `fields`. They share the solve's node."""
@@ -56,8 +55,7 @@ class BackwardPass:
         return [Link(self, token, index) for index in range(len(self.fields))]
 
     def receive(self, index: int, term: Term) -> None:
-        terms = self._received.setdefault(backward_pass_id(), {})
-        terms.setdefault(index, []).append(term)
+        self._inbox.put(index, term)
 
     @cached_property
     def _taped(self) -> tuple[list[Expansion], list[Expansion]]:
@@ -126,7 +124,7 @@ class BackwardPass:
 
     @ordinary_tensors
     def _backward(self, sources: Sequence[Tensor], _: Sequence[Tensor]) -> list[Tensor]:
-        inputs, terms = self.dependencies.inputs, self._received.pop(backward_pass_id(), None)
+        inputs, terms = self.dependencies.inputs, self._inbox.take()
         found = inputs.split(self._gradient(terms) if terms else inputs.zeros())
         found += map(torch.zeros_like, sources[len(found) :])  # for an earlier solve's token
         return [part.to(like) for part, like in zip(found, sources, strict=True)]

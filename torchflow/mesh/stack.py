@@ -20,17 +20,16 @@ from torchflow.fields import Field
 from torchflow.fields.expansion import Expansion
 from torchflow.fields.field import Integrand
 from torchflow.fields.functional import Other, Term
-from torchflow.fields.link import Link
+from torchflow.fields.link import Inbox, Link
 from torchflow.fields.stack import Stack
 from torchflow.fields.statistics import tail
-from torchflow.fields.statistics.signs import DIP
+from torchflow.fields.statistics.signs import deepest_dip
 from torchflow.mesh import functional
 from torchflow.mesh.mesh import Mesh
 from torchflow.parameters.graph import with_backward
 from torchflow.sde.linear import factor, log_normal
 from torchflow.space.layout import Domain
 from torchflow.tensor.train import Train
-from torchflow.torch_internals import backward_pass_id
 
 _TRUNCATION = 0.1  # of tol, in a member's train
 
@@ -132,7 +131,7 @@ class OnMesh(Stack):
 
     def require_densities(self) -> None:
         low, high = (self.stored.detach() / self.mesh.roots).flatten(1).aminmax(dim=1)
-        if (bad := (self._mass() < 0) | (-low > min(DIP + 10 * self.tol, 0.5) * high)).any():
+        if (bad := (self._mass() < 0) | (-low > deepest_dip(self.tol) * high)).any():
             raise ValueError(
                 f"member {int(bad.nonzero()[0])} has negative parts beyond its tolerance: it is no "
                 "density"
@@ -163,7 +162,7 @@ class _Member:
 
     stack: OnMesh
     values: Tensor
-    _received: dict[int, list[Term]] = field(default_factory=dict)  # by `backward_pass_id`
+    _inbox: Inbox = field(default_factory=Inbox)
 
     @cached_property
     def plain(self) -> Expansion:
@@ -172,7 +171,7 @@ class _Member:
         return replace(found, chart=found.chart.standardized())
 
     def receive(self, index: int, term: Term) -> None:
-        self._received.setdefault(backward_pass_id(), []).append(term)
+        self._inbox.put(index, term)
 
     @cached_property
     def _whole(self) -> tuple[Tensor, Expansion, Expansion]:
@@ -188,7 +187,7 @@ class _Member:
 
     @ordinary_tensors
     def backward(self, _: Sequence[Tensor], __: Sequence[Tensor]) -> list[Tensor]:
-        terms, stack = self._received.pop(backward_pass_id(), []), self.stack
+        terms, stack = self._inbox.take().get(0, []), self.stack
         linear = [(term, self.plain) for term in terms if not isinstance(term, Other)]
         weights = functional.weights_of(linear, stack.mesh, self.values, stack.tol)
         if others := [term for term in terms if isinstance(term, Other)]:

@@ -10,7 +10,7 @@ from torchflow.control.paths import Sample, WeightedPaths
 from torchflow.control.state import Plan
 from torchflow.deterministic import cumsum
 from torchflow.fields.statistics.sampling import PROBES
-from torchflow.fields.statistics.signs import DIP
+from torchflow.fields.statistics.signs import one_signed
 from torchflow.mesh.leg import MeshField
 from torchflow.sde.region import Region
 
@@ -62,8 +62,8 @@ def doubted(plan: Plan, fields: Sequence[MeshField], cost: float) -> list[int]:
     x = start.x.flatten(0, 1)
     if not paths.applies(plan.model, fields[-1].mesh.lines, x.new_tensor(first.t), x):
         return []
-    low, high = (first.values / first.mesh.roots).flatten(1).aminmax(dim=1)
-    found = (-low).minimum(high) < DIP * (-low).maximum(high)  # only one sign can be sampled
+    # Only a member of one sign can be sampled.
+    found = one_signed((first.values / first.mesh.roots).flatten(1), 0.0)
     # What the paths' own error in time has caused does not recur with shorter steps.
     for fineness in (1.0, witness.FINER):
         cloud = WeightedPaths(plan, start, first.t, fineness=fineness)

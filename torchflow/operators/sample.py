@@ -97,7 +97,9 @@ class Sample:
     def conserves_mass(self) -> bool:
         """Whether mass is conserved, and is large enough to steer by: v has one sign."""
         closed = not any(line.absorbs for line in self.dynamics.lines)
-        return self.dynamics.in_flux_form and closed and one_signed(self.values, self.plan.tol)
+        return bool(
+            self.dynamics.in_flux_form and closed and one_signed(self.values, self.plan.tol)
+        )
 
 
 class Tendency:

@@ -60,7 +60,7 @@ def _conserves_mass(plan: Plan, u: MeshField) -> bool:
     """Whether the equation does, and the mass is large enough to steer by."""
     mesh, model = u.mesh, plan.model
     closed = all(end in ("open", "periodic", "reflecting") for ln in mesh.lines for end in ln.ends)
-    if not (closed and one_signed(u.values / mesh.roots, plan.tol)):
+    if not (closed and one_signed((u.values / mesh.roots).flatten(), plan.tol)):
         return False
     if model.density or not model.autonomous:  # a flow may be free of divergence only at times
         return model.density

@@ -6,16 +6,21 @@ from torch import Tensor
 from torchflow.fields.expansion import Expansion, log_magnitude, rescaled
 from torchflow.fields.statistics.sampling import typical_points
 
-DIP = 0.02  # of the peak: a dip below zero that is this shallow is taken for noise
+_DIP = 0.02  # of the peak: a dip below zero that is this shallow is taken for noise
 
 
-def one_signed(values: Tensor, tol: float) -> bool:
-    """For a function's `values`, which are right to `tol`."""
-    low, high = torch.stack(values.aminmax()).tolist()
-    return min(-low, high) <= min(DIP + 10 * tol, 0.5) * max(-low, high)
+def deepest_dip(tol: float) -> float:
+    """The share of the peak that is taken for noise, in values that are right to `tol`."""
+    return min(_DIP + 10 * tol, 0.5)
+
+
+def one_signed(values: Tensor, tol: float) -> Tensor:
+    """[...], for each function's `values` [..., N], which are right to `tol`."""
+    low, high = values.aminmax(dim=-1)
+    return (-low).minimum(high) <= deepest_dip(tol) * (-low).maximum(high)
 
 
 @torch.no_grad()
 def is_one_signed(u: Expansion) -> bool:
     values = u.in_frame(typical_points(u))
-    return one_signed(rescaled(values, log_magnitude(values).max()), 0.0)
+    return bool(one_signed(rescaled(values, log_magnitude(values).max()), 0.0))
